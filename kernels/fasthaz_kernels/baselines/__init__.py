@@ -1,0 +1,1 @@
+"""Baseline distributions, one to a file. `standard.py` says what each must provide."""

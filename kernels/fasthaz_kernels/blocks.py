@@ -1,0 +1,48 @@
+"""Lay patients out for the kernels: blocks of `BLOCK` patients, each holding one row per quantity.
+
+A pass over the data then reads one stream of memory.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fasthaz_kernels.jit import OutBlocks, OutIndex, Vector, kernel
+from fasthaz_kernels.lanes import BLOCK
+from fasthaz_kernels.threads import claim, in_parallel
+
+_CHUNK = 256
+
+
+@kernel
+def _fill_row(counter: OutIndex, values: Vector, centre: float, scale: float, row: int, out: OutBlocks) -> None:
+    factor = 1.0 / scale
+    while True:
+        first = claim(counter) * _CHUNK
+        if first >= out.shape[0]:
+            return
+        for block in range(first, min(first + _CHUNK, out.shape[0])):
+            source, target = values[block * BLOCK : (block + 1) * BLOCK], out[block, row]
+            for i in range(source.size):
+                target[i] = (source[i] - centre) * factor
+            # Padding repeats a real patient, so it is finite wherever the data are.
+            for i in range(source.size, BLOCK):
+                target[i] = target[0]
+
+
+def pack(rows: Sequence[tuple[Vector | float, float, float]], size: int, weight_rows: int = 1) -> OutBlocks:
+    """Blocks of (values − centre)/scale for each triple in `rows`. The first `weight_rows` are 0 in the padding."""
+    out = np.empty((-(-size // BLOCK), len(rows), BLOCK))
+    for row, (values, centre, scale) in enumerate(rows):
+        if isinstance(values, np.ndarray):
+            in_parallel(_fill_row, len(out) // _CHUNK, np.ascontiguousarray(values, float), centre, scale, row, out)
+        else:
+            out[:, row] = (values - centre) / scale
+    if size % BLOCK:
+        out[-1, :weight_rows, size % BLOCK :] = 0.0
+    return out
+
+
+def chunk_size(blocks: int) -> int:
+    """Blocks to a chunk of parallel work. It depends on the data alone, so that sums keep their order."""
+    return max(16, -(-blocks // 128))

@@ -1,0 +1,75 @@
+"""exp and log on lanes, by range reduction and a polynomial: Numba has no vector versions. Good to 2 ulp."""
+
+import math
+
+import numpy as np
+
+from fasthaz_kernels.jit import inline
+from fasthaz_kernels.lanes import Lanes, at_least, at_most, bits_add, bits_and, bits_left, bits_right, where
+
+_LOG2_HIGH = float.fromhex("0x1.62e42feep-1")  # Short enough that its product with an exponent is exact.
+_LOG2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
+_ROUNDER = 1.5 * 2.0**52 + 1023  # Adding it rounds to an integer, and leaves a biased exponent in the low bits.
+_ROOT_HALF_BITS, _ONE_BITS, _TWO_52_BITS = (int(np.float64(x).view(np.int64)) for x in (0.5**0.5, 1.0, 2.0**52))
+_E = tuple(1 / math.factorial(k) for k in range(14))
+_L = tuple(2 / (2 * k + 1) for k in range(10))
+_SMALLEST = float(np.finfo(np.float64).tiny)
+
+
+@inline
+def _reduce_exp(x: Lanes) -> tuple[Lanes, Lanes]:
+    """2^n and e^r − 1, for x = n·log 2 + r. At the clamps 2^n is 0 and infinity."""
+    x = at_most(at_least(x, -709.1), 709.9)
+    shifted = x * (1 / math.log(2.0)) + _ROUNDER
+    n = shifted - _ROUNDER
+    r = (x - n * _LOG2_HIGH) - n * _LOG2_LOW
+    r2 = r * r
+    even = ((((_E[12] * r2 + _E[10]) * r2 + _E[8]) * r2 + _E[6]) * r2 + _E[4]) * r2 + _E[2]
+    odd = ((((_E[13] * r2 + _E[11]) * r2 + _E[9]) * r2 + _E[7]) * r2 + _E[5]) * r2 + _E[3]
+    return bits_left(shifted, 52), (odd * r + even) * r2 + r
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
+    power, growth = _reduce_exp(x)
+    return power * (growth + 1.0)
+
+
+@inline
+def exp_and_complement(x: Lanes) -> tuple[Lanes, Lanes]:
+    """e^x and 1 − e^x for x ≤ 0, each to full relative accuracy."""
+    power, growth = _reduce_exp(x)
+    return power * growth + power, (1.0 - power) - power * growth
+
+
+@inline
+def _reduce_log(x: Lanes) -> tuple[Lanes, Lanes]:
+    """n and f, for x = 2^n·(1 + f) with 1 + f between √½ and √2."""
+    moved = bits_add(x, _ONE_BITS - _ROOT_HALF_BITS)
+    n = bits_add(bits_right(moved, 52), _TWO_52_BITS) - (2.0**52 + 1023)
+    return n, bits_add(bits_and(moved, 2**52 - 1), _ROOT_HALF_BITS) - 1.0
+
+
+@inline
+def _log_reduced(n: Lanes, f: Lanes) -> Lanes:
+    """n·log 2 + log(1 + f), where log(1 + f) = 2·atanh(u) for u = f/(2 + f)."""
+    u = f / (f + 2.0)
+    u2 = u * u
+    u4 = u2 * u2
+    odd = (((_L[9] * u4 + _L[7]) * u4 + _L[5]) * u4 + _L[3]) * u4 + _L[1]
+    even = ((_L[8] * u4 + _L[6]) * u4 + _L[4]) * u4 + _L[2]
+    return n * math.log(2.0) + (f - u * (f - (even * u2 + odd) * u2))
+
+
+@inline
+def log(x: Lanes) -> Lanes:
+    """NaN unless x is a positive, finite, normal number."""
+    n, f = _reduce_log(x)
+    return where((x >= _SMALLEST) & (x < math.inf), _log_reduced(n, f), math.nan)
+
+
+@inline
+def log_one_plus(excess: Lanes, x: Lanes) -> Lanes:
+    """log x for a positive, normal x = 1 + excess. Given both, it is accurate near 1 and near 0."""
+    n, f = _reduce_log(x)
+    return _log_reduced(n, where(n == 0.0, excess, f))

@@ -1,0 +1,257 @@
+"""The excess hazard log-likelihood with its score and Hessian, written once for every model.
+
+A patient's excess hazard depends on the parameters through four linear predictors y, c, k and s:
+
+    H_E = Λ(y, s)·e^c        t·h_E = k·λ(y, s)·e^c
+
+In the general hazard model y = κ·(log(t/σ) + a), c = b − a and k = κ. In a spline model Λ = e^y and k = ∂y/∂log t.
+Two more predictors, m = log μ and b, correct the life table: its hazard becomes μ·h_P/(1 + b·ΔH), and its cumulative
+hazard C = (μ/b)·log(1 + b·ΔH). A patient adds δ·log(t·h_P + t·h_E) − H_E − (C − ΔH), times their weight.
+
+Each patient is differentiated with respect to the predictors, and the result is contracted with the columns.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from fasthaz_kernels.baselines import standard
+from fasthaz_kernels.baselines.standard import TERM_ROWS, Terms, address_of, fill_terms
+from fasthaz_kernels.blocks import chunk_size
+from fasthaz_kernels.elementary import exp, log, log_one_plus
+from fasthaz_kernels.jit import Blocks, Index, IndexMatrix, OutBlocks, OutIndex, OutMatrix, OutVector, Vector, inline, kernel
+from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, get, new_scratch, put, spread, where
+from fasthaz_kernels.products import GROUP, add_products, copy_block, flush, plan_products
+from fasthaz_kernels.threads import claim, in_parallel
+
+Y, C, K, S, M, B = range(6)
+NO_CORRECTION, CONSTANT, FRAILTY = range(3)
+
+# Rows of the packed data: the weight, the weight times δ, and t·h_P. Columns follow, and ΔH ends a corrected model's.
+WEIGHT, DEATHS, EXPECTED, FIRST_COLUMN = range(4)
+ONES = -1  # The column of a constant. It is not stored.
+
+# Rows of the scratch block, after the baseline's.
+_VALUE = TERM_ROWS
+_FIRST = _VALUE + 1  # + predictor
+_SECOND = _FIRST + 6  # + _pair(predictor, predictor)
+_DATA = _SECOND + 21 + 1
+
+
+@inline
+def _pair(low: int, high: int) -> int:
+    return _SECOND + high * (high + 1) // 2 + low
+
+
+@inline
+def _predictor(scratch: OutVector, i: int, which: int, starts: Index, columns: Index, coefficients: Vector) -> Lanes:
+    value = spread(0.0)
+    for j in range(starts[which], starts[which + 1]):
+        value += coefficients[j] * get(scratch, _DATA + columns[j], i)
+    return value
+
+
+@inline
+def _frailty_terms(cumhaz: Lanes, b: float) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """1/(1 + b·ΔH), then log(1 + b·ΔH)/b and its two derivatives in b, all sound as b → 0."""
+    x = b * cumhaz
+    inverse = 1.0 / (1.0 + x)
+    u = x * inverse
+    # log(1 + x) = u + u²/2 + u³·rest
+    series = (((u * (1 / 7) + 1 / 6) * u + 1 / 5) * u + 1 / 4) * u + 1 / 3
+    rest = where(u < 0.005, series, (log_one_plus(x, 1.0 + x) - u - 0.5 * u * u) / (u * u * u))
+    d = cumhaz * inverse
+    half = 0.5 + u * rest
+    return inverse, d * (1.0 + u * half), -d * d * half, 2.0 * d * d * d * rest
+
+
+@inline
+def _differentiate(
+    scratch: OutVector, i: int, c: Lanes, k: Lanes, correction: int, mu: Lanes, b: float, cumhaz_row: int
+) -> None:
+    """Fill the rows of the value and of its derivatives with respect to the predictors."""
+    weight, deaths = get(scratch, _DATA + WEIGHT, i), get(scratch, _DATA + DEATHS, i)
+    population = get(scratch, _DATA + EXPECTED, i)
+    cumhaz = damping = integral = integral_b = integral_bb = spread(0.0)
+    if correction != NO_CORRECTION:
+        cumhaz = integral = get(scratch, cumhaz_row, i)
+        population *= mu
+        if correction == FRAILTY:
+            damping, integral, integral_b, integral_bb = _frailty_terms(cumhaz, b)
+            population *= damping
+
+    log_scale = c + get(scratch, standard.SHIFT, i)
+    scale = exp(log_scale)
+    hazard = get(scratch, standard.HAZARD, i)
+    # With no population hazard the scale stays in logarithms, where it cannot underflow.
+    alone, died = population == 0.0, deaths > 0.0
+    excess = where(died, hazard * where(alone, 1.0, scale), 0.0)
+    all_causes = where(died, population + k * excess, 1.0)
+    inverse = 1.0 / all_causes
+    other_share = population * inverse
+    per_k = excess * inverse
+    first = deaths * k * per_k  # δ·w, with w = h_E/(h_E + h_P)
+    second = first * other_share  # δ·w·(1 − w)
+    cross_k = deaths * per_k * other_share
+
+    exposure = weight * scale
+    cumulative = exposure * get(scratch, standard.CUMULATIVE, i)
+    cumulative_y = exposure * hazard
+    cumulative_s = exposure * get(scratch, standard.CUMULATIVE_S, i)
+    psi_y, psi_s = get(scratch, standard.PSI_Y, i), get(scratch, standard.PSI_S, i)
+    value = deaths * (log(all_causes) + where(alone & died, log_scale, 0.0)) - cumulative
+    mixed_y = second * psi_y - cumulative_y
+
+    put(scratch, _FIRST + Y, i, first * psi_y - cumulative_y)
+    put(scratch, _FIRST + C, i, first - cumulative)
+    put(scratch, _FIRST + K, i, deaths * per_k)
+    put(scratch, _FIRST + S, i, first * psi_s - cumulative_s)
+    put(scratch, _pair(Y, Y), i, first * get(scratch, standard.PSI_YY, i) + mixed_y * psi_y)
+    put(scratch, _pair(Y, C), i, mixed_y)
+    put(scratch, _pair(C, C), i, second - cumulative)
+    put(scratch, _pair(Y, K), i, cross_k * psi_y)
+    put(scratch, _pair(C, K), i, cross_k)
+    put(scratch, _pair(K, K), i, -deaths * per_k * per_k)
+    put(scratch, _pair(Y, S), i, first * get(scratch, standard.PSI_YS, i) + mixed_y * psi_s)
+    put(scratch, _pair(C, S), i, second * psi_s - cumulative_s)
+    put(scratch, _pair(K, S), i, cross_k * psi_s)
+    curvature_s = first * get(scratch, standard.PSI_SS, i) + second * psi_s * psi_s
+    put(scratch, _pair(S, S), i, curvature_s - exposure * get(scratch, standard.CUMULATIVE_SS, i))
+
+    if correction != NO_CORRECTION:
+        other_deaths, mass = deaths * other_share, weight * mu
+        value -= mass * integral - weight * cumhaz
+        put(scratch, _FIRST + M, i, other_deaths - mass * integral)
+        put(scratch, _pair(Y, M), i, -second * psi_y)
+        put(scratch, _pair(C, M), i, -second)
+        put(scratch, _pair(K, M), i, -cross_k)
+        put(scratch, _pair(S, M), i, -second * psi_s)
+        put(scratch, _pair(M, M), i, second - mass * integral)
+        if correction == FRAILTY:
+            d = cumhaz * damping  # −∂log(population hazard)/∂b
+            put(scratch, _FIRST + B, i, -other_deaths * d - mass * integral_b)
+            put(scratch, _pair(Y, B), i, second * d * psi_y)
+            put(scratch, _pair(C, B), i, second * d)
+            put(scratch, _pair(K, B), i, cross_k * d)
+            put(scratch, _pair(S, B), i, second * d * psi_s)
+            put(scratch, _pair(M, B), i, -second * d - mass * integral_b)
+            put(scratch, _pair(B, B), i, (other_deaths + second) * d * d - mass * integral_bb)
+    put(scratch, _VALUE, i, value)
+
+
+@kernel
+def _likelihood(
+    counter: OutIndex,
+    baseline: int,
+    data: Blocks,
+    starts: Index,
+    columns: Index,
+    coefficients: Vector,
+    tasks: IndexMatrix,
+    chunk_blocks: int,
+    sums: OutMatrix,
+    scores: OutBlocks,
+) -> None:
+    scratch = new_scratch((_DATA + data.shape[1]) * BLOCK)
+    scratch[(_DATA + ONES) * BLOCK : _DATA * BLOCK] = 1.0
+    running = new_scratch(sums.shape[1] * NARROW)
+    correction = int(starts[M + 1] > starts[M]) + int(starts[B + 1] > starts[B])
+    s = coefficients[starts[S]] if starts[S + 1] > starts[S] else 0.0
+    b = coefficients[starts[B]] if correction == FRAILTY else 0.0
+    mu = spread(math.exp(coefficients[starts[M]]) if correction != NO_CORRECTION else 1.0)
+    while True:
+        chunk = claim(counter)
+        if chunk >= len(sums):
+            return
+        for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
+            copy_block(data, block, scratch, _DATA)
+            for i in range(0, BLOCK, WIDTH):
+                put(scratch, standard.Y, i, _predictor(scratch, i, Y, starts, columns, coefficients))
+            fill_terms(baseline, scratch, BLOCK, s)
+            for i in range(0, BLOCK, WIDTH):
+                c = _predictor(scratch, i, C, starts, columns, coefficients)
+                k = _predictor(scratch, i, K, starts, columns, coefficients)
+                if starts[M + 1] > starts[M] + 1:
+                    mu = exp(_predictor(scratch, i, M, starts, columns, coefficients))
+                _differentiate(scratch, i, c, k, correction, mu, b, _DATA + data.shape[1] - 1)
+            add_products(tasks, scratch, running, data, block + 1)
+            for which in range(len(scores)):
+                for i in range(BLOCK):
+                    scores[which, block, i] = scratch[(_FIRST + which) * BLOCK + i]
+        flush(running, sums[chunk])
+
+
+Columns = tuple[tuple[int, ...], ...]  # For each predictor from Y to B, the data rows that its coefficients multiply.
+
+
+@dataclass(frozen=True)
+class _Plan:
+    starts: Index
+    columns: Index
+    tasks: IndexMatrix
+    slots: Index  # Of the value, the score, and the Hessian row by row.
+
+
+@functools.lru_cache(maxsize=64)
+def _plan(columns: Columns) -> _Plan:
+    terms = [(which, _DATA + row) for which, rows in enumerate(columns) for row in rows]
+    one = _DATA + ONES
+    triples = [(_VALUE, one, one), *((_FIRST + which, row, one) for which, row in terms)]
+    triples += [(_pair(p, q), u, v) for (p, u), (q, v) in combinations_with_replacement(terms, 2)]
+    tasks, slots = plan_products(triples)
+    size = len(terms)
+    hessian, upper = np.empty((size, size), np.int64), np.triu_indices(size)
+    hessian[upper] = hessian.T[upper] = slots[1 + size :]
+    starts = np.cumsum([0, *map(len, columns)], dtype=np.int64)
+    flat = np.array([row for rows in columns for row in rows], np.int64)
+    return _Plan(starts, flat, tasks, np.concatenate([slots[: 1 + size], hessian.ravel()]))
+
+
+_NO_SCORES = np.empty((0, 0, 0))
+
+
+def log_likelihood(
+    terms: Terms, data: Blocks, columns: Columns, coefficients: Vector, scores: OutBlocks = _NO_SCORES
+) -> OutVector:
+    """The value, then the score and the flattened Hessian with respect to `coefficients`.
+
+    `scores`, of shape (6, blocks, BLOCK), receives each patient's derivatives with respect to the predictors.
+    """
+    plan, step = _plan(columns), chunk_size(len(data))
+    sums = np.empty((-(-len(data) // step), len(plan.tasks) * GROUP))
+    arguments = (address_of(terms), data, plan.starts, plan.columns, coefficients, plan.tasks, step, sums, scores)
+    in_parallel(_likelihood, len(data) // 96, *arguments)
+    totals: OutVector = sums.sum(axis=0)[plan.slots]
+    return totals
+
+
+@kernel
+def _cross_products(counter: OutIndex, data: Blocks, tasks: IndexMatrix, chunk_blocks: int, sums: OutMatrix) -> None:
+    scratch = new_scratch((1 + data.shape[1]) * BLOCK)
+    scratch[:BLOCK] = 1.0
+    running = new_scratch(sums.shape[1] * NARROW)
+    while True:
+        chunk = claim(counter)
+        if chunk >= len(sums):
+            return
+        for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
+            copy_block(data, block, scratch, 1)
+            add_products(tasks, scratch, running, data, block + 1)
+        flush(running, sums[chunk])
+
+
+@functools.lru_cache(maxsize=64)
+def _cross_plan(rows: tuple[int, ...]) -> tuple[IndexMatrix, Index]:
+    return plan_products([(1 + w, 1 + u, 1 + v) for w in (WEIGHT, DEATHS) for u in rows for v in rows])
+
+
+def cross_products(data: Blocks, rows: tuple[int, ...]) -> OutBlocks:
+    """Σ weight·u·v for each pair of `rows`: over all patients, then over the deaths."""
+    (tasks, slots), step = _cross_plan(rows), chunk_size(len(data))
+    sums = np.empty((-(-len(data) // step), len(tasks) * GROUP))
+    in_parallel(_cross_products, len(data) // 96, data, tasks, step, sums)
+    products: OutBlocks = sums.sum(axis=0)[slots].reshape(2, len(rows), len(rows))
+    return products

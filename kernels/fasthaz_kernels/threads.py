@@ -1,0 +1,77 @@
+"""Run a kernel on several threads.
+
+Numba's own threading layers either abort under two calling threads (workqueue) or kill a forked child (GNU OpenMP).
+So kernels release the GIL, and each thread claims numbered chunks of the work from a shared counter. A chunk's
+result has its own slot, and slots are summed in order: the thread count never changes a bit.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import config
+
+from fasthaz_kernels.jit import intrinsic
+
+_local = threading.local()
+_pool: ThreadPoolExecutor
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(config.NUMBA_NUM_THREADS, thread_name_prefix="fasthaz")
+
+
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def thread_count() -> int:
+    """The threads that this caller may use: `NUMBA_NUM_THREADS`, or what `numba.set_num_threads` last set."""
+    if getattr(_local, "serial", False):
+        return 1
+    try:
+        numba.threading_layer()
+    except ValueError:  # Nobody has set a count, and asking Numba for it would start a threading layer.
+        return int(config.NUMBA_NUM_THREADS)
+    return int(numba.get_num_threads())
+
+
+@contextmanager
+def serial() -> Iterator[None]:
+    """Keep this thread's kernels on this thread, for callers that are already parallel."""
+    previous = getattr(_local, "serial", False)
+    _local.serial = True
+    try:
+        yield
+    finally:
+        _local.serial = previous
+
+
+def in_parallel(kernel: Callable[..., None], most_threads: int, *arguments: Any) -> None:
+    """Call `kernel(counter, *arguments)` on up to `most_threads` threads, this one among them."""
+    counter = np.zeros(1, np.int64)
+    extra = min(most_threads, thread_count()) - 1 if most_threads > 1 else 0
+    helpers = [_pool.submit(kernel, counter, *arguments) for _ in range(extra)]
+    kernel(counter, *arguments)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+@intrinsic
+def claim(_: Any, counter: Any) -> Any:
+    """The number of the next chunk that no thread has taken."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", pointer, context.get_constant(types.int64, 1), "monotonic")
+
+    return types.int64(counter), generate
