@@ -1,0 +1,82 @@
+"""Find columns by name, compare labels, and point at the rows that are at fault."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._errors import DataError, counted, listing, suggestion
+
+
+def trim(text: str) -> str:
+    """Text with one spelling for each letter and space, and no stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "").split())
+
+
+def fold(text: Any) -> str:
+    return trim(str(text)).casefold()
+
+
+def name_key(name: Any) -> str:
+    """A column name, whatever its case and however its words are joined."""
+    return re.sub(r"[\s_.\-]+", "", fold(name))
+
+
+def label_of(value: Any) -> str:
+    """One text for a level, whether a file gave it as 1, 1.0 or "1"."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def sort_labels(labels: Iterable[str]) -> list[str]:
+    labels = list(labels)
+    try:
+        return sorted(labels, key=float)
+    except ValueError:
+        return sorted(labels, key=lambda label: (fold(label), label))
+
+
+def matching_columns(frame: Any, name: Any) -> list[Any]:
+    columns = list(frame.columns)
+    for key in (lambda text: text, fold, name_key):
+        if found := [column for column in columns if key(column) == key(name)]:
+            return found
+    return []
+
+
+def find_column(frame: Any, name: Any, asker: str) -> Any:
+    """The column that `name` means. An exact match wins; otherwise letter case and spacing do not count."""
+    if not isinstance(name, str | int):
+        raise DataError(f"{asker} takes the name of a column, not a {type(name).__name__}. Add it to the data.")
+    found = matching_columns(frame, name)
+    if not found:
+        raise DataError(f"{asker} names {name!r}, which is not a column. {suggestion(name, list(frame.columns))}")
+    if len(found) > 1:
+        raise DataError(f"{asker} names {name!r}, which fits the columns {listing(found)}. Rename all but one.")
+    return found[0]
+
+
+def describe_rows(frame: pd.DataFrame, mask: Any, values: Any = None) -> str:
+    """A count and the first rows: by their index in a frame, and from 1 below the header in a file."""
+    rows = np.flatnonzero(mask)
+    from_file = frame.attrs.get("from_file") and frame.index.dtype.kind == "i"
+    names = [str(label + 1 if from_file else label) for label in frame.index[rows[:5]]]
+    if values is not None:
+        shown = values.iloc[rows[:5]] if isinstance(values, pd.Series) else values[rows[:5]]
+        texts = (f"{value:.10g}" if isinstance(value, float) else listing([value]) for value in shown.tolist())
+        names = [f"{name} ({text})" for name, text in zip(names, texts, strict=True)]
+    more = ", ..." * (len(rows) > 5)
+    return f"{counted(len(rows), 'row')}: {'data row' if from_file else 'index'} {', '.join(names)}{more}"
+
+
+def fail_rows(frame: pd.DataFrame, mask: Any, problem: str, remedy: str, values: Any = None) -> NoReturn:
+    raise DataError(f"{problem} in {describe_rows(frame, mask, values)}. {remedy}")
+
+
+def refuse_rows(frame: pd.DataFrame, mask: Any, problem: str, remedy: str, values: Any = None) -> None:
+    if mask.any():
+        fail_rows(frame, mask, problem, remedy, values)

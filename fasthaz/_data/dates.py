@@ -1,0 +1,174 @@
+"""Dates in any spelling, as days since 1970, and decimal years."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._data.cells import distinct, is_missing, readings
+from fasthaz._data.columns import fail_rows, fold, label_of, refuse_rows
+from fasthaz._errors import DataError, choose
+from fasthaz._parts import Array
+
+DAYS_A_YEAR = 365.25
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_FIRST_YEAR, _LAST_YEAR = 1750, 2250
+_ORDERS = ("dmy", "mdy", "ymd")
+# Counts from an origin: the origin in days since 1970, and the units in a day.
+_SERIALS = {"excel": (-25569, 1), "stata": (-3653, 1), "sas": (-3653, 1), "r": (0, 1), "unix": (0, 86400)}
+_MONTHS = (  # In English, whatever the locale.
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
+_CLOCK = re.compile(r"[t ,:]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt)?([+-]\d\d:?(\d\d)?)?$")
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Points in time: whole days since 1970, or else decimal years."""
+
+    values: Array
+    in_days: bool
+
+    def years(self) -> Array:
+        """Decimal years, in which each 1 January is a whole number."""
+        if not self.in_days or not self.values.size:
+            return self.values
+        first = int(self.values.min())
+        days = np.arange(first, int(self.values.max()) + 1).astype("M8[D]")
+        year = days.astype("M8[Y]")
+        start, end = year.astype("M8[D]"), (year + 1).astype("M8[D]")
+        table: Array = 1970 + year.astype(int) + (days - start) / (end - start)
+        return table[(self.values - first).astype(np.intp)]
+
+    def years_since(self, earlier: "Moments") -> Array:
+        if self.in_days and earlier.in_days:
+            return (self.values - earlier.values) / DAYS_A_YEAR
+        return self.years() - earlier.years()
+
+
+def _day(year: int, month: int, day: int) -> float:
+    valid = _FIRST_YEAR <= year <= _LAST_YEAR and 1 <= month <= 12 and 1 <= day <= calendar.monthrange(year, month)[1]
+    return datetime.date(year, month, day).toordinal() - _EPOCH if valid else np.inf
+
+
+def _candidates(value: Any) -> dict[str, float]:
+    """The day that `value` names under each order of day and month: infinity if none."""
+    if isinstance(value, datetime.date):
+        return dict.fromkeys(_ORDERS, _day(value.year, value.month, value.day))
+    text = _WEEKDAY.sub("", _CLOCK.sub("", fold(label_of(value))))
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(t\d+z?)?", text):
+        return dict.fromkeys(_ORDERS, _day(*map(int, compact.groups()[:3])))
+    words = [word for word in re.findall(r"[a-z]+", text) if word not in ("st", "nd", "rd", "th", "of")]
+    numbers = re.findall(r"\d+", text)
+    months = [
+        k + 1 for k, month in enumerate(_MONTHS) if len(words) == 1 and len(words[0]) > 2 and month.startswith(words[0])
+    ]
+    if months and len(numbers) == 2:
+        day, year = sorted(numbers, key=len)
+        return dict.fromkeys(_ORDERS, _day(int(year), months[0], int(day)))
+    if words or len(numbers) != 3:
+        return dict.fromkeys(_ORDERS, np.inf)
+    a, b, c = map(int, numbers)
+    if len(numbers[0]) == 4:
+        return dict.fromkeys(_ORDERS, _day(a, b, c))
+    return {"dmy": _day(c, b, a), "mdy": _day(c, a, b), "ymd": np.inf}
+
+
+def _strptime(value: Any, pattern: str) -> float:
+    try:
+        return _candidates(datetime.datetime.strptime(label_of(value).strip(), pattern))["ymd"]
+    except (ValueError, re.error):
+        return _candidates(value)["ymd"]
+
+
+def _from_numbers(frame: pd.DataFrame, name: Any, numbers: Array, date_format: str | None) -> Moments | None:
+    """None if the numbers are dates written without separators, as 20100403."""
+    if date_format in _SERIALS:
+        origin, units = _SERIALS[date_format]
+        return Moments(np.floor(numbers / units) + origin, in_days=True)
+    years = (numbers >= _FIRST_YEAR) & (numbers <= _LAST_YEAR)
+    if years.all():
+        return Moments(numbers, in_days=False)
+    if (date_format or "").startswith("%") or 1e7 < np.median(numbers) < 3e7:
+        return None
+    remedy = (
+        f"Give dates or decimal years. For counts from an origin, set date_format= to one of {', '.join(_SERIALS)}."
+    )
+    fail_rows(frame, ~years, f"{name!r} is neither a date nor a calendar year", remedy, numbers)
+
+
+def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | None) -> list[Moments]:
+    """The columns `names`, which share one order of day and month."""
+    if date_format is not None and "%" not in str(date_format):
+        date_format = choose("date_format", date_format, [*_ORDERS, *_SERIALS])
+    done: dict[Any, Moments] = {}
+    spelt: dict[Any, dict[str, Array]] = {}
+    codes: dict[Any, Any] = {}
+    for name in names:
+        column = frame[name]
+        refuse_rows(
+            frame, column.isna().to_numpy(), f"The date {name!r} is missing", "Fill it in, or remove those rows."
+        )
+        if column.dtype.kind == "M":
+            column = column.dt.tz_localize(None) if getattr(column.dtype, "tz", None) else column
+            done[name] = Moments(column.to_numpy("M8[D]").view(np.int64).astype(float), in_days=True)
+            continue
+        codes[name], values = (None, []) if column.dtype.kind in "iuf" else distinct(column)
+        if codes[name] is None or all(isinstance(value, str) and readings(value) for value in values):
+            numbers = (
+                column.to_numpy(float)
+                if codes[name] is None
+                else np.array([min(readings(v).values()) for v in values])[codes[name]]
+            )
+            if (moments := _from_numbers(frame, name, numbers, date_format)) is not None:
+                done[name] = moments
+                continue
+            codes[name], values = distinct(column)
+        if "%" in (date_format or ""):
+            spelt[name] = dict.fromkeys(_ORDERS, np.array([_strptime(value, str(date_format)) for value in values]))
+        else:
+            found = [dict.fromkeys(_ORDERS, np.inf) if is_missing(value) else _candidates(value) for value in values]
+            spelt[name] = {order: np.array([one[order] for one in found]) for order in _ORDERS}
+    order = date_format if date_format in _ORDERS else _settle_order(frame, spelt, codes)
+    done |= {name: Moments(days[order][codes[name]], in_days=True) for name, days in spelt.items()}
+    for name, moments in done.items():
+        low, high = (_day(_FIRST_YEAR, 1, 1), _day(_LAST_YEAR, 12, 31)) if moments.in_days else (-np.inf, np.inf)
+        remedy = "Write dates as 2010-04-03, with four-digit years, or give their pattern, as date_format='%d/%m/%y'."
+        refuse_rows(
+            frame, (moments.values < low) | (moments.values > high), f"{name!r} is not a date", remedy, frame[name]
+        )
+    return [done[name] for name in names]
+
+
+def _settle_order(frame: pd.DataFrame, spelt: dict[Any, dict[str, Array]], codes: dict[Any, Any]) -> str:
+    failures = {order: sum(int(np.isinf(days[order]).sum()) for days in spelt.values()) for order in ("dmy", "mdy")}
+    if not any(failures.values()):
+        for name, days in spelt.items():
+            remedy = "Say which with date_format='dmy' or date_format='mdy'."
+            doubtful = (days["dmy"] != days["mdy"])[codes[name]]
+            refuse_rows(frame, doubtful, f"{name!r} could have the day or the month first", remedy, frame[name])
+    return min(failures, key=lambda order: failures[order])
+
+
+def period_bounds(period: Any) -> tuple[Moments, Moments]:
+    """The last day before a calendar window, and its last day. A whole year stands for all of that year."""
+    ends = []
+    for value, is_start in zip(
+        period if isinstance(period, list | tuple) and len(period) == 2 else [None, None], (True, False), strict=True
+    ):
+        if re.fullmatch(r"\d{4}", label_of(value)):
+            value = f"{label_of(value)}-01-01" if is_start else f"{label_of(value)}-12-31"
+        ends.append(_candidates(value)["ymd"] - is_start)
+    if not ends[0] < ends[1] < np.inf:
+        raise DataError(
+            f"period={period!r} is not valid. Give the first and last year, as (2010, 2014), or the first and last "
+            "day, as ('2010-07-01', '2015-06-30')."
+        )
+    return Moments(np.array(ends[:1], float), True), Moments(np.array(ends[1:], float), True)

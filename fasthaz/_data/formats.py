@@ -1,0 +1,224 @@
+"""Readers for the files that are not plain text."""
+
+import bz2
+import gzip
+import importlib
+import lzma
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fasthaz._data import grid
+from fasthaz._data.cells import Changes
+from fasthaz._data.columns import fold, label_of, name_key, trim
+from fasthaz._errors import DataError, listing, suggestion
+
+MOST_UNPACKED_BYTES = 2 << 30
+MOST_CELLS = 100_000_000
+_SUFFIXES = {
+    "spreadsheet": (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+    "Parquet": (".parquet", ".pq"),
+    "Stata": (".dta",),
+    "SAS": (".sas7bdat", ".xpt"),
+    "SPSS": (".sav", ".zsav"),
+    "R": (".rds", ".rda", ".rdata"),
+}
+_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+
+
+def needs_extra(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        remedy = f'Install it from a clone of fasthaz with: pip install ".[{extra}]"'
+        raise DataError(f"{purpose} needs the extra fasthaz[{extra}]. {remedy}") from None
+
+
+def kind_of(path: Path) -> str:
+    if path.is_dir():
+        return "Parquet"
+    if not path.is_file():
+        raise DataError("It is not a regular file. Save the data to one first.")
+    with path.open("rb") as file:
+        magic = file.read(4)
+    suffix = path.suffix.lower()
+    if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        return "spreadsheet"
+    kind = next((kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes), "text")
+    # Some systems export text under a spreadsheet's name.
+    return (
+        "compressed"
+        if suffix in _OPENERS
+        else "Parquet"
+        if magic == b"PAR1"
+        else "text"
+        if kind == "spreadsheet"
+        else kind
+    )
+
+
+def decompressed(path: Path) -> bytes:
+    try:
+        with _OPENERS[path.suffix.lower()](path) as file:
+            pieces = []
+            while piece := file.read(1 << 24):
+                pieces.append(piece)
+                if len(pieces) << 24 > MOST_UNPACKED_BYTES:
+                    raise DataError(f"It unpacks to over {MOST_UNPACKED_BYTES >> 30} GB, the limit. Unpack it first.")
+    except (EOFError, lzma.LZMAError) as error:
+        raise DataError(f"It is damaged ({error}). Copy it again.") from None
+    return b"".join(pieces)
+
+
+def _require_modest_workbook(path: Path) -> None:
+    """The reader holds a sheet's whole rectangle in memory, so one stray cell far away can exhaust it."""
+    too_large = "Save the table as CSV or Parquet."
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
+            raise DataError(f"It unpacks to over {MOST_UNPACKED_BYTES >> 30} GB, the limit for a workbook. {too_large}")
+        for member in (name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name)):
+            content = archive.read(member)
+            far = set(re.findall(rb'<c r="([A-Z]{2,3})\d', content))
+            last = re.match(rb'<row [^>]*?r="(\d+)"', content[max(content.rfind(b"<row "), 0) :][:400])
+            width = max((sum((c - 64) * 26**k for k, c in enumerate(name[::-1])) for name in far), default=26)
+            if last and int(last[1]) * width > MOST_CELLS:
+                raise DataError(f"A sheet spans over {MOST_CELLS:,} cells, the limit. Clear stray cells. {too_large}")
+
+
+def sheets_of(path: Path) -> dict[str, list[list[Any]]]:
+    from python_calamine import CalamineWorkbook
+
+    try:
+        if zipfile.is_zipfile(path):
+            _require_modest_workbook(path)
+        with path.open("rb") as file:
+            workbook = CalamineWorkbook.from_filelike(file)
+            return {name: workbook.get_sheet_by_name(name).to_python() for name in workbook.sheet_names}
+    except DataError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"It cannot be read as a workbook ({error}). Unpack it, or save it again unprotected."
+        ) from None
+
+
+def _pick(names: Sequence[str], likely: Sequence[str], chosen: str | None) -> str:
+    if chosen is not None:
+        for name in names:
+            if fold(name) == fold(chosen):
+                return name
+        raise DataError(f"sheet={chosen!r} is not in it. {suggestion(chosen, names)}")
+    if not likely:
+        raise DataError("There is no table in it. Check that it is the right file.")
+    if len(likely) > 1:
+        raise DataError(f"It holds several tables: {listing(likely)}. Choose one with sheet= in fasthaz.read().")
+    return likely[0]
+
+
+def _read_spreadsheet(
+    path: Path, wanted: Sequence[str], sheet: str | None, names: Sequence[str] | None, changes: Changes
+) -> pd.DataFrame:
+    sheets, keys = sheets_of(path), {name_key(name) for name in wanted}
+
+    def merit(rows: list[list[Any]]) -> tuple[int, bool]:
+        named = max((len(keys & set(map(name_key, row))) for row in rows[:50]), default=0)
+        return named, sum(len(grid.filled(row)) > 1 for row in rows[:50]) > 2
+
+    merits = {name: merit(rows) for name, rows in sheets.items() if rows}
+    likely = [name for name in merits if merits[name] == max(merits.values())]
+    return grid.frame_from_grid(sheets[_pick(list(sheets), likely, sheet)], wanted, names, changes)
+
+
+def _with_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
+    """Show labels in place of codes, and remember the codes, so that options may name either."""
+    codes = {}
+    for name, mapping in labels.items():
+        present = frame[name].dropna().unique()
+        unlabelled = sum(value not in mapping for value in present)
+        if unlabelled > max(len(present) - unlabelled, 5) or unlabelled == len(present):
+            special = [f"{label_of(value)} = {mapping[value]}" for value in present if value in mapping]
+            if special:
+                frame.attrs.setdefault("special_codes", {})[name] = special
+            continue  # A measurement with a few labelled values.
+        shown = {value: trim(str(mapping.get(value, label_of(value)))) for value in present}
+        if len({fold(label) for label in shown.values()}) < len(shown):
+            shown = {value: f"{label} ({label_of(value)})" for value, label in shown.items()}
+        frame[name] = frame[name].map(shown).astype(object)
+        codes[name] = {fold(label): label_of(value) for value, label in shown.items()}
+    frame.attrs["codes"] = codes
+    return frame
+
+
+def _read_stata(path: Path) -> pd.DataFrame:
+    with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
+        frame = reader.read()
+        tables = reader.value_labels()
+        # pandas has no public way to say which table of labels belongs to which variable.
+        pairs = zip(frame.columns, reader._lbllist, strict=True)
+        return _with_labels(frame, {name: tables[table] for name, table in pairs if table in tables})
+
+
+def _read_spss(path: Path) -> pd.DataFrame:
+    frame, about = needs_extra("pyreadstat", "formats", "An SPSS file").read_sav(
+        str(path), dates_as_pandas_datetime=True
+    )
+    return _with_labels(frame, about.variable_value_labels)
+
+
+def _read_r(path: Path, chosen: str | None) -> pd.DataFrame:
+    rdata = needs_extra("rdata", "formats", "An R file")
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "Date": lambda days, _: pd.to_datetime(
+            pd.array(days, "Float64").to_numpy(float, na_value=float("nan")), unit="D"
+        ).to_numpy(),
+        "POSIXct": lambda seconds, about: _r_times(seconds, about),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # About classes, such as tibble, that fall back to data.frame.
+        content = rdata.conversion.convert(rdata.parser.parse_file(path, extension=path.suffix.lower()), classes)
+    objects = content if isinstance(content, dict) else {"": content}
+    tables = [str(name) for name, value in objects.items() if isinstance(value, pd.DataFrame)]
+    return objects[_pick(tables, tables, chosen)].reset_index(drop=True).rename(columns=str)
+
+
+def _r_times(seconds: Any, about: Mapping[str, Any]) -> Any:
+    from dateutil.tz import tzlocal
+
+    zone = str(about.get("tzone", [""])[0]) or tzlocal()
+    return pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone).tz_localize(None).to_numpy()
+
+
+def read_binary(
+    path: Path,
+    kind: str,
+    wanted: Sequence[str],
+    sheet: str | None,
+    names: Sequence[str] | None,
+    encoding: str | None,
+    changes: Changes,
+) -> pd.DataFrame:
+    if kind == "spreadsheet":
+        return _read_spreadsheet(path, wanted, sheet, names, changes)
+    readers: dict[str, Callable[[], pd.DataFrame]] = {
+        "Parquet": lambda: pd.read_parquet(path).reset_index(drop=True),
+        "Stata": lambda: _read_stata(path),
+        "SAS": lambda: pd.read_sas(
+            path, format="xport" if path.suffix.lower() == ".xpt" else "sas7bdat", encoding=encoding or "latin-1"
+        ),
+        "SPSS": lambda: _read_spss(path),
+        "R": lambda: _read_r(path, sheet),
+    }
+    try:
+        frame = readers[kind]()
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:
+        raise DataError(f"It cannot be read as a {kind} file ({error}). Export it again, or save it as CSV.") from None
+    grid.require_few_columns(frame.shape[1])
+    return frame

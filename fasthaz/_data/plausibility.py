@@ -1,0 +1,94 @@
+"""Checks on a cohort as a whole, for units that were mixed up. Each would otherwise give a wrong answer in silence."""
+
+import numpy as np
+
+from fasthaz._data.columns import describe_rows
+from fasthaz._data.follow_up import OLDEST, Options
+from fasthaz._data.patients import Patients
+from fasthaz._errors import DataError
+from fasthaz._parts import Array, Parts, weighted_sum
+
+LARGEST_RATE = 10.0  # Raw tables reach 6 at the oldest ages.
+
+
+def expected_deaths(patients: Patients) -> float:
+    """Exact from cumulative hazards; from rates at exit alone, somewhat too many."""
+    if patients.cumhaz is not None:
+        return weighted_sum(patients.cumhaz, patients.weights)
+    if patients.rate is None:
+        return 0.0
+    time = patients.time if patients.entry is None else patients.time - patients.entry
+    return weighted_sum(time, patients.rate if patients.weights is None else patients.rate * patients.weights)
+
+
+def _peaks(patients: Patients) -> Array:
+    columns = (patients.time, patients.rate, patients.age)
+    return np.array([0.0 if column is None else column.max(initial=0) for column in columns])
+
+
+def _highest(patients: Patients, attribute: str, above: float) -> str:
+    values = getattr(patients, attribute)
+    return describe_rows(patients.frame, values > above, values) if (values > above).any() else ""
+
+
+def check_units(parts: Parts[Patients], options: Options, size: float, deaths: float, expected: float) -> list[str]:
+    """Raise where the units cannot be right, and return warnings where they are merely doubtful."""
+    longest, highest_rate, oldest = np.max(parts.gather(_peaks), axis=0)
+    time, rate, unit = options.columns.get("time"), options.columns.get("rate"), options.time_unit
+    notes = []
+
+    def rows(attribute: str, above: float) -> str:
+        return next(filter(None, parts.gather(_highest, attribute, above)), "no row")
+
+    if (
+        time is not None
+        and unit == "days"
+        and longest < 30 / 365.25
+        and parts.total(lambda p: int((p.time * 730.5 % 1 > 1e-6).sum())) > size / 2
+    ):
+        raise DataError(
+            f"{time!r} was declared in days, but is fractional and under 30 in {rows('time', 0)}. "
+            "These look like years: set time_unit='years'."
+        )
+    if time is not None and unit == "days" and longest < 30 / 365.25 and size >= 50:
+        notes.append(f"{time!r} was declared in days, and no patient is followed for 30. Check time_unit=.")
+    if rate is not None and highest_rate > LARGEST_RATE:
+        raise DataError(
+            f"The rate {rate!r} is over {LARGEST_RATE:g} in {rows('rate', LARGEST_RATE)}. Rates are deaths per "
+            "person-year: divide by 1,000 or 100,000 if they are per that many."
+        )
+    in_days = unit is None and longest > OLDEST
+    if (
+        rate is not None
+        and 0 < highest_rate < 0.003
+        and expected < deaths / 500
+        and not in_days
+        and not 0 < oldest < 45
+    ):
+        if oldest > 60:
+            raise DataError(
+                f"The rate {rate!r} is under 0.003 at every age, in {rows('rate', 0)}. These look like rates per day: "
+                "multiply by 365.25."
+            )
+        notes.append(
+            f"The rate {rate!r} is under 0.003 in every row. Unless the patients are all young, these are rates per "
+            "day: multiply them by 365.25, since rates are per person-year whatever the unit of time."
+        )
+    if (rate is not None or options.life_table is not None) and expected > 3 * deaths + 10 * expected**0.5:
+        problem = f"The population rates predict {expected:,.0f} deaths, and only {deaths:,.0f} occurred."
+        if rate is not None and time is not None and unit is None and (in_days or expected > 6 * deaths):
+            raise DataError(
+                f"{problem} {time!r} was read as years, and is over {longest / 2:.3g} in {rows('time', longest / 2)}. "
+                "Set time_unit='days' or 'months' if it is not in years, and give rates per person-year."
+            )
+        notes.append(f"{problem} Check time_unit=, dead=, and that the rates are per person-year.")
+    elif in_days and time is not None and rate is not None:
+        notes.append(
+            f"{time!r} reaches {longest:,.0f}, so it is taken to be in the unit of {rate!r}, as the results are."
+        )
+    elif expected > deaths + 4 * expected**0.5 and (options.life_table is not None or "cumhaz" in options.columns):
+        notes.append(
+            f"The population rates predict {expected:,.0f} deaths, and only {deaths:,.0f} occurred, so the excess "
+            "hazard is negative. Check time_unit=, dead= and the life table."
+        )
+    return notes

@@ -1,0 +1,85 @@
+"""The error and the warning that users see, and the checks shared by every entry point."""
+
+import difflib
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any
+
+_collected: ContextVar[list[str] | None] = ContextVar("fasthaz_warnings", default=None)
+
+
+class DataError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+    __module__ = "fasthaz"
+
+
+class FitWarning(UserWarning):
+    """A result that needs a second look, or rows that were changed or left out to get it."""
+
+    __module__ = "fasthaz"
+
+
+def warn(message: str) -> None:
+    """Raise a `FitWarning` at the user's own line."""
+    collected = _collected.get()
+    if collected is not None:
+        if message not in collected:
+            collected.append(message)
+        return
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "fasthaz":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list. `warnings.catch_warnings` would take every thread's."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    shown = [repr(item[:60]) if isinstance(item, str) else str(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(given: Any, choices: Sequence[Any]) -> str:
+    names = {str(choice).casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(given).casefold(), list(names), n=1)
+    return (f"Did you mean {names[close[0]]!r}? " if close else "") + f"Choose from {listing(choices, 30)}."
+
+
+def choose(option: str, given: Any, choices: Sequence[str]) -> str:
+    """The choice that `given` spells, in any letter case."""
+    for choice in choices:
+        if isinstance(given, str) and given.strip().casefold() == choice.casefold():
+            return choice
+    raise DataError(f"{option}={given!r} is not known. {suggestion(given, choices)}")
+
+
+def whole_number(option: str, given: Any, least: int = 1) -> int:
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or given % 1 or not float(given) >= least:
+        raise DataError(f"{option}={given!r} is not valid. Give a whole number, {least} or more.")
+    return int(float(given))
+
+
+def positive_number(option: str, given: Any) -> float:
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not float(given) > 0:
+        raise DataError(f"{option}={given!r} is not valid. Give a number above 0.")
+    return float(given)
