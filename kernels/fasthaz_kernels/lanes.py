@@ -102,7 +102,9 @@ def any_lane(_: Any, mask: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, values: Any, target: Any) -> Any:
     """Where `values[:3]`, which are (blocks, row, position), point. Bounds are not checked."""
     kind = signature.args[0]
-    start = values[0] if isinstance(kind, types.CPointer) else context.make_array(kind)(context, builder, values[0]).data
+    start = (
+        values[0] if isinstance(kind, types.CPointer) else context.make_array(kind)(context, builder, values[0]).data
+    )
     offset = builder.add(builder.mul(values[1], _INT64(BLOCK)), values[2])
     return builder.bitcast(builder.gep(start, [offset]), target.as_pointer())
 

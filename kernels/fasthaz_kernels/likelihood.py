@@ -22,7 +22,18 @@ from fasthaz_kernels.baselines import standard
 from fasthaz_kernels.baselines.standard import TERM_ROWS, Terms, address_of, fill_terms
 from fasthaz_kernels.blocks import chunk_size
 from fasthaz_kernels.elementary import exp, log, log_one_plus
-from fasthaz_kernels.jit import Blocks, Index, IndexMatrix, OutBlocks, OutIndex, OutMatrix, OutVector, Vector, inline, kernel
+from fasthaz_kernels.jit import (
+    Blocks,
+    Index,
+    IndexMatrix,
+    OutBlocks,
+    OutIndex,
+    OutMatrix,
+    OutVector,
+    Vector,
+    inline,
+    kernel,
+)
 from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, get, new_scratch, put, spread, where
 from fasthaz_kernels.products import GROUP, add_products, copy_block, flush, plan_products
 from fasthaz_kernels.threads import claim, in_parallel

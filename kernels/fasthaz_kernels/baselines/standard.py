@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from fasthaz_kernels.jit import OutMatrix, OutIndex, OutVector, Vector, callback, inline, intrinsic, kernel
+from fasthaz_kernels.jit import OutIndex, OutMatrix, OutVector, Vector, callback, inline, intrinsic, kernel
 from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, get, new_scratch, put
 from fasthaz_kernels.threads import claim, in_parallel
 
@@ -126,18 +126,22 @@ def invert(terms: Terms, log_cumulative: Vector, s: float) -> OutVector:
 
 
 @kernel
-def _at_median(baseline: int, s: float) -> tuple[float, float, float, float, float, float]:
-    scratch = new_scratch(TERM_ROWS * BLOCK)
-    _solve_block(baseline, s, np.full(1, math.log(math.log(2.0))), scratch, np.empty((2, 1)))
-    fill_terms(baseline, scratch, 1, s)
+def _at_median(baseline: int, shapes: Vector, out: OutMatrix) -> None:
+    scratch, bracket, target = new_scratch(TERM_ROWS * BLOCK), np.empty((2, 1)), np.full(1, math.log(math.log(2.0)))
     at = scratch[::BLOCK]
-    # Implicit differentiation of Λ(y, s) = log 2.
-    dy = -at[CUMULATIVE_S] / at[HAZARD]
-    d2y = -at[CUMULATIVE_SS] / at[HAZARD] - 2 * at[PSI_S] * dy - at[PSI_Y] * dy * dy
-    d2psi = at[PSI_YY] * dy * dy + 2 * at[PSI_YS] * dy + at[PSI_SS] + at[PSI_Y] * d2y
-    return at[Y], dy, d2y, at[SHIFT] + math.log(at[HAZARD]), at[PSI_Y] * dy + at[PSI_S], d2psi
+    for i in range(shapes.size):
+        _solve_block(baseline, shapes[i], target, scratch, bracket)
+        fill_terms(baseline, scratch, 1, shapes[i])
+        # Implicit differentiation of Λ(y, s) = log 2.
+        dy = -at[CUMULATIVE_S] / at[HAZARD]
+        d2y = -at[CUMULATIVE_SS] / at[HAZARD] - 2 * at[PSI_S] * dy - at[PSI_Y] * dy * dy
+        out[i, 0], out[i, 1], out[i, 2] = at[Y], dy, d2y
+        out[i, 3], out[i, 4] = at[SHIFT] + math.log(at[HAZARD]), at[PSI_Y] * dy + at[PSI_S]
+        out[i, 5] = at[PSI_YY] * dy * dy + 2 * at[PSI_YS] * dy + at[PSI_SS] + at[PSI_Y] * d2y
 
 
-def at_median(terms: Terms, s: float) -> tuple[float, float, float, float, float, float]:
-    """The median y and its first two derivatives in s, then ψ at the median and its two."""
-    return _at_median(address_of(terms), s)
+def at_median(terms: Terms, shapes: Vector) -> OutMatrix:
+    """A row for each s: the median y and its first two derivatives in s, then ψ at the median and its two."""
+    out = np.empty((shapes.size, 6))
+    _at_median(address_of(terms), shapes, out)
+    return out

@@ -1,0 +1,1 @@
+"""From columns to the maximum of the likelihood."""

@@ -1,0 +1,37 @@
+"""The registry of baselines for the general hazard family."""
+
+from dataclasses import dataclass
+
+from fasthaz_kernels.baselines import ew, frechet, weibull
+from fasthaz_kernels.baselines.standard import Terms
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A distribution with scale σ, power κ and shape α, of which it may lack the last two."""
+
+    name: str
+    title: str
+    terms: Terms
+    has_kappa: bool = True
+    log_alpha_range: tuple[float, float] | None = None  # None: there is no α.
+    ends: tuple[str, str] = ("", "")  # What it tends to at each end of that range.
+    limit: str | None = None  # The baseline that it becomes as α → ∞, where the approach is too slow to follow.
+    nests: tuple[str, ...] = ()
+    scale_is_level: bool = False  # True where stretching time just multiplies the hazard, as for the Weibull.
+
+
+_ENTRIES = (
+    Baseline(
+        "ew",
+        "Exponentiated Weibull",
+        ew.terms,
+        log_alpha_range=(-7.0, 300.0),
+        ends=("a power law that ends at a finite time", "a Fréchet baseline"),
+        limit="frechet",
+        nests=("weibull",),
+    ),
+    Baseline("weibull", "Weibull", weibull.terms, scale_is_level=True),
+    Baseline("frechet", "Fréchet", frechet.terms),
+)
+BASELINES = {baseline.name: baseline for baseline in _ENTRIES}

@@ -1,0 +1,166 @@
+"""From a cohort and a recipe to an estimate."""
+
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._data.cohort import Cohort
+from fasthaz._data.files import describe_changes
+from fasthaz._data.patients import Patients, complete_cases
+from fasthaz._errors import DataError, listing
+from fasthaz._fitting.diagnosis import judge, require_full_rank
+from fasthaz._fitting.estimate import Estimate, limit_of
+from fasthaz._fitting.objective import Designed, Objective
+from fasthaz._fitting.optimiser import MAX_ITERATIONS, Point
+from fasthaz._fitting.recipe import Recipe, design_columns
+from fasthaz._fitting.search import Stage, highest_maxima, ladder
+from fasthaz._fitting.specification import Specification
+from fasthaz._formula.design import Design
+from fasthaz._formula.terms import variables_of
+from fasthaz._parts import Array, Parts
+
+_NEGLIGIBLE = 0.005
+
+
+def _with_columns(patients: Patients, design: Design) -> Designed:
+    return patients, design.build(patients.frame, list(design_columns(design).values()))
+
+
+def _rough_ranges(designed: Designed) -> Array:
+    """Each column's least, mean and greatest value, from a few thousand rows: they only set the coordinates."""
+    rows = []
+    for column in designed[1]:
+        some = column[:: 1 + 2 * (len(column) // 8000)]
+        some = column if some.size and some.min() == some.max() else some
+        rows.append([some.min(), some.mean(), some.max()] if some.size else [np.nan] * 3)
+    return np.array(rows, float).reshape(-1, 3)
+
+
+def _standardisation(designed: Parts[Designed]) -> tuple[Array, Array]:
+    ranges = np.array(designed.gather(_rough_ranges))
+    least, most = np.nanmin(ranges[:, :, 0], axis=0), np.nanmax(ranges[:, :, 2], axis=0)
+    return np.where(most > least, np.nanmean(ranges[:, :, 1], axis=0), least), np.where(most > least, most - least, 1.0)
+
+
+class Problem:
+    """A cohort's complete rows, as columns ready for the kernel."""
+
+    def __init__(self, cohort: Cohort, recipe: Recipe, also_needs: tuple[str, ...] = ()) -> None:
+        self.cohort, self.recipe, terms = cohort, recipe, recipe.terms()
+        variables = variables_of(tuple(term for part in terms.values() for term in part))
+        complete = cohort._parts.derive(complete_cases, [*variables, *also_needs])
+        self.parts: Parts[Patients] = complete.derive(operator.itemgetter(0))
+        self.notes = [f"{note}." for note in describe_changes(complete.total(operator.itemgetter(1)))]
+        rows, self.size, self.deaths, self.years = self.parts.total(Patients.totals)
+        self.rows = int(rows)
+        if not self.deaths:
+            raise DataError(f"No deaths are left to fit: {' '.join(self.notes)} Take that variable out of the formula.")
+        self.design, self.deathless = Design.learn(terms, self.parts)
+        self.designed = self.parts.derive(_with_columns, self.design)
+        self.centre, self.scale = _standardisation(self.designed)
+        self.spec = recipe.specification(self.design, self.centre, self.scale)
+        self.objective = Objective(self.designed, self.spec)
+        require_full_rank(self.spec, self.objective)
+
+    def solve(self, start: Any = None, max_iterations: int = MAX_ITERATIONS) -> Estimate:
+        spec, stages = self.spec, ladder(self.designed, self.spec, self.objective, self.rows, max_iterations)
+        given = None if start is None else _starting_point(spec, start)
+        maxima = highest_maxima(stages, spec, self.deaths / self.years, given)
+        if not maxima:
+            raise DataError("The likelihood is not finite at any start. Look for extreme times or covariate values.")
+        spec, point, limit_notes = self._follow_to_limit(stages[-1], maxima[0])
+        climber = stages[-1].climber(spec)
+        point = climber.polish(point)
+        verdict = judge(spec, climber, point, self.deathless)
+        return Estimate(
+            recipe=self.recipe,
+            design=self.design,
+            centre=self.centre,
+            scale=self.scale,
+            theta=point.theta,
+            covariance=verdict.covariance,
+            in_limit=spec is not self.spec,
+            loglik=point.value,
+            converged=verdict.converged,
+            at_boundary=verdict.at_boundary or spec is not self.spec,
+            notes=[*self.notes, *limit_notes, *verdict.notes, *self._advice(maxima)],
+            rows=self.rows,
+            patients=float(self.size),
+            deaths=float(self.deaths),
+            last_time=max(self.parts.gather(lambda patients: float(patients.time.max(initial=0)))),
+            relative=self.cohort._is_relative,
+            weights_column=self.cohort._options.columns.get("weights"),
+        )
+
+    def _follow_to_limit(self, stage: Stage, point: Point) -> tuple[Specification, Point, list[str]]:
+        """The likelihood nears its limit only as 1/log α does, so the limit is fitted as a baseline of its own."""
+        hazard = self.spec.hazard
+        if hazard.shape is None or hazard.baseline.limit is None or point.theta[hazard.shape] < 12:
+            return self.spec, point, []
+        limit = limit_of(self.recipe).specification(self.design, self.centre, self.scale)
+        found = stage.modes(limit, [np.delete(point.theta, hazard.shape)], 1e-5)
+        if not found or found[0].value < point.value - _NEGLIGIBLE:
+            return self.spec, point, []
+        sigma, kappa = np.exp(limit.natural(found[0].theta)[0][:2])
+        note = (
+            f"The baseline is at a boundary: the likelihood rises for ever as alpha grows, towards "
+            f"{hazard.baseline.ends[1]}. This fit is that limit (sigma {sigma:.4g} and kappa {kappa:.4g} under "
+            f"baseline={hazard.baseline.limit!r}); its coefficients, predictions and intervals are sound."
+        )
+        return limit, found[0], [note]
+
+    def _advice(self, maxima: list[Point]) -> list[str]:
+        notes = []
+        if len(maxima) > 1 and maxima[1].value > maxima[0].value - 1:
+            notes.append(
+                f"Another maximum, with other coefficients, is only {maxima[0].value - maxima[1].value:.2f} lower in "
+                "log-likelihood. The data barely identify this model, and its intervals are too narrow: simplify it."
+            )
+        if self.deaths < 2 * self.spec.size:
+            notes.append(f"{self.deaths:g} deaths are too few for {self.spec.size} parameters. Use a simpler model.")
+        if self.spec.correction is not None:
+            advice = "Corrections are poorly identified below 5,000 patients or above 50% censoring"
+            if self.size < 5000:
+                notes.append(f"{advice}, and there are {self.size:,.0f} patients.")
+            if self.deaths < self.size / 2:
+                notes.append(f"{advice}, and {1 - self.deaths / self.size:.0%} are censored.")
+        return notes
+
+
+def parameter_values(spec: Specification, given: Any, option: str) -> dict[tuple[str, str], float]:
+    """Values by (part, term), from a model, a Series or mapping like `params`, or a sequence in its order."""
+    given, keys = getattr(given, "params", given), [parameter[:2] for parameter in spec.parameters]
+    if isinstance(given, Mapping | pd.Series):
+        values: dict[Any, Any] = {}
+        for key, value in given.items():
+            if isinstance(value, Mapping | pd.Series):
+                values |= {(key, term): number for term, number in value.items()}
+            else:
+                owners = [full for full in keys if full[1] == key]
+                values[owners[0] if len(owners) == 1 else key] = value
+        if unknown := [key for key in values if key not in keys]:
+            raise DataError(f"{option}= names {listing(unknown)}, which the model lacks. It has {listing(keys, 30)}.")
+    elif np.shape(given) == (len(keys),):
+        values = dict(zip(keys, given, strict=True))
+    else:
+        raise DataError(f"{option}= must give values by name, or one for each of {listing(keys, 30)}.")
+    for parameter in spec.parameters:
+        value = values.get(parameter[:2], 1.0)
+        if not isinstance(value, int | float | np.number) or np.isnan(value) or (parameter.logged and value < 0):
+            raise DataError(
+                f"{option}= gives {parameter.term} the value {value!r}. Give a number; positive for a scale."
+            )
+    return {key: float(value) for key, value in values.items()}
+
+
+def _starting_point(spec: Specification, start: Any) -> Array:
+    values = parameter_values(spec, start, "start")
+    natural = [
+        np.log(np.clip(values.get(p[:2], 1.0), 1e-300, 1e300)) if p.logged else values.get(p[:2], 0.0)
+        for p in spec.parameters
+    ]
+    with np.errstate(all="ignore"):
+        return np.asarray(spec.working(np.array([natural]))[0])
