@@ -1,0 +1,37 @@
+"""Excess hazard models and net survival at the scale of a national cancer registry."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fasthaz._errors import DataError, FitWarning
+
+if TYPE_CHECKING:
+    from fasthaz import ew
+    from fasthaz._data.cohort import Cohort
+    from fasthaz._data.files import read
+    from fasthaz._fitting.api import fit
+    from fasthaz._results.comparison import compare
+    from fasthaz._results.model import Model
+
+__version__ = "0.1.0"
+__all__ = ["Cohort", "DataError", "FitWarning", "Model", "compare", "ew", "fit", "read"]
+
+# Each name is imported on first use, so that `fasthaz --help` waits for neither Numba nor pandas.
+_HOMES = {
+    "Cohort": "_data.cohort",
+    "Model": "_results.model",
+    "compare": "_results.comparison",
+    "fit": "_fitting.api",
+    "read": "_data.files",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'fasthaz' has no attribute {name!r}")
+    module = importlib.import_module(f"fasthaz.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return __all__

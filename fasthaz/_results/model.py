@@ -1,0 +1,188 @@
+"""`Model`: a fit, and the questions that can be put to it."""
+
+import html
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from fasthaz._data.cohort import Cohort
+from fasthaz._data.files import Source, as_frame
+from fasthaz._data.groups import group_names
+from fasthaz._data.patients import Patients
+from fasthaz._errors import DataError, choose, warn
+from fasthaz._fitting.estimate import Estimate, fingerprint
+from fasthaz._parts import Parts
+from fasthaz._results import prediction, printing
+from fasthaz._results.intervals import Uncertainty, checked_times, long_frame, normal_quantile
+from fasthaz._results.population import Population, patients_in, usable
+
+
+class Model:
+    """A fitted model, made by `fasthaz.fit` or `fasthaz.load`. Print it for a summary."""
+
+    __module__ = "fasthaz"
+
+    def __init__(self, estimate: Estimate, cohort: Cohort | None, parts: Parts[Patients] | None) -> None:
+        self._estimate, self._cohort, self._parts = estimate, cohort, parts
+
+    @property
+    def formula(self) -> str:
+        return self._estimate.recipe.formula
+
+    @property
+    def structure(self) -> str:
+        return self._estimate.recipe.structure
+
+    @property
+    def baseline(self) -> Any:
+        return self._estimate.recipe.baseline
+
+    @property
+    def correction(self) -> str | None:
+        return self._estimate.recipe.correction
+
+    @property
+    def loglik(self) -> float:
+        """The maximum, without the constant −ΣΔH."""
+        return self._estimate.loglik
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._estimate.asked.size - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """With the number of patients as the sample size."""
+        return float(np.log(self._estimate.patients)) * self._estimate.asked.size - 2 * self.loglik
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.converged
+
+    @property
+    def at_boundary(self) -> bool:
+        """Whether a parameter ran to the edge of its range. `warnings` says which."""
+        return self._estimate.at_boundary
+
+    @property
+    def warnings(self) -> list[str]:
+        """What `fit` warned of."""
+        return list(self._estimate.notes)
+
+    @cached_property
+    def _index(self) -> pd.MultiIndex:
+        parameters = self._estimate.asked.parameters
+        # Levels in order of appearance keep the index sorted in pandas' eyes, so that lookups raise no warning.
+        parts, terms = (
+            pd.factorize(np.array([p.part for p in parameters], object)),
+            pd.factorize(np.array([p.term for p in parameters], object)),
+        )
+        return pd.MultiIndex([parts[1], terms[1]], [parts[0], terms[0]], names=["part", "term"])
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        assert self._parts is not None  # A loaded model is given its own.
+        return fingerprint(self._parts)
+
+    def _unlogged(self, values: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return np.where([parameter.logged for parameter in self._estimate.asked.parameters], np.exp(values), values)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by (part, term), on the natural scale."""
+        return pd.Series(self._unlogged(self._estimate.natural()[0]), self._index, name="estimate")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the coefficients, and of the logarithms of the positive parameters (sigma, kappa, alpha, gamma, mu, b)."""
+        return pd.DataFrame(self._estimate.natural()[1], self._index, self._index)
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Estimates with standard errors, limits and Wald tests of 0.
+
+        A positive parameter has no test. Its limits are formed on its logarithm, whose standard error is
+        `std_error / estimate`.
+        """
+        values, covariance = self._estimate.natural()
+        logged = np.array([parameter.logged for parameter in self._estimate.asked.parameters])
+        error, z, estimate = np.sqrt(covariance.diagonal()), normal_quantile(level), self._unlogged(values)
+        table = {
+            "estimate": estimate,
+            "std_error": np.where(logged, estimate * error, error),
+            "lower": self._unlogged(values - z * error),
+            "upper": self._unlogged(values + z * error),
+            "p_value": np.where(logged, np.nan, 2 * ndtr(-np.abs(values / error))),
+        }
+        return pd.DataFrame(table, self._index)
+
+    def predict(
+        self, new_data: Source | Cohort, times: Any, *, kind: str = "survival", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Net "survival", excess "hazard" or "cumulative_hazard" for each row at each time, with delta intervals.
+
+        The result runs by row, then time. Its column `row` holds the index of `new_data`.
+        """
+        kind, times = choose("kind", kind, prediction.KINDS), checked_times(times)
+        variables = self._estimate.hazard_variables
+        frame = (
+            new_data.data
+            if isinstance(new_data, Cohort)
+            else as_frame(
+                pd.DataFrame([new_data]) if isinstance(new_data, pd.Series) else new_data, Counter(), variables
+            )
+        )
+        self._require_trust()
+        return prediction.predict(self._estimate, frame, times, kind, level)
+
+    def _require_trust(self) -> None:
+        if not self.converged:
+            warn("This model's fit has not converged, so nothing computed from it can be trusted.")
+
+    def _members(self, data: Any, where: Any) -> Parts[Patients]:
+        self._require_trust()
+        parts = self._parts if data is None else patients_in(data, self._estimate)
+        if parts is None:
+            raise DataError("A saved model holds no patients. Give them with data=.")
+        return usable(parts, self._estimate.hazard_variables, where)
+
+    def net_survival(
+        self,
+        times: Any,
+        *,
+        by: Any = None,
+        data: Source | Cohort | None = None,
+        where: Any = None,
+        interval: str = "delta",
+        draws: int = 1000,
+        seed: int | None = 0,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The mean of exp(−H_E(t)) over patients.
+
+        Args:
+            times: In years.
+            by: One or more columns that form groups.
+            data: The patients, if not those who were fitted.
+            where: A subgroup, as a condition such as "age >= 70 and sex == 'Male'", or as a mask.
+            interval: "delta"; "simulation", from `draws` of the parameters; or "simulation-log", which draws
+                log sigma, log kappa and log alpha as the papers do, and fails where those lie on a curved ridge.
+        """
+        times, names = checked_times(times), group_names(by)
+        uncertainty = Uncertainty.of(self._estimate, interval, draws, seed, level)
+        curves = Population.of(uncertainty, self._members(data, where), names).survival(times)
+        return long_frame(
+            names, [(key, {"time": times} | uncertainty.columns(curve, "survival")) for key, curve in curves.items()]
+        )
+
+    def __repr__(self) -> str:
+        return printing.printed(self)
+
+    def _repr_html_(self) -> str:
+        head = "<br>".join(map(html.escape, printing.heading(self)))
+        notes = "".join(f"<p><strong>Warning:</strong> {html.escape(note)}</p>" for note in self.warnings)
+        return f"<p>{head}</p>{printing.as_text(self.summary()).to_html()}{notes}"

@@ -1,0 +1,147 @@
+"""The patients over whom a model's net survival is averaged, and that average."""
+
+import operator
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fasthaz._data import groups
+from fasthaz._data.cells import Changes
+from fasthaz._data.cohort import Cohort
+from fasthaz._data.columns import matching_columns
+from fasthaz._data.files import as_frame, describe_changes
+from fasthaz._data.follow_up import non_negative
+from fasthaz._data.groups import Key
+from fasthaz._data.patients import Patients, complete_cases
+from fasthaz._errors import DataError, warn
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._parts import Array, Parts
+from fasthaz._results.intervals import Uncertainty
+from fasthaz_kernels import survival
+from fasthaz_kernels.blocks import pack
+from fasthaz_kernels.likelihood import C, S, Y
+from fasthaz_kernels.patterns import distinct_rows
+
+
+def patients_in(data: Any, estimate: Estimate) -> Parts[Patients]:
+    """A cohort's patients; or a frame's rows, weighted by the column that the fit used if the frame has it."""
+    if isinstance(data, Cohort):
+        return data._parts
+    changes: Changes = Counter()
+    frame = as_frame(data, changes, estimate.design.variables)
+    named = matching_columns(frame, estimate.weights_column) if estimate.weights_column is not None else []
+    unknown = np.full(len(frame), np.nan)
+    return Parts(
+        Patients(frame, unknown, unknown, weights=non_negative(frame, named[0], "weight", changes) if named else None)
+    )
+
+
+def usable(parts: Parts[Patients], variables: Sequence[str], where: Any = None) -> Parts[Patients]:
+    """The patients who meet `where` and have every variable."""
+    if where is not None:
+        parts = parts.derive(lambda patients: patients.take(groups.selection(patients.frame, where)))
+    complete = parts.derive(complete_cases, variables)
+    for note in describe_changes(complete.total(operator.itemgetter(1))):
+        warn(f"{note}.")
+    parts = complete.derive(operator.itemgetter(0))
+    if not parts.total(lambda patients: patients.frequency.sum()):
+        raise DataError("No patient is left to average over. Check where= and data=.")
+    return parts
+
+
+def pack_patterns(estimate: Estimate, values: list[Any], weights: Array | None, size: int) -> Array:
+    """Blocks of weights and standardised columns, with each repeated pattern once."""
+    found = distinct_rows(values, size, size // 8 + 16)
+    if found is not None:
+        codes, firsts = found
+        values, weights, size = (
+            [column[firsts] for column in values],
+            np.bincount(codes, weights).astype(float),
+            len(firsts),
+        )
+    return pack(
+        [(1.0 if weights is None else weights, 0.0, 1.0), *zip(values, estimate.centre, estimate.scale, strict=True)],
+        size,
+    )
+
+
+def _pack_groups(
+    patients: Patients, estimate: Estimate, by: Sequence[str], setting: Mapping[str, Any]
+) -> dict[Key, Array]:
+    members, frame = groups.split(patients.frame, by), patients.frame
+    values = estimate.values(frame.assign(**setting) if setting else frame)
+    weights, positions = patients.weights, np.arange(len(patients))
+    return {
+        key: pack_patterns(
+            estimate, [v[rows] for v in values], None if weights is None else weights[rows], len(positions[rows])
+        )
+        for key, rows in members.items()
+    }
+
+
+@dataclass(frozen=True)
+class Population:
+    """Groups of patients, packed for the survival kernel."""
+
+    uncertainty: Uncertainty
+    packed: Parts[dict[Key, Array]]
+
+    @classmethod
+    def of(
+        cls,
+        uncertainty: Uncertainty,
+        parts: Parts[Patients],
+        by: Sequence[str],
+        setting: Mapping[str, Any] | None = None,
+    ) -> "Population":
+        """`setting` gives every patient the same value of some columns, once the groups have been formed."""
+        return cls(uncertainty, parts.derive(_pack_groups, uncertainty.estimate, by, setting or {}))
+
+    def survival(self, times: Array) -> dict[Key, Array]:
+        """Each group's mean net survival, as a quantity."""
+        summer = SurvivalSummer(self.uncertainty, times)
+        totals: dict[Key, Array] = {}
+        for piece in self.packed.gather(lambda packed: {key: summer.sums(blocks) for key, blocks in packed.items()}):
+            for key, sums in piece.items():
+                totals[key] = totals[key] + sums if key in totals else sums
+        return {key: summer.mean(totals[key]) for key in (totals if self.packed.local else groups.sorted_keys(totals))}
+
+
+class SurvivalSummer:
+    """The kernel's settings for some times, and the step from its sums to a quantity."""
+
+    def __init__(self, uncertainty: Uncertainty, times: Array) -> None:
+        self.spec, self.by_gradient = uncertainty.estimate.spec, uncertainty.thetas is None
+        self.later = times > 0
+        self.at_zero = uncertainty.constant(np.ones(len(times)))
+        self.basis = self.spec.basis_by_slot(np.log(times[self.later]))
+        if uncertainty.thetas is None:
+            coefficients, self.jacobian, _ = self.spec.linearise(uncertainty.estimate.theta)
+            coefficients = coefficients[None]
+        else:
+            with np.errstate(all="ignore"):
+                coefficients = self.spec.coefficients(uncertainty.thetas)
+        settings = (coefficients[:, None, :] * self.basis).reshape(-1, len(self.spec.slots))
+        self.y, self.c, s = (np.ascontiguousarray(settings @ self.spec.by_column(which)) for which in (Y, C, S))
+        self.s = np.ascontiguousarray(s[:, 0])
+
+    def sums(self, blocks: Array) -> Array:
+        return survival.survival_sums(self.spec.hazard.terms, blocks, self.y, self.c, self.s, self.by_gradient)
+
+    def total(self, sums: Array) -> Array:
+        """Σ weight·S at the times after 0, as a quantity."""
+        if not self.by_gradient:
+            return sums[:, survival.SURVIVAL].reshape(len(self.at_zero), -1)
+        by_slot = sums[:, survival.FIRST_PAIR :: 2] @ self.spec.by_column(Y).T
+        by_slot += sums[:, survival.FIRST_PAIR + 1 :: 2] @ self.spec.by_column(C).T
+        by_slot += np.outer(sums[:, survival.SHAPE], self.spec.by_column(S)[:, 0])
+        return np.vstack([sums[:, survival.SURVIVAL], ((by_slot * self.basis) @ self.jacobian).T])
+
+    def mean(self, sums: Array) -> Array:
+        result = self.at_zero.copy()
+        with np.errstate(invalid="ignore"):
+            result[:, self.later] = self.total(sums / (sums[:, [survival.SURVIVAL]] + sums[:, [survival.FAILURE]]))
+        return result
