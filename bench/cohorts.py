@@ -1,0 +1,38 @@
+"""The patients on which everything is timed."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fasthaz as fh
+
+FORMULA = "agec + sex + w"
+
+
+def shared(relative):
+    path = Path(__file__).resolve().parents[2] / "shared" / "data" / relative
+    if not path.exists():
+        pytest.skip(f"../shared/data/{relative} is absent")
+    return path
+
+
+@functools.lru_cache(maxsize=2)
+def patients(size):
+    """The papers' scenario GH, with Gompertz other-cause rates held constant for each patient."""
+    random = np.random.default_rng(size)
+    band = random.choice(3, size, p=[0.25, 0.35, 0.4])
+    age = random.uniform(np.array([30, 65, 75])[band], np.array([65, 75, 85])[band])
+    frame = pd.DataFrame({"agec": age - 70, "sex": random.integers(2, size=size), "w": random.integers(2, size=size)})
+    a, b = frame.to_numpy() @ [0.1, 0.1, 0.1], frame.to_numpy() @ [0.05, 0.2, 0.25]
+    share = -np.expm1(-np.minimum(random.exponential(size=size) * np.exp(a - b), 30))
+    rate = 0.02 * np.exp(0.1 * (age - 70))
+    death = np.minimum(fh.ew.quantile(share, 1.75, 0.6, 2.5) * np.exp(-a), random.exponential(1 / rate))
+    time = np.minimum(death, np.minimum(5, random.exponential(30, size)))
+    return frame.assign(time=time, dead=1 * (death == time), rate=rate, cumhaz=rate * time)
+
+
+def cohort(frame, **options):
+    return fh.Cohort(frame, **({"time": "time", "event": "dead", "rate": "rate"} | options))

@@ -1,0 +1,54 @@
+"""The command line. Each command names its flags here and does its work elsewhere, once they have been parsed."""
+
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from fasthaz import __version__
+from fasthaz._cli.options import By, CohortFlags, Level, ModelFlags, Output, PatientFile, Times, with_flag_groups
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"fasthaz {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[bool, Option("--version", callback=_version, help="Show the version and exit.")] = False,
+) -> None:
+    """Excess hazard models and net survival for cancer registries. Try `fasthaz demo`."""
+
+
+@app.command()
+@with_flag_groups
+def demo() -> None:
+    """Simulate a cohort and analyse it."""
+    from fasthaz._cli import analyses
+
+    analyses.demo()
+
+
+@app.command()
+@with_flag_groups
+def fit(
+    file: PatientFile,
+    cohort: CohortFlags,
+    model: ModelFlags,
+    times: Times = None,
+    by: By = None,
+    level: Level = 0.95,
+    output: Output = None,
+) -> None:
+    """Fit and compare models, then print the best and its net survival."""
+    from fasthaz._cli import analyses
+
+    analyses.fit(file, cohort, model, times, by, level, output)
+
+
+def main() -> None:
+    app()

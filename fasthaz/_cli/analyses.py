@@ -1,0 +1,83 @@
+"""The work of the commands that analyse a patient file."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fasthaz import ew
+from fasthaz._cli.candidates import Choice, best_of, brief, recipes
+from fasthaz._cli.console import say, show
+from fasthaz._cli.options import CohortFlags, ModelFlags, items, numbers
+from fasthaz._data.cohort import Cohort
+from fasthaz._output import check_destination, write_tables
+
+TABLE_FILES = (".csv", ".json", ".xlsx")
+
+
+def times_for(cohort: Cohort, given: str | None) -> list[float]:
+    """The times asked for, or round ones within follow-up."""
+    if given:
+        return numbers(given, "--times")
+    first, last = cohort.entry.min(), cohort.time.max()
+    usual = [time for time in (1.0, 2.0, 3.0, 5.0, 10.0) if first < time <= last]
+    return (
+        usual
+        if usual and last <= 130
+        else [float(f"{first + share * (last - first):.2g}") for share in (0.2, 0.5, 0.9)]
+    )
+
+
+def save(output: Path | None, tables: dict[str, pd.DataFrame], inputs: list[Path | str]) -> None:
+    if output is not None:
+        say(f"\nWrote {', '.join(map(str, write_tables(output, tables, inputs)))}")
+
+
+def open_cohort(file: Path, flags: CohortFlags, output: Path | None) -> tuple[Cohort, list[Path | str]]:
+    """The cohort, once printed, and the files that it came from."""
+    inputs: list[Path | str] = [file, *(flags.life_table or [])]
+    check_destination(output, TABLE_FILES, inputs)
+    cohort = flags.cohort(file)
+    if cohort._options.life_table is not None:
+        say(f"{cohort._options.life_table}\n")
+    say(cohort)
+    return cohort, inputs
+
+
+def survival_title(cohort: Cohort) -> str:
+    return "Net survival" if cohort._is_relative else "Overall survival"
+
+
+def present(cohort: Cohort, choice: Choice, times: str | None, by: list[str], level: float) -> dict[str, pd.DataFrame]:
+    show("Models, best first", brief(choice.comparison))
+    say(f"\n{choice.best}")
+    survival = choice.best.net_survival(times_for(cohort, times), by=by, level=level)
+    show(f"{survival_title(cohort)}, with {100 * level:g}% limits", survival)
+    parameters = choice.best.summary(level=level).reset_index()
+    return {"net_survival": survival, "parameters": parameters, "comparison": choice.comparison}
+
+
+def fit(
+    file: Path,
+    flags: CohortFlags,
+    model: ModelFlags,
+    times: str | None,
+    by: list[str] | None,
+    level: float,
+    output: Path | None,
+) -> None:
+    candidates = recipes(model)
+    cohort, inputs = open_cohort(file, flags, output)
+    save(output, present(cohort, best_of(cohort, candidates), times, items(by), level), inputs)
+
+
+def demo() -> None:
+    random, size = np.random.default_rng(1), 20_000
+    data = pd.DataFrame({"agec": random.uniform(-30, 15, size), "advanced": random.integers(2, size=size)})
+    a, b = 0.1 * data["agec"] + 0.1 * data["advanced"], 0.05 * data["agec"] + 0.6 * data["advanced"]
+    share = np.minimum(-np.expm1(-random.exponential(size=size) * np.exp(a - b)), 1 - 1e-16)
+    data["rate"] = 0.025 * np.exp(0.09 * data["agec"])
+    death = np.minimum(ew.quantile(share, 1.75, 0.6, 2.5) * np.exp(-a), random.exponential(1 / data["rate"]))
+    cohort = Cohort(data.assign(time=np.minimum(death, 5), dead=death < 5), time="time", event="dead", rate="rate")
+    say(cohort)
+    present(cohort, best_of(cohort, recipes(ModelFlags("agec + advanced"))), None, [], 0.95)

@@ -1,0 +1,84 @@
+"""What a command says: results on standard output; progress, warnings and errors on standard error."""
+
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+import typer
+from numba.core import event
+
+from fasthaz._errors import DataError, collecting_warnings
+from fasthaz._results.printing import as_text
+from fasthaz_kernels.jit import cache_directory
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def say(text: Any = "", error: bool = False) -> None:
+    """Print text, in which a label from a file cannot drive the terminal."""
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(_CONTROL.sub("?", str(text)).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+def show(title: str, frame: pd.DataFrame) -> None:
+    say(f"\n{title}\n{as_text(frame).to_string(index=False)}")
+
+
+class _CompilationNotice(event.Listener):  # type: ignore[misc]
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            kept = (
+                "once: later runs start at once"
+                if cache_directory()
+                else "on every run: set NUMBA_CACHE_DIR to a folder you can write"
+            )
+            say(f"fasthaz is compiling its kernels for this machine. This happens {kept}.", error=True)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _in_flags(message: str, flags: set[str]) -> str:
+    """A message about Python's arguments, in the words of the command line."""
+
+    def flag(match: re.Match[str]) -> str:
+        if match[1] not in flags:
+            return match[0]
+        value = re.sub(r"[\[\]()'\" ]", "", match[2]) if match[2] and match[2][0] in "[(" else match[2]
+        return f"--{match[1].replace('_', '-')}" + (f" {value}" if value else "")
+
+    message = message.replace(" in fasthaz.read()", "")
+    message = re.sub(r"match=\{'(\w+)': '([^']*)'\}", r"--match \1=\2", message)
+    message = re.sub(
+        r"recode=\{'(\w+)': \{([^}]*)\}\}",
+        lambda m: f"--recode {m[1]}:" + re.sub("[' ]", "", m[2]).replace(":", "="),
+        message,
+    )
+    return re.sub(
+        r"""(?<![\w(-])(?<!--match )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d)?""", flag, message
+    )
+
+
+@contextmanager
+def reporting(flags: set[str]) -> Iterator[None]:
+    """Report warnings and bad input plainly, with no traceback."""
+    failure = None
+    with event.install_listener("numba:compile", _CompilationNotice()), collecting_warnings() as warnings:
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except (DataError, OSError) as error:
+            failure = str(error)
+    for warning in warnings:
+        say(f"Warning: {_in_flags(warning, flags)}", error=True)
+    if failure is not None:
+        say(f"Error: {_in_flags(failure, flags)}", error=True)
+        raise typer.Exit(2)

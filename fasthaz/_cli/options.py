@@ -1,0 +1,152 @@
+"""The flags that commands share. Nothing heavy is imported here, so that `--help` is quick."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
+
+import typer
+from typer import Option
+
+from fasthaz._errors import DataError
+
+if TYPE_CHECKING:
+    from fasthaz._data.cohort import Cohort
+
+Text = str | None
+Many = list[str] | None
+Times = Annotated[Text, Option(help="Years, as 1,5,10. [default: 1, 2, 3, 5 and 10, within follow-up]")]
+By = Annotated[Many, Option(help="Column that forms groups. Repeat it, or separate with commas.")]
+Output = Annotated[Path | None, Option("--output", "-o", help="Write the tables to this .csv, .json or .xlsx file.")]
+Level = Annotated[float, Option(help="Confidence level.")]
+
+
+def items(given: str | list[str] | None) -> list[str]:
+    """The values of a flag that may be repeated, or hold several between commas."""
+    texts = [given] if isinstance(given, str) else given or []
+    return [item.strip() for text in texts for item in text.split(",") if item.strip()]
+
+
+def numbers(given: str | list[str] | None, flag: str) -> list[float]:
+    try:
+        return [float(item) for item in items(given)]
+    except ValueError:
+        raise DataError(f"{flag} takes numbers between commas, as 1,5,10, and was given {given!r}.") from None
+
+
+def pairs(given: list[str], flag: str, example: str) -> dict[str, str]:
+    if any("=" not in item for item in given):
+        raise DataError(f"{flag} takes pairs, as in {flag} {example}, and was given {', '.join(given)}.")
+    return {left.strip(): right.strip() for left, _, right in (item.rpartition("=") for item in given)}
+
+
+@dataclass
+class FileFlags:
+    sheet: Annotated[Text, Option(help="Sheet of a workbook, or object in an R file.")] = None
+    names: Annotated[Text, Option(help="Column names, between commas, for a file with no header.")] = None
+    encoding: Annotated[Text, Option(help="Encoding of a text file. [default: detected]")] = None
+    separator: Annotated[Text, Option(help="One character, tab or space. [default: detected]")] = None
+    decimal: Annotated[Text, Option(help="Decimal mark. [default: detected]")] = None
+
+    def source(self, file: Path) -> Any:
+        """The path itself, unless a flag says how to read it."""
+        from fasthaz._data.files import read
+
+        given = {f.name: getattr(self, f.name) for f in fields(FileFlags) if getattr(self, f.name) is not None}
+        if self.names:
+            given["names"] = items(self.names)
+        return read(file, **given) if given else file
+
+
+@dataclass
+class CohortFlags(FileFlags):
+    event: Annotated[Text, Option(help="Column that says who died.")] = None
+    dead: Annotated[Many, Option(help="Codes or labels that mean death, as 1,2.")] = None
+    time: Annotated[Text, Option(help="Column of follow-up times.")] = None
+    time_unit: Annotated[Text, Option(help="years, months or days. [default: years]")] = None
+    diagnosis: Annotated[Text, Option(help="Column of dates, or decimal years, of diagnosis.")] = None
+    exit: Annotated[Text, Option(help="Column of dates of death or last contact.")] = None
+    date_format: Annotated[Text, Option(help="dmy, mdy, a pattern such as %d/%m/%y, excel, stata, sas, r or unix.")] = (
+        None
+    )
+    entry: Annotated[Text, Option(help="Column of delayed entry times or dates.")] = None
+    weights: Annotated[Text, Option(help="Column of frequency weights.")] = None
+    rate: Annotated[Text, Option(help="Column of population deaths per person-year at exit.")] = None
+    cumhaz: Annotated[Text, Option(help="Column of cumulative population hazards.")] = None
+    life_table: Annotated[Many, Option(help="Life table file; repeat for a pair of files. 'us' is built in.")] = None
+    select: Annotated[Many, Option(help="Keep one level of a life table's stratum, as race=1.")] = None
+    age: Annotated[Text, Option(help="Column of ages at diagnosis, in years.")] = None
+    birth: Annotated[Text, Option(help="Column of dates of birth.")] = None
+    age_is: Annotated[str, Option(help="exact, or completed to add half a year.")] = "exact"
+    match: Annotated[Many, Option(help="A life table's stratum and the patients' column, as sex=gender.")] = None
+    recode: Annotated[Many, Option(help="Patients' codes in the life table's terms, as sex:0=female,1=male.")] = None
+    max_time: Annotated[float | None, Option(help="Censor everyone after this many years.")] = None
+    period: Annotated[Text, Option(help="First and last year, or date, of a calendar window, as 2010,2014.")] = None
+    zero_time: Annotated[str, Option(help="A death at time zero: half (a day), or drop.")] = "half"
+
+    def cohort(self, file: Path) -> "Cohort":
+        from fasthaz._data.cohort import Cohort
+
+        own = {f.name for f in fields(self)} - {f.name for f in fields(FileFlags)} - {"select"}
+        options = {name: getattr(self, name) for name in own}
+        options["dead"], options["period"] = items(self.dead) or None, items(self.period) or None
+        options["match"] = pairs(items(self.match), "--match", "sex=gender") or None
+        recodes = (text.partition(":") for text in self.recode or [])
+        options["recode"] = {
+            name: pairs(items(rest or name), "--recode", "sex:0=female,1=male") for name, _, rest in recodes
+        } or None
+        options["life_table"] = life_table_from(self.life_table, self.select)
+        return Cohort(self.source(file), **options)
+
+
+def life_table_from(paths: list[str] | None, select: list[str] | None) -> Any:
+    if not paths:
+        if select:
+            raise DataError("--select narrows a life table, so it needs --life-table.")
+        return None
+    from fasthaz._life_tables.table import LifeTable
+
+    table = LifeTable.us() if paths == ["us"] and not Path("us").is_file() else LifeTable.read(*paths)
+    return table.select(**pairs(items(select), "--select", "race=1")) if select else table
+
+
+@dataclass
+class ModelFlags:
+    formula: Annotated[str, Option(help="Covariates, as 'age + sex + stage'. [default: none]", show_default=False)] = (
+        "1"
+    )
+    structure: Annotated[
+        Many, Option(help="PH, AH, AFT, HH or GH; several are compared. [default: all that apply]")
+    ] = None
+    time_formula: Annotated[Text, Option(help="Covariates of the time part under HH.")] = None
+    baseline: Annotated[Many, Option(help="Baseline; several are compared. [default: ew]")] = None
+    intercept: Annotated[bool, Option("--intercept", help="Add an intercept to the level part.")] = False
+
+
+def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of a command's dataclass arguments as flags of its own."""
+    hints = get_type_hints(command, include_extras=True)
+    groups: dict[str, Any] = {name: hint for name, hint in hints.items() if is_dataclass(hint)}
+    parameters = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        members = inspect.signature(groups[name]).parameters.values() if name in groups else [parameter]
+        parameters += [member.replace(kind=inspect.Parameter.KEYWORD_ONLY) for member in members]
+    file_flags = {f.name for f in fields(FileFlags)}
+    parameters.sort(key=lambda parameter: parameter.name in file_flags)
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        grouped = {name: group(**{f.name: values.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
+        from fasthaz._cli.console import reporting
+
+        with reporting({parameter.name for parameter in parameters}):
+            command(**grouped, **values)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+PatientFile = Annotated[Path, typer.Argument(help="Patients: CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R.")]

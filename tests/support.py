@@ -1,0 +1,122 @@
+"""Data and slow, obvious twins that the tests share."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fasthaz as fh
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+FORMULA = "agec + sex + w"
+
+
+def shared(relative):
+    """A file of the public data and reference results, which lie beside the project and may be absent."""
+    if not (SHARED / relative).exists():
+        pytest.skip(f"../shared/{relative} is absent; its licence does not let the project hold a copy")
+    return SHARED / relative
+
+
+def published_cohort(name, **options):
+    path = shared(f"data/patients/{name}")
+    if name == "dataFGH.txt":
+        frame = fh.read(path, names=["agec", "sex", "TTT", "rate", "cumhaz", "status", "time"])
+        return fh.Cohort(frame, time="time", event="status", rate="rate", cumhaz="cumhaz")
+    if name.startswith("data"):
+        return fh.Cohort(path, time="surv.time", event="status", rate="rate")
+    return fh.Cohort(path, **({"time": "time", "event": "dead", "rate": "rate", "cumhaz": "cumhaz"} | options))
+
+
+def simulated(size=3000, seed=1, shape=(1.0, 0.4, 5.0), time=(0.06, 0.3, -0.4), level=(0.04, 0.2, 0.5), end=5.0):
+    """A general hazard cohort, drawn without the library. Each patient has a constant population rate."""
+    random = np.random.default_rng(seed)
+    x = np.column_stack([random.uniform(-30, 15, size), random.integers(2, size=(size, 2))])
+    a, b, (sigma, kappa, alpha) = x @ time, x @ level, shape
+    cumulative = np.minimum(random.exponential(size=size) * np.exp(a - b), 30)
+    disease = sigma * (-np.log(-np.expm1(np.log1p(-np.exp(-cumulative)) / alpha))) ** (1 / kappa) * np.exp(-a)
+    rate = 0.03 * np.exp(0.08 * x[:, 0])
+    other, censoring = random.exponential(1 / rate), np.minimum(end, random.exponential(4 * end, size))
+    exit = np.minimum.reduce([disease, other, censoring])
+    frame = pd.DataFrame(x, columns=["agec", "sex", "w"])
+    frame["stage"] = random.choice(["I", "II", "III"], size)
+    return frame.assign(
+        time=exit, dead=1 * (exit < censoring), cause=1 * (exit == disease), rate=rate, cumhaz=rate * exit
+    )
+
+
+def cohort_of(frame, **options):
+    return fh.Cohort(frame, **({"time": "time", "event": "dead", "rate": "rate"} | options))
+
+
+@functools.cache
+def fitted():
+    return fh.fit(cohort_of(simulated(), cumhaz="cumhaz"), FORMULA)
+
+
+def plain_hazards(params, frame, time, structure="GH"):
+    """The excess hazard and its integral under an EW baseline, straight from the formulas."""
+    values = dict(params.items())
+
+    def part(name):
+        return sum(
+            v * (1 if term == "Intercept" else frame[term].to_numpy()) for (p, term), v in values.items() if p == name
+        )
+
+    a = part("time")
+    b = part("level") + (a if structure == "AFT" else 0)
+    sigma, kappa, alpha = (values.get(("baseline", name), 1.0) for name in ("sigma", "kappa", "alpha"))
+    u = time * np.exp(a)
+    whole_z = (u / sigma) ** kappa
+    z = np.minimum(whole_z, 500)  # Past this the tail is a Weibull's.
+    log_weibull = np.where(z < 1, np.log(-np.expm1(-z)), np.log1p(-np.exp(-np.maximum(z, 1))))
+    survival = -np.expm1(alpha * log_weibull)
+    density = alpha * kappa * whole_z / u * np.exp((alpha - 1) * log_weibull - z)
+    return density / survival * np.exp(b), (whole_z - z - np.log(survival)) * np.exp(b - a)
+
+
+def plain_loglik(params, frame, structure="GH"):
+    hazard, cumulative = plain_hazards(params, frame, frame["time"].to_numpy(), structure)
+    return float((frame["dead"] * np.log(frame["rate"] + hazard) - cumulative).sum())
+
+
+def gradient(function, point, step=1e-4):
+    """Fourth-order central differences, one row for each coordinate."""
+
+    def along(move):
+        near, far = (
+            function(point + move) - function(point - move),
+            function(point + 2 * move) - function(point - 2 * move),
+        )
+        return (8 * near - far) / (12 * step)
+
+    return np.array([along(move) for move in step * np.eye(len(point))])
+
+
+def python(code, cwd=None, **environment):
+    """The output of `code` in a new process."""
+    prelude = f"import sys; sys.path.insert(0, {str(ROOT / 'tests')!r})\n"
+    done = subprocess.run(
+        [sys.executable, "-c", prelude + code],
+        env=os.environ | environment,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def command(*arguments):
+    from typer.testing import CliRunner
+
+    from fasthaz._cli import app
+
+    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)

@@ -1,0 +1,154 @@
+"""The likelihood's derivatives, and what the kernels promise about threads, forks, caches and instructions."""
+
+import multiprocessing
+import os
+import platform
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import FORMULA, cohort_of, fitted, gradient, python, simulated
+
+import fasthaz as fh
+from fasthaz._fitting.baselines import BASELINES
+from fasthaz._fitting.problem import Problem
+from fasthaz._fitting.recipe import Recipe
+from fasthaz_kernels import elementary, lanes, threads
+from fasthaz_kernels.patterns import distinct_rows
+
+
+def awkward_cohort(seed):
+    frame, random = simulated(300, seed), np.random.default_rng(seed)
+    frame["entry"] = frame["time"] * random.random(300) * (random.random(300) < 0.4)
+    frame["weight"] = random.integers(1, 4, 300)
+    frame.loc[::7, "rate"] = 0.0
+    return cohort_of(frame, entry="entry", weights="weight", cumhaz="cumhaz")
+
+
+def check_derivatives(recipe, seed, centre=None):
+    problem = Problem(awkward_cohort(seed), recipe)
+    spec, function = problem.spec, problem.objective.function(problem.spec)
+    theta = np.random.default_rng(seed).normal(0, 0.4 if centre is None else 0.01, spec.size)
+    theta = np.maximum(theta if centre is None else theta + centre(problem), spec.lower + 0.05)
+    _, score, hessian = function(theta)
+    np.testing.assert_allclose(score, gradient(lambda at: function(at)[0], theta), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(hessian, gradient(lambda at: function(at)[1], theta), rtol=1e-6, atol=1e-6)
+    natural, jacobian = spec.natural(theta)
+    np.testing.assert_allclose(jacobian.T, gradient(lambda at: spec.natural(at)[0], theta), rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(spec.working(natural[None])[0], theta, atol=1e-9)
+    np.testing.assert_allclose(spec.coefficients(theta[None])[0], spec.linearise(theta)[0], atol=1e-12)
+
+
+@pytest.mark.parametrize("baseline", BASELINES)
+@settings(max_examples=15)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["PH", "AH", "AFT", "HH", "GH"]),
+    st.booleans(),
+    st.sampled_from([None, "constant", "frailty"]),
+)
+def test_score_and_hessian_match_numerical_derivatives(baseline, seed, structure, intercept, correction):
+    if BASELINES[baseline].scale_is_level:
+        structure, intercept = structure.replace("GH", "HH"), False
+    time_formula = "stage" if structure == "HH" else None
+    varying = "sex" if correction and seed % 2 else None
+    check_derivatives(Recipe(FORMULA, structure, baseline, time_formula, intercept, correction, varying), seed)
+
+
+@numba.njit
+def exp_and_log(x):
+    out = np.empty((2, x.size))
+    for i in range(0, x.size, lanes.WIDTH):
+        lanes.put(out, 0, i, elementary.exp(lanes.get(x, 0, i)))
+        lanes.put(out, 0, x.size + i, elementary.log(lanes.get(x, 0, i)))
+    return out
+
+
+def test_exp_and_log_are_good_to_two_ulp_and_keep_nan():
+    random = np.random.default_rng(0)
+    x, positive = random.uniform(-700, 700, 64_000), np.exp(random.uniform(-1, 1, 64_000) ** 9 * 700)
+    np.testing.assert_array_max_ulp(exp_and_log(x)[0], np.exp(x), 2)
+    np.testing.assert_array_max_ulp(exp_and_log(positive)[1], np.log(positive), 2)
+    odd = exp_and_log(np.resize([np.nan, -np.inf, np.inf, -800, 0], 64))
+    np.testing.assert_equal(odd[:, :5], [[np.nan, 0, np.inf, 0, 1], [np.nan] * 5])
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="the pattern is of x86 instructions")
+def test_lanes_compile_to_packed_instructions():
+    exp_and_log(np.ones(64))
+    assembly = exp_and_log.inspect_asm(exp_and_log.signatures[0])
+    assert re.search(r"divpd", assembly)
+    assert not re.search(r"divsd", assembly)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 60))
+def test_distinct_rows_match_numpy(seed, levels):
+    random = np.random.default_rng(seed)
+    columns = [
+        random.integers(levels, size=3000) / 3,
+        random.random(3000) < 0.5,
+        random.integers(levels, size=3000) * 1e9,
+    ]
+    codes, firsts = distinct_rows(columns, 3000, 3000)
+    table = np.column_stack(columns)
+    assert len(firsts) == len(np.unique(table, axis=0))
+    assert (table[firsts][codes] == table).all()
+
+
+def test_one_thread_and_two_give_identical_bits(monkeypatch):
+    cohort, results = cohort_of(simulated(120_000)), []
+    for count in (1, 2):
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
+        model = fh.fit(cohort, FORMULA)
+        results.append(
+            [
+                model.loglik,
+                *model.params,
+                *model.covariance.to_numpy().ravel(),
+                *model.net_survival([1, 3]).to_numpy().ravel(),
+            ]
+        )
+    assert results[0] == results[1]
+
+
+def large_fit(_=None):
+    return fh.fit(cohort_of(simulated(60_000)), FORMULA).loglik
+
+
+def test_calls_from_several_threads():
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(large_fit, range(6))) == {large_fit()}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_forked_child_can_fit_after_its_parent():
+    expected = large_fit()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(large_fit).get(60) == expected
+
+
+def test_it_runs_with_nowhere_to_cache(tmp_path):
+    (tmp_path / "file").touch()
+    nowhere = str(tmp_path / "file" / "folder")
+    code = (
+        "import fasthaz as fh, fasthaz_kernels.jit as j; print(j.cache_directory(), fh.ew.cumulative_hazard(2, 1, 1, "
+        "1))"
+    )
+    where, value = python(code, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR=nowhere).split()
+    assert (where, float(value)) == ("None", pytest.approx(2))
+
+
+def test_a_second_process_compiles_nothing():
+    fitted().net_survival([1])
+    code = """
+from numba.core import event
+from support import fitted
+with event.install_recorder("numba:compile") as seen:
+    fitted().net_survival([1])
+print(len(seen.buffer))"""
+    assert python(code).strip() == "0"
