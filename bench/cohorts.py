@@ -36,3 +36,24 @@ def patients(size):
 
 def cohort(frame, **options):
     return fh.Cohort(frame, **({"time": "time", "event": "dead", "rate": "rate"} | options))
+
+
+@functools.lru_cache(maxsize=2)
+def registry(size, whole_days=True):
+    """Ten years of diagnoses, followed for up to ten years."""
+    random = np.random.default_rng(size)
+    age, stage = random.normal(69, 11, size).clip(20, 95).round(), random.integers(4, size=size)
+    death = random.exponential(1 / (0.04 * 2.0**stage + 0.02 * np.exp(0.1 * (age - 70))))
+    time = np.minimum(death, random.uniform(4, 10, size))
+    frame = pd.DataFrame(
+        {"age": age, "dead": 1 * (time == death), "stage": pd.Series(["I", "II", "III", "IV"]).take(stage).array}
+    )
+    return frame.assign(
+        sex=pd.Series(["male", "female"]).take(random.integers(2, size=size)).array,
+        dx=np.datetime64("1995-01-01") + random.integers(3650, size=size).astype("m8[D]"),
+        time=np.ceil(time * 365.25) / 365.25 if whole_days else time,
+    )
+
+
+def joined(data):
+    return fh.Cohort(data, time="time", event="dead", diagnosis="dx", age="age", life_table=fh.LifeTable.us())

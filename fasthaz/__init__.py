@@ -9,16 +9,41 @@ if TYPE_CHECKING:
     from fasthaz import ew
     from fasthaz._data.cohort import Cohort
     from fasthaz._data.files import read
+    from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
+    from fasthaz._estimators.log_rank import log_rank
+    from fasthaz._estimators.piecewise import piecewise_hazard
     from fasthaz._fitting.api import fit
+    from fasthaz._life_tables.table import LifeTable
     from fasthaz._results.comparison import compare
     from fasthaz._results.model import Model
 
 __version__ = "0.1.0"
-__all__ = ["Cohort", "DataError", "FitWarning", "Model", "compare", "ew", "fit", "read"]
+__all__ = [
+    "Cohort",
+    "DataError",
+    "FitWarning",
+    "LifeTable",
+    "Model",
+    "compare",
+    "ederer2",
+    "ew",
+    "fit",
+    "kaplan_meier",
+    "log_rank",
+    "piecewise_hazard",
+    "pohar_perme",
+    "read",
+]
 
 # Each name is imported on first use, so that `fasthaz --help` waits for neither Numba nor pandas.
 _HOMES = {
     "Cohort": "_data.cohort",
+    "LifeTable": "_life_tables.table",
+    "ederer2": "_estimators.curves",
+    "kaplan_meier": "_estimators.curves",
+    "pohar_perme": "_estimators.curves",
+    "log_rank": "_estimators.log_rank",
+    "piecewise_hazard": "_estimators.piecewise",
     "Model": "_results.model",
     "compare": "_results.comparison",
     "fit": "_fitting.api",

@@ -120,3 +120,39 @@ def command(*arguments):
     from fasthaz._cli import app
 
     return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def registry(size=400, seed=1, whole_days=True):
+    """Patients as a registry holds them: dates, age, sex and a status."""
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame({"sex": random.choice(["Male", "Female"], size), "age": random.integers(50, 96, size)})
+    frame["stage"] = random.choice(["I", "II", "III"], size)
+    frame["dx"] = pd.Timestamp("1995-01-01") + pd.to_timedelta(random.integers(3650, size=size), unit="D")
+    death = random.exponential(1 / (0.1 * frame["stage"].str.len() + 0.02 * np.exp(0.09 * (frame["age"] - 70))))
+    time = np.minimum(death, random.uniform(2, 9, size))
+    days = np.ceil(time * 365.25)
+    frame["exit"] = frame["dx"] + pd.to_timedelta(days, unit="D")
+    return frame.assign(time=days / 365.25 if whole_days else time, dead=1 * (time == death))
+
+
+def dated_cohort(data, **options):
+    columns = {"diagnosis": "dx", "exit": "exit", "age": "age", "event": "dead", "life_table": fh.LifeTable.us()}
+    return fh.Cohort(data, **(columns | options))
+
+
+def colon():
+    table = fh.LifeTable.read(shared("data/life_tables/popmort.dta"))
+    return dated_cohort(shared("data/patients/colon.dta"), event="status", dead=[1, 2], life_table=table, max_time=10)
+
+
+def plain_cumhaz(frame, times):
+    """Each patient's US population hazard up to each time, by summing the overlap with every cell."""
+    rates = fh.LifeTable.us().to_frame().set_index(["sex", "year", "age"])["rate"]
+    result = []
+    for row in frame.itertuples():
+        year = row.dx.year + (row.dx.dayofyear - 1) / (365 + row.dx.is_leap_year)
+        cuts = np.unique(np.concatenate([[0], np.arange(1, 16) - row.age % 1, np.arange(1, 16) - year % 1]))
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        cells = [(row.sex.lower(), min(int(year + t), 2014), min(int(row.age + t), 109)) for t in middles]
+        result.append(np.interp(times, cuts, np.concatenate([[0], np.cumsum(rates[cells] * np.diff(cuts))])))
+    return np.array(result)

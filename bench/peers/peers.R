@@ -23,11 +23,49 @@ plain_gh <- function() {
   -best$objective
 }
 
+# The life table as R's rate table, in deaths a day.
+if (length(arguments) > 2) {
+  long <- read.csv(arguments[3])
+  rates <- tapply(long$rate / 365.25, long[c("age", "year", "sex")], mean)
+  ages <- as.numeric(dimnames(rates)$age)
+  attributes(rates) <- list(
+    dim = dim(rates), dimnames = dimnames(rates), type = c(2, 3, 1), class = "ratetable",
+    cutpoints = list(ages * 365.25, as.Date(paste0(dimnames(rates)$year, "-01-01")), NULL)
+  )
+  d$dx <- as.Date(d$dx)
+  d$days <- d$time * 365.25
+  d$age_days <- d$age * 365.25
+}
+
+with_relsurv <- function() {
+  fit <- relsurv::rs.surv(Surv(days, dead) ~ 1, d, rates, method = "pohar-perme",
+                          rmap = list(age = age_days, year = dx, sex = sex))
+  summary(fit, times = 5 * 365.25)$surv
+}
+
+# popEpi works on intervals, here of a month, and so approximates the estimator.
+with_popepi <- function() {
+  start <- popEpi::get.yrs(d$dx)
+  lexis <- Epi::Lexis(entry = list(fot = 0, per = start, agegroup = age), exit = list(fot = time),
+                      exit.status = dead, entry.status = 0L, data = d, notes = FALSE)
+  hazards <- data.frame(sex = long$sex, per = long$year, agegroup = long$age, haz = long$rate)
+  fit <- popEpi::survtab(Surv(fot, lex.Xst) ~ 1, lexis, surv.type = "surv.rel", relsurv.method = "pp",
+                         breaks = list(fot = seq(0, 10, 1 / 12)), pophaz = hazards)
+  fit$r.pp[which.min(abs(fit$Tstop - 5))]
+}
+
 contenders <- list(
+  relsurv = with_relsurv,
+  popEpi = with_popepi,
+  survexp = function() {
+    sum(survexp(days ~ 1, d, ratetable = rates, method = "individual.h",
+                rmap = list(age = age_days, year = dx, sex = sex)))
+  },
   "nlminb+numDeriv" = plain_gh,
   survreg = function() survreg(Surv(time, dead) ~ agec + sex + w, d, dist = "weibull")$loglik[2]
 )
 
 suppressMessages(library(survival))
+if (arguments[1] %in% rownames(installed.packages())) invisible(loadNamespace(arguments[1]))
 seconds <- system.time(answer <- contenders[[arguments[1]]]())[["elapsed"]]
 cat(sprintf("\n%.4f %.10f\n", seconds, answer))

@@ -50,5 +50,22 @@ def fit(
     analyses.fit(file, cohort, model, times, by, level, output)
 
 
+@app.command()
+@with_flag_groups
+def netsurv(
+    file: PatientFile,
+    cohort: CohortFlags,
+    times: Times = None,
+    by: By = None,
+    method: Annotated[str, Option(help="pohar-perme, ederer2 or kaplan-meier.")] = "pohar-perme",
+    level: Level = 0.95,
+    output: Output = None,
+) -> None:
+    """Estimate net survival without a model, and test it between groups."""
+    from fasthaz._cli import analyses
+
+    analyses.netsurv(file, cohort, times, by, method, level, output)
+
+
 def main() -> None:
     app()

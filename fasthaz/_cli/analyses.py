@@ -1,5 +1,6 @@
 """The work of the commands that analyse a patient file."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,9 @@ from fasthaz._cli.candidates import Choice, best_of, brief, recipes
 from fasthaz._cli.console import say, show
 from fasthaz._cli.options import CohortFlags, ModelFlags, items, numbers
 from fasthaz._data.cohort import Cohort
+from fasthaz._errors import DataError, choose, warn
+from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
+from fasthaz._estimators.log_rank import log_rank
 from fasthaz._output import check_destination, write_tables
 
 TABLE_FILES = (".csv", ".json", ".xlsx")
@@ -69,6 +73,38 @@ def fit(
     candidates = recipes(model)
     cohort, inputs = open_cohort(file, flags, output)
     save(output, present(cohort, best_of(cohort, candidates), times, items(by), level), inputs)
+
+
+def netsurv(
+    file: Path,
+    flags: CohortFlags,
+    times: str | None,
+    by: list[str] | None,
+    method: str,
+    level: float,
+    output: Path | None,
+) -> None:
+    methods: dict[str, tuple[str, Callable[..., pd.DataFrame]]] = {
+        "pohar-perme": ("Net survival by Pohar-Perme", pohar_perme),
+        "ederer2": ("Relative survival by Ederer II", ederer2),
+        "kaplan-meier": ("Overall survival by Kaplan-Meier", kaplan_meier),
+    }
+    title, estimator = methods[choose("method", method, list(methods))]
+    cohort, inputs = open_cohort(file, flags, output)
+    at = times_for(cohort, times)
+    tables = {
+        "survival" if estimator is kaplan_meier else "net_survival": (
+            curves := estimator(cohort, at, by=items(by), level=level)
+        )
+    }
+    show(f"{title}, with {100 * level:g}% limits", curves)
+    if estimator is pohar_perme and len(curves) > len(at):
+        try:
+            tables["test"] = pd.DataFrame([log_rank(cohort, items(by))])
+            show("Log-rank-type test of equal net survival", tables["test"])
+        except DataError as error:
+            warn(str(error))
+    save(output, tables, inputs)
 
 
 def demo() -> None:

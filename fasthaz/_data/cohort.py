@@ -152,7 +152,7 @@ class Cohort:
                 f"There are no deaths in {options.columns['event']!r} during follow-up. Check that 1 means death, "
                 "or name the codes that do with dead=."
             )
-        doubts += check_units(self._parts, options, self._size, self._deaths, self._expected)
+        doubts += check_units(self._parts, options, findings.longest, self._size, self._deaths, self._expected)
         if findings.sex_codes == {"1"}:
             doubts.append("Every patient has sex 1, which was read as male. If it means female, say so with recode=.")
         self._doubts = doubts

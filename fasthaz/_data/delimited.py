@@ -163,7 +163,7 @@ def read_delimited(
     separator = separator or find_separator(sample)
     rows = list(islice(split_rows(sample, separator), 200))
     header, start = grid.locate_header(rows, wanted) if names is None else (-1, 0)
-    grid.count_preamble(rows, header, start, changes)
+    title = grid.count_preamble(rows, header, start, changes)
     titles = rows[header] if names is None else list(names)
     data = [row for row in rows[start:] if grid.filled(row)]
     if names is None and data and all(len(row) == len(titles) + 1 and row[-1].strip() for row in data[:20]):
@@ -184,4 +184,5 @@ def read_delimited(
     if frame is None or not _is_plain(frame, titles) or (text is not None and text.count('"') % 2):
         text = decode(everything(), None, changes) if text is None else text
         frame = _read_ragged(text, separator, start, columns, titles, changes)
+    frame.attrs["title"] = title
     return frame, decimal

@@ -48,6 +48,7 @@ class Findings:
     status_codes: set[str] = field(default_factory=set)
     sex_codes: set[str] = field(default_factory=set)
     rows_read: int = 0
+    longest: float = 0.0  # Before any cut.
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
@@ -56,6 +57,7 @@ class Findings:
             self.status_codes | other.status_codes,
             self.sex_codes | other.sex_codes,
             self.rows_read + other.rows_read,
+            max(self.longest, other.longest),
         )
 
 
@@ -170,6 +172,7 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
     reader = _Reader(frame, options)
     patients, findings = reader.patients(), reader.findings
     time, event, entry = patients.time, patients.event, patients.entry
+    findings.longest = float(time.max(initial=0))
     reasons: list[tuple[Any, Changes, str]] = []
     if patients.weights is not None:
         reasons.append((patients.weights == 0, findings.changes, "weight 0"))
@@ -177,7 +180,7 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
         sudden = (time == 0) & (event > 0)
         if options.zero_time == "half":
             unit = "month" if options.time_unit == "months" else "day"
-            in_years = options.time_unit is not None or time.max() <= OLDEST  # Undeclared days stay days.
+            in_years = options.time_unit is not None or findings.longest <= OLDEST  # Undeclared days stay days.
             time = np.where(sudden, 0.5 / (12 if unit == "month" else DAYS_A_YEAR if in_years else 1), time)
             note = f"with a death at time zero, given half a {unit} (zero_time='drop' leaves such rows out)"
             findings.surprises[note] += int(sudden.sum())

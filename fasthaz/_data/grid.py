@@ -79,10 +79,12 @@ def column_names(header: Row, width: int) -> list[str]:
     return [name or f"column {k + 1}" for k, name in enumerate(names)]
 
 
-def count_preamble(rows: Sequence[Row], header: int, start: int, changes: Changes) -> None:
+def count_preamble(rows: Sequence[Row], header: int, start: int, changes: Changes) -> str:
+    """Count the rows that are skipped, and return the text of those above the header."""
     changes["above the header, or of units below it, skipped"] += sum(
         bool(filled(row)) for k, row in enumerate(rows[:start]) if k != header
     )
+    return "\n".join(" ".join(map(str, filled(row))) for row in rows[: max(header, 0)])[:2000]
 
 
 def is_footer(row: Row, width: int) -> bool:
@@ -99,10 +101,10 @@ def frame_from_grid(
     """The table in `rows`, cell for cell."""
     if names is None:
         header, start = locate_header(rows, wanted)
-        count_preamble(rows, header, start, changes)
+        title = count_preamble(rows, header, start, changes)
         head, rows = rows[header], rows[start:]
     else:
-        head = names
+        head, title = names, ""
     body = [row for row in rows if any(cell != "" and str(cell).strip() for cell in row)]
     kept = [row for row in body if row != head and not is_comment(row)]
     changes["with a comment or the header again, skipped"] += len(body) - len(kept)
@@ -113,4 +115,5 @@ def frame_from_grid(
     require_few_columns(width)
     frame = pd.DataFrame([list(row) for row in kept], dtype=object).reindex(columns=range(width))
     frame = frame.where(frame.notna() & frame.ne(""), None).infer_objects()
+    frame.attrs["title"] = title
     return frame.set_axis(column_names(head, width), axis=1)

@@ -39,6 +39,10 @@ class Patients:
         kept = {name: array[rows] for name, array in arrays.items() if array is not None}
         return replace(self, frame=self.frame.iloc[rows], **kept)
 
+    def bare(self) -> "Patients":
+        """Without the covariates, which are costly to split."""
+        return replace(self, frame=self.frame.iloc[:, :0])
+
     @property
     def frequency(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fasthaz._data.columns import describe_rows
+from fasthaz._data.dates import DAYS_A_YEAR
 from fasthaz._data.follow_up import OLDEST, Options
 from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError
@@ -22,7 +23,7 @@ def expected_deaths(patients: Patients) -> float:
 
 
 def _peaks(patients: Patients) -> Array:
-    columns = (patients.time, patients.rate, patients.age)
+    columns = (patients.rate, patients.age)
     return np.array([0.0 if column is None else column.max(initial=0) for column in columns])
 
 
@@ -31,27 +32,29 @@ def _highest(patients: Patients, attribute: str, above: float) -> str:
     return describe_rows(patients.frame, values > above, values) if (values > above).any() else ""
 
 
-def check_units(parts: Parts[Patients], options: Options, size: float, deaths: float, expected: float) -> list[str]:
+def check_units(
+    parts: Parts[Patients], options: Options, longest: float, size: float, deaths: float, expected: float
+) -> list[str]:
     """Raise where the units cannot be right, and return warnings where they are merely doubtful."""
-    longest, highest_rate, oldest = np.max(parts.gather(_peaks), axis=0)
+    highest_rate, oldest = np.max(parts.gather(_peaks), axis=0)
     time, rate, unit = options.columns.get("time"), options.columns.get("rate"), options.time_unit
     notes = []
 
     def rows(attribute: str, above: float) -> str:
         return next(filter(None, parts.gather(_highest, attribute, above)), "no row")
 
-    if (
-        time is not None
-        and unit == "days"
-        and longest < 30 / 365.25
-        and parts.total(lambda p: int((p.time * 730.5 % 1 > 1e-6).sum())) > size / 2
-    ):
-        raise DataError(
-            f"{time!r} was declared in days, but is fractional and under 30 in {rows('time', 0)}. "
-            "These look like years: set time_unit='years'."
+    if time is not None and unit == "days" and longest < 30 / DAYS_A_YEAR:
+        fractional = parts.total(
+            lambda patients: int((np.sin(2 * np.pi * patients.time * DAYS_A_YEAR) ** 2 > 1e-9).sum())
         )
-    if time is not None and unit == "days" and longest < 30 / 365.25 and size >= 50:
-        notes.append(f"{time!r} was declared in days, and no patient is followed for 30. Check time_unit=.")
+        if expected > 0 and (size >= 20 or fractional):
+            raise DataError(
+                f"{time!r} was declared in days, but is under 30 in all {size:,.0f} rows. These look like years: set "
+                "time_unit='years'."
+            )
+        notes += [f"{time!r} was declared in days, and no patient is followed for 30. Check time_unit=."] * int(
+            size >= 20
+        )
     if rate is not None and highest_rate > LARGEST_RATE:
         raise DataError(
             f"The rate {rate!r} is over {LARGEST_RATE:g} in {rows('rate', LARGEST_RATE)}. Rates are deaths per "
@@ -78,7 +81,7 @@ def check_units(parts: Parts[Patients], options: Options, size: float, deaths: f
         problem = f"The population rates predict {expected:,.0f} deaths, and only {deaths:,.0f} occurred."
         if rate is not None and time is not None and unit is None and (in_days or expected > 6 * deaths):
             raise DataError(
-                f"{problem} {time!r} was read as years, and is over {longest / 2:.3g} in {rows('time', longest / 2)}. "
+                f"{problem} {time!r} was read as years, and reaches {longest:.4g}; it is over 1 in {rows('time', 1)}. "
                 "Set time_unit='days' or 'months' if it is not in years, and give rates per person-year."
             )
         notes.append(f"{problem} Check time_unit=, dead=, and that the rates are per person-year.")

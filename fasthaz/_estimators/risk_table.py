@@ -1,0 +1,109 @@
+"""One group's deaths and numbers at risk at every time when anything changes, plain or weighted by exp(ΔH)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fasthaz._data.cohort import Cohort
+from fasthaz._data.patients import Patients
+from fasthaz._errors import DataError
+from fasthaz._life_tables.table import LifeTable
+from fasthaz._parts import Array
+from fasthaz_kernels import lexis
+from fasthaz_kernels.risk_sums import risk_sums
+
+
+def life_table_of(cohort: Cohort, purpose: str) -> LifeTable:
+    if cohort._options.life_table is None:
+        raise DataError(
+            f"{purpose} needs each patient's population hazard throughout follow-up, not only at exit. Make the cohort "
+            "with life_table=. For overall survival, use kaplan_meier."
+        )
+    return cohort._options.life_table
+
+
+def time_grid(patients: Patients, extra: Array) -> tuple[Array, Any, Any]:
+    """The distinct times up to the last exit, with 0 and `extra`; and where each exit and entry is among them."""
+    size, late = len(patients), np.empty(0) if patients.entry is None else patients.entry
+    grid, places = np.unique(
+        np.concatenate([patients.time, late, [0.0], extra[extra < patients.time.max()]]), return_inverse=True
+    )
+    return grid, places[:size], np.zeros(size, np.intp) if patients.entry is None else places[size : 2 * size]
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Pohar-Perme's sums at each time of the grid."""
+
+    at_risk: Array  # Σ w over the risk set.
+    after: Array  # The same just after the time, once exits have left and entries have come.
+    deaths: Array  # Σ w over the deaths.
+    squares: Array  # Σ w² over the deaths.
+
+
+@dataclass(frozen=True)
+class RiskTable:
+    patients: Patients
+    grid: Array
+    exits: Any  # Each patient's place in the grid.
+    entries: Any
+
+    @classmethod
+    def of(cls, patients: Patients, extra: Array) -> "RiskTable":
+        return cls(patients, *time_grid(patients, extra))
+
+    def _sum(self, places: Any, values: Array | None) -> Array:
+        return np.asarray(np.bincount(places, values, len(self.grid)), float)
+
+    def _at_risk(self, weights: Array | None) -> Array:
+        change = self._sum(self.exits, weights) - self._sum(self.entries, weights)
+        return np.cumsum(change[::-1])[::-1]
+
+    @cached_property
+    def occupied(self) -> Any:
+        """Whether anyone is at risk in the interval that ends at each time."""
+        return self._at_risk(None) > 0
+
+    @cached_property
+    def at_risk(self) -> Array:
+        return np.where(self.occupied, self._at_risk(self.patients.weights), 0.0)
+
+    @cached_property
+    def deaths(self) -> Array:
+        return self._sum(self.exits, self.patients.event * self.patients.frequency)
+
+    def per_head(self, values: Array, heads: Array | None = None) -> Array:
+        return np.divide(
+            values, self.at_risk if heads is None else heads, out=np.zeros(len(self.grid)), where=self.occupied
+        )
+
+    def kaplan_meier(self) -> Array:
+        return np.cumprod(np.maximum(1 - self.per_head(self.deaths), 0.0))
+
+    def _population_sums(self, table: LifeTable, linear: bool) -> tuple[Array, Array, Array]:
+        """The kernel's sums at each time and just after it, and each patient's term at exit."""
+        patients, paths, frequency = self.patients, table._paths(self.patients), self.patients.frequency
+        followed = lexis.integrate(*paths, 0.0, patients.time)
+        term = np.asarray if linear else np.exp
+        before = np.zeros(len(patients)) if patients.cumhaz_before is None else patients.cumhaz_before
+        peak, at_exit = float(followed[lexis.PEAK].max()), term(followed[lexis.CUMULATIVE])
+        sums = risk_sums(*paths, patients.start, patients.time, frequency, peak, self.grid, linear) * self.occupied
+        after = sums - self._sum(self.exits, frequency * at_exit)
+        return sums, after + self._sum(self.entries, frequency * term(before)), at_exit
+
+    def weighted(self, table: LifeTable) -> Weighted:
+        at_risk, after, weight = self._population_sums(table, linear=False)
+        died = self.patients.event * self.patients.frequency * weight
+        return Weighted(
+            at_risk,
+            after * np.roll(self.occupied, -1),
+            self._sum(self.exits, died),
+            self._sum(self.exits, died * weight),
+        )
+
+    def expected_hazard(self, table: LifeTable) -> Array:
+        """The mean population hazard of those at risk, integrated over the interval that ends at each time."""
+        at_risk, after, _ = self._population_sums(table, linear=True)
+        return self.per_head(at_risk - np.roll(after, 1))

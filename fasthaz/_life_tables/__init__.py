@@ -1,0 +1,1 @@
+"""Population death rates, and how patients are joined to them."""

@@ -1,0 +1,88 @@
+"""Life table files as statistical offices lay them out."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fasthaz._data import delimited, formats
+from fasthaz._data.cells import Changes
+from fasthaz._data.columns import fold
+from fasthaz._data.files import checked_path, describe_changes, read_file
+from fasthaz._errors import DataError
+from fasthaz._life_tables.layout import Cells, cells_of, word
+from fasthaz._life_tables.matching import sex_of
+
+_SEER_LINE = re.compile(r"[\d ]{3}[12][\d ]{2}\d{4}.{12}[\d ]{7}\s*")
+_HEADER_WORDS = ("age", "x", "year", "sex", "rate", "mx", "qx", "q(x)")
+
+
+def _sex_named_in(text: str) -> str | None:
+    found = {sex_of(name) for name in re.findall(r"\b(?:(?:fe)?males?|(?:wo)?men)\b", fold(text))}
+    return found.pop() if len(found) == 1 else None
+
+
+def _seer(path: Path) -> pd.DataFrame:
+    fields = {"age": (0, 3), "sex": (3, 4), "race": (4, 6), "year": (6, 10), "survival": (22, 29)}
+    frame = pd.read_fwf(path, colspecs=list(fields.values()), names=list(fields), header=None)
+    return frame.assign(survival=pd.to_numeric(frame["survival"], errors="coerce") / 1e6)
+
+
+def _sheet_of_a_year(rows: Sequence[Sequence[Any]], name: str) -> pd.DataFrame:
+    """A sheet with the sexes side by side, each named above its columns."""
+    header = next((k for k, row in enumerate(rows) if {"mx", "qx"} & set(map(word, row))), None)
+    if not header:
+        raise DataError(
+            f"The sheet {name!r} has no mx or qx under a row that names the sexes. Save it as one long table."
+        )
+    names, blocks, sex = [word(cell) for cell in rows[header]], dict[str, int](), None
+    wanted = "mx" if "mx" in names else "qx"
+    for k, above in enumerate(rows[header - 1]):
+        sex = _sex_named_in(str(above)) or sex
+        if names[k] == wanted and sex is not None:
+            blocks.setdefault(sex, k)
+    if not blocks:
+        raise DataError(f"The sheet {name!r} does not say which columns are of males and of females. Name them above.")
+    body = [row for row in rows[header + 1 :] if re.fullmatch(r"\d+(\.0)?\+?", str(row[0]).strip())]
+    years = [int(year) for year in re.findall(r"\d{4}", name)]  # A span such as 2016-2018 stands for its middle year.
+    cells = [(sex, sum(years) // len(years), row[0], row[k]) for sex, k in blocks.items() for row in body]
+    return pd.DataFrame(cells, columns=["sex", "year", "age", wanted])
+
+
+def _frame_and_title(path: Path, changes: Changes) -> tuple[pd.DataFrame, str]:
+    kind = formats.kind_of(path)
+    if kind == "spreadsheet":
+        sheets = formats.sheets_of(path)
+        yearly = [name for name in sheets if re.fullmatch(r"\d{4}(\s*[-–]\s*\d{4})?", name.strip())]
+        if yearly and not any("year" in map(word, row) for row in sheets[yearly[0]][:20]):
+            return pd.concat([_sheet_of_a_year(sheets[name], name) for name in yearly], ignore_index=True), ""
+    elif kind == "text":
+        with path.open("rb") as file:
+            lines = (
+                delimited.decode(file.read(4096), "latin-1", Counter()).splitlines()
+                if b"\0" not in file.peek(64)[:64]
+                else []
+            )
+        if len(lines) > 2 and all(_SEER_LINE.fullmatch(line) for line in lines[:-1]):
+            return _seer(path), ""
+    frame = read_file(path, changes, _HEADER_WORDS)
+    return frame, frame.attrs.get("title", "")
+
+
+def read_cells(source: Any, options: dict[str, Any]) -> Cells:
+    path = checked_path(source)
+    changes: Changes = Counter()
+    try:
+        frame, title = _frame_and_title(path, changes)
+        cells = cells_of(frame, title, **options)
+    except DataError as error:
+        raise DataError(f"{path.name}: {str(error).removeprefix(path.name + ': ')}") from None
+    sex = None if "sex" in cells.strata else _sex_named_in(title)
+    said = [cells.notes[0], *([f"{sex}, by its title"] if sex else [])]
+    skipped = [note for note in describe_changes(changes) if "above the header" not in note and "read as 1" not in note]
+    notes = [f"{path.name}: {'; '.join(said)}", *cells.notes[1:], *skipped]
+    table = cells.table if sex is None else cells.table.assign(sex=sex)
+    return Cells(table, ["sex"] * bool(sex) + cells.strata, cells.has_years, notes)

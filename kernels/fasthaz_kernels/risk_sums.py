@@ -1,0 +1,116 @@
+"""Sums over the risk set of exp(ΔH(t)), or of ΔH(t), at every time of a grid, in near-linear time.
+
+Within a life-table cell ΔH is linear in t, so exp(ΔH) is a power series. Time is cut into spans short enough for
+`_TERMS` terms to reach the last bit. A patient's series is added to a running sum where they enter a cell, and taken
+out where they leave it. The sum over the risk set is then one polynomial, whatever its size.
+"""
+
+import math
+
+import numpy as np
+
+from fasthaz_kernels.jit import Blocks, Index, OutIndex, OutMatrix, OutVector, Vector, inline, kernel
+from fasthaz_kernels.lexis import cell_at, follow
+from fasthaz_kernels.threads import claim, in_parallel
+
+_TERMS = 14  # rate × time from the span's middle is at most 1/2, and 2^−14/14! is under 1e-15.
+_INVERSES = tuple(1 / (k + 1) for k in range(_TERMS))
+
+
+@inline
+def _add_series(
+    changes: OutMatrix, first: int, last: int, weight: float, rate: float, level: float, linear: bool
+) -> None:
+    """Count a patient from row `first` to before row `last`. In their cell, ΔH = level + rate·(t − middle)."""
+    term = weight * (level if linear else math.exp(level))
+    for k in range(changes.shape[1]):
+        changes[first, k] += term
+        changes[last, k] -= term
+        term = (weight if linear else term) * rate
+
+
+@inline
+def _after(grid: Vector, guide: OutIndex, start: float, scale: float, t: float) -> int:
+    """How many times of the grid are at or before t."""
+    bucket = min(max(int((t - start) * scale), 0), guide.size - 2)
+    low, high = guide[bucket], guide[bucket + 1]
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if grid[middle] <= t else (low, middle)
+    return int(low)
+
+
+@kernel
+def _risk_sums(
+    counter: OutIndex,
+    rates: Blocks,
+    stratum: Index,
+    age: Vector,
+    year: Vector,
+    entry: Vector,
+    exit: Vector,
+    weights: Vector,
+    edges: Vector,
+    firsts: Index,
+    grid: Vector,
+    linear: bool,
+    out: OutVector,
+) -> None:
+    terms = 2 if linear else _TERMS
+    while True:
+        span = claim(counter)
+        if span >= edges.size - 1:
+            return
+        times, start, end = grid[firsts[span] : firsts[span + 1]], edges[span], edges[span + 1]
+        if times.size == 0:
+            continue
+        middle, scale = 0.5 * (start + end), times.size / (end - start)
+        guide = np.zeros(times.size + 2, np.int64)
+        for t in times:
+            guide[min(max(int((t - start) * scale), 0), times.size) + 1] += 1
+        for bucket in range(times.size + 1):
+            guide[bucket + 1] += guide[bucket]
+
+        changes = np.zeros((times.size + 1, terms))
+        for i in range(exit.size):
+            if exit[i] <= start or entry[i] >= end:
+                continue
+            t, stop = max(start, entry[i]), min(end, exit[i])
+            level = follow(rates, stratum[i], age[i], year[i], 0.0, t)[1] if t > 0 else 0.0
+            row = _after(times, guide, start, scale, t)
+            while t < stop:
+                rate, change = cell_at(rates, stratum[i], age[i], year[i], t)
+                change = min(change, stop)
+                next_row = _after(times, guide, start, scale, change)
+                if next_row > row:
+                    _add_series(changes, row, next_row, weights[i], rate, level + rate * (middle - t), linear)
+                t, row, level = change, next_row, level + rate * (change - t)
+
+        running = np.zeros(terms)
+        for row in range(times.size):
+            value, offset = 0.0, times[row] - middle
+            for k in range(terms - 1, -1, -1):
+                running[k] += changes[row, k]
+                value = running[k] + value * (offset * _INVERSES[k])
+            out[firsts[span] + row] = value
+
+
+def risk_sums(
+    rates: Blocks,
+    stratum: Index,
+    age: Vector,
+    year: Vector,
+    entry: Vector,
+    exit: Vector,
+    weights: Vector,
+    peak_rate: float,
+    grid: Vector,
+    linear: bool,
+) -> OutVector:
+    """Σ weight·exp(ΔH(t)), or with `linear` Σ weight·ΔH(t), over the patients with entry < t ≤ exit, for each t."""
+    out, last = np.zeros(grid.size), min(float(grid[-1]), float(exit.max()))
+    edges = np.linspace(0.0, last, 1 + math.ceil(last * (1.0 if linear else max(1.0, peak_rate))))
+    firsts = np.searchsorted(grid, edges, "right")
+    patients = (rates, stratum, age, year, entry, exit, weights)
+    in_parallel(_risk_sums, exit.size // 2000, *patients, edges, firsts, grid, linear, out)
+    return out
