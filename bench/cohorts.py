@@ -34,6 +34,11 @@ def patients(size):
     return frame.assign(time=time, dead=1 * (death == time), rate=rate, cumhaz=rate * time)
 
 
+def text(labels, codes):
+    """A column of strings as pandas 3 holds it."""
+    return pd.array(labels, "string[pyarrow]").take(codes)
+
+
 def cohort(frame, **options):
     return fh.Cohort(frame, **({"time": "time", "event": "dead", "rate": "rate"} | options))
 
@@ -46,10 +51,10 @@ def registry(size, whole_days=True):
     death = random.exponential(1 / (0.04 * 2.0**stage + 0.02 * np.exp(0.1 * (age - 70))))
     time = np.minimum(death, random.uniform(4, 10, size))
     frame = pd.DataFrame(
-        {"age": age, "dead": 1 * (time == death), "stage": pd.Series(["I", "II", "III", "IV"]).take(stage).array}
+        {"age": age, "dead": 1 * (time == death), "stage": text(["I", "II", "III", "IV"], stage)}
     )
     return frame.assign(
-        sex=pd.Series(["male", "female"]).take(random.integers(2, size=size)).array,
+        sex=text(["male", "female"], random.integers(2, size=size)),
         dx=np.datetime64("1995-01-01") + random.integers(3650, size=size).astype("m8[D]"),
         time=np.ceil(time * 365.25) / 365.25 if whole_days else time,
     )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fasthaz._data.cells import is_text
 from fasthaz._data.formats import needs_extra
 from fasthaz._errors import DataError
 
@@ -52,7 +53,7 @@ def _inert(value: Any) -> Any:
 
 
 def _csv(frame: pd.DataFrame) -> bytes:
-    text = {name: frame[name].astype(object).map(_inert) for name in frame.columns if frame[name].dtype.kind == "O"}
+    text = {name: frame[name].astype(object).map(_inert) for name in frame.columns if is_text(frame[name])}
     return str(frame.assign(**text).rename(columns=_inert).to_csv(index=False, lineterminator="\n")).encode()
 
 

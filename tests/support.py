@@ -150,7 +150,7 @@ def plain_cumhaz(frame, times):
     rates = fh.LifeTable.us().to_frame().set_index(["sex", "year", "age"])["rate"]
     result = []
     for row in frame.itertuples():
-        year = row.dx.year + (row.dx.dayofyear - 1) / (365 + row.dx.is_leap_year)
+        year = row.dx.year + (row.dx.day_of_year - 1) / (365 + row.dx.is_leap_year)
         cuts = np.unique(np.concatenate([[0], np.arange(1, 16) - row.age % 1, np.arange(1, 16) - year % 1]))
         middles = (cuts[1:] + cuts[:-1]) / 2
         cells = [(row.sex.lower(), min(int(year + t), 2014), min(int(row.age + t), 109)) for t in middles]

@@ -9,7 +9,7 @@ import pytest
 from support import dated_cohort, registry
 
 import fasthaz as fh
-from fasthaz._data import files, formats
+from fasthaz._data import cells, files, formats
 
 FRAME = registry(300).assign(
     size=lambda d: (d["time"] * 1000).round(2), place=lambda d: np.where(d.index % 3, "Malmö", "Åre Süd")
@@ -181,3 +181,16 @@ def test_limits_on_size(tmp_path, monkeypatch):
         monkeypatch.setattr(module, name, 10)
         with pytest.raises(fh.DataError, match=message):
             fh.read(tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_long_columns_of_strings_are_coded_as_pandas_codes_them(seed):
+    random = np.random.default_rng(seed)
+    labels = ["", "a", "12345678", "123456789", "12345678é", "the same long start: x", "the same long start: y", None]
+    values = random.choice(np.array(labels[: 7 + seed % 2], object), 60_000)
+    values[-3:] = "late" if seed > 1 else "a"
+    pieces = [pd.Series(piece, dtype="string[pyarrow]")[1:] for piece in np.split(values, [20_000])]
+    column = pd.concat(pieces)
+    codes, found = cells.distinct(column)
+    assert len(set(found)) == len(found)
+    assert [None if code < 0 else found[code] for code in codes] == [None if pd.isna(v) else v for v in column]

@@ -89,8 +89,38 @@ def distinct(column: pd.Series) -> tuple[Any, list[Any]]:
     """Each row's number among the distinct values, −1 if missing, and those values."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.tolist()
+    if len(column) > 50_000 and getattr(column.dtype, "storage", "").startswith("pyarrow") and (found := _few_strings(column)):
+        return found
     codes, values = pd.factorize(column)
     return codes, values.tolist()
+
+
+def _few_strings(column: pd.Series) -> tuple[Any, list[Any]] | None:
+    """For Arrow strings: guess the labels from a sample, and leave to pandas only the rows that match none."""
+    import pyarrow as pa
+
+    from fasthaz_kernels.labels import MOST_LABELS, match_labels
+
+    strings = column.array.__arrow_array__()
+    if strings.type not in (pa.string(), pa.large_string()):
+        return None
+    labels = strings.chunk(0)[:1000].unique().drop_null().to_pylist()
+    if len(labels) > MOST_LABELS:
+        return None
+    codes, first = np.empty(len(column), np.int8), 0
+    for chunk in filter(len, strings.chunks):
+        _, offsets, text = chunk.buffers()
+        ends = np.frombuffer(offsets, np.int32 if strings.type == pa.string() else np.int64)[chunk.offset :][: len(chunk) + 1]
+        own, first = codes[first : first + len(chunk)], first + len(chunk)
+        match_labels(ends.astype(np.int64, copy=False), np.frombuffer(text or b"", np.uint8), labels, own)
+        if chunk.null_count:
+            own[chunk.is_null().to_numpy(zero_copy_only=False)] = -1
+    if codes.min() >= 0:
+        return codes, labels
+    rest, wider = np.flatnonzero(codes < 0), codes.astype(np.int64)
+    more_codes, more = pd.factorize(column.iloc[rest])
+    wider[rest] = np.where(more_codes < 0, -1, more_codes + len(labels))
+    return wider, labels + more.tolist()
 
 
 def tally(codes: Any, size: int) -> Any:

@@ -13,11 +13,11 @@ from fasthaz._errors import DataError, counted, listing, suggestion
 
 def trim(text: str) -> str:
     """Text with one spelling for each letter and space, and no stray spaces."""
-    return " ".join(unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "").split())
+    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").split())
 
 
 def fold(text: Any) -> str:
-    return trim(str(text)).casefold()
+    return trim(unicodedata.normalize("NFKC", str(text))).casefold()
 
 
 def name_key(name: Any) -> str:

@@ -33,7 +33,7 @@ _CLOCK = re.compile(r"[t ,:]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gm
 class Moments:
     """Points in time: whole days since 1970, or else decimal years."""
 
-    values: Array
+    values: Any
     in_days: bool
 
     def years(self) -> Array:
@@ -45,7 +45,7 @@ class Moments:
         year = days.astype("M8[Y]")
         start, end = year.astype("M8[D]"), (year + 1).astype("M8[D]")
         table: Array = 1970 + year.astype(int) + (days - start) / (end - start)
-        return table[(self.values - first).astype(np.intp)]
+        return table.take(np.subtract(self.values, first, dtype=np.intp, casting="unsafe"))
 
     def years_since(self, earlier: "Moments") -> Array:
         if self.in_days and earlier.in_days:
@@ -118,7 +118,9 @@ def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | Non
         )
         if column.dtype.kind == "M":
             column = column.dt.tz_localize(None) if getattr(column.dtype, "tz", None) else column
-            done[name] = Moments(column.to_numpy("M8[D]").view(np.int64).astype(float), in_days=True)
+            ticks = column.to_numpy(None if isinstance(column.dtype, np.dtype) else "M8[ms]")
+            a_day = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(ticks.dtype)[0])
+            done[name] = Moments(ticks.view(np.int64) // a_day, in_days=True)
             continue
         codes[name], values = (None, []) if column.dtype.kind in "iuf" else distinct(column)
         if codes[name] is None or all(isinstance(value, str) and readings(value) for value in values):

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from fasthaz._data import grid
-from fasthaz._data.cells import MISSING, Changes, decimal_mark
+from fasthaz._data.cells import MISSING, Changes, decimal_mark, is_text
 from fasthaz._errors import DataError, listing
 
 _SAMPLE_BYTES = 1 << 18
@@ -94,17 +94,15 @@ def _read_regular(
             pyarrow.csv.ConvertOptions(
                 null_values=list(MISSING),
                 strings_can_be_null=True,
-                auto_dict_encode=True,
-                auto_dict_max_cardinality=500,
                 decimal_point=decimal,
                 timestamp_parsers=["%Y-%m-%d"],  # Others stay text: pyarrow would move a zoned time to another day.
             ),
         )
     except pa.ArrowInvalid:
         return None
-    if any(pa.types.is_binary(getattr(kind, "value_type", kind)) for kind in table.schema.types):
+    if any(pa.types.is_binary(kind) for kind in table.schema.types):
         return None
-    return table.to_pandas(date_as_object=False, split_blocks=True)
+    return table.to_pandas(date_as_object=False, split_blocks=True, types_mapper={pa.string(): pd.ArrowDtype(pa.string())}.get)
 
 
 def _is_plain(frame: pd.DataFrame, header: Sequence[str]) -> bool:
@@ -112,7 +110,8 @@ def _is_plain(frame: pd.DataFrame, header: Sequence[str]) -> bool:
     if frame.empty or grid.is_footer([None if pd.isna(cell) else cell for cell in frame.iloc[-1]], frame.shape[1]):
         return False
     first = frame.iloc[:, 0]
-    return bool(first.dtype.kind != "O" or not (first.isin(header[:1]) | first.str.startswith("# ", na=False)).any())
+    labels = first[first.isin(header[:1]) | first.str.startswith("# ")] if is_text(first) else ()
+    return len(labels) == 0
 
 
 def _read_ragged(

@@ -156,6 +156,8 @@ class _Reader:
 
 def _require_lifelike(patients: Patients, name: Any, unit: str | None) -> None:
     assert patients.age is not None
+    if patients.age.max(initial=0) + patients.time.max(initial=0) <= OLDEST:
+        return
     remedy = f"Times were read as {unit or 'years'}: set time_unit= to 'days' or 'months' if that is what they are."
     too_old = patients.age + patients.time > OLDEST
     refuse_rows(patients.frame, too_old, f"{name!r} takes patients past age {OLDEST:g}", remedy, patients.frame[name])

@@ -120,7 +120,7 @@ def kaplan_meier(
         read = read_off(risk, times, label, estimate, estimate * _greenwood(risk))
         columns = with_limits(read, "survival", level) | {"at_risk": read["at_risk"]}
         if table is not None and method == "ederer1":
-            hazards = (lexis.integrate(*table._paths(patients), 0.0, time)[lexis.CUMULATIVE] for time in times)
+            hazards = (lexis.integrate(*table._paths(patients), time)[lexis.CUMULATIVE] for time in times)
             columns["expected"] = np.array(
                 [np.average(np.exp(-hazard), weights=patients.weights) for hazard in hazards]
             )

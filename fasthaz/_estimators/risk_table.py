@@ -59,7 +59,7 @@ class RiskTable:
 
     def _at_risk(self, weights: Array | None) -> Array:
         change = self._sum(self.exits, weights) - self._sum(self.entries, weights)
-        return np.cumsum(change[::-1])[::-1]
+        return np.cumsum(change[::-1], dtype=np.float64)[::-1]
 
     @cached_property
     def occupied(self) -> Any:
@@ -80,16 +80,16 @@ class RiskTable:
         )
 
     def kaplan_meier(self) -> Array:
-        return np.cumprod(np.maximum(1 - self.per_head(self.deaths), 0.0))
+        return np.asarray(np.cumprod(np.maximum(1 - self.per_head(self.deaths), 0.0)), float)
 
     def _population_sums(self, table: LifeTable, linear: bool) -> tuple[Array, Array, Array]:
         """The kernel's sums at each time and just after it, and each patient's term at exit."""
         patients, paths, frequency = self.patients, table._paths(self.patients), self.patients.frequency
-        followed = lexis.integrate(*paths, 0.0, patients.time)
+        followed = lexis.integrate(*paths, patients.time)
         term = np.asarray if linear else np.exp
         before = np.zeros(len(patients)) if patients.cumhaz_before is None else patients.cumhaz_before
-        peak, at_exit = float(followed[lexis.PEAK].max()), term(followed[lexis.CUMULATIVE])
-        sums = risk_sums(*paths, patients.start, patients.time, frequency, peak, self.grid, linear) * self.occupied
+        at_exit = term(followed[lexis.CUMULATIVE])
+        sums = risk_sums(*paths, patients.start, patients.time, frequency, self.grid, linear) * self.occupied
         after = sums - self._sum(self.exits, frequency * at_exit)
         return sums, after + self._sum(self.entries, frequency * term(before)), at_exit
 

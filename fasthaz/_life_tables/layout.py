@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import as_numbers, distinct
+from fasthaz._data.cells import as_numbers, distinct, is_text
 from fasthaz._data.columns import find_column, fold, label_of, refuse_rows
 from fasthaz._errors import DataError, choose, listing
 from fasthaz._life_tables.matching import SEX_NAMES, sex_of
@@ -164,7 +164,7 @@ def cells_of(
         raise DataError(
             f"No column of the life table is recognised as age, among {listing(frame.columns, 15)}. Name it with age=."
         )
-    if year is not None and frame[year].dtype.kind == "O":
+    if year is not None and is_text(frame[year]):
         # After a change of territory the Human Mortality Database gives a year twice, as 1959- and 1959+.
         frame = frame[~frame[year].astype(str).str.fullmatch(r"\d{4}-").to_numpy(bool)]
     first_age, last_age = _spans(frame, age, "age")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import distinct, is_missing, tally
+from fasthaz._data.cells import distinct, is_missing
 from fasthaz._data.columns import fail_rows, find_column, fold, matching_columns, name_key, refuse_rows
 from fasthaz._data.status import code_key, spellings
 from fasthaz._errors import DataError, listing, suggestion
@@ -56,9 +56,7 @@ def _levels_of_patients(
         # A label outranks the code behind it: 1 may be labelled Female.
         named = [recode is None and not code_key(value).isdigit() and sex_of(value) for value in values]
         options = [{str(name)} if name else keys for name, keys in zip(named, options, strict=True)]
-        present = set[str]().union(
-            *(keys for keys, count in zip(options, tally(codes, len(values)), strict=True) if count)
-        )
+        present = set[str]().union(*(keys for k, keys in enumerate(options) if (codes == k).any()))
         if recode is None:
             findings.sex_codes |= present
             if "0" in present or "0" in levels:
@@ -80,7 +78,7 @@ def _levels_of_patients(
         else max(position.get(key, -1) for key in keys)
         for value, keys in zip(values, options, strict=True)
     ]
-    found = np.array([*lookup, -1])[codes]
+    found = np.array([*lookup, -1], np.int8 if len(levels) < 127 else np.int64).take(codes)
     remedy = f"The table has {listing(levels, 20)}. Map the values with recode=, or remove those rows."
     refuse_rows(frame, found < 0, f"{column!r} is missing, or not in the life table,", remedy, frame[column])
     return found
@@ -112,7 +110,7 @@ def match_strata(frame: pd.DataFrame, options: "Options", findings: "Findings") 
         theirs, pairs = pd.factorize(theirs * len(levels) + table_codes)
         lookup = np.full((pairs.max() // len(levels) + 1) * len(levels), -1)
         lookup[pairs] = np.arange(len(pairs))
-        ours = lookup[found if len(used) == 1 else ours * len(levels) + found]
+        ours = lookup.take(found if len(used) == 1 else ours * len(levels) + found)
         if ours.min(initial=0) < 0:
             shown = frame[used][ours < 0].head(1).to_dict("records")[0]
             remedy = f"The first is {shown}. Add it to the table, or remove those rows."

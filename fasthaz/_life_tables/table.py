@@ -163,27 +163,30 @@ class LifeTable:
             )
         rates = np.take_along_axis(rates, _carry_forward(known, 2), 2)
         self._rates: Array = np.ascontiguousarray(np.take_along_axis(rates, _carry_forward(has_year, 1)[:, :, None], 1))
+        self._sums = lexis.diagonal_sums(self._rates)
         self._filled = int((has_year[:, :, None] & ~known & (listed | usual)).sum())
 
-    def _paths(self, patients: Patients) -> tuple[Array, Any, Array, Array]:
-        """The kernels' first four arguments."""
+    def _paths(self, patients: Patients) -> tuple[Array, Array, Any, Array, Array]:
+        """The kernels' first five arguments."""
         assert patients.age is not None
         year = (
             np.zeros(len(patients))
             if patients.year is None or not self._cells.has_years
             else patients.year - self._first_year
         )
-        return self._rates, patients.stratum, patients.age - self._first_age if self._first_age else patients.age, year
+        return self._rates, self._sums, patients.stratum, patients.age - self._first_age if self._first_age else patients.age, year
 
     def _join(self, patients: Patients, changes: Changes, surprises: Changes) -> Patients:
         assert patients.age is not None
-        paths, entry = self._paths(patients), 0.0 if patients.entry is None else patients.entry
-        followed = lexis.integrate(*paths, entry, patients.time)
-        before = None if patients.entry is None else lexis.integrate(*paths, 0.0, entry)[lexis.CUMULATIVE]
+        paths, longest = self._paths(patients), patients.time.max(initial=0)
+        rate, cumhaz = lexis.integrate(*paths, patients.time)
+        before = None if patients.entry is None else lexis.integrate(*paths, patients.entry)[lexis.CUMULATIVE]
         axes: list[tuple[Any, ...]] = [("age", patients.age, np.full(len(self._oldest), self._first_age), self._oldest)]
         if self._cells.has_years and patients.year is not None:
             axes.append(("year", patients.year, *self._year_spans.T))
         for name, start, first, last in axes:
+            if start.min(initial=np.inf) >= first.max() and start.max(initial=0) + longest <= last.min() + 1:
+                continue
             first, last = (ends[0] if (ends == ends[0]).all() else ends[patients.stratum] for ends in (first, last))
             beyond = start + patients.time - (last + 1 + 1e-9)
             # Running a little past a table is routine. Running far past it, or starting before it, may be a mistake.
@@ -193,7 +196,7 @@ class LifeTable:
             surprises[f"diagnosed before the life table's first {name}, which was used instead"] += int(
                 np.count_nonzero(start < first)
             )
-        return replace(patients, rate=followed[lexis.RATE], cumhaz=followed[lexis.CUMULATIVE], cumhaz_before=before)
+        return replace(patients, rate=rate, cumhaz=cumhaz if before is None else np.maximum(cumhaz - before, 0.0), cumhaz_before=before)
 
     def __repr__(self) -> str:
         table = self._cells.table

@@ -99,6 +99,16 @@ def any_lane(_: Any, mask: Any) -> Any:
     return types.boolean(mask), generate
 
 
+@intrinsic
+def pointer_to(_: Any, array: Any) -> Any:
+    """An array's numbers, to be indexed as one flat run. Unlike a view, it counts no reference between threads."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any, target: Any) -> Any:
     """Where `values[:3]`, which are (blocks, row, position), point. Bounds are not checked."""
     kind = signature.args[0]

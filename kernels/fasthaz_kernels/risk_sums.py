@@ -44,6 +44,7 @@ def _after(grid: Vector, guide: OutIndex, start: float, scale: float, t: float) 
 def _risk_sums(
     counter: OutIndex,
     rates: Blocks,
+    sums: Blocks,
     stratum: Index,
     age: Vector,
     year: Vector,
@@ -76,7 +77,7 @@ def _risk_sums(
             if exit[i] <= start or entry[i] >= end:
                 continue
             t, stop = max(start, entry[i]), min(end, exit[i])
-            level = follow(rates, stratum[i], age[i], year[i], 0.0, t)[1] if t > 0 else 0.0
+            level = follow(rates, sums, stratum[i], age[i], year[i], t)[1] if t > 0 else 0.0
             row = _after(times, guide, start, scale, t)
             while t < stop:
                 rate, change = cell_at(rates, stratum[i], age[i], year[i], t)
@@ -97,20 +98,21 @@ def _risk_sums(
 
 def risk_sums(
     rates: Blocks,
+    sums: Blocks,
     stratum: Index,
     age: Vector,
     year: Vector,
     entry: Vector,
     exit: Vector,
     weights: Vector,
-    peak_rate: float,
     grid: Vector,
     linear: bool,
 ) -> OutVector:
     """Σ weight·exp(ΔH(t)), or with `linear` Σ weight·ΔH(t), over the patients with entry < t ≤ exit, for each t."""
     out, last = np.zeros(grid.size), min(float(grid[-1]), float(exit.max()))
+    peak_rate = rates[:, max(min(int(year.min()), rates.shape[1] - 1), 0) :, : max(int((age + exit).max()), 0) + 1].max()
     edges = np.linspace(0.0, last, 1 + math.ceil(last * (1.0 if linear else max(1.0, peak_rate))))
     firsts = np.searchsorted(grid, edges, "right")
-    patients = (rates, stratum, age, year, entry, exit, weights)
+    patients = (rates, sums, stratum, age, year, entry, exit, weights)
     in_parallel(_risk_sums, exit.size // 2000, *patients, edges, firsts, grid, linear, out)
     return out
