@@ -20,12 +20,13 @@ def shared(relative):
 
 
 @functools.lru_cache(maxsize=2)
-def patients(size):
+def patients(size, continuous_w=False):
     """The papers' scenario GH, with Gompertz other-cause rates held constant for each patient."""
     random = np.random.default_rng(size)
     band = random.choice(3, size, p=[0.25, 0.35, 0.4])
     age = random.uniform(np.array([30, 65, 75])[band], np.array([65, 75, 85])[band])
     frame = pd.DataFrame({"agec": age - 70, "sex": random.integers(2, size=size), "w": random.integers(2, size=size)})
+    frame["w"] = random.normal(size=size) if continuous_w else frame["w"]
     a, b = frame.to_numpy() @ [0.1, 0.1, 0.1], frame.to_numpy() @ [0.05, 0.2, 0.25]
     share = -np.expm1(-np.minimum(random.exponential(size=size) * np.exp(a - b), 30))
     rate = 0.02 * np.exp(0.1 * (age - 70))
@@ -50,9 +51,7 @@ def registry(size, whole_days=True):
     age, stage = random.normal(69, 11, size).clip(20, 95).round(), random.integers(4, size=size)
     death = random.exponential(1 / (0.04 * 2.0**stage + 0.02 * np.exp(0.1 * (age - 70))))
     time = np.minimum(death, random.uniform(4, 10, size))
-    frame = pd.DataFrame(
-        {"age": age, "dead": 1 * (time == death), "stage": text(["I", "II", "III", "IV"], stage)}
-    )
+    frame = pd.DataFrame({"age": age, "dead": 1 * (time == death), "stage": text(["I", "II", "III", "IV"], stage)})
     return frame.assign(
         sex=text(["male", "female"], random.integers(2, size=size)),
         dx=np.datetime64("1995-01-01") + random.integers(3650, size=size).astype("m8[D]"),

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
     from fasthaz._estimators.log_rank import log_rank
     from fasthaz._estimators.piecewise import piecewise_hazard
+    from fasthaz._explained.result import ExplainedVariation
+    from fasthaz._explained.scores import ranks_explained
     from fasthaz._fitting.api import fit
     from fasthaz._life_tables.table import LifeTable
     from fasthaz._results.comparison import compare
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "ExplainedVariation",
+    "ranks_explained",
     "Cohort",
     "DataError",
     "FitWarning",
@@ -44,6 +48,8 @@ _HOMES = {
     "pohar_perme": "_estimators.curves",
     "log_rank": "_estimators.log_rank",
     "piecewise_hazard": "_estimators.piecewise",
+    "ExplainedVariation": "_explained.result",
+    "ranks_explained": "_explained.scores",
     "Model": "_results.model",
     "compare": "_results.comparison",
     "fit": "_fitting.api",

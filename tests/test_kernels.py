@@ -18,7 +18,8 @@ from fasthaz._fitting.baselines import BASELINES
 from fasthaz._fitting.problem import Problem
 from fasthaz._fitting.recipe import Recipe
 from fasthaz_kernels import elementary, lanes, threads
-from fasthaz_kernels.patterns import distinct_rows
+from fasthaz_kernels.ordering import distinct_values
+from fasthaz_kernels.patterns import distinct_rows, shared_rows
 
 
 def awkward_cohort(seed):
@@ -152,3 +153,14 @@ with event.install_recorder("numba:compile") as seen:
     fitted().net_survival([1])
 print(len(seen.buffer))"""
     assert python(code).strip() == "0"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_orderings_and_shared_rows_match_numpy(seed):
+    random = np.random.default_rng(seed)
+    keys = random.choice([-1, 0, 1, 1e9], 90_000) * (1 + random.integers(40_000, size=90_000) * 1e-15 ** (seed % 2))
+    for ours, theirs in zip(distinct_values(keys), np.unique(keys, return_inverse=True), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    codes, firsts = shared_rows([keys, keys > 0], len(keys))
+    assert (keys[firsts][codes] == keys).all()
+    assert len(firsts) <= len(np.unique(keys)) + 2

@@ -55,6 +55,7 @@ with_popepi <- function() {
 }
 
 contenders <- list(
+  concordance = function() 2 * concordance(Surv(time, dead) ~ score, d, reverse = TRUE, timewt = "n/G2")$concordance - 1,
   relsurv = with_relsurv,
   popEpi = with_popepi,
   survexp = function() {

@@ -6,7 +6,17 @@ import typer
 from typer import Option
 
 from fasthaz import __version__
-from fasthaz._cli.options import By, CohortFlags, Level, ModelFlags, Output, PatientFile, Times, with_flag_groups
+from fasthaz._cli.options import (
+    By,
+    CohortFlags,
+    Level,
+    ModelFlags,
+    Output,
+    PatientFile,
+    RankingFlags,
+    Times,
+    with_flag_groups,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -65,6 +75,23 @@ def netsurv(
     from fasthaz._cli import analyses
 
     analyses.netsurv(file, cohort, times, by, method, level, output)
+
+
+@app.command()
+@with_flag_groups
+def explain(
+    file: PatientFile,
+    cohort: CohortFlags,
+    model: ModelFlags,
+    ranking: RankingFlags,
+    times: Times = None,
+    level: Level = 0.95,
+    output: Output = None,
+) -> None:
+    """Measure how much of the variation in survival the best model explains (RE_w)."""
+    from fasthaz._cli import analyses
+
+    analyses.explain(file, cohort, model, ranking, times, level, output)
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,13 @@ import pandas as pd
 from fasthaz import ew
 from fasthaz._cli.candidates import Choice, best_of, brief, recipes
 from fasthaz._cli.console import say, show
-from fasthaz._cli.options import CohortFlags, ModelFlags, items, numbers
+from fasthaz._cli.options import CohortFlags, ModelFlags, RankingFlags, items, numbers
 from fasthaz._data.cohort import Cohort
 from fasthaz._errors import DataError, choose, warn
 from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
 from fasthaz._estimators.log_rank import log_rank
 from fasthaz._output import check_destination, write_tables
+from fasthaz._results.printing import heading
 
 TABLE_FILES = (".csv", ".json", ".xlsx")
 
@@ -104,6 +106,33 @@ def netsurv(
             show("Log-rank-type test of equal net survival", tables["test"])
         except DataError as error:
             warn(str(error))
+    save(output, tables, inputs)
+
+
+def explain(
+    file: Path,
+    flags: CohortFlags,
+    model: ModelFlags,
+    ranking: RankingFlags,
+    times: str | None,
+    level: float,
+    output: Path | None,
+) -> None:
+    candidates = recipes(model)
+    cohort, inputs = open_cohort(file, flags, output)
+    best = best_of(cohort, candidates).best
+    options: dict[str, Any] = {"until": ranking.until, "censoring": ranking.censoring, "cause": ranking.cause}
+    options |= {"cause_codes": items(ranking.cause_codes) or None, "level": level, "progress": True}
+    result = best.explained_variation(**options)
+    say(f"\n{heading(best)[0]}\n{result}")
+    tables = {"explained": result._table()}
+    at = [t for t in times_for(cohort, times) if times or result._times[0] <= t <= (ranking.until or t)]
+    if at:
+        tables["cumulative"] = result.cumulative(at)
+        show("Up to each time", tables["cumulative"])
+    if ranking.base is not None:
+        tables["variables"] = best.explained_by_variable(ranking.base, **options)
+        show("Gain when added to the base model, and loss when removed from the full one", tables["variables"])
     save(output, tables, inputs)
 
 

@@ -125,6 +125,15 @@ class ModelFlags:
     intercept: Annotated[bool, Option("--intercept", help="Add an intercept to the level part.")] = False
 
 
+@dataclass
+class RankingFlags:
+    until: Annotated[float | None, Option(help="Count only the deaths up to this many years.")] = None
+    censoring: Annotated[str, Option(help="Weights for censoring: stare, single or none.")] = "stare"
+    cause: Annotated[Text, Option(help="Column that marks deaths from the disease, for cause-specific RE.")] = None
+    cause_codes: Annotated[Many, Option(help="Its codes for those deaths, if it is not 0/1.")] = None
+    base: Annotated[Text, Option(help="Also tabulate each variable's gain over this base, as 'age + sex' or 1.")] = None
+
+
 def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of a command's dataclass arguments as flags of its own."""
     hints = get_type_hints(command, include_extras=True)

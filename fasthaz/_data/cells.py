@@ -89,7 +89,11 @@ def distinct(column: pd.Series) -> tuple[Any, list[Any]]:
     """Each row's number among the distinct values, −1 if missing, and those values."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.tolist()
-    if len(column) > 50_000 and getattr(column.dtype, "storage", "").startswith("pyarrow") and (found := _few_strings(column)):
+    if (
+        len(column) > 50_000
+        and getattr(column.dtype, "storage", "").startswith("pyarrow")
+        and (found := _few_strings(column))
+    ):
         return found
     codes, values = pd.factorize(column)
     return codes, values.tolist()
@@ -110,7 +114,9 @@ def _few_strings(column: pd.Series) -> tuple[Any, list[Any]] | None:
     codes, first = np.empty(len(column), np.int8), 0
     for chunk in filter(len, strings.chunks):
         _, offsets, text = chunk.buffers()
-        ends = np.frombuffer(offsets, np.int32 if strings.type == pa.string() else np.int64)[chunk.offset :][: len(chunk) + 1]
+        ends = np.frombuffer(offsets, np.int32 if strings.type == pa.string() else np.int64)[chunk.offset :][
+            : len(chunk) + 1
+        ]
         own, first = codes[first : first + len(chunk)], first + len(chunk)
         match_labels(ends.astype(np.int64, copy=False), np.frombuffer(text or b"", np.uint8), labels, own)
         if chunk.null_count:

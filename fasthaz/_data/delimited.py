@@ -102,7 +102,9 @@ def _read_regular(
         return None
     if any(pa.types.is_binary(kind) for kind in table.schema.types):
         return None
-    return table.to_pandas(date_as_object=False, split_blocks=True, types_mapper={pa.string(): pd.ArrowDtype(pa.string())}.get)
+    return table.to_pandas(
+        date_as_object=False, split_blocks=True, types_mapper={pa.string(): pd.ArrowDtype(pa.string())}.get
+    )
 
 
 def _is_plain(frame: pd.DataFrame, header: Sequence[str]) -> bool:

@@ -12,6 +12,7 @@ from fasthaz._errors import DataError
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._parts import Array
 from fasthaz_kernels import lexis
+from fasthaz_kernels.ordering import distinct_values
 from fasthaz_kernels.risk_sums import risk_sums
 
 
@@ -27,9 +28,7 @@ def life_table_of(cohort: Cohort, purpose: str) -> LifeTable:
 def time_grid(patients: Patients, extra: Array) -> tuple[Array, Any, Any]:
     """The distinct times up to the last exit, with 0 and `extra`; and where each exit and entry is among them."""
     size, late = len(patients), np.empty(0) if patients.entry is None else patients.entry
-    grid, places = np.unique(
-        np.concatenate([patients.time, late, [0.0], extra[extra < patients.time.max()]]), return_inverse=True
-    )
+    grid, places = distinct_values(np.concatenate([patients.time, late, [0.0], extra[extra < patients.time.max()]]))
     return grid, places[:size], np.zeros(size, np.intp) if patients.entry is None else places[size : 2 * size]
 
 

@@ -58,9 +58,9 @@ class Estimate:
             tuple(t for part, terms in self.design.terms.items() if part != "correction" for t in terms)
         )
 
-    def values(self, frame: pd.DataFrame) -> list[Any]:
-        """The design's columns for any rows. Those of the correction alone are 0, as the excess hazard ignores them."""
-        used = {slot.column - 1 for slot in self.spec.hazard.slots}
+    def values(self, frame: pd.DataFrame, with_correction: bool = False) -> list[Any]:
+        """The design's columns for any rows. Unless asked for, those that only the correction uses are left 0."""
+        used = {slot.column - 1 for slot in (self.spec if with_correction else self.spec.hazard).slots}
         columns = list(design_columns(self.design).values())
         built = iter(self.design.build(frame, [column for j, column in enumerate(columns) if j in used]))
         return [next(built) if j in used else np.zeros(len(frame), bool) for j in range(len(columns))]

@@ -1,6 +1,6 @@
 """What the user asked for, checked; and the specification that follows from it once the columns are known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from fasthaz._fitting.form import Columns
 from fasthaz._fitting.general_hazard import STRUCTURES, GeneralHazard
 from fasthaz._fitting.specification import Specification
 from fasthaz._formula.design import Column, Design
-from fasthaz._formula.terms import Term, parse
+from fasthaz._formula.terms import Term, parse, variables_of, written
 from fasthaz._parts import Array
 
 
@@ -71,6 +71,14 @@ class Recipe:
             "correction": parse(self.correction_formula or "1", "correction_formula"),
         }
         return {part: terms for part, terms in parts.items() if terms}
+
+    def keeping(self, variables: frozenset[str]) -> "Recipe":
+        """Without every term of the excess hazard that involves another variable."""
+
+        def kept(formula: str) -> str:
+            return written(tuple(term for term in parse(formula) if variables.issuperset(variables_of((term,)))))
+
+        return replace(self, formula=kept(self.formula), time_formula=self.time_formula and kept(self.time_formula))
 
     def specification(self, design: Design, centre: Array, scale: Array) -> Specification:
         columns = Columns(list(design_columns(design)), np.asarray(centre, float), np.asarray(scale, float))

@@ -174,7 +174,13 @@ class LifeTable:
             if patients.year is None or not self._cells.has_years
             else patients.year - self._first_year
         )
-        return self._rates, self._sums, patients.stratum, patients.age - self._first_age if self._first_age else patients.age, year
+        return (
+            self._rates,
+            self._sums,
+            patients.stratum,
+            patients.age - self._first_age if self._first_age else patients.age,
+            year,
+        )
 
     def _join(self, patients: Patients, changes: Changes, surprises: Changes) -> Patients:
         assert patients.age is not None
@@ -196,7 +202,12 @@ class LifeTable:
             surprises[f"diagnosed before the life table's first {name}, which was used instead"] += int(
                 np.count_nonzero(start < first)
             )
-        return replace(patients, rate=rate, cumhaz=cumhaz if before is None else np.maximum(cumhaz - before, 0.0), cumhaz_before=before)
+        return replace(
+            patients,
+            rate=rate,
+            cumhaz=cumhaz if before is None else np.maximum(cumhaz - before, 0.0),
+            cumhaz_before=before,
+        )
 
     def __repr__(self) -> str:
         table = self._cells.table

@@ -3,13 +3,13 @@
 import html
 from collections import Counter
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from fasthaz._data.cohort import Cohort
+from fasthaz._data.cohort import Cohort, require_cohort
 from fasthaz._data.files import Source, as_frame
 from fasthaz._data.groups import group_names
 from fasthaz._data.patients import Patients
@@ -19,6 +19,9 @@ from fasthaz._parts import Parts
 from fasthaz._results import prediction, printing
 from fasthaz._results.intervals import Uncertainty, checked_times, long_frame, normal_quantile
 from fasthaz._results.population import Population, patients_in, usable
+
+if TYPE_CHECKING:
+    from fasthaz._explained.result import ExplainedVariation
 
 
 class Model:
@@ -143,12 +146,12 @@ class Model:
         if not self.converged:
             warn("This model's fit has not converged, so nothing computed from it can be trusted.")
 
-    def _members(self, data: Any, where: Any) -> Parts[Patients]:
+    def _members(self, data: Any, where: Any, variables: list[str] | None = None) -> Parts[Patients]:
         self._require_trust()
         parts = self._parts if data is None else patients_in(data, self._estimate)
         if parts is None:
             raise DataError("A saved model holds no patients. Give them with data=.")
-        return usable(parts, self._estimate.hazard_variables, where)
+        return usable(parts, variables or self._estimate.hazard_variables, where)
 
     def net_survival(
         self,
@@ -178,6 +181,52 @@ class Model:
         return long_frame(
             names, [(key, {"time": times} | uncertainty.columns(curve, "survival")) for key, curve in curves.items()]
         )
+
+    def explained_variation(
+        self,
+        until: float | None = None,
+        *,
+        censoring: str = "stare",
+        data: Cohort | None = None,
+        cause: str | None = None,
+        cause_codes: Any = None,
+        level: float = 0.95,
+        progress: bool = False,
+    ) -> "ExplainedVariation":
+        """RE_w: how well the predicted excess hazards rank the deaths, each weighted by its chance of being excess.
+
+        For a model of overall survival every death has weight 1, which gives RE.
+
+        Args:
+            until: Count only the deaths up to this time.
+            censoring: Weight each death by 1/G² ("stare"), 1/G ("single", as the 2018 paper prints it) or 1 ("none").
+            data: Another cohort, on which to validate the model.
+            cause: A 0/1 column that marks deaths from the disease, for cause-specific RE.
+            cause_codes: The codes or labels that do so, if that column is not 0/1.
+            progress: Show a progress bar.
+        """
+        from fasthaz._explained.of_model import explain
+
+        members = self._members(data if data is None else require_cohort(data), None, self._estimate.design.variables)
+        patients = members.whole("Explained variation")
+        return explain(self._estimate, patients, until, censoring, cause, cause_codes, level, progress)
+
+    def explained_by_variable(
+        self, base: Any = None, *, variables: Any = None, progress: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """Each variable's gain in RE_w when added to a base model, and the loss when it is removed from this one.
+
+        A variable leaves both parts of the model, with every term that involves it. `percent` is of the base model's
+        RE_w for a gain, and of the full model's for a loss.
+
+        Args:
+            base: The base model's variables, as a list or a formula. By default it has none.
+            variables: Those to assess, by default all. A mapping names sets that move together: {"TNM": ["T", "N"]}.
+            options: Those of `explained_variation`, such as `until`.
+        """
+        from fasthaz._explained.variables import variable_table
+
+        return variable_table(self, base, variables, progress, options)
 
     def __repr__(self) -> str:
         return printing.printed(self)

@@ -64,7 +64,9 @@ def _match(counter: OutIndex, ends: Index, text: Bytes, label_ends: Index, label
                 same = table[slot, 1] == size and table[slot, 2] == word
                 at = 8
                 while same and at < size:
-                    same = _word(text, start + at, size - at) == _word(labels, label_ends[table[slot, 0]] + at, size - at)
+                    same = _word(text, start + at, size - at) == _word(
+                        labels, label_ends[table[slot, 0]] + at, size - at
+                    )
                     at += 8
                 if same:
                     break

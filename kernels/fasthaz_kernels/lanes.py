@@ -92,11 +92,13 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 
 @intrinsic
-def any_lane(_: Any, mask: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.icmp_unsigned("!=", builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
+def mask_bits(_: Any, mask: Any) -> Any:
+    """An integer with a bit set for each lane that is true."""
 
-    return types.boolean(mask), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), _INT64)
+
+    return types.int64(mask), generate
 
 
 @intrinsic

@@ -59,7 +59,9 @@ def follow(rates: Blocks, sums: Blocks, stratum: int, age: float, year: float, e
     aside, onward = start + (np.uint64(1) if birthday < new_year else row), start + row + np.uint64(1)
     jump = np.uint64(years) * (row + np.uint64(1))
     cumulative = first * (below[start + jump] - below[start]) + rate[start + jump] * min(rest, first)
-    cumulative += (second - first) * (below[aside + jump] - below[aside]) + rate[aside + jump] * max(min(rest, second) - first, 0.0)
+    cumulative += (second - first) * (below[aside + jump] - below[aside]) + rate[aside + jump] * max(
+        min(rest, second) - first, 0.0
+    )
     cumulative += (1 - second) * (below[onward + jump] - below[onward]) + rate[onward + jump] * max(rest - second, 0.0)
     last = start + jump + np.uint64(rest - _ROUNDING > birthday) + np.uint64(rest - _ROUNDING > new_year) * row
     return rate[last], cumulative
@@ -67,14 +69,23 @@ def follow(rates: Blocks, sums: Blocks, stratum: int, age: float, year: float, e
 
 @kernel
 def _integrate(
-    counter: OutIndex, rates: Blocks, sums: Blocks, stratum: Index, age: Vector, year: Vector, end: Vector, out: OutMatrix
+    counter: OutIndex,
+    rates: Blocks,
+    sums: Blocks,
+    stratum: Index,
+    age: Vector,
+    year: Vector,
+    end: Vector,
+    out: OutMatrix,
 ) -> None:
     while True:
         first = claim(counter) * _CHUNK
         if first >= age.size:
             return
         for i in range(first, min(first + _CHUNK, age.size)):
-            out[RATE, i], out[CUMULATIVE, i] = follow(rates, sums, stratum[i], age[i], year[i], end[min(i, end.size - 1)])
+            out[RATE, i], out[CUMULATIVE, i] = follow(
+                rates, sums, stratum[i], age[i], year[i], end[min(i, end.size - 1)]
+            )
 
 
 def integrate(rates: Blocks, sums: Blocks, stratum: Index, age: Vector, year: Vector, end: Vector | float) -> OutMatrix:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fasthaz_kernels.jit import Index, OutIndex, inline, kernel
+from fasthaz_kernels.ordering import rough_order
 
 
 @kernel
@@ -52,3 +53,25 @@ def distinct_rows(columns: Sequence[Any], size: int, most: int) -> tuple[OutInde
         if count < 0:
             return None
     return codes, firsts[:count]
+
+
+def shared_rows(columns: Sequence[Any], size: int) -> tuple[OutIndex, OutIndex]:
+    """As `distinct_rows` with no limit, but that once in a long while equal rows make two patterns."""
+    found = distinct_rows(columns, size, 1 << 15)
+    if found is not None:
+        return found
+    # A hash table this large misses the cache at every step. Sorting by a hash brings equal rows together instead.
+    mixed = np.zeros(size, np.int64)
+    for column in columns:
+        mixed = (mixed ^ (mixed >> 29) ^ np.ascontiguousarray(column, float).view(np.int64)) * 0x5851F42D4C957F2D
+    order = rough_order(mixed.view(np.float64))
+    pairs = np.flatnonzero(np.diff(mixed[order]) == 0)
+    for column in columns:
+        pairs = pairs[column[order[pairs]] == column[order[pairs + 1]]]
+    if not pairs.size:
+        return np.arange(size), np.arange(size)
+    leaders, leader_of = np.arange(size), np.empty(size, np.int64)
+    leaders[pairs + 1] = 0
+    leader_of[order] = order[np.maximum.accumulate(leaders)]
+    is_first = leader_of == np.arange(size)
+    return (np.cumsum(is_first) - 1)[leader_of], np.flatnonzero(is_first)

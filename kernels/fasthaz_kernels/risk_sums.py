@@ -110,7 +110,9 @@ def risk_sums(
 ) -> OutVector:
     """Σ weight·exp(ΔH(t)), or with `linear` Σ weight·ΔH(t), over the patients with entry < t ≤ exit, for each t."""
     out, last = np.zeros(grid.size), min(float(grid[-1]), float(exit.max()))
-    peak_rate = rates[:, max(min(int(year.min()), rates.shape[1] - 1), 0) :, : max(int((age + exit).max()), 0) + 1].max()
+    peak_rate = rates[
+        :, max(min(int(year.min()), rates.shape[1] - 1), 0) :, : max(int((age + exit).max()), 0) + 1
+    ].max()
     edges = np.linspace(0.0, last, 1 + math.ceil(last * (1.0 if linear else max(1.0, peak_rate))))
     firsts = np.searchsorted(grid, edges, "right")
     patients = (rates, sums, stratum, age, year, entry, exit, weights)

@@ -7,7 +7,8 @@ result has its own slot, and slots are summed in order: the thread count never c
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -64,6 +65,25 @@ def in_parallel(kernel: Callable[..., None], most_threads: int, *arguments: Any)
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def for_each(function: Callable[[Any], None], items: Sequence[Any], parallel: bool = True) -> None:
+    """Call `function` on every item, several at once. It should spend its time in kernels or in NumPy."""
+    waiting = deque(items)
+
+    def work(_: Any) -> None:
+        try:
+            with serial():
+                while waiting:
+                    try:
+                        item = waiting.popleft()
+                    except IndexError:  # Another thread took the last.
+                        return
+                    function(item)
+        finally:
+            waiting.clear()  # After a failure or an interrupt, the other threads stop too.
+
+    in_parallel(work, len(items) if parallel else 1)
 
 
 @intrinsic

@@ -1,0 +1,1 @@
+"""Explained variation: how well predicted hazards rank each death within its risk set."""
