@@ -84,3 +84,31 @@ def bench_worked_example(measure):
         return models[0].loglik
 
     measure("worked example: file, 5 fits, 20 intervals", "fasthaz", 10**4, example, rounds=3)
+
+
+def bench_pass_with_frailty(measure):
+    measure(PASS, "fasthaz, with frailty", 10**6, our_pass("frailty", np.log([1.5, 2.0])), rounds=60)
+
+
+@pytest.mark.filterwarnings("ignore:gamma is at its boundary")
+def bench_corrections(measure):
+    frame = fh.read(shared("patients/dataFGH.txt"), names=["agec", "sex", "w", "rate", "cumhaz", "dead", "time"])
+    data, kinds = cohort(frame, cumhaz="cumhaz"), (None, "constant", "frailty")
+    measure(
+        "M1, M2 and M3 on dataFGH",
+        "fasthaz",
+        10**4,
+        lambda: max(fh.fit(data, FORMULA, correction=k).loglik for k in kinds),
+    )
+
+
+def bench_study(benchmark, record):
+    options = {"models": ["PH", "AH", "AFT", "GH"], "dropout": 0.03, "workers": 2, "progress": False}
+    study = benchmark.pedantic(lambda: fh.simulation_study("GH", 5000, replicates=1000, **options), rounds=1)
+    record(
+        "1,000 replicates, four structures",
+        "fasthaz",
+        5000,
+        benchmark.stats.stats.min,
+        f"{study.choices()['failed'].sum()} failed",
+    )

@@ -18,16 +18,18 @@ if TYPE_CHECKING:
     from fasthaz._life_tables.table import LifeTable
     from fasthaz._results.comparison import compare
     from fasthaz._results.model import Model
+    from fasthaz._simulation.simulate import simulate
+    from fasthaz._simulation.study import Study, simulation_study
 
 __version__ = "0.1.0"
 __all__ = [
-    "ExplainedVariation",
-    "ranks_explained",
     "Cohort",
     "DataError",
+    "ExplainedVariation",
     "FitWarning",
     "LifeTable",
     "Model",
+    "Study",
     "compare",
     "ederer2",
     "ew",
@@ -36,7 +38,10 @@ __all__ = [
     "log_rank",
     "piecewise_hazard",
     "pohar_perme",
+    "ranks_explained",
     "read",
+    "simulate",
+    "simulation_study",
 ]
 
 # Each name is imported on first use, so that `fasthaz --help` waits for neither Numba nor pandas.
@@ -50,6 +55,9 @@ _HOMES = {
     "piecewise_hazard": "_estimators.piecewise",
     "ExplainedVariation": "_explained.result",
     "ranks_explained": "_explained.scores",
+    "simulate": "_simulation.simulate",
+    "simulation_study": "_simulation.study",
+    "Study": "_simulation.study",
     "Model": "_results.model",
     "compare": "_results.comparison",
     "fit": "_fitting.api",

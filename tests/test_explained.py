@@ -161,8 +161,14 @@ def test_the_table_of_variables():
         base="agec", until=3
     )
     assert list(zip(table["model"], table["variable"].fillna(""), strict=True)) == [
-        ("base", ""), ("added", "w"), ("added", "sex"), ("full", ""), ("removed", "agec"), ("removed", "w"), ("removed", "sex"),
-    ]  # fmt: skip
+        ("base", ""),
+        ("added", "w"),
+        ("added", "sex"),
+        ("full", ""),
+        ("removed", "agec"),
+        ("removed", "w"),
+        ("removed", "sex"),
+    ]
     without_w = fh.fit(cohort, "ns(agec, df=2) + sex", time_formula="agec").explained_variation(until=3).estimate
     base, full = table["estimate"][[0, 3]]
     assert table.loc[2, ["estimate", "difference", "percent"]].tolist() == pytest.approx(
@@ -208,7 +214,7 @@ def test_the_lung_data_match_concordance_in_r(name):
 
 def test_explain_command(tmp_path):
     simulated().to_csv(tmp_path / "a.csv", index=False)
-    flags = "--time time --event dead --rate rate --structure GH --base agec".split()
+    flags = ["--time", "time", "--event", "dead", "--rate", "rate", "--structure", "GH", "--base", "agec"]
     result = command("explain", tmp_path / "a.csv", *flags, "--formula", FORMULA)
     assert f"RE_w: {fitted().explained_variation().estimate:.4f}" in result.stdout
     assert "removed" in result.stdout

@@ -96,8 +96,6 @@ def test_reference_fits_are_reached_from_the_default_start(number):
     assert len(cases) == 21
     case = cases[number]
     options = {name: case[name] for name in ("structure", "baseline", "correction") if case[name]}
-    if "correction" in options:
-        return
     model = fh.fit(reference_cohort(case), case["formula"], **options)
     assert model.converged
     assert model.at_boundary == ("boundary" in case.get("note", ""))

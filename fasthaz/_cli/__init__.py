@@ -14,6 +14,7 @@ from fasthaz._cli.options import (
     Output,
     PatientFile,
     RankingFlags,
+    StudyFlags,
     Times,
     with_flag_groups,
 )
@@ -38,9 +39,9 @@ def _main(
 @with_flag_groups
 def demo() -> None:
     """Simulate a cohort and analyse it."""
-    from fasthaz._cli import analyses
+    from fasthaz._cli import simulations
 
-    analyses.demo()
+    simulations.demo()
 
 
 @app.command()
@@ -92,6 +93,15 @@ def explain(
     from fasthaz._cli import analyses
 
     analyses.explain(file, cohort, model, ranking, times, level, output)
+
+
+@app.command()
+@with_flag_groups
+def study(design: StudyFlags, level: Level = 0.95, output: Output = None) -> None:
+    """Fit models to many simulated cohorts, and report bias, coverage and AIC's choices."""
+    from fasthaz._cli import simulations
+
+    simulations.study(design, level, output)
 
 
 def main() -> None:

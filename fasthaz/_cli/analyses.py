@@ -4,11 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from fasthaz import ew
-from fasthaz._cli.candidates import Choice, best_of, brief, recipes
+from fasthaz._cli.candidates import brief, choose_model, recipes
 from fasthaz._cli.console import say, show
 from fasthaz._cli.options import CohortFlags, ModelFlags, RankingFlags, items, numbers
 from fasthaz._data.cohort import Cohort
@@ -16,6 +14,7 @@ from fasthaz._errors import DataError, choose, warn
 from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
 from fasthaz._estimators.log_rank import log_rank
 from fasthaz._output import check_destination, write_tables
+from fasthaz._results.model import Model
 from fasthaz._results.printing import heading
 
 TABLE_FILES = (".csv", ".json", ".xlsx")
@@ -54,13 +53,13 @@ def survival_title(cohort: Cohort) -> str:
     return "Net survival" if cohort._is_relative else "Overall survival"
 
 
-def present(cohort: Cohort, choice: Choice, times: str | None, by: list[str], level: float) -> dict[str, pd.DataFrame]:
-    show("Models, best first", brief(choice.comparison))
-    say(f"\n{choice.best}")
-    survival = choice.best.net_survival(times_for(cohort, times), by=by, level=level)
+def present(cohort: Cohort, best: Model, times: str | None, by: list[str], level: float) -> dict[str, pd.DataFrame]:
+    show("Models, best first", brief(best.selection))
+    say(f"\n{best}")
+    survival = best.net_survival(times_for(cohort, times), by=by, level=level)
     show(f"{survival_title(cohort)}, with {100 * level:g}% limits", survival)
-    parameters = choice.best.summary(level=level).reset_index()
-    return {"net_survival": survival, "parameters": parameters, "comparison": choice.comparison}
+    parameters = best.summary(level=level).reset_index()
+    return {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
 
 
 def fit(
@@ -72,9 +71,9 @@ def fit(
     level: float,
     output: Path | None,
 ) -> None:
-    candidates = recipes(model)
+    recipes(model)  # A mistake in the flags shows before a large file is read.
     cohort, inputs = open_cohort(file, flags, output)
-    save(output, present(cohort, best_of(cohort, candidates), times, items(by), level), inputs)
+    save(output, present(cohort, choose_model(cohort, model), times, items(by), level), inputs)
 
 
 def netsurv(
@@ -118,9 +117,9 @@ def explain(
     level: float,
     output: Path | None,
 ) -> None:
-    candidates = recipes(model)
+    recipes(model)
     cohort, inputs = open_cohort(file, flags, output)
-    best = best_of(cohort, candidates).best
+    best = choose_model(cohort, model)
     options: dict[str, Any] = {"until": ranking.until, "censoring": ranking.censoring, "cause": ranking.cause}
     options |= {"cause_codes": items(ranking.cause_codes) or None, "level": level, "progress": True}
     result = best.explained_variation(**options)
@@ -134,15 +133,3 @@ def explain(
         tables["variables"] = best.explained_by_variable(ranking.base, **options)
         show("Gain when added to the base model, and loss when removed from the full one", tables["variables"])
     save(output, tables, inputs)
-
-
-def demo() -> None:
-    random, size = np.random.default_rng(1), 20_000
-    data = pd.DataFrame({"agec": random.uniform(-30, 15, size), "advanced": random.integers(2, size=size)})
-    a, b = 0.1 * data["agec"] + 0.1 * data["advanced"], 0.05 * data["agec"] + 0.6 * data["advanced"]
-    share = np.minimum(-np.expm1(-random.exponential(size=size) * np.exp(a - b)), 1 - 1e-16)
-    data["rate"] = 0.025 * np.exp(0.09 * data["agec"])
-    death = np.minimum(ew.quantile(share, 1.75, 0.6, 2.5) * np.exp(-a), random.exponential(1 / data["rate"]))
-    cohort = Cohort(data.assign(time=np.minimum(death, 5), dead=death < 5), time="time", event="dead", rate="rate")
-    say(cohort)
-    present(cohort, best_of(cohort, recipes(ModelFlags("agec + advanced"))), None, [], 0.95)

@@ -1,26 +1,19 @@
 """Fit the models that the flags call for, and pick the best."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from fasthaz._cli.options import ModelFlags, items
 from fasthaz._data.cohort import Cohort
-from fasthaz._errors import choose, collecting_warnings, warn
-from fasthaz._fitting.api import fit_recipe
+from fasthaz._errors import choose
+from fasthaz._fitting.api import best_of
 from fasthaz._fitting.baselines import BASELINES
 from fasthaz._fitting.general_hazard import STRUCTURES
 from fasthaz._fitting.recipe import Recipe
-from fasthaz._formula.terms import parse, variables_of
-from fasthaz._results.comparison import compare
+from fasthaz._fitting.sandwich import Sampling
+from fasthaz._formula.terms import parse
 from fasthaz._results.model import Model
-
-
-@dataclass(frozen=True)
-class Choice:
-    best: Model
-    comparison: pd.DataFrame
 
 
 def _structures(flags: ModelFlags, baseline: str) -> list[str]:
@@ -39,23 +32,18 @@ def recipes(flags: ModelFlags) -> list[Recipe]:
         structures = _structures(flags, baseline)
         for structure in structures:
             time_formula = flags.time_formula if structure == "HH" or "HH" not in structures else None
-            result.append(Recipe.checked(flags.formula, structure, baseline, time_formula, flags.intercept, None, None))
-    return result
+            for correction in dict.fromkeys(items(flags.correction) or ["none"]):
+                varying = (
+                    None if correction == "none" and len(items(flags.correction)) > 1 else flags.correction_formula
+                )
+                result += Recipe.alternatives(
+                    flags.formula, structure, baseline, time_formula, flags.intercept, correction, varying
+                )
+    return list(dict.fromkeys(result))
 
 
-def best_of(cohort: Cohort, candidates: list[Recipe]) -> Choice:
-    """All are fitted to the same rows. Only the chosen model's warnings are raised; the table flags the others."""
-    needed = tuple(
-        variables_of(tuple(term for recipe in candidates for part in recipe.terms().values() for term in part))
-    )
-    with collecting_warnings():
-        models = [fit_recipe(cohort, recipe, also_needs=needed) for recipe in candidates]
-    table = compare(models)
-    sound = table[table["converged"]]
-    best = models[(sound if len(sound) else table).index[0]]
-    for note in best.warnings:
-        warn(note)
-    return Choice(best, table)
+def choose_model(cohort: Cohort, flags: ModelFlags) -> Model:
+    return best_of(cohort, recipes(flags), Sampling(flags.robust, flags.cluster, flags.sampling_weights))
 
 
 def brief(comparison: pd.DataFrame) -> pd.DataFrame:

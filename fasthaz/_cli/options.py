@@ -123,6 +123,31 @@ class ModelFlags:
     time_formula: Annotated[Text, Option(help="Covariates of the time part under HH.")] = None
     baseline: Annotated[Many, Option(help="Baseline; several are compared. [default: ew]")] = None
     intercept: Annotated[bool, Option("--intercept", help="Add an intercept to the level part.")] = False
+    correction: Annotated[
+        Many, Option(help="For a mismatched life table: constant, frailty, or auto to choose by AIC.")
+    ] = None
+    correction_formula: Annotated[Text, Option(help="Covariates of the correction.")] = None
+    robust: Annotated[bool, Option("--robust", help="Use sandwich standard errors.")] = False
+    cluster: Annotated[Text, Option(help="Column of clusters, for sandwich standard errors.")] = None
+    sampling_weights: Annotated[Text, Option(help="Column of sampling weights.")] = None
+
+
+@dataclass
+class StudyFlags:
+    scenario: Annotated[str, Option(help="GH, PH, AH, AFT, HH, or CH for crossing hazards.")] = "GH"
+    size: Annotated[int, Option(help="Patients in each cohort.")] = 5000
+    replicates: Annotated[int, Option(help="Number of cohorts.")] = 1000
+    structure: Annotated[Many, Option(help="Structures to fit, as PH,AH,AFT,GH. [default: the true one]")] = None
+    correction: Annotated[Many, Option(help="Corrections to fit, as none,constant,frailty.")] = None
+    mismatch: Annotated[
+        Text, Option(help="moderate, severe, wide, a number, gamma,MEAN,SCALE or lognormal,MEAN,SD.")
+    ] = None
+    dropout: Annotated[float, Option(help="Yearly rate of loss to follow-up.")] = 0.0
+    max_time: Annotated[float, Option(help="Years of follow-up.")] = 5.0
+    life_table: Annotated[Many, Option(help="Life table file. [default: us]")] = None
+    select: Annotated[Many, Option(help="Keep one level of a life table's stratum, as dep=9.")] = None
+    seed: Annotated[int, Option(help="Gives the same result whatever the number of workers.")] = 0
+    workers: Annotated[int | None, Option(help="Processes. [default: one for each core]")] = None
 
 
 @dataclass

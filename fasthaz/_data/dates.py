@@ -39,17 +39,17 @@ class Moments:
     def years(self) -> Array:
         """Decimal years, in which each 1 January is a whole number."""
         if not self.in_days or not self.values.size:
-            return self.values
+            return np.asarray(self.values)
         first = int(self.values.min())
         days = np.arange(first, int(self.values.max()) + 1).astype("M8[D]")
         year = days.astype("M8[Y]")
         start, end = year.astype("M8[D]"), (year + 1).astype("M8[D]")
         table: Array = 1970 + year.astype(int) + (days - start) / (end - start)
-        return table.take(np.subtract(self.values, first, dtype=np.intp, casting="unsafe"))
+        return np.asarray(table.take(np.subtract(self.values, first, dtype=np.intp, casting="unsafe")))
 
     def years_since(self, earlier: "Moments") -> Array:
         if self.in_days and earlier.in_days:
-            return (self.values - earlier.values) / DAYS_A_YEAR
+            return np.asarray((self.values - earlier.values) / DAYS_A_YEAR)
         return self.years() - earlier.years()
 
 
@@ -119,7 +119,7 @@ def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | Non
         if column.dtype.kind == "M":
             column = column.dt.tz_localize(None) if getattr(column.dtype, "tz", None) else column
             ticks = column.to_numpy(None if isinstance(column.dtype, np.dtype) else "M8[ms]")
-            a_day = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(ticks.dtype)[0])
+            a_day = np.array(1, "M8[D]").astype(ticks.dtype).view(np.int64)
             done[name] = Moments(ticks.view(np.int64) // a_day, in_days=True)
             continue
         codes[name], values = (None, []) if column.dtype.kind in "iuf" else distinct(column)

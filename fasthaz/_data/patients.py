@@ -29,6 +29,7 @@ class Patients:
     age: Array | None = None  # At diagnosis.
     year: Array | None = None
     stratum: Any = None  # Of the life table.
+    sampling: Array | None = None  # Sampling weights, which `weights` then include.
 
     def __len__(self) -> int:
         return len(self.time)

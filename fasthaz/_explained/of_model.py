@@ -31,9 +31,7 @@ class Ranker:
         self.estimate, self.values, self.timeline, self.size = estimate, values, timeline, size
         spec = self.spec = estimate.spec
         self.coefficients = spec.linearise(estimate.theta)[0]
-        # [predictor, column, basis]
-        self.table = np.zeros((6, 1 + len(values), 1 + spec.layout[2].max()))
-        self.table[tuple(spec.layout)] = self.coefficients
+        self.table = spec.coefficient_table(estimate.theta)
         self.log_times, self.s = np.log(timeline.times), self.table[S, 0, 0]
 
     def linear(self, coefficients: Array) -> Array:
@@ -61,7 +59,9 @@ class Ranker:
                 if table[K, 0, 1:].any()
                 else 1.0
             )
-            return np.sign(k) * rank_scores(self.timeline, self.linear(table[Y, :, 0] + table[C, :, 0]), progress)
+            return np.asarray(
+                np.sign(k) * rank_scores(self.timeline, self.linear(table[Y, :, 0] + table[C, :, 0]), progress)
+            )
         if not isinstance(self.spec.hazard, GeneralHazard):
             return self.direct_ranks(progress)
         u, c = self.linear(table[Y, :, 0]), self.linear(table[C, :, 0])
@@ -132,6 +132,8 @@ def explain(
             shares, title = ranker.disease_shares(patients), "RE_w"
         with progress_bar("Ranking deaths", len(timeline.rows), progress) as advance:
             result = ExplainedVariation(timeline, ranker.ranks(advance), shares, title, level)
+    if patients.sampling is not None or estimate.sampling.cluster is not None:
+        warn("The standard error of explained variation takes weights as frequencies, and patients as independent.")
     if title == "RE_w":
         result._check_share()
     return result

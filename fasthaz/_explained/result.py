@@ -68,7 +68,8 @@ class ExplainedVariation:
         times = self._times if times is None else checked_times(times)
         if times.min() < self._times[0]:
             raise DataError(
-                f"There are no deaths by time {times.min():g}. The first is at {self._times[0]:.4g}: choose a later time."
+                f"There are no deaths by time {times.min():g}. The first is at {self._times[0]:.4g}: "
+                f"choose a later time."
             )
         if self._until is not None and times.max() > self._until:
             raise DataError(f"Deaths were ranked only up to until={self._until:g}. Ask for earlier times, or raise it.")
@@ -101,7 +102,8 @@ class ExplainedVariation:
                 else "so RE for overall survival would say much the same"
             )
             warn(
-                f"{self.disease_share:.0%} of deaths are due to the disease, {advice}. RE_w is recommended from 30% to 90%."
+                f"{self.disease_share:.0%} of deaths are due to the disease, {advice}. "
+                f"RE_w is recommended from 30% to 90%."
             )
 
     def __repr__(self) -> str:

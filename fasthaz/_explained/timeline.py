@@ -55,6 +55,7 @@ class Timeline:
         alive = np.cumprod(np.concatenate([[1.0], np.maximum(1 - self.tied / at_risk, 0.0)[:-1]]))
         if self.power and alive[-1] < 1e-14:
             warn(
-                "Everyone at risk dies before later patients enter, so later deaths get no weight. Use censoring='none'."
+                "Everyone at risk dies before later patients enter, so later deaths get no weight. "
+                "Use censoring='none'."
             )
         return np.asarray((alive * at_risk[0] / at_risk)[self.tie] ** self.power)

@@ -50,7 +50,12 @@ def variable_table(model: "Model", base: Any, variables: Any, progress: bool, op
         advance(1)
         for kept in dict.fromkeys(kept for _, _, kept in plan if kept != full):
             with collecting_warnings():
-                smaller = fit_recipe(cohort, estimate.recipe.keeping(kept), also_needs=tuple(estimate.design.variables))
+                smaller = fit_recipe(
+                    cohort,
+                    estimate.recipe.keeping(kept),
+                    estimate.sampling,
+                    also_needs=tuple(estimate.design.variables),
+                )
                 results[kept] = smaller.explained_variation(**options)
             if not smaller.converged:
                 warn(f"The model with {sorted(kept)} has not converged, so its row cannot be trusted.")

@@ -1,7 +1,7 @@
 """Everything that a fit leaves behind, with no patient in it."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from fasthaz._data.patients import Patients
 from fasthaz._fitting.baselines import BASELINES
 from fasthaz._fitting.form import Parameter
 from fasthaz._fitting.recipe import Recipe, design_columns
+from fasthaz._fitting.sandwich import Sampling
 from fasthaz._fitting.specification import Specification
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import variables_of
@@ -26,17 +27,18 @@ class Estimate:
     scale: Array
     theta: Array
     covariance: Array  # Of θ.
-    in_limit: bool  # The baseline's limit as α → ∞ fits best, and θ belongs to that.
-    loglik: float
-    converged: bool
-    at_boundary: bool
-    notes: list[str]
-    rows: int
-    patients: float
-    deaths: float
-    last_time: float
-    relative: bool  # False for overall survival.
-    weights_column: str | None
+    in_limit: bool = False  # The baseline's limit as α → ∞ fits best, and θ belongs to that.
+    loglik: float = np.nan
+    converged: bool = True
+    at_boundary: bool = False
+    notes: list[str] = field(default_factory=list)
+    rows: int = 0
+    patients: float = 0.0
+    deaths: float = 0.0
+    last_time: float = 0.0
+    relative: bool = True  # False for overall survival.
+    weights_column: str | None = None
+    sampling: Sampling = field(default_factory=Sampling)
     standard_errors: str = "model"
 
     @cached_property

@@ -25,6 +25,7 @@ _LARGEST_ENTRY_HAZARD = 1e7
 class Packed:
     """Kernel data. Delayed entry is a second set of rows: censored at entry, and subtracted."""
 
+    patients: Patients
     exits: Array
     entries: Array | None
     constant: float  # −Σ δ·log t, which the kernel leaves out.
@@ -63,7 +64,7 @@ def _pack(designed: Designed, spec: Specification, keys: Sequence[Key]) -> Packe
         late_head = [1.0 if weights is None else weights[late], 0.0, 0.0, 0.0 if before is None else before[late]]
         late_values = [column[late] for column in values]
         entries = pack_rows(spec, keys, late_values, np.log(patients.entry[late]), late_head[: len(head)])
-    return Packed(pack_rows(spec, keys, values, log_time, head), entries, -weighted_sum(log_time, deaths))
+    return Packed(patients, pack_rows(spec, keys, values, log_time, head), entries, -weighted_sum(log_time, deaths))
 
 
 def _sums(packed: Packed, terms: Terms, columns: likelihood.Columns, coefficients: Array) -> Array:

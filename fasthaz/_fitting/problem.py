@@ -1,31 +1,31 @@
 """From a cohort and a recipe to an estimate."""
 
 import operator
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fasthaz._data.cohort import Cohort
+from fasthaz._data.columns import find_column
 from fasthaz._data.files import describe_changes
 from fasthaz._data.patients import Patients, complete_cases
-from fasthaz._errors import DataError, listing
+from fasthaz._errors import DataError
 from fasthaz._fitting.diagnosis import judge, require_full_rank
 from fasthaz._fitting.estimate import Estimate, limit_of
+from fasthaz._fitting.given_values import parameter_values, working_point
 from fasthaz._fitting.objective import Designed, Objective
 from fasthaz._fitting.optimiser import MAX_ITERATIONS, Point
 from fasthaz._fitting.recipe import Recipe, design_columns
+from fasthaz._fitting.sandwich import Sampling, sandwich, with_sampling_weights
 from fasthaz._fitting.search import Stage, highest_maxima, ladder
 from fasthaz._fitting.specification import Specification
 from fasthaz._formula.design import Design
-from fasthaz._formula.terms import variables_of
 from fasthaz._parts import Array, Parts
 
 _NEGLIGIBLE = 0.005
 
 
-def _with_columns(patients: Patients, design: Design) -> Designed:
+def with_columns(patients: Patients, design: Design) -> Designed:
     return patients, design.build(patients.frame, list(design_columns(design).values()))
 
 
@@ -48,18 +48,31 @@ def _standardisation(designed: Parts[Designed]) -> tuple[Array, Array]:
 class Problem:
     """A cohort's complete rows, as columns ready for the kernel."""
 
-    def __init__(self, cohort: Cohort, recipe: Recipe, also_needs: tuple[str, ...] = ()) -> None:
-        self.cohort, self.recipe, terms = cohort, recipe, recipe.terms()
-        variables = variables_of(tuple(term for part in terms.values() for term in part))
-        complete = cohort._parts.derive(complete_cases, [*variables, *also_needs])
+    def __init__(
+        self, cohort: Cohort, recipe: Recipe, also_needs: tuple[str, ...] = (), sampling: Sampling | None = None
+    ) -> None:
+        self.cohort, self.recipe, self.sampling, terms = cohort, recipe, sampling or Sampling(), recipe.terms()
+        if recipe.correction is not None and not cohort._has_cumhaz:
+            raise DataError(
+                "A correction needs each patient's cumulative population hazard. Make the cohort with life_table=, or "
+                "with rate= and cumhaz=, the column of the population rate integrated over follow-up."
+            )
+        if self.sampling.cluster is not None:
+            cohort._parts.gather(
+                lambda patients, name: find_column(patients.frame, name, "cluster="), self.sampling.cluster
+            )
+            also_needs = (*also_needs, self.sampling.cluster)
+        complete = cohort._parts.derive(complete_cases, [*recipe.variables, *also_needs])
         self.parts: Parts[Patients] = complete.derive(operator.itemgetter(0))
+        if self.sampling.weights is not None:
+            self.parts = with_sampling_weights(self.parts, self.sampling.weights)
         self.notes = [f"{note}." for note in describe_changes(complete.total(operator.itemgetter(1)))]
         rows, self.size, self.deaths, self.years = self.parts.total(Patients.totals)
         self.rows = int(rows)
         if not self.deaths:
             raise DataError(f"No deaths are left to fit: {' '.join(self.notes)} Take that variable out of the formula.")
         self.design, self.deathless = Design.learn(terms, self.parts)
-        self.designed = self.parts.derive(_with_columns, self.design)
+        self.designed = self.parts.derive(with_columns, self.design)
         self.centre, self.scale = _standardisation(self.designed)
         self.spec = recipe.specification(self.design, self.centre, self.scale)
         self.objective = Objective(self.designed, self.spec)
@@ -67,7 +80,7 @@ class Problem:
 
     def solve(self, start: Any = None, max_iterations: int = MAX_ITERATIONS) -> Estimate:
         spec, stages = self.spec, ladder(self.designed, self.spec, self.objective, self.rows, max_iterations)
-        given = None if start is None else _starting_point(spec, start)
+        given = None if start is None else working_point(spec, parameter_values(spec, start, "start"))
         maxima = highest_maxima(stages, spec, self.deaths / self.years, given)
         if not maxima:
             raise DataError("The likelihood is not finite at any start. Look for extreme times or covariate values.")
@@ -75,24 +88,31 @@ class Problem:
         climber = stages[-1].climber(spec)
         point = climber.polish(point)
         verdict = judge(spec, climber, point, self.deathless)
+        covariance, standard_errors, sandwich_notes = verdict.covariance, "model", list[str]()
+        if self.sampling.needs_sandwich:
+            covariance, standard_errors, sandwich_notes = sandwich(
+                self.objective, spec, point.theta, covariance, self.sampling.cluster
+            )
         return Estimate(
             recipe=self.recipe,
             design=self.design,
             centre=self.centre,
             scale=self.scale,
             theta=point.theta,
-            covariance=verdict.covariance,
+            covariance=covariance,
             in_limit=spec is not self.spec,
             loglik=point.value,
             converged=verdict.converged,
             at_boundary=verdict.at_boundary or spec is not self.spec,
-            notes=[*self.notes, *limit_notes, *verdict.notes, *self._advice(maxima)],
+            notes=[*self.notes, *limit_notes, *verdict.notes, *sandwich_notes, *self._advice(maxima)],
             rows=self.rows,
             patients=float(self.size),
             deaths=float(self.deaths),
             last_time=max(self.parts.gather(lambda patients: float(patients.time.max(initial=0)))),
             relative=self.cohort._is_relative,
             weights_column=self.cohort._options.columns.get("weights"),
+            sampling=self.sampling,
+            standard_errors=standard_errors,
         )
 
     def _follow_to_limit(self, stage: Stage, point: Point) -> tuple[Specification, Point, list[str]]:
@@ -121,46 +141,13 @@ class Problem:
             )
         if self.deaths < 2 * self.spec.size:
             notes.append(f"{self.deaths:g} deaths are too few for {self.spec.size} parameters. Use a simpler model.")
-        if self.spec.correction is not None:
-            advice = "Corrections are poorly identified below 5,000 patients or above 50% censoring"
-            if self.size < 5000:
-                notes.append(f"{advice}, and there are {self.size:,.0f} patients.")
-            if self.deaths < self.size / 2:
-                notes.append(f"{advice}, and {1 - self.deaths / self.size:.0%} are censored.")
-        return notes
+        return notes + (correction_advice(self.size, self.deaths) if self.spec.correction is not None else [])
 
 
-def parameter_values(spec: Specification, given: Any, option: str) -> dict[tuple[str, str], float]:
-    """Values by (part, term), from a model, a Series or mapping like `params`, or a sequence in its order."""
-    given, keys = getattr(given, "params", given), [parameter[:2] for parameter in spec.parameters]
-    if isinstance(given, Mapping | pd.Series):
-        values: dict[Any, Any] = {}
-        for key, value in given.items():
-            if isinstance(value, Mapping | pd.Series):
-                values |= {(key, term): number for term, number in value.items()}
-            else:
-                owners = [full for full in keys if full[1] == key]
-                values[owners[0] if len(owners) == 1 else key] = value
-        if unknown := [key for key in values if key not in keys]:
-            raise DataError(f"{option}= names {listing(unknown)}, which the model lacks. It has {listing(keys, 30)}.")
-    elif np.shape(given) == (len(keys),):
-        values = dict(zip(keys, given, strict=True))
-    else:
-        raise DataError(f"{option}= must give values by name, or one for each of {listing(keys, 30)}.")
-    for parameter in spec.parameters:
-        value = values.get(parameter[:2], 1.0)
-        if not isinstance(value, int | float | np.number) or np.isnan(value) or (parameter.logged and value < 0):
-            raise DataError(
-                f"{option}= gives {parameter.term} the value {value!r}. Give a number; positive for a scale."
-            )
-    return {key: float(value) for key, value in values.items()}
-
-
-def _starting_point(spec: Specification, start: Any) -> Array:
-    values = parameter_values(spec, start, "start")
-    natural = [
-        np.log(np.clip(values.get(p[:2], 1.0), 1e-300, 1e300)) if p.logged else values.get(p[:2], 0.0)
-        for p in spec.parameters
-    ]
-    with np.errstate(all="ignore"):
-        return np.asarray(spec.working(np.array([natural]))[0])
+def correction_advice(size: float, deaths: float) -> list[str]:
+    advice = "Corrections are poorly identified below 5,000 patients or above 50% censoring"
+    small, censored = (
+        f"{advice}, and there are {size:,.0f} patients.",
+        f"{advice}, and {1 - deaths / size:.0%} are censored.",
+    )
+    return [small] * bool(size < 4999.5) + [censored] * bool(deaths < size / 2)

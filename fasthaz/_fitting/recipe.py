@@ -27,7 +27,7 @@ class Recipe:
     correction_formula: str | None = None
 
     @classmethod
-    def checked(
+    def alternatives(
         cls,
         formula: str,
         structure: str | None,
@@ -36,6 +36,23 @@ class Recipe:
         intercept: bool,
         correction: str | None,
         correction_formula: str | None,
+    ) -> list["Recipe"]:
+        """One recipe; or three, if the correction is to be chosen by AIC."""
+        hazard = (formula, structure, baseline, time_formula, intercept)
+        if correction is None or choose("correction", correction, ["none", *CORRECTIONS, "auto"]) != "auto":
+            return [cls.checked(*hazard, correction, correction_formula)]
+        return [cls.checked(*hazard), *(cls.checked(*hazard, kind, correction_formula) for kind in CORRECTIONS)]
+
+    @classmethod
+    def checked(
+        cls,
+        formula: str,
+        structure: str | None = None,
+        baseline: Any = "ew",
+        time_formula: str | None = None,
+        intercept: bool = False,
+        correction: str | None = None,
+        correction_formula: str | None = None,
     ) -> "Recipe":
         baseline = choose("baseline", baseline, list(BASELINES))
         structure = choose("structure", structure or ("GH" if time_formula is None else "HH"), STRUCTURES)
@@ -44,7 +61,7 @@ class Recipe:
                 "structure='HH' and time_formula= go together: HH gives the time part its own covariates, and the "
                 "other structures take one formula. Give both, or neither."
             )
-        correction = None if correction in (None, "none") else choose("correction", correction, ["none", *CORRECTIONS])
+        correction = choose("correction", correction or "none", ["none", *CORRECTIONS]).replace("none", "") or None
         if correction_formula is not None and correction is None:
             raise DataError("correction_formula= needs correction='constant' or correction='frailty'.")
         recipe = cls(formula, structure, baseline, time_formula, bool(intercept), correction, correction_formula)
@@ -71,6 +88,10 @@ class Recipe:
             "correction": parse(self.correction_formula or "1", "correction_formula"),
         }
         return {part: terms for part, terms in parts.items() if terms}
+
+    @property
+    def variables(self) -> list[str]:
+        return variables_of(tuple(term for part in self.terms().values() for term in part))
 
     def keeping(self, variables: frozenset[str]) -> "Recipe":
         """Without every term of the excess hazard that involves another variable."""

@@ -81,6 +81,12 @@ class Specification(Form):
         result: Array = np.column_stack([np.ones_like(log_times), *self.hazard.basis(log_times)])[:, self.layout[2]]
         return result
 
+    def coefficient_table(self, theta: Array) -> Array:
+        """The kernel's coefficients by predictor, column and basis."""
+        table = np.zeros((6, 1 + len(self.columns.names), 1 + self.layout[2].max()))
+        table[tuple(self.layout)] = self.linearise(theta)[0]
+        return table
+
     def by_column(self, predictor: int) -> Array:
         """The 0/1 matrix that adds up a predictor's slots by design column, the constant first."""
         predictors, columns, _ = self.layout

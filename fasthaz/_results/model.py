@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from fasthaz._data.cohort import Cohort, require_cohort
 from fasthaz._data.files import Source, as_frame
@@ -17,7 +16,8 @@ from fasthaz._errors import DataError, choose, warn
 from fasthaz._fitting.estimate import Estimate, fingerprint
 from fasthaz._parts import Parts
 from fasthaz._results import prediction, printing
-from fasthaz._results.intervals import Uncertainty, checked_times, long_frame, normal_quantile
+from fasthaz._results.intervals import Uncertainty, checked_times, long_frame
+from fasthaz._results.parameters import ParameterTable, share_above_one
 from fasthaz._results.population import Population, patients_in, usable
 
 if TYPE_CHECKING:
@@ -29,8 +29,15 @@ class Model:
 
     __module__ = "fasthaz"
 
-    def __init__(self, estimate: Estimate, cohort: Cohort | None, parts: Parts[Patients] | None) -> None:
+    def __init__(
+        self,
+        estimate: Estimate,
+        cohort: Cohort | None,
+        parts: Parts[Patients] | None,
+        selection: pd.DataFrame | None = None,
+    ) -> None:
         self._estimate, self._cohort, self._parts = estimate, cohort, parts
+        self._table, self._selection = ParameterTable(estimate, parts), selection
 
     @property
     def formula(self) -> str:
@@ -76,52 +83,44 @@ class Model:
         """What `fit` warned of."""
         return list(self._estimate.notes)
 
-    @cached_property
-    def _index(self) -> pd.MultiIndex:
-        parameters = self._estimate.asked.parameters
-        # Levels in order of appearance keep the index sorted in pandas' eyes, so that lookups raise no warning.
-        parts, terms = (
-            pd.factorize(np.array([p.part for p in parameters], object)),
-            pd.factorize(np.array([p.term for p in parameters], object)),
-        )
-        return pd.MultiIndex([parts[1], terms[1]], [parts[0], terms[0]], names=["part", "term"])
+    @property
+    def selection(self) -> pd.DataFrame | None:
+        """If this model was chosen by AIC, as under `correction="auto"`, the comparison that it won."""
+        return None if self._selection is None else self._selection.copy()
+
+    @property
+    def frailty_above_one(self) -> float | None:
+        """The share of patients whose other-cause hazard exceeds the life table's, at correction covariates of 0."""
+        if self.correction != "frailty":
+            return None
+        return share_above_one(*self.params["correction"][["mu", "b"]])
 
     @cached_property
     def _fingerprint(self) -> str:
         assert self._parts is not None  # A loaded model is given its own.
         return fingerprint(self._parts)
 
-    def _unlogged(self, values: Any) -> Any:
-        with np.errstate(over="ignore"):
-            return np.where([parameter.logged for parameter in self._estimate.asked.parameters], np.exp(values), values)
-
     @property
     def params(self) -> pd.Series:
         """The estimates by (part, term), on the natural scale."""
-        return pd.Series(self._unlogged(self._estimate.natural()[0]), self._index, name="estimate")
+        return pd.Series(self._table.unlogged(self._estimate.natural()[0]), self._table.index, name="estimate")
 
     @property
     def covariance(self) -> pd.DataFrame:
         """Of the coefficients, and of the logarithms of the positive parameters (sigma, kappa, alpha, gamma, mu, b)."""
-        return pd.DataFrame(self._estimate.natural()[1], self._index, self._index)
+        return pd.DataFrame(self._estimate.natural()[1], self._table.index, self._table.index)
 
-    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, *, level: float = 0.95, profile: Any = None) -> pd.DataFrame:
         """Estimates with standard errors, limits and Wald tests of 0.
 
-        A positive parameter has no test. Its limits are formed on its logarithm, whose standard error is
+        A positive parameter has no test. Its Wald limits are formed on its logarithm, whose standard error is
         `std_error / estimate`.
+
+        Args:
+            profile: The parameters that get profile-likelihood limits: terms, parts or (part, term) pairs; True for
+                all; False for none. By default, the correction's gamma, mu and b.
         """
-        values, covariance = self._estimate.natural()
-        logged = np.array([parameter.logged for parameter in self._estimate.asked.parameters])
-        error, z, estimate = np.sqrt(covariance.diagonal()), normal_quantile(level), self._unlogged(values)
-        table = {
-            "estimate": estimate,
-            "std_error": np.where(logged, estimate * error, error),
-            "lower": self._unlogged(values - z * error),
-            "upper": self._unlogged(values + z * error),
-            "p_value": np.where(logged, np.nan, 2 * ndtr(-np.abs(values / error))),
-        }
-        return pd.DataFrame(table, self._index)
+        return self._table.summary(level, profile)
 
     def predict(
         self, new_data: Source | Cohort, times: Any, *, kind: str = "survival", level: float = 0.95

@@ -18,6 +18,7 @@ from fasthaz._data.groups import Key
 from fasthaz._data.patients import Patients, complete_cases
 from fasthaz._errors import DataError, warn
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.sandwich import with_sampling_weights
 from fasthaz._parts import Array, Parts
 from fasthaz._results.intervals import Uncertainty
 from fasthaz_kernels import survival
@@ -27,16 +28,21 @@ from fasthaz_kernels.patterns import distinct_rows
 
 
 def patients_in(data: Any, estimate: Estimate) -> Parts[Patients]:
-    """A cohort's patients; or a frame's rows, weighted by the column that the fit used if the frame has it."""
+    """A cohort's patients, or a frame's rows. They carry the weights that the fit used, where they have the columns."""
     if isinstance(data, Cohort):
-        return data._parts
-    changes: Changes = Counter()
-    frame = as_frame(data, changes, estimate.design.variables)
-    named = matching_columns(frame, estimate.weights_column) if estimate.weights_column is not None else []
-    unknown = np.full(len(frame), np.nan)
-    return Parts(
-        Patients(frame, unknown, unknown, weights=non_negative(frame, named[0], "weight", changes) if named else None)
-    )
+        parts = data._parts
+    else:
+        changes: Changes = Counter()
+        frame = as_frame(data, changes, estimate.design.variables)
+        named = matching_columns(frame, estimate.weights_column) if estimate.weights_column is not None else []
+        unknown, weights = (
+            np.full(len(frame), np.nan),
+            non_negative(frame, named[0], "weight", changes) if named else None,
+        )
+        parts = Parts(Patients(frame, unknown, unknown, weights=weights))
+    name = estimate.sampling.weights
+    sampled = name is not None and parts.gather(lambda patients: matching_columns(patients.frame, name))[0]
+    return with_sampling_weights(parts, str(name)) if sampled else parts
 
 
 def usable(parts: Parts[Patients], variables: Sequence[str], where: Any = None) -> Parts[Patients]:

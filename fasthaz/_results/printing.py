@@ -59,6 +59,13 @@ def heading(model: "Model") -> list[str]:
     lines += [f"{name}: {text}" for name, text in formulas.items() if text is not None]
     lines.append(f"{estimate.patients:,.0f} patients, {estimate.deaths:,.0f} deaths")
     lines.append(f"Log-likelihood {model.loglik:.2f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}")
+    if model.frailty_above_one is not None:
+        where = " where its covariates are 0" * (recipe.correction_formula is not None)
+        lines.append(f"{model.frailty_above_one:.1%} of the frailty distribution is above 1{where}")
+    if model.selection is not None and len(model.selection) > 1:
+        lines.append(f"Chosen by AIC among {len(model.selection)} models; the intervals do not allow for that choice")
+    if recipe.correction is not None and estimate.standard_errors == "model":
+        lines.append("The correction's limits are from the profile likelihood")
     if estimate.standard_errors != "model":
         lines.append(f"Standard errors: {estimate.standard_errors}")
     return lines

@@ -7,7 +7,18 @@ import math
 
 import numpy as np
 
-from fasthaz_kernels.jit import Blocks, Index, OutBlocks, OutIndex, OutMatrix, Vector, inline, kernel, subroutine
+from fasthaz_kernels.jit import (
+    Blocks,
+    Index,
+    OutBlocks,
+    OutIndex,
+    OutMatrix,
+    OutVector,
+    Vector,
+    inline,
+    kernel,
+    subroutine,
+)
 from fasthaz_kernels.lanes import pointer_to
 from fasthaz_kernels.threads import claim, in_parallel
 
@@ -92,4 +103,27 @@ def integrate(rates: Blocks, sums: Blocks, stratum: Index, age: Vector, year: Ve
     """The rows RATE and CUMULATIVE for each patient, from diagnosis to `end`."""
     out = np.empty((2, age.size))
     in_parallel(_integrate, age.size // _CHUNK, rates, sums, stratum, age, year, np.ascontiguousarray(end, float), out)
+    return out
+
+
+@kernel
+def _time_to_reach(
+    rates: Blocks, stratum: Index, age: Vector, year: Vector, target: Vector, horizon: float, out: OutVector
+) -> None:
+    for i in range(age.size):
+        t, left, out[i] = 0.0, target[i], math.inf
+        while t < horizon:
+            rate, change = cell_at(rates, stratum[i], age[i], year[i], t)
+            if rate * (change - t) > left:
+                out[i] = t + left / rate
+                break
+            t, left = change, left - rate * (change - t)
+
+
+def time_to_reach(
+    rates: Blocks, _: Blocks, stratum: Index, age: Vector, year: Vector, target: Vector, horizon: float
+) -> OutVector:
+    """When each patient's cumulative hazard reaches its target. Infinity may stand for any time past `horizon`."""
+    out = np.empty(age.size)
+    _time_to_reach(rates, stratum, age, year, target, horizon, out)
     return out

@@ -1,0 +1,47 @@
+"""Parameter values that users give, as starts or as the truth of a simulation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._errors import DataError, listing
+from fasthaz._fitting.specification import Specification
+from fasthaz._parts import Array
+
+
+def parameter_values(spec: Specification, given: Any, option: str) -> dict[tuple[str, str], float]:
+    """Values by (part, term), from a model, a Series or mapping like `params`, or a sequence in its order."""
+    given, keys = getattr(given, "params", given), [parameter[:2] for parameter in spec.parameters]
+    if isinstance(given, Mapping | pd.Series):
+        values: dict[Any, Any] = {}
+        for key, value in given.items():
+            if isinstance(value, Mapping | pd.Series):
+                values |= {(key, term): number for term, number in value.items()}
+            else:
+                owners = [full for full in keys if full[1] == key]
+                values[owners[0] if len(owners) == 1 else key] = value
+        if unknown := [key for key in values if key not in keys]:
+            raise DataError(f"{option}= names {listing(unknown)}, which the model lacks. It has {listing(keys, 30)}.")
+    elif np.shape(given) == (len(keys),):
+        values = dict(zip(keys, given, strict=True))
+    else:
+        raise DataError(f"{option}= must give values by name, or one for each of {listing(keys, 30)}.")
+    for parameter in spec.parameters:
+        value = values.get(parameter[:2], 1.0)
+        if not isinstance(value, int | float | np.number) or np.isnan(value) or (parameter.logged and value < 0):
+            raise DataError(
+                f"{option}= gives {parameter.term} the value {value!r}. Give a number; positive for a scale."
+            )
+    return {key: float(value) for key, value in values.items()}
+
+
+def working_point(spec: Specification, values: Mapping[tuple[str, str], float]) -> Array:
+    """θ from parameter values. Those not given are 1 if positive, and otherwise 0."""
+    natural = [
+        np.log(np.clip(values.get(p[:2], 1.0), 1e-300, 1e300)) if p.logged else values.get(p[:2], 0.0)
+        for p in spec.parameters
+    ]
+    with np.errstate(all="ignore"):
+        return np.asarray(spec.working(np.array([natural]))[0])

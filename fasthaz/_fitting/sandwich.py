@@ -1,0 +1,97 @@
+"""Sandwich standard errors, for clustered patients and for sampling weights."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._data.columns import find_column, fold, label_of, refuse_rows
+from fasthaz._data.follow_up import non_negative
+from fasthaz._data.patients import Patients
+from fasthaz._errors import DataError
+from fasthaz._fitting.objective import Objective, Packed
+from fasthaz._fitting.specification import Specification
+from fasthaz._parts import Array, Parts
+from fasthaz_kernels import likelihood
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the patients came to be in the cohort, where that is not as independent draws."""
+
+    robust: bool = False
+    cluster: str | None = None
+    weights: str | None = None
+
+    @property
+    def needs_sandwich(self) -> bool:
+        return self.robust or self.cluster is not None or self.weights is not None
+
+
+def with_sampling_weights(parts: Parts[Patients], name: str) -> Parts[Patients]:
+    """Weights scaled to a mean of 1, so that the likelihood keeps the size of the sample."""
+
+    def read(patients: Patients) -> Array:
+        weights = non_negative(
+            patients.frame, find_column(patients.frame, name, "sampling_weights="), "sampling weight", Counter()
+        )
+        refuse_rows(patients.frame, weights == 0, f"The sampling weight {name!r} is 0", "Remove those rows.")
+        return weights
+
+    total, size = parts.total(
+        lambda patients: np.array([(read(patients) * patients.frequency).sum(), patients.frequency.sum()])
+    )
+
+    def weigh(patients: Patients) -> Patients:
+        sampling = read(patients) * (size / total)
+        return replace(patients, weights=patients.frequency * sampling, sampling=sampling)
+
+    return parts.derive(weigh)
+
+
+def _row_scores(data: Array, size: int, spec: Specification, columns: likelihood.Columns, coefficients: Array) -> Array:
+    by_predictor = np.empty((6, len(data), data.shape[2]))
+    likelihood.log_likelihood(spec.hazard.terms, data, columns, coefficients, by_predictor)
+    terms = [(which, row) for which, rows in enumerate(columns) for row in rows]
+    return np.array(
+        [
+            (by_predictor[which] * (1.0 if row == likelihood.ONES else data[:, row])).ravel()[:size]
+            for which, row in terms
+        ]
+    )
+
+
+def _score_sums(packed: Packed, cluster: str | None, *model: Any) -> Any:
+    """The scores summed by cluster; or, with no clusters, the sum of their squares."""
+    patients = packed.patients
+    scores = _row_scores(packed.exits, len(patients), *model)
+    if packed.entries is not None:
+        late = np.flatnonzero(patients.start > 0)
+        scores[:, late] -= _row_scores(packed.entries, len(late), *model)
+    if cluster is None:  # A row of frequency f is f patients, each with 1/f of its score.
+        return scores / (patients.frequency / (1.0 if patients.sampling is None else patients.sampling)) @ scores.T
+    codes, names = pd.factorize(patients.frame[find_column(patients.frame, cluster, "cluster=")])
+    labels = names if names.dtype.kind in "iuf" else [fold(label_of(name)) for name in names]
+    return pd.DataFrame({k: np.bincount(codes, row) for k, row in enumerate(scores)}, labels)
+
+
+def sandwich(
+    objective: Objective, spec: Specification, theta: Array, bread: Array, cluster: str | None
+) -> tuple[Array, str, list[str]]:
+    """The covariance of θ, its description, and any warning. As in Stata, G clusters bring a factor G/(G − 1)."""
+    coefficients, jacobian, _ = spec.linearise(theta)
+    pieces = objective.parts.gather(_score_sums, cluster, spec, objective.kernel_columns(spec), coefficients)
+    if cluster is None:
+        meat, count, description = np.sum(pieces, axis=0), objective.patients, "sandwich"
+    else:
+        sums = pd.concat(pieces).groupby(level=0).sum().to_numpy()
+        meat, count, description = sums.T @ sums, len(sums), f"sandwich, by {len(sums):,} clusters of {cluster}"
+    if count < 2:
+        raise DataError(
+            f"cluster={cluster!r} makes one cluster, which gives no standard errors. Choose another column."
+        )
+    few = cluster is not None and count < max(30, spec.size)
+    notes = [f"With only {count} clusters, sandwich standard errors tend to be too small."] * few
+    return count / (count - 1) * bread @ jacobian.T @ meat @ jacobian @ bread, description, notes

@@ -1,0 +1,1 @@
+"""Simulated cohorts, and studies that fit many of them."""

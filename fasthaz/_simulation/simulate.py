@@ -1,0 +1,220 @@
+"""`simulate`: draw a cohort whose true causes of death are known."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._data.cohort import Cohort
+from fasthaz._data.columns import matching_columns
+from fasthaz._data.files import as_frame
+from fasthaz._data.patients import Patients
+from fasthaz._errors import (
+    DataError,
+    choose,
+    collecting_warnings,
+    listing,
+    positive_number,
+    suggestion,
+    warn,
+    whole_number,
+)
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.recipe import Recipe
+from fasthaz._life_tables.matching import SEX_NAMES
+from fasthaz._life_tables.table import LifeTable, as_life_table
+from fasthaz._parts import Array, Parts
+from fasthaz._results.model import Model
+from fasthaz._results.population import usable
+from fasthaz._results.prediction import standardised
+from fasthaz._simulation.scenarios import JOINING, SCENARIOS, papers_patients
+from fasthaz._simulation.truth import Mismatch, disease_times, from_parameters
+from fasthaz_kernels import lexis
+from fasthaz_kernels.likelihood import B, M
+
+_MODEL_OPTIONS = ("formula", "structure", "baseline", "time_formula", "intercept")
+_JOINING_OPTIONS = ("age", "birth", "diagnosis", "date_format", "age_is", "match", "recode")
+_OUTCOMES = ("time", "dead", "cause", "disease_death", "frailty")
+
+
+def _joining_of(cohort: Cohort) -> dict[str, Any]:
+    """The arguments by which a cohort was joined to its life table."""
+    options = cohort._options
+    given = {
+        name: options.columns.get(name, getattr(options, name, None)) for name in (*_JOINING_OPTIONS, "life_table")
+    }
+    return {name: value for name, value in given.items() if value}
+
+
+def _needed(frame: pd.DataFrame, estimate: Estimate, joining: dict[str, Any]) -> pd.DataFrame:
+    """Only the covariates and what the join needs: real outcomes beside simulated ones would mislead."""
+    names = [*estimate.design.variables, *(joining.get(name) for name in ("age", "birth", "diagnosis"))]
+    if "life_table" in joining:
+        names += [*joining["life_table"]._combinations, *SEX_NAMES, *joining.get("match", {}).values()]
+    wanted = {column for name in names if name is not None for column in matching_columns(frame, name)}
+    if clash := wanted & set(_OUTCOMES):
+        raise DataError(f"{listing(clash)} is both a covariate and an outcome of the simulation. Rename the covariate.")
+    return frame[[column for column in frame.columns if column in wanted]]
+
+
+@dataclass(frozen=True)
+class Generator:
+    truth: Estimate
+    pool: pd.DataFrame | None  # The patients to draw from; None for the papers' design.
+    pool_weights: Array | None
+    joining: dict[str, Any]  # Arguments of Cohort.
+    mismatch: Mismatch | None  # None: the truth's own correction, if it has one.
+    max_time: float
+    dropout: float
+
+    @classmethod
+    def of(
+        cls,
+        source: Any,
+        data: Any = None,
+        life_table: Any = None,
+        mismatch: Any = None,
+        max_time: float = 5.0,
+        dropout: float = 0.0,
+        **options: Any,
+    ) -> "Generator":
+        for name in options.keys() - {*_MODEL_OPTIONS, *_JOINING_OPTIONS}:
+            known = [*_MODEL_OPTIONS, *_JOINING_OPTIONS, "data", "life_table", "mismatch", "max_time", "dropout"]
+            raise DataError(f"{name}= is not an option of a simulation. {suggestion(name, known)}")
+        model = {name: options.pop(name) for name in _MODEL_OPTIONS if name in options}
+        if model and isinstance(source, str | Model):
+            raise DataError(
+                f"{listing(model)} describes given parameters. A scenario or a fitted model brings its own."
+            )
+        if isinstance(source, str):
+            model = dict(SCENARIOS[choose("scenario", source, list(SCENARIOS))])
+            source = model.pop("params")
+        elif isinstance(source, Model) and data is None:
+            if source._cohort is None:
+                raise DataError("A saved model holds no patients. Give their covariates with data=.")
+            data = source._cohort
+        elif not isinstance(source, Model | Mapping | pd.Series):
+            raise DataError(
+                "Simulate from the name of a scenario, a fitted model, or parameters like a model's params."
+            )
+
+        joining: dict[str, Any]
+        if data is None:
+            pool, weights, joining = None, None, JOINING | {"life_table": LifeTable.us()}
+        elif isinstance(data, Cohort):
+            patients = data._parts.whole("Simulation")
+            pool, weights, joining = patients.frame, patients.weights, _joining_of(data)
+        else:
+            pool, weights = as_frame(data, Counter()), None
+            joining = {
+                option: name for option, name in (("age", "age"), ("diagnosis", "year")) if matching_columns(pool, name)
+            }
+        joining = {name: value for name, value in joining.items() if name != "age" or "birth" not in options} | options
+        if life_table is not None:
+            joining["life_table"] = as_life_table(life_table, "diagnosis" in joining)
+        if data is None and "sex" not in joining["life_table"]._combinations:
+            joining.pop("recode")
+        joining = joining if "life_table" in joining else {}
+
+        if isinstance(source, Model):
+            truth = source._estimate
+            if not joining if truth.relative else life_table is not None:
+                warn(
+                    "With no life_table= there are no other-cause deaths: this cohort shows net survival alone."
+                    if truth.relative
+                    else "This model is of overall survival, so the life table's deaths come on top of all causes."
+                )
+            joining = joining if truth.relative or life_table is not None else {}
+        else:
+            recipe = Recipe.checked(model.pop("formula", "1"), **model)
+            truth = from_parameters(
+                source, recipe, papers_patients(2000, np.random.default_rng(0)) if pool is None else pool
+            )
+        if pool is not None:
+            unknown = np.ones(len(pool))
+            kept = usable(
+                Parts(Patients(_needed(pool, truth, joining), unknown, unknown, weights=weights)),
+                truth.design.variables,
+            ).whole("")
+            pool, weights = kept.frame, kept.weights
+        if mismatch is not None and not joining:
+            raise DataError("mismatch= multiplies a life table's rates, so it needs life_table=.")
+        dropout = positive_number("dropout", dropout) if dropout else 0.0
+        mismatch = None if mismatch is None else Mismatch.of(mismatch)
+        return cls(truth, pool, weights, joining, mismatch, positive_number("max_time", max_time), dropout)
+
+    def _patients(self, size: int | None, random: np.random.Generator) -> pd.DataFrame:
+        if self.pool is None:
+            return papers_patients(size or 5000, random)
+        if size is None and self.pool_weights is None:
+            return self.pool.reset_index(drop=True)
+        weights = np.ones(len(self.pool)) if self.pool_weights is None else self.pool_weights
+        return self.pool.iloc[
+            random.choice(len(weights), size or round(weights.sum()), p=weights / weights.sum())
+        ].reset_index(drop=True)
+
+    def _frailties(self, frame: pd.DataFrame, random: np.random.Generator) -> Array:
+        if self.mismatch is not None:
+            return self.mismatch.draw(np.full(len(frame), self.mismatch.mean), random)
+        table = self.truth.spec.coefficient_table(self.truth.theta)
+        if self.truth.spec.correction is None:
+            return np.ones(len(frame))
+        x = standardised(self.truth, self.truth.values(frame, with_correction=True), len(frame))
+        return Mismatch("gamma", 1.0, table[B, 0, 0]).draw(np.exp(table[M, :, 0] @ x), random)
+
+    def draw(self, size: int | None, random: np.random.Generator) -> Cohort:
+        frame = self._patients(None if size is None else whole_number("size", size), random)
+        disease = disease_times(self.truth, frame, np.log(random.standard_exponential(len(frame))), self.max_time)
+        other, outcomes = np.full(len(frame), np.inf), {}
+        if self.joining:
+            with collecting_warnings():  # Only to find each patient's place in the table.
+                start = Cohort(frame.assign(time=1e-3, dead=1), time="time", event="dead", **self.joining)._patients
+            table: LifeTable = self.joining["life_table"]
+            outcomes["frailty"] = self._frailties(frame, random)
+            with np.errstate(divide="ignore", over="ignore"):
+                target = random.standard_exponential(len(frame)) / outcomes["frailty"]
+            other = lexis.time_to_reach(*table._paths(start), target, min(self.max_time, 130.0))
+        censoring = np.minimum(
+            self.max_time, random.exponential(1 / self.dropout, len(frame)) if self.dropout else np.inf
+        )
+        time = np.minimum(np.minimum(disease, other), censoring)
+        cause = np.where(time == censoring, 0, np.where(time == disease, 1, 2))
+        labels = pd.Categorical.from_codes(cause, ["censored", "disease", "other"])
+        frame = frame.assign(time=time, dead=1 * (cause > 0), cause=labels, disease_death=1 * (cause == 1), **outcomes)
+        frame.attrs.pop("from_file", None)
+        return Cohort(frame, time="time", time_unit="years", event="dead", **self.joining)
+
+
+def simulate(
+    source: Any = "GH",
+    size: int | None = None,
+    *,
+    data: Any = None,
+    life_table: LifeTable | None = None,
+    mismatch: Any = None,
+    max_time: float = 5.0,
+    dropout: float = 0.0,
+    seed: Any = None,
+    **options: Any,
+) -> Cohort:
+    """A cohort followed from diagnosis. Its `data` has `time`, `dead`, the true `cause`, and `disease_death` as 0/1.
+
+    Args:
+        source: A scenario ("GH", "PH", "AH", "AFT", "HH", or "CH" for crossing hazards); a fitted model; or
+            parameters like a model's `params`, with `fit`'s `formula`, `structure` and so on among the `options`.
+        size: The number of patients. By default 5,000, or the rows of `data` as they are.
+        data: The cohort or frame to draw covariates from. By default a model's own cohort, or the papers' design.
+        life_table: For other-cause deaths. By default the cohort's, or the US table under the papers' design. A frame
+            is joined to it by its columns `age` and `year`, or by `Cohort`'s arguments among the `options`.
+        mismatch: Multiplies each patient's other-cause hazard: a number, ("gamma", mean, scale),
+            ("lognormal", mean, sd), or the papers' "moderate", "severe" or "wide". By default a model's correction.
+        max_time: The years after which everyone is censored.
+        dropout: The yearly rate of loss to follow-up.
+        seed: A number or a NumPy generator.
+    """
+    return Generator.of(source, data, life_table, mismatch, max_time, dropout, **options).draw(
+        size, np.random.default_rng(seed)
+    )

@@ -1,0 +1,237 @@
+"""`simulation_study`: fit models to many simulated cohorts, and see how well they recover the truth."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._data.status import as_list
+from fasthaz._errors import DataError, collecting_warnings, counted, warn, whole_number
+from fasthaz._fitting.api import fit
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.general_hazard import GeneralHazard
+from fasthaz._parts import Array
+from fasthaz._progress import progress_bar
+from fasthaz._results.intervals import normal_quantile
+from fasthaz._results.prediction import Point, standardised
+from fasthaz._results.printing import as_text
+from fasthaz._simulation.simulate import Generator
+from fasthaz._workers import run_tasks
+
+_BATCH = 10
+_NUMBERS = ["truth", "estimate", "std_error", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """One fit to one replicate."""
+
+    failure: str | None
+    aic: float = np.nan
+    at_boundary: bool = False
+    names: tuple[tuple[str, str], ...] = ()
+    numbers: Any = None  # A row of `_NUMBERS` for each name.
+    hazard: Any = None
+
+
+def _baseline_hazard(estimate: Estimate, times: Array) -> Array:
+    x = standardised(estimate, [0.0] * len(estimate.centre), len(times))
+    with np.errstate(all="ignore"):
+        return Point(estimate.spec, estimate.spec.linearise(estimate.theta)[0], x, np.log(times)).hazard()
+
+
+def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
+    """What each parameter estimates. NaN where the fitted excess hazard does not contain the true one."""
+    truth = generator.truth
+    values = {
+        p[:2]: np.exp(v) if p.logged else v for p, v in zip(truth.asked.parameters, truth.natural()[0], strict=True)
+    }
+    if truth.recipe.structure == "AFT":
+        values |= {("level", term): value for (part, term), value in values.items() if part == "time"}
+    mismatch = generator.mismatch
+    mean = mismatch.mean if mismatch else values.get(("correction", "mu"), values.get(("correction", "gamma"), 1.0))
+    scale = mismatch.scale if mismatch else values.get(("correction", "b"), 0.0)
+    values |= {("correction", "gamma"): mean, ("correction", "mu"): mean, ("correction", "b"): scale}
+    hazard, true_hazard = fitted.asked.hazard, truth.asked.hazard
+    contains = hazard.nests(true_hazard) and fitted.design.states == truth.design.states
+    if isinstance(true_hazard, GeneralHazard) and true_hazard.baseline.scale_is_level:
+        contains = contains and fitted.recipe.structure == truth.recipe.structure
+    return [
+        values.get(p[:2], float(p.logged)) if contains or p.part == "correction" else np.nan
+        for p in fitted.asked.parameters
+    ]
+
+
+def _replicates(
+    generator: Generator,
+    size: int | None,
+    seeds: list[np.random.SeedSequence],
+    models: dict[str, dict[str, Any]],
+    level: float,
+    times: Array,
+) -> list[tuple[float, dict[str, _Outcome]]]:
+    """For each seed, the share censored and every model's outcome."""
+    results = []
+    for seed in seeds:
+        cohort, outcomes = None, {}
+        for name, options in models.items():
+            try:
+                with collecting_warnings():
+                    cohort = cohort or generator.draw(size, np.random.default_rng(seed))
+                    model = fit(cohort, **options)
+                    if not model.converged:
+                        raise DataError("The fit did not converge.")
+                    table, estimate = model.summary(level=level), model._estimate
+                numbers = np.column_stack([_true_values(generator, estimate), table.to_numpy()[:, :4]])
+                outcomes[name] = _Outcome(
+                    None, model.aic, model.at_boundary, tuple(table.index), numbers, _baseline_hazard(estimate, times)
+                )
+            except (DataError, np.linalg.LinAlgError) as error:
+                outcomes[name] = _Outcome(str(error))
+        results.append((np.nan if cohort is None else 1 - cohort._deaths / cohort._size, outcomes))
+    return results
+
+
+class Study:
+    """The result of `simulation_study`. Print it for both tables.
+
+    Attributes:
+        fits: A row for each replicate and model, with its AIC, whether it was chosen, and why it failed if it did.
+        estimates: A row for each parameter of each fit that did not fail.
+        censored: The mean share of patients who were censored.
+    """
+
+    __module__ = "fasthaz"
+
+    def __init__(self, results: list[tuple[float, dict[str, _Outcome]]], times: Array, true_hazard: Array) -> None:
+        self.censored = float(pd.Series([censored for censored, _ in results]).mean())
+        runs = [(k, name, outcome) for k, (_, outcomes) in enumerate(results) for name, outcome in outcomes.items()]
+        rows = [(k, name, outcome.aic, outcome.at_boundary, outcome.failure) for k, name, outcome in runs]
+        fits = pd.DataFrame(rows, columns=["replicate", "model", "aic", "at_boundary", "failure"])
+        self.fits = fits.assign(chosen=fits.groupby("replicate")["aic"].rank(method="first") == 1)
+        sound = [run for run in runs if run[2].failure is None]
+        rows_of_estimates = [
+            (k, name, *key, *numbers) for k, name, o in sound for key, numbers in zip(o.names, o.numbers, strict=True)
+        ]
+        self.estimates = pd.DataFrame(rows_of_estimates, columns=["replicate", "model", "part", "term", *_NUMBERS])
+        self._times, self._true_hazard = times, true_hazard
+        self._hazards = {name: np.array([o.hazard for _, own, o in sound if own == name]) for name in results[0][1]}
+
+    def summary(self) -> pd.DataFrame:
+        """For each model and parameter: truth, mean, median, empirical_se, mean_se, rmse, coverage, and fits counted.
+
+        An interval that is missing, as on a boundary, counts as not covering.
+        """
+        table, truth = self.estimates, self.estimates["truth"]
+        covered = ((table["lower"] <= truth) & (truth <= table["upper"])).astype(float).where(truth.notna())
+        groups = table.assign(covered=covered, square=(table["estimate"] - truth) ** 2).groupby(
+            ["model", "part", "term"], sort=False
+        )
+        result = groups.agg(
+            truth=("truth", "first"),
+            mean=("estimate", "mean"),
+            median=("estimate", "median"),
+            empirical_se=("estimate", "std"),
+            mean_se=("std_error", "mean"),
+            rmse=("square", "mean"),
+            coverage=("covered", "mean"),
+            fits=("estimate", "size"),
+        )
+        return result.assign(rmse=np.sqrt(result["rmse"])).reset_index()
+
+    def choices(self) -> pd.DataFrame:
+        """For each model: the share of replicates in which AIC chose it, and how many fits failed or met a boundary."""
+        groups = self.fits.groupby("model", sort=False)
+        return groups.agg(
+            chosen=("chosen", "mean"), failed=("failure", "count"), at_boundary=("at_boundary", "sum")
+        ).reset_index()
+
+    def _heading(self) -> str:
+        return f"{counted(self.fits['replicate'].nunique(), 'replicate')}, {self.censored:.1%} of patients censored"
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            [self._heading(), *(as_text(table).to_string(index=False) for table in (self.summary(), self.choices()))]
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._heading()}</p>" + "".join(
+            as_text(table).to_html(index=False) for table in (self.summary(), self.choices())
+        )
+
+
+def _fit_options(models: Any, truth: Estimate) -> dict[str, dict[str, Any]]:
+    recipe = truth.recipe
+    own = {"formula": recipe.formula, "baseline": recipe.baseline, "intercept": recipe.intercept}
+    named = (
+        models
+        if isinstance(models, Mapping)
+        else {name: {"structure": name} for name in as_list(models or [recipe.structure])}
+    )
+    if not named or not all(isinstance(options, Mapping) for options in named.values()):
+        raise DataError(
+            "models= takes structures, as ['PH', 'GH'], or names for fit's options, "
+            "as {'M3': {'correction': 'frailty'}}."
+        )
+    result = {}
+    for name, options in named.items():
+        structure = str(options.get("structure", recipe.structure)).upper()
+        every_term = f"{recipe.formula} + {recipe.time_formula}" if recipe.time_formula else recipe.formula
+        formulas = {"time_formula": recipe.time_formula} if structure == "HH" else {"formula": every_term}
+        result[str(name)] = own | {"structure": structure} | formulas | dict(options)
+    return result
+
+
+def simulation_study(
+    source: Any = "GH",
+    size: int | None = None,
+    *,
+    replicates: int = 1000,
+    models: Any = None,
+    seed: int = 0,
+    level: float = 0.95,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = True,
+    **design: Any,
+) -> Study:
+    """Simulate many cohorts, and fit models to each from the default start.
+
+    A seed gives the same result whatever the number of workers. Failed fits are counted, and left out of the means.
+
+    Args:
+        source, size, design: As for `simulate`.
+        models: Structures, as ["PH", "GH"]; or names for options of `fit`, as {"M3": {"correction": "frailty"}}.
+            What is not given is as in the true model.
+        workers: The number of processes, by default one for each core.
+        executor: In their place, any `concurrent.futures` executor, or a Dask client.
+    """
+    normal_quantile(level)
+    generator = Generator.of(source, **design)
+    seeds = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(whole_number("replicates", replicates))
+    options, times = _fit_options(models, generator.truth), np.linspace(0, min(generator.max_time, 100), 101)[1:]
+    with progress_bar("Simulating and fitting", len(seeds), progress) as advance:
+        # The first runs here: the kernels compile once, and a mistake in the options shows at once.
+        results = _replicates(generator, size, seeds[:1], options, level, times)
+        for outcome in results[0][1].values():
+            if outcome.failure and "=" in outcome.failure and "deaths" not in outcome.failure:
+                raise DataError(outcome.failure)
+        advance(1)
+        tasks = [(generator, size, seeds[k : k + _BATCH], options, level, times) for k in range(1, len(seeds), _BATCH)]
+        results += [
+            one
+            for batch in run_tasks(_replicates, tasks, workers, executor, lambda batch: advance(len(batch)))
+            for one in batch
+        ]
+    study = Study(results, times, _baseline_hazard(generator.truth, times))
+    failures = study.fits["failure"].dropna()
+    if len(failures) == len(study.fits):
+        raise DataError(f"Every fit failed. The first: {failures.iloc[0]}")
+    if len(failures):
+        warn(
+            f"{len(failures):,} of {len(study.fits):,} fits failed, and are left out of the summary. The first: "
+            f"{failures.iloc[0]}"
+        )
+    return study

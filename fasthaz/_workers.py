@@ -1,0 +1,51 @@
+"""Run independent tasks on worker processes, or on the caller's own executor."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+from fasthaz._errors import DataError, whole_number
+from fasthaz_kernels.threads import serial, thread_count
+
+T = TypeVar("T")
+
+
+def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
+    with serial():
+        return function(*arguments)
+
+
+def run_tasks(
+    function: Callable[..., T],
+    tasks: Sequence[tuple[Any, ...]],
+    workers: int | None,
+    executor: Any,
+    done: Callable[[T], None],
+) -> list[T]:
+    """`function(*task)` for each task, in order. `done` hears of each result as it arrives."""
+    if executor is not None and workers is not None:
+        raise DataError("Give either workers= or executor=, not both.")
+    count = min(thread_count() if workers is None else whole_number("workers", workers), len(tasks))
+    results = []
+    if executor is None and count <= 1:
+        for task in tasks:
+            results.append(function(*task))
+            done(results[-1])
+        return results
+    with ExitStack() as stack:
+        if executor is None:
+            from loky import ProcessPoolExecutor  # Unlike Python's own, it needs no __main__ guard in the caller.
+
+            executor = stack.enter_context(ProcessPoolExecutor(count, env={"OPENBLAS_NUM_THREADS": "1"}))
+        executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        if not isinstance(executor, Executor):
+            raise DataError(
+                f"executor= takes a concurrent.futures executor or a Dask client, not a {type(executor).__name__}."
+            )
+        futures = [executor.submit(_on_one_thread, function, *task) for task in tasks]
+        for future in futures:
+            stack.callback(future.cancel)
+        for future in as_completed(futures):
+            done(future.result())
+        return [future.result() for future in futures]
