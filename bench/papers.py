@@ -207,3 +207,50 @@ def bench_third_paper_censoring_on_one_date():
         results.append(fh.fit(cohort, FORMULA).explained_variation().estimate)
     print(f"\nRE_w is {results[0]:.4f}, and {results[1]:.4f} with 90% of survivors censored at 1 year")
     assert results[1] == pytest.approx(results[0], abs=0.02)
+
+
+def bench_third_paper_omitted_stage_and_wrong_forms():
+    """The truth is a spline model with non-linear, non-proportional age and non-proportional stage."""
+    random = np.random.default_rng(0)
+    pool = (
+        fh.simulate("GH", 50_000, seed=0)
+        .data[["age", "agec", "sex", "year"]]
+        .assign(stage=random.choice(list("1234"), 50_000))
+    )
+    pool["stage"] = "stage " + pool["stage"]
+    formula, stages = "agec + I(agec**2) + stage", [f"stage[T.stage {k}]" for k in (2, 3, 4)]
+    params = {
+        "baseline": {"gamma0": -3.2, "gamma1": 1.0, "gamma2": 0.01},
+        "level": {"agec": 0.03, "I(agec ** 2)": 0.0004} | dict(zip(stages, (0.9, 1.9, 3.2), strict=True)),
+        "time_varying": {"agec:s1": -0.005}
+        | dict(zip([f"{stage}:s1" for stage in stages], (0, -0.05, -0.1), strict=True)),
+    }
+    truth = fh.Spline(knots=[1], boundary_knots=[0.01, 5], time_varying={"agec": 1, "stage": 1})
+    design = {
+        "formula": formula,
+        "baseline": truth,
+        "data": pool,
+        "life_table": fh.LifeTable.us(),
+        "recode": {"sex": {0: "F", 1: "M"}},
+    }
+    models = {
+        "true form": (formula, {"agec": 1, "stage": 1}),
+        "linear age": ("agec + stage", {"agec": 1, "stage": 1}),
+        "linear, proportional age": ("agec + stage", {"stage": 1}),
+        "no stage": ("agec + I(agec**2)", {"agec": 1}),
+    }
+    cohorts = [fh.simulate(params, 5000, seed=seed, **design) for seed in range(100)]
+    means = pd.Series(
+        {
+            name: np.mean(
+                [
+                    fh.fit(c, terms, baseline=fh.Spline(3, time_varying=varying)).explained_variation().estimate
+                    for c in cohorts
+                ]
+            )
+            for name, (terms, varying) in models.items()
+        }
+    )
+    show("Third paper: mean RE_w of spline models, 100 cohorts of 5,000", means.reset_index())
+    assert means["no stage"] < means["true form"] / 2
+    assert (abs(means.iloc[1:3] - means["true form"]) <= 0.02).all()

@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from fasthaz import ew
     from fasthaz._data.cohort import Cohort
     from fasthaz._data.files import read
+    from fasthaz._estimators.crude import crude_probability
     from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
     from fasthaz._estimators.log_rank import log_rank
     from fasthaz._estimators.piecewise import piecewise_hazard
     from fasthaz._explained.result import ExplainedVariation
     from fasthaz._explained.scores import ranks_explained
     from fasthaz._fitting.api import fit
+    from fasthaz._fitting.spline import Spline
     from fasthaz._life_tables.table import LifeTable
     from fasthaz._results.comparison import compare
     from fasthaz._results.model import Model
@@ -29,8 +31,10 @@ __all__ = [
     "FitWarning",
     "LifeTable",
     "Model",
+    "Spline",
     "Study",
     "compare",
+    "crude_probability",
     "ederer2",
     "ew",
     "fit",
@@ -58,6 +62,8 @@ _HOMES = {
     "simulate": "_simulation.simulate",
     "simulation_study": "_simulation.study",
     "Study": "_simulation.study",
+    "Spline": "_fitting.spline",
+    "crude_probability": "_estimators.crude",
     "Model": "_results.model",
     "compare": "_results.comparison",
     "fit": "_fitting.api",

@@ -56,6 +56,18 @@ with_popepi <- function() {
 
 contenders <- list(
   concordance = function() 2 * concordance(Surv(time, dead) ~ score, d, reverse = TRUE, timewt = "n/G2")$concordance - 1,
+  rstpm2 = function() {
+    suppressMessages(library(rstpm2))
+    -stpm2(Surv(time, dead) ~ agec + sex + w + bhazard(rate), data = d, df = 4)@min
+  },
+  flexsurv = function() {
+    flexsurv::flexsurvspline(Surv(time, dead) ~ agec + sex + w, data = d, k = 3, bhazard = rate)$loglik
+  },
+  # Its splines are on the log hazard, so its likelihood is of a neighbouring model.
+  mexhaz = function() {
+    mexhaz::mexhaz(Surv(time, dead) ~ agec + sex + w, data = d, base = "exp.ns", expected = "rate",
+                   knots = quantile(d$time[d$dead == 1], 1:3 / 4))$loglik
+  },
   relsurv = with_relsurv,
   popEpi = with_popepi,
   survexp = function() {

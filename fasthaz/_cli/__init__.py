@@ -14,6 +14,7 @@ from fasthaz._cli.options import (
     Output,
     PatientFile,
     RankingFlags,
+    Standard,
     StudyFlags,
     Times,
     with_flag_groups,
@@ -52,13 +53,14 @@ def fit(
     model: ModelFlags,
     times: Times = None,
     by: By = None,
+    standard: Standard = None,
     level: Level = 0.95,
     output: Output = None,
 ) -> None:
     """Fit and compare models, then print the best and its net survival."""
     from fasthaz._cli import analyses
 
-    analyses.fit(file, cohort, model, times, by, level, output)
+    analyses.fit(file, cohort, model, times, by, standard, level, output)
 
 
 @app.command()
@@ -68,14 +70,17 @@ def netsurv(
     cohort: CohortFlags,
     times: Times = None,
     by: By = None,
-    method: Annotated[str, Option(help="pohar-perme, ederer2 or kaplan-meier.")] = "pohar-perme",
+    standard: Standard = None,
+    method: Annotated[
+        str, Option(help="pohar-perme, ederer2, kaplan-meier, or crude for crude probabilities of death.")
+    ] = "pohar-perme",
     level: Level = 0.95,
     output: Output = None,
 ) -> None:
     """Estimate net survival without a model, and test it between groups."""
     from fasthaz._cli import analyses
 
-    analyses.netsurv(file, cohort, times, by, method, level, output)
+    analyses.netsurv(file, cohort, times, by, standard, method, level, output)
 
 
 @app.command()

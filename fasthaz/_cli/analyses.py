@@ -8,9 +8,10 @@ import pandas as pd
 
 from fasthaz._cli.candidates import brief, choose_model, recipes
 from fasthaz._cli.console import say, show
-from fasthaz._cli.options import CohortFlags, ModelFlags, RankingFlags, items, numbers
+from fasthaz._cli.options import CohortFlags, ModelFlags, RankingFlags, items, numbers, pairs
 from fasthaz._data.cohort import Cohort
 from fasthaz._errors import DataError, choose, warn
+from fasthaz._estimators.crude import crude_probability
 from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
 from fasthaz._estimators.log_rank import log_rank
 from fasthaz._output import check_destination, write_tables
@@ -18,6 +19,14 @@ from fasthaz._results.model import Model
 from fasthaz._results.printing import heading
 
 TABLE_FILES = (".csv", ".json", ".xlsx")
+_STANDARDISED = ", standardised for age"
+
+
+def _standard(text: str | None) -> Any:
+    if text is None or "=" not in text:
+        return numbers(text, "--standard") if text and "," in text else text
+    given = pairs(items(text), "--standard", "0=0.3,60=0.4,75=0.3")
+    return dict(zip(numbers(list(given), "--standard"), numbers(list(given.values()), "--standard"), strict=False))
 
 
 def times_for(cohort: Cohort, given: str | None) -> list[float]:
@@ -53,11 +62,13 @@ def survival_title(cohort: Cohort) -> str:
     return "Net survival" if cohort._is_relative else "Overall survival"
 
 
-def present(cohort: Cohort, best: Model, times: str | None, by: list[str], level: float) -> dict[str, pd.DataFrame]:
+def present(
+    cohort: Cohort, best: Model, times: str | None, by: list[str], level: float, standard: Any = None
+) -> dict[str, pd.DataFrame]:
     show("Models, best first", brief(best.selection))
     say(f"\n{best}")
-    survival = best.net_survival(times_for(cohort, times), by=by, level=level)
-    show(f"{survival_title(cohort)}, with {100 * level:g}% limits", survival)
+    survival = best.net_survival(times_for(cohort, times), by=by, standard=standard, level=level)
+    show(f"{survival_title(cohort)}{_STANDARDISED * bool(standard)}, with {100 * level:g}% limits", survival)
     parameters = best.summary(level=level).reset_index()
     return {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
 
@@ -68,12 +79,13 @@ def fit(
     model: ModelFlags,
     times: str | None,
     by: list[str] | None,
+    standard: str | None,
     level: float,
     output: Path | None,
 ) -> None:
     recipes(model)  # A mistake in the flags shows before a large file is read.
     cohort, inputs = open_cohort(file, flags, output)
-    save(output, present(cohort, choose_model(cohort, model), times, items(by), level), inputs)
+    save(output, present(cohort, choose_model(cohort, model), times, items(by), level, _standard(standard)), inputs)
 
 
 def netsurv(
@@ -81,6 +93,7 @@ def netsurv(
     flags: CohortFlags,
     times: str | None,
     by: list[str] | None,
+    standard: str | None,
     method: str,
     level: float,
     output: Path | None,
@@ -89,20 +102,20 @@ def netsurv(
         "pohar-perme": ("Net survival by Pohar-Perme", pohar_perme),
         "ederer2": ("Relative survival by Ederer II", ederer2),
         "kaplan-meier": ("Overall survival by Kaplan-Meier", kaplan_meier),
+        "crude": ("Crude probabilities of death", crude_probability),
     }
     title, estimator = methods[choose("method", method, list(methods))]
+    if standard is not None and estimator is not pohar_perme:
+        raise DataError("--standard works with Pohar-Perme. Leave out --method.")
     cohort, inputs = open_cohort(file, flags, output)
-    at = times_for(cohort, times)
-    tables = {
-        "survival" if estimator is kaplan_meier else "net_survival": (
-            curves := estimator(cohort, at, by=items(by), level=level)
-        )
-    }
-    show(f"{title}, with {100 * level:g}% limits", curves)
+    at, options = times_for(cohort, times), {"standard": _standard(standard)} if standard else {}
+    curves = estimator(cohort, at, by=items(by), level=level, **options)
+    tables = {"net_survival" if estimator is pohar_perme else estimator.__name__: curves}
+    show(f"{title}{_STANDARDISED * bool(standard)}, with {100 * level:g}% limits", curves)
     if estimator is pohar_perme and len(curves) > len(at):
         try:
             tables["test"] = pd.DataFrame([log_rank(cohort, items(by))])
-            show("Log-rank-type test of equal net survival", tables["test"])
+            show("Log-rank-type test of equal net survival" + ", not standardised" * bool(standard), tables["test"])
         except DataError as error:
             warn(str(error))
     save(output, tables, inputs)

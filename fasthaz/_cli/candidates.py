@@ -4,40 +4,68 @@ from typing import Any
 
 import pandas as pd
 
-from fasthaz._cli.options import ModelFlags, items
+from fasthaz._cli.options import ModelFlags, items, numbers, pairs
 from fasthaz._data.cohort import Cohort
-from fasthaz._errors import choose
+from fasthaz._errors import DataError, choose, whole_number
 from fasthaz._fitting.api import best_of
 from fasthaz._fitting.baselines import BASELINES
 from fasthaz._fitting.general_hazard import STRUCTURES
 from fasthaz._fitting.recipe import Recipe
 from fasthaz._fitting.sandwich import Sampling
+from fasthaz._fitting.spline import Spline
 from fasthaz._formula.terms import parse
 from fasthaz._results.model import Model
 
 
-def _structures(flags: ModelFlags, baseline: str) -> list[str]:
-    if flags.structure:
-        return list(dict.fromkeys(choose("structure", name, STRUCTURES) for name in items(flags.structure)))
+def _baselines(flags: ModelFlags) -> list[Any]:
+    spline_flags = bool(flags.df or flags.knots or flags.time_varying)
+    names = [choose("baseline", name, [*BASELINES, "spline", "all"]) for name in items(flags.baseline)]
+    names = [*BASELINES, "spline"] if "all" in names else names or ["spline" if spline_flags else "ew"]
+    if "spline" not in names:
+        if spline_flags:
+            raise DataError("--df, --knots and --time-varying describe a spline, so add it: --baseline spline.")
+        return names
+    given = pairs(flags.time_varying or [], "--time-varying", "age=2")
+    options: dict[str, Any] = {
+        "time_varying": {term: numbers(df, "--time-varying")[0] for term, df in given.items() if df}
+    }
+    options["knots"] = numbers(flags.knots, "--knots") or None
+    splines = [Spline(whole_number("df", df), **options) for df in numbers(flags.df, "--df")] or [Spline(**options)]
+    return [name for name in names if name != "spline"] + splines
+
+
+def _structures(flags: ModelFlags, baseline: Any, alone: bool) -> list[Any]:
+    """Those asked for; of several baselines, each takes the ones that it can."""
+    asked = [choose("structure", name, STRUCTURES) for name in items(flags.structure)]
+    if asked and alone:
+        return asked
+    if isinstance(baseline, Spline):
+        return [None]
     hybrid = ["HH"] * (flags.time_formula is not None)
-    if not parse(flags.formula) or BASELINES[baseline].scale_is_level:
-        return ["PH", *hybrid]  # The others would be the same model, or not identifiable.
-    return ["PH", "AH", "AFT", *hybrid, "GH"]
+    if not parse(flags.formula):
+        return ["PH", *hybrid]  # The others would be the same model.
+    if BASELINES[baseline].scale_is_level:
+        return (["PH"] + hybrid * alone) * (
+            alone or not flags.intercept
+        )  # The others are the same model, or not identifiable.
+    return asked or ["PH", "AH", "AFT", *hybrid, "GH"]
 
 
 def recipes(flags: ModelFlags) -> list[Recipe]:
-    result = []
-    for name in dict.fromkeys(items(flags.baseline) or ["ew"]):
-        baseline: Any = choose("baseline", name, list(BASELINES))
-        structures = _structures(flags, baseline)
-        for structure in structures:
-            time_formula = flags.time_formula if structure == "HH" or "HH" not in structures else None
+    result, baselines = [], _baselines(flags)
+    if flags.time_formula is not None and "HH" not in map(str.upper, items(flags.structure) or ["HH"]):
+        raise DataError("--time-formula belongs to the structure HH. Add that to --structure.")
+    for baseline in baselines:
+        for structure in _structures(flags, baseline, len(baselines) == 1):
+            alone = len(baselines) == 1 and structure is None
+            time_formula = flags.time_formula if structure == "HH" or alone else None
+            intercept = flags.intercept and (structure is not None or alone)
             for correction in dict.fromkeys(items(flags.correction) or ["none"]):
                 varying = (
                     None if correction == "none" and len(items(flags.correction)) > 1 else flags.correction_formula
                 )
                 result += Recipe.alternatives(
-                    flags.formula, structure, baseline, time_formula, flags.intercept, correction, varying
+                    flags.formula, structure, baseline, time_formula, intercept, correction, varying
                 )
     return list(dict.fromkeys(result))
 

@@ -20,6 +20,7 @@ Many = list[str] | None
 Times = Annotated[Text, Option(help="Years, as 1,5,10. [default: 1, 2, 3, 5 and 10, within follow-up]")]
 By = Annotated[Many, Option(help="Column that forms groups. Repeat it, or separate with commas.")]
 Output = Annotated[Path | None, Option("--output", "-o", help="Write the tables to this .csv, .json or .xlsx file.")]
+Standard = Annotated[Text, Option(help="Standardise for age: ICSS1, ICSS2, ICSS3, or weights as 0=0.3,60=0.4,75=0.3.")]
 Level = Annotated[float, Option(help="Confidence level.")]
 
 
@@ -121,7 +122,20 @@ class ModelFlags:
         Many, Option(help="PH, AH, AFT, HH or GH; several are compared. [default: all that apply]")
     ] = None
     time_formula: Annotated[Text, Option(help="Covariates of the time part under HH.")] = None
-    baseline: Annotated[Many, Option(help="Baseline; several are compared. [default: ew]")] = None
+    baseline: Annotated[
+        Many,
+        Option(
+            help="ew, weibull, pgw, gengamma, gamma, lognormal, loglogistic, frechet, spline, or all. "
+            "Several are compared. [default: ew]"
+        ),
+    ] = None
+    df: Annotated[Many, Option(help="Degrees of freedom of a spline baseline; several are compared. [default: 5]")] = (
+        None
+    )
+    knots: Annotated[Text, Option(help="In their place, its interior knots in years.")] = None
+    time_varying: Annotated[
+        Many, Option(help="A spline model's time-varying term and its df, as age=2. Repeatable.")
+    ] = None
     intercept: Annotated[bool, Option("--intercept", help="Add an intercept to the level part.")] = False
     correction: Annotated[
         Many, Option(help="For a mismatched life table: constant, frailty, or auto to choose by AIC.")

@@ -60,6 +60,9 @@ class Patients:
         return np.array([len(self), size, weighted_sum(self.event, self.weights), years])
 
 
+Designed = tuple[Patients, list[Any]]  # Patients, and their values in each design column.
+
+
 def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.DataFrame, Any, Changes]:
     """The frame with those variables' text as tidy labels; a mask of the rows that have them all, if some do not."""
     changes: Changes = Counter()

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._data import groups
+from fasthaz._data.age_standard import BAND, AgeStandard
 from fasthaz._data.cohort import Cohort, require_cohort
 from fasthaz._data.patients import Patients
-from fasthaz._errors import choose, warn
+from fasthaz._errors import DataError, choose, warn
 from fasthaz._estimators.risk_table import RiskTable, life_table_of
 from fasthaz._life_tables.table import LifeTable
-from fasthaz._parts import Array
-from fasthaz._results.intervals import checked_times, long_frame, normal_quantile, wald_limits
+from fasthaz._parts import Array, Parts
+from fasthaz._results.intervals import checked_times, long_frame, normal_quantile, wald_limits, with_condition
 from fasthaz_kernels import lexis
 
 Columns = dict[str, Any]
@@ -24,14 +25,14 @@ def grouped(cohort: Cohort, by: list[str], purpose: str) -> dict[groups.Key, Pat
     return {key: patients.bare().take(rows) for key, rows in groups.split(patients.frame, by).items()}
 
 
-def read_off(risk: RiskTable, times: Array, label: str, value: Array, error: Array) -> Columns:
+def read_off(risk: RiskTable, times: Array, label: str, value: Array, error: Array, start: float = 0.0) -> Columns:
     """A step function's value and standard error at `times`. Past the last exit they are not known, unless it is 0."""
     at = np.minimum(np.searchsorted(risk.grid, times), len(risk.grid) - 1)
     beyond = times > risk.grid[-1]
     unknown = beyond & (value[-1] != 0)
     if unknown.any():
         warn(f"Follow-up{label} ends at {risk.grid[-1]:.4g} years, so later estimates are missing.")
-    gaps = (np.diff(risk.grid) * ~risk.occupied[1:])[: at.max()].sum()
+    gaps = (np.diff(risk.grid) * ~risk.occupied[1:] * (risk.grid[1:] > start))[: at.max()].sum()
     if gaps > 0.01:
         warn(f"Nobody{label} is at risk for {gaps:.3g} years. The estimate assumes that nobody would have died then.")
     return {
@@ -51,7 +52,7 @@ def group_label(key: groups.Key) -> str:
     return f" in {', '.join(map(str, key))}" if key else ""
 
 
-def _curves(
+def by_group(
     cohort: Cohort, times: Any, by: Any, purpose: str, one: Callable[[RiskTable, Array, str], Columns]
 ) -> pd.DataFrame:
     times, names = checked_times(times), groups.group_names(by)
@@ -61,36 +62,69 @@ def _curves(
     )
 
 
-def pohar_perme_columns(risk: RiskTable, times: Array, label: str, table: LifeTable) -> Columns:
+def _pohar_perme(risk: RiskTable, times: Array, start: float, label: str, table: LifeTable) -> Columns:
     sums = risk.weighted(table)
     growth = np.where(risk.occupied, risk.per_head(sums.at_risk, np.roll(sums.after, 1)), 1.0)
     # Where everyone at risk dies the estimate is 0, not the rounding error of a difference.
     surviving = np.where(
         risk.occupied & (risk.deaths >= risk.at_risk * (1 - 1e-12)), 0.0, 1 - risk.per_head(sums.deaths, sums.at_risk)
     )
-    estimate = np.cumprod(growth * surviving)
+    estimate: Any = np.cumprod(np.where(risk.grid > start, growth * surviving, 1.0))
     return read_off(
-        risk, times, label, estimate, estimate * np.sqrt(np.cumsum(risk.per_head(sums.squares, sums.at_risk**2)))
+        risk,
+        times,
+        label,
+        estimate,
+        estimate * np.sqrt(np.cumsum(risk.per_head(sums.squares * (risk.grid > start), sums.at_risk**2))),
+        start,
     )
 
 
-def pohar_perme(cohort: Cohort, times: Any, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
+def pohar_perme(
+    cohort: Cohort,
+    times: Any,
+    *,
+    by: Any = None,
+    standard: Any = None,
+    age: str | None = None,
+    given: float | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
     """Net survival, with each patient at risk weighted by the inverse of their expected survival since diagnosis.
 
-    The estimate may rise, or pass 1, so its limits are formed on its logarithm.
+    The estimate may rise, or pass 1, so its limits are formed on its logarithm. `standard`, `age` and `given` are as in
+    `Model.net_survival`.
     """
-    table = life_table_of(require_cohort(cohort), "Pohar-Perme")
-
-    def one(risk: RiskTable, times: Array, label: str) -> Columns:
-        return with_limits(pohar_perme_columns(risk, times, label, table), "log", level)
-
-    return _curves(cohort, times, by, "Pohar-Perme", one)
-
-
-def _greenwood(risk: RiskTable) -> Array:
-    """The standard error of the logarithm of Kaplan-Meier."""
-    survivors = risk.at_risk - risk.deaths
-    return np.sqrt(np.cumsum(risk.per_head(risk.deaths / np.where(survivors > 0, survivors, np.inf))))
+    table, times, names = (
+        life_table_of(require_cohort(cohort), "Pohar-Perme"),
+        checked_times(times),
+        groups.group_names(by),
+    )
+    patients, start = (
+        cohort._parts.whole("Pohar-Perme"),
+        0.0 if given is None else float(with_condition(times, given)[0]),
+    )
+    weights = None if standard is None else AgeStandard.of(standard)
+    if weights is not None:
+        patients = weights.banded(Parts(patients), age).whole("")
+    elif age is not None:
+        raise DataError("age= names the column for age standardisation, so it needs standard=.")
+    results = {}
+    for key, rows in groups.split(patients.frame, names if weights is None else [*names, BAND]).items():
+        risk = RiskTable.of(patients.bare().take(rows), np.append(times, start))
+        label = group_label(key if weights is None else (*key[:-1], f"ages {weights.label(key[-1])}"))
+        results[key] = _pohar_perme(risk, times, start, label, table)
+    if weights is not None:
+        shares = np.array(weights.weights)
+        results = {
+            key: {
+                "time": times,
+                "estimate": shares @ [band["estimate"] for band in bands],
+                "std_error": np.sqrt(shares**2 @ [band["std_error"] ** 2 for band in bands]),
+            }
+            for key, bands in weights.by_group(results).items()
+        }
+    return long_frame(names, [(key, with_limits(columns, "log", level)) for key, columns in results.items()])
 
 
 def ederer2(cohort: Cohort, times: Any, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -102,7 +136,7 @@ def ederer2(cohort: Cohort, times: Any, *, by: Any = None, level: float = 0.95) 
         error = estimate * np.sqrt(np.cumsum(risk.per_head(risk.deaths, risk.at_risk**2)))
         return with_limits(read_off(risk, times, label, estimate, error), "log", level)
 
-    return _curves(cohort, times, by, "Ederer II", one)
+    return by_group(cohort, times, by, "Ederer II", one)
 
 
 def kaplan_meier(
@@ -117,7 +151,7 @@ def kaplan_meier(
 
     def one(risk: RiskTable, times: Array, label: str) -> Columns:
         estimate, patients = risk.kaplan_meier(), risk.patients
-        read = read_off(risk, times, label, estimate, estimate * _greenwood(risk))
+        read = read_off(risk, times, label, estimate, estimate * np.sqrt(np.cumsum(risk.greenwood_terms())))
         columns = with_limits(read, "survival", level) | {"at_risk": read["at_risk"]}
         if table is not None and method == "ederer1":
             hazards = (lexis.integrate(*table._paths(patients), time)[lexis.CUMULATIVE] for time in times)
@@ -130,4 +164,4 @@ def kaplan_meier(
             )
         return columns
 
-    return _curves(cohort, times, by, "Kaplan-Meier", one)
+    return by_group(cohort, times, by, "Kaplan-Meier", one)

@@ -81,6 +81,11 @@ class RiskTable:
     def kaplan_meier(self) -> Array:
         return np.asarray(np.cumprod(np.maximum(1 - self.per_head(self.deaths), 0.0)), float)
 
+    def greenwood_terms(self) -> Array:
+        """Each time's part of the variance of the logarithm of Kaplan-Meier."""
+        survivors = self.at_risk - self.deaths
+        return self.per_head(self.deaths / np.where(survivors > 0, survivors, np.inf))
+
     def _population_sums(self, table: LifeTable, linear: bool) -> tuple[Array, Array, Array]:
         """The kernel's sums at each time and just after it, and each patient's term at exit."""
         patients, paths, frequency = self.patients, table._paths(self.patients), self.patients.frequency

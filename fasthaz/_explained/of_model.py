@@ -15,15 +15,13 @@ from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._parts import Array
 from fasthaz._progress import progress_bar
-from fasthaz._results.prediction import Point, standardised
+from fasthaz._results.prediction import ROWS_AT_ONCE, Point, standardised
 from fasthaz_kernels.baselines import weibull
 from fasthaz_kernels.blocks import pack
 from fasthaz_kernels.likelihood import B, C, K, M, S, Y
 from fasthaz_kernels.patterns import shared_rows
 from fasthaz_kernels.ranks import direct, moving
 from fasthaz_kernels.ranks.sweep import Progress, Sweep
-
-_ROWS_AT_ONCE = 1 << 14
 
 
 class Ranker:
@@ -88,8 +86,8 @@ class Ranker:
                 "This model is of excess mortality, so the cohort needs population rates like those it was fitted with."
             )
         rows, excess = self.timeline.rows, np.empty(len(self.log_times))
-        for first in range(0, len(rows), _ROWS_AT_ONCE):
-            some = slice(first, first + _ROWS_AT_ONCE)
+        for first in range(0, len(rows), ROWS_AT_ONCE):
+            some = slice(first, first + ROWS_AT_ONCE)
             x = standardised(self.estimate, [column[rows[some]] for column in self.values], len(rows[some]))
             excess[some] = Point(self.spec, self.coefficients, x, self.log_times[some]).hazard()
         population = patients.rate[rows]

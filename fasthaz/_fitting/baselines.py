@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fasthaz_kernels.baselines import ew, frechet, weibull
+from fasthaz_kernels.baselines import ew, frechet, gamma, loglogistic, lognormal, pgw, weibull
 from fasthaz_kernels.baselines.standard import Terms
 
 
@@ -32,6 +32,33 @@ _ENTRIES = (
         nests=("weibull",),
     ),
     Baseline("weibull", "Weibull", weibull.terms, scale_is_level=True),
+    Baseline(
+        "pgw",
+        "power generalised Weibull",
+        pgw.terms,
+        log_alpha_range=(-9.0, 5.0),
+        ends=("a hazard that grows exponentially", "a Weibull hazard that starts late"),
+        nests=("weibull",),
+    ),
+    Baseline(
+        "gengamma",
+        "generalised gamma",
+        gamma.terms,
+        log_alpha_range=(-5.0, 8.0),
+        ends=("a power law that ends at a finite time", "a log-normal baseline"),
+        limit="lognormal",
+        nests=("weibull", "gamma"),
+    ),
+    Baseline(
+        "gamma",
+        "gamma",
+        gamma.terms,
+        has_kappa=False,
+        log_alpha_range=(-5.0, 8.0),
+        ends=("death at once or never", "death at one fixed time"),
+    ),
+    Baseline("lognormal", "log-normal", lognormal.terms),
+    Baseline("loglogistic", "log-logistic", loglogistic.terms),
     Baseline("frechet", "Fréchet", frechet.terms),
 )
 BASELINES = {baseline.name: baseline for baseline in _ENTRIES}

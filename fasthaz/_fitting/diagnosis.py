@@ -6,6 +6,7 @@ import numpy as np
 
 from fasthaz._errors import DataError, listing
 from fasthaz._fitting.form import Slot
+from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._fitting.objective import Objective
 from fasthaz._fitting.optimiser import Climber, Point
 from fasthaz._fitting.specification import Specification
@@ -70,7 +71,9 @@ def judge(spec: Specification, climber: Climber, point: Point, deathless: list[s
     lost = [
         f"{parameter.part} {parameter.term}"
         for parameter, variance in zip(spec.parameters, covariance.diagonal(), strict=True)
-        if not parameter.logged and variance > (200 if parameter.part == "time" else 30) ** 2
+        if not parameter.logged
+        and parameter.part not in ("baseline", "time_varying")
+        and variance > (200 if parameter.part == "time" else 30) ** 2
     ]
     if lost and converged:
         boundaries.append(
@@ -82,7 +85,7 @@ def judge(spec: Specification, climber: Climber, point: Point, deathless: list[s
 
 def _shape_notes(spec: Specification, theta: Array) -> list[str]:
     hazard = spec.hazard
-    if hazard.shape is None:
+    if not isinstance(hazard, GeneralHazard) or hazard.shape is None:
         return []
     log_alpha = hazard.natural(theta[: hazard.size])[0][hazard.shape]
     low = theta[hazard.shape] <= spec.lower[hazard.shape]
@@ -90,7 +93,7 @@ def _shape_notes(spec: Specification, theta: Array) -> list[str]:
         return []
     return [
         f"The baseline is at a boundary: alpha runs to {'0' if low else 'infinity'}, towards "
-        f"{hazard.baseline.ends[not low]}. Its three parameters mean little; coefficients and predictions are sound."
+        f"{hazard.baseline.ends[not low]}. Its own parameters mean little; coefficients and predictions are sound."
     ]
 
 

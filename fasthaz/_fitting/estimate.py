@@ -82,7 +82,7 @@ class Estimate:
 
 
 def limit_of(recipe: Recipe) -> Recipe:
-    return replace(recipe, baseline=str(BASELINES[recipe.baseline].limit))
+    return replace(recipe, baseline=str(BASELINES[str(recipe.baseline)].limit))
 
 
 def _checksum(patients: Patients) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fasthaz._data.patients import Patients
+from fasthaz._data.patients import Designed, Patients
 from fasthaz._fitting.form import Slot
 from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array, Parts, weighted_sum
@@ -16,7 +16,6 @@ from fasthaz_kernels.baselines.standard import Terms
 from fasthaz_kernels.blocks import pack
 
 Evaluation = tuple[float, Array, Array]
-Designed = tuple[Patients, list[Any]]  # Patients, and their values in each design column.
 Key = tuple[int, int]  # A design column and a basis function of time.
 _LARGEST_ENTRY_HAZARD = 1e7
 

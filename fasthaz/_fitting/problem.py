@@ -8,17 +8,19 @@ import numpy as np
 from fasthaz._data.cohort import Cohort
 from fasthaz._data.columns import find_column
 from fasthaz._data.files import describe_changes
-from fasthaz._data.patients import Patients, complete_cases
+from fasthaz._data.patients import Designed, Patients, complete_cases
 from fasthaz._errors import DataError
 from fasthaz._fitting.diagnosis import judge, require_full_rank
 from fasthaz._fitting.estimate import Estimate, limit_of
+from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._fitting.given_values import parameter_values, working_point
-from fasthaz._fitting.objective import Designed, Objective
+from fasthaz._fitting.objective import Objective
 from fasthaz._fitting.optimiser import MAX_ITERATIONS, Point
 from fasthaz._fitting.recipe import Recipe, design_columns
 from fasthaz._fitting.sandwich import Sampling, sandwich, with_sampling_weights
 from fasthaz._fitting.search import Stage, highest_maxima, ladder
 from fasthaz._fitting.specification import Specification
+from fasthaz._fitting.spline_hazard import SplineHazard
 from fasthaz._formula.design import Design
 from fasthaz._parts import Array, Parts
 
@@ -51,7 +53,7 @@ class Problem:
     def __init__(
         self, cohort: Cohort, recipe: Recipe, also_needs: tuple[str, ...] = (), sampling: Sampling | None = None
     ) -> None:
-        self.cohort, self.recipe, self.sampling, terms = cohort, recipe, sampling or Sampling(), recipe.terms()
+        self.cohort, self.recipe, self.sampling = cohort, recipe, sampling or Sampling()
         if recipe.correction is not None and not cohort._has_cumhaz:
             raise DataError(
                 "A correction needs each patient's cumulative population hazard. Make the cohort with life_table=, or "
@@ -71,7 +73,7 @@ class Problem:
         self.rows = int(rows)
         if not self.deaths:
             raise DataError(f"No deaths are left to fit: {' '.join(self.notes)} Take that variable out of the formula.")
-        self.design, self.deathless = Design.learn(terms, self.parts)
+        self.design, self.deathless = recipe.learn(self.parts)
         self.designed = self.parts.derive(with_columns, self.design)
         self.centre, self.scale = _standardisation(self.designed)
         self.spec = recipe.specification(self.design, self.centre, self.scale)
@@ -88,6 +90,9 @@ class Problem:
         climber = stages[-1].climber(spec)
         point = climber.polish(point)
         verdict = judge(spec, climber, point, self.deathless)
+        last_time = max(self.parts.gather(lambda patients: float(patients.time.max(initial=0))))
+        if isinstance(spec.hazard, SplineHazard):
+            limit_notes += spec.hazard.negative_hazard_notes(point.theta[: spec.hazard.size], self.designed, last_time)
         covariance, standard_errors, sandwich_notes = verdict.covariance, "model", list[str]()
         if self.sampling.needs_sandwich:
             covariance, standard_errors, sandwich_notes = sandwich(
@@ -108,7 +113,7 @@ class Problem:
             rows=self.rows,
             patients=float(self.size),
             deaths=float(self.deaths),
-            last_time=max(self.parts.gather(lambda patients: float(patients.time.max(initial=0)))),
+            last_time=last_time,
             relative=self.cohort._is_relative,
             weights_column=self.cohort._options.columns.get("weights"),
             sampling=self.sampling,
@@ -116,9 +121,11 @@ class Problem:
         )
 
     def _follow_to_limit(self, stage: Stage, point: Point) -> tuple[Specification, Point, list[str]]:
-        """The likelihood nears its limit only as 1/log α does, so the limit is fitted as a baseline of its own."""
+        """The likelihood nears its limit as slowly as 1/log α may, so the limit is fitted as a baseline of its own."""
         hazard = self.spec.hazard
-        if hazard.shape is None or hazard.baseline.limit is None or point.theta[hazard.shape] < 12:
+        if not isinstance(hazard, GeneralHazard) or hazard.shape is None or hazard.baseline.limit is None:
+            return self.spec, point, []
+        if point.theta[hazard.shape] < 0.6 * hazard.upper[hazard.shape]:
             return self.spec, point, []
         limit = limit_of(self.recipe).specification(self.design, self.centre, self.scale)
         found = stage.modes(limit, [np.delete(point.theta, hazard.shape)], 1e-5)

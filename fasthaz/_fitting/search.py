@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.patients import Patients
+from fasthaz._data.patients import Designed, Patients
 from fasthaz._fitting.baselines import BASELINES
 from fasthaz._fitting.correction import Correction
 from fasthaz._fitting.general_hazard import MEDIAN, STEEPNESS, GeneralHazard
-from fasthaz._fitting.objective import Designed, Evaluation, Objective
+from fasthaz._fitting.objective import Evaluation, Objective
 from fasthaz._fitting.optimiser import MAX_ITERATIONS, Climber, Point
 from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array, Parts
@@ -37,7 +37,11 @@ class Stage:
         if self.objective is self.everyone:
             return climber
         # A sample may lack a rare level's deaths. A faint ridge keeps that coefficient from running away.
-        ridge = 1e-3 * np.array([not parameter.logged for parameter in spec.parameters]) * metric.diagonal()
+        ridge = (
+            1e-3
+            * np.array([parameter.part != "baseline" and not parameter.logged for parameter in spec.parameters])
+            * metric.diagonal()
+        )
 
         def penalised(theta: Array) -> Evaluation:
             value, score, hessian = function(theta)
@@ -47,7 +51,7 @@ class Stage:
         return replace(climber, function=penalised)
 
     def modes(
-        self, spec: Specification, starts: Iterable[Array], tolerance: float = 1e-2, known: Sequence[Point] = ()
+        self, spec: Specification, starts: Iterable[Array | Point], tolerance: float = 1e-2, known: Sequence[Point] = ()
     ) -> list[Point]:
         """The distinct maxima above `starts` that are still in the running, best first."""
         climber = replace(self.climber(spec), max_iterations=min(self.max_iterations, _SCOUTING_ITERATIONS))
@@ -205,15 +209,21 @@ def _corrected_modes(stage: Stage, spec: Specification, correction: Correction, 
 def highest_maxima(stages: list[Stage], spec: Specification, crude_rate: float, start: Array | None) -> list[Point]:
     """The highest maximum, then any others that are nearly as high."""
     found, decisive = list[Point](), False
-    for k, stage in enumerate(stages):
+    for stage in stages:
         carried = [mode.theta for mode in found]
-        if k == 0 or (not decisive and stage.objective.deaths < _MOST_DEATHS_TO_SEARCH):
-            found, decisive = _Explorer(stage, spec.hazard, crude_rate).search()
-            if spec.correction is not None and found:
-                found = _corrected_modes(stage, spec, spec.correction, found)
-            found = stage.modes(spec, carried[:_MOST_MODES], known=found)
-        else:
-            found = stage.modes(spec, carried[:_MOST_MODES], 0.5 if stage is not stages[-1] else 1e-2)
+        found = stage.modes(spec, carried[:_MOST_MODES], 0.5 if stage is not stages[-1] else 1e-2)
+        # A sample's optimum may even be impossible for everyone, if it makes a spline's total hazard negative.
+        if not found or (not decisive and stage.objective.deaths < _MOST_DEATHS_TO_SEARCH):
+            if isinstance(spec.hazard, GeneralHazard):
+                fresh, decisive = _Explorer(stage, spec.hazard, crude_rate).search()
+            else:
+                fresh, decisive = (
+                    stage.modes(Specification(spec.columns, spec.hazard), [spec.hazard.exponential(crude_rate)]),
+                    True,
+                )
+            if spec.correction is not None and fresh:
+                fresh = _corrected_modes(stage, spec, spec.correction, fresh)
+            found = stage.modes(spec, fresh, known=found) if found else fresh
     if start is not None:
         found = stages[-1].modes(spec, [start], known=found)
     climber = stages[-1].climber(spec)

@@ -8,9 +8,10 @@ import numpy as np
 from fasthaz._fitting.correction import Correction
 from fasthaz._fitting.form import Columns, Curvature, Form
 from fasthaz._fitting.general_hazard import GeneralHazard
+from fasthaz._fitting.spline_hazard import SplineHazard
 from fasthaz._parts import Array
 
-Hazard = GeneralHazard
+Hazard = GeneralHazard | SplineHazard
 
 
 class Specification(Form):

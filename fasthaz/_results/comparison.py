@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from fasthaz._errors import DataError, listing, warn
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.spline import KNOTS
 from fasthaz._results.model import Model
 
 _CORRECTIONS = (None, "constant", "frailty")
@@ -32,7 +33,7 @@ def _names(models: list[Model]) -> list[str]:
 def _is_nested(small: Estimate, large: Estimate) -> bool:
     if small.asked.size >= large.asked.size or not large.asked.hazard.nests(small.asked.hazard):
         return False
-    if any(large.design.states.get(key, state) != state for key, state in small.design.states.items()):
+    if any(large.design.states.get(key, state) != state for key, state in small.design.states.items() if key != KNOTS):
         return False
     extra = [
         {p.term for p in one.asked.parameters if p.part == "correction" and not p.logged} for one in (small, large)

@@ -109,3 +109,13 @@ def long_frame(by: Sequence[str], curves: Sequence[tuple[tuple[Any, ...], Mappin
     sizes = [len(next(iter(columns.values()))) for _, columns in curves]
     groups = {name: pd.Series([key[k] for key, _ in curves]).repeat(sizes).to_numpy() for k, name in enumerate(by)}
     return pd.DataFrame(groups | {name: np.concatenate([c[name] for _, c in curves]) for name in curves[0][1]})
+
+
+def with_condition(times: Array, given: Any) -> Array:
+    """The time on which survival is conditioned, then `times`."""
+    condition = checked_times(given, "given")
+    if condition.size != 1 or times.min() < condition[0]:
+        raise DataError(
+            f"given={given!r} must be one time, at or before all of `times`, which count from diagnosis too."
+        )
+    return np.append(condition, times)

@@ -10,21 +10,22 @@ import pandas as pd
 
 from fasthaz._data.cohort import Cohort, require_cohort
 from fasthaz._data.files import Source, as_frame
-from fasthaz._data.groups import group_names
 from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError, choose, warn
 from fasthaz._fitting.estimate import Estimate, fingerprint
+from fasthaz._fitting.spline import KNOTS
 from fasthaz._parts import Parts
 from fasthaz._results import prediction, printing
-from fasthaz._results.intervals import Uncertainty, checked_times, long_frame
+from fasthaz._results.intervals import checked_times
+from fasthaz._results.measures import Measures
 from fasthaz._results.parameters import ParameterTable, share_above_one
-from fasthaz._results.population import Population, patients_in, usable
+from fasthaz._results.population import patients_in, usable
 
 if TYPE_CHECKING:
     from fasthaz._explained.result import ExplainedVariation
 
 
-class Model:
+class Model(Measures):
     """A fitted model, made by `fasthaz.fit` or `fasthaz.load`. Print it for a summary."""
 
     __module__ = "fasthaz"
@@ -54,6 +55,12 @@ class Model:
     @property
     def correction(self) -> str | None:
         return self._estimate.recipe.correction
+
+    @property
+    def knots(self) -> list[float] | None:
+        """A spline baseline's knots, in years, the boundary ones included."""
+        knots = self._estimate.design.states.get(KNOTS)
+        return None if knots is None else [float(np.exp(knot)) for knot in knots[0]]
 
     @property
     def loglik(self) -> float:
@@ -151,35 +158,6 @@ class Model:
         if parts is None:
             raise DataError("A saved model holds no patients. Give them with data=.")
         return usable(parts, variables or self._estimate.hazard_variables, where)
-
-    def net_survival(
-        self,
-        times: Any,
-        *,
-        by: Any = None,
-        data: Source | Cohort | None = None,
-        where: Any = None,
-        interval: str = "delta",
-        draws: int = 1000,
-        seed: int | None = 0,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """The mean of exp(−H_E(t)) over patients.
-
-        Args:
-            times: In years.
-            by: One or more columns that form groups.
-            data: The patients, if not those who were fitted.
-            where: A subgroup, as a condition such as "age >= 70 and sex == 'Male'", or as a mask.
-            interval: "delta"; "simulation", from `draws` of the parameters; or "simulation-log", which draws
-                log sigma, log kappa and log alpha as the papers do, and fails where those lie on a curved ridge.
-        """
-        times, names = checked_times(times), group_names(by)
-        uncertainty = Uncertainty.of(self._estimate, interval, draws, seed, level)
-        curves = Population.of(uncertainty, self._members(data, where), names).survival(times)
-        return long_frame(
-            names, [(key, {"time": times} | uncertainty.columns(curve, "survival")) for key, curve in curves.items()]
-        )
 
     def explained_variation(
         self,

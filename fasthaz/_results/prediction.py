@@ -16,7 +16,7 @@ from fasthaz_kernels.baselines import standard
 from fasthaz_kernels.likelihood import C, K, S, Y
 
 KINDS = ("survival", "hazard", "cumulative_hazard")
-_ROWS_AT_ONCE = 1 << 15
+ROWS_AT_ONCE = 1 << 14
 _NEAR_ZERO = -600.0  # A log time from which to read off the limit at 0.
 
 
@@ -100,8 +100,8 @@ def predict(estimate: Estimate, frame: pd.DataFrame, times: Array, kind: str, le
     x, z = rows_to_predict(estimate, frame), normal_quantile(level)
     table = np.empty((4, len(frame), len(times)))
     with np.errstate(all="ignore"):
-        for first in range(0, len(frame), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
+        for first in range(0, len(frame), ROWS_AT_ONCE):
+            rows = slice(first, first + ROWS_AT_ONCE)
             for k, time in enumerate(times):
                 table[:, rows, k] = _at_time(estimate, x[:, rows], time, kind, z)
     if kind == "hazard" and (negative := np.count_nonzero(table[0] < 0)):

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 _STRUCTURES = {
     "PH": "proportional hazards",
+    "non-PH": "time-varying effects",
     "AH": "accelerated hazards",
     "AFT": "accelerated failure time",
     "HH": "hybrid hazards",
@@ -57,6 +58,8 @@ def heading(model: "Model") -> list[str]:
     formulas = {"Formula": recipe.formula, "Time part": recipe.time_formula, "Correction": recipe.correction}
     formulas |= {"Correction's covariates": recipe.correction_formula}
     lines += [f"{name}: {text}" for name, text in formulas.items() if text is not None]
+    if model.knots is not None:
+        lines.append(f"Knots, in years: {', '.join(f'{knot:.4g}' for knot in model.knots)}")
     lines.append(f"{estimate.patients:,.0f} patients, {estimate.deaths:,.0f} deaths")
     lines.append(f"Log-likelihood {model.loglik:.2f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}")
     if model.frailty_above_one is not None:

@@ -12,6 +12,7 @@ from fasthaz._errors import DataError, collecting_warnings, counted, warn, whole
 from fasthaz._fitting.api import fit
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.general_hazard import GeneralHazard
+from fasthaz._fitting.spline import Spline
 from fasthaz._parts import Array
 from fasthaz._progress import progress_bar
 from fasthaz._results.intervals import normal_quantile
@@ -56,7 +57,9 @@ def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
     values |= {("correction", "gamma"): mean, ("correction", "mu"): mean, ("correction", "b"): scale}
     hazard, true_hazard = fitted.asked.hazard, truth.asked.hazard
     contains = hazard.nests(true_hazard) and fitted.design.states == truth.design.states
-    if isinstance(true_hazard, GeneralHazard) and true_hazard.baseline.scale_is_level:
+    if isinstance(fitted.recipe.baseline, Spline):  # Its coefficients belong to its own knots.
+        contains = contains and fitted.recipe.baseline == truth.recipe.baseline
+    elif isinstance(true_hazard, GeneralHazard) and true_hazard.baseline.scale_is_level:
         contains = contains and fitted.recipe.structure == truth.recipe.structure
     return [
         values.get(p[:2], float(p.logged)) if contains or p.part == "correction" else np.nan
@@ -180,7 +183,12 @@ def _fit_options(models: Any, truth: Estimate) -> dict[str, dict[str, Any]]:
         structure = str(options.get("structure", recipe.structure)).upper()
         every_term = f"{recipe.formula} + {recipe.time_formula}" if recipe.time_formula else recipe.formula
         formulas = {"time_formula": recipe.time_formula} if structure == "HH" else {"formula": every_term}
-        result[str(name)] = own | {"structure": structure} | formulas | dict(options)
+        defaults: dict[str, Any] = own | {"structure": structure} | formulas
+        if isinstance(options.get("baseline"), Spline):
+            defaults = {"formula": every_term}
+        elif isinstance(recipe.baseline, Spline) and structure not in ("PH", "NON-PH"):
+            defaults["baseline"] = "ew"
+        result[str(name)] = defaults | dict(options)
     return result
 
 

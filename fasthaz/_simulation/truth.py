@@ -1,6 +1,6 @@
 """The model from which cohorts are drawn, and the times of death that it gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._fitting.given_values import parameter_values, working_point
 from fasthaz._fitting.recipe import Recipe, design_columns
-from fasthaz._formula.design import Design
+from fasthaz._fitting.spline import Spline
 from fasthaz._parts import Array, Parts
 from fasthaz._results.prediction import rows_to_predict
 from fasthaz._simulation.scenarios import MISMATCHES
@@ -24,7 +24,13 @@ def from_parameters(params: Any, recipe: Recipe, frame: pd.DataFrame) -> Estimat
     """A model with given parameters and no uncertainty. Factor levels and knots come from `frame`."""
     ones = np.ones(len(frame))
     patients, _ = complete_cases(Patients(frame, ones, ones), recipe.variables)
-    design, _ = Design.learn(recipe.terms(), Parts(patients))
+    spline = recipe.baseline if isinstance(recipe.baseline, Spline) else None
+    if spline and (
+        not spline.boundary_knots
+        or any(isinstance(k, int) and k > 1 for _, k in [("", spline.flexibility), *spline.time_varying])
+    ):
+        raise DataError("With no deaths to place them by, a Spline needs its knots= and boundary_knots= given.")
+    design, _ = recipe.learn(Parts(replace(patients, time=np.arange(1.0, len(patients) + 1))))
     width = len(design_columns(design))
     centre, scale = np.zeros(width), np.ones(width)
     spec = recipe.specification(design, centre, scale)

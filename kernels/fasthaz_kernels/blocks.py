@@ -43,6 +43,12 @@ def pack(rows: Sequence[tuple[Vector | float, float, float]], size: int, weight_
     return out
 
 
+def fill_row(blocks: OutBlocks, row: int, weights: Vector) -> None:
+    """Replace one row of weights."""
+    in_parallel(_fill_row, len(blocks) // _CHUNK, weights, 0.0, 1.0, row, blocks)
+    blocks[-1, row, (weights.size - 1) % BLOCK + 1 :] = 0.0
+
+
 def chunk_size(blocks: int) -> int:
     """Blocks to a chunk of parallel work. It depends on the data alone, so that sums keep their order."""
     return max(16, -(-blocks // 128))

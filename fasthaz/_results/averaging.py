@@ -1,0 +1,114 @@
+"""The steps that all of a model's measures share: who is averaged over, in which groups, and with which intervals."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._data import groups
+from fasthaz._data.age_standard import BAND, AgeStandard
+from fasthaz._data.cohort import Cohort
+from fasthaz._data.columns import find_column, name_key
+from fasthaz._data.groups import Key
+from fasthaz._data.patients import Patients
+from fasthaz._errors import DataError, suggestion
+from fasthaz._estimators.risk_table import life_table_of
+from fasthaz._parts import Array, Parts
+from fasthaz._results.competing import Competing
+from fasthaz._results.intervals import Uncertainty, long_frame
+from fasthaz._results.population import Population
+
+if TYPE_CHECKING:
+    from fasthaz._results.model import Model
+
+Quantities = dict[Key, Array]
+_OPTIONS = {"by": None, "data": None, "where": None, "standard": None, "age": None}
+_OPTIONS_OF_INTERVALS = {"interval": "delta", "draws": 1000, "seed": 0, "level": 0.95}
+
+
+@dataclass(frozen=True)
+class Averaging:
+    uncertainty: Uncertainty
+    parts: Parts[Patients]
+    cohort: Cohort | None
+    by: list[str]
+    standard: AgeStandard | None
+
+    @classmethod
+    def of(cls, model: "Model", options: Mapping[str, Any], with_correction: bool = False) -> "Averaging":
+        given: dict[str, Any] = _OPTIONS | _OPTIONS_OF_INTERVALS
+        for name in options.keys() - given.keys():
+            raise DataError(f"{name}= is not an option of this measure. {suggestion(name, list(given))}")
+        given |= options
+        uncertainty = Uncertainty.of(model._estimate, **{name: given[name] for name in _OPTIONS_OF_INTERVALS})
+        parts = model._members(
+            given["data"], given["where"], model._estimate.design.variables if with_correction else None
+        )
+        if given["age"] is not None and given["standard"] is None:
+            raise DataError("age= names the column for age standardisation, so it needs standard=.")
+        standard = None if given["standard"] is None else AgeStandard.of(given["standard"])
+        cohort = (
+            model._cohort if given["data"] is None else given["data"] if isinstance(given["data"], Cohort) else None
+        )
+        parts = parts if standard is None else standard.banded(parts, given["age"])
+        return cls(uncertainty, parts, cohort, groups.group_names(given["by"]), standard)
+
+    @property
+    def _cells(self) -> list[str]:
+        return self.by if self.standard is None else [*self.by, BAND]
+
+    def _standardised(self, quantities: Quantities) -> Quantities:
+        if self.standard is None:
+            return quantities
+        return {
+            key: np.tensordot(self.standard.weights, np.array(bands), 1)
+            for key, bands in self.standard.by_group(quantities).items()
+        }
+
+    def of_survival(
+        self, times: Array, then: Callable[[Array], Array] = np.asarray, setting: Mapping[str, Any] | None = None
+    ) -> Quantities:
+        """A function of each group's net survival at `times`, taken within age bands before they are weighted."""
+        curves = Population.of(self.uncertainty, self.parts, self._cells, setting).survival(times)
+        return self._standardised({key: then(curve) for key, curve in curves.items()})
+
+    def of_patients(self, purpose: str, measure: Callable[[Patients], Array]) -> Quantities:
+        patients = self.parts.whole(purpose)
+        cells = groups.split(patients.frame, self._cells)
+        return self._standardised({key: measure(patients.take(rows)) for key, rows in cells.items()})
+
+    def of_competing_risks(self, purpose: str, times: Array, measure: Callable[[Competing], Array]) -> Quantities:
+        if self.cohort is None or not self.uncertainty.estimate.relative:
+            raise DataError(
+                f"{purpose} needs a model of excess mortality, and as data= a Cohort made with life_table=."
+            )
+        table = life_table_of(self.cohort, purpose)
+        return self.of_patients(purpose, lambda patients: measure(Competing(self.uncertainty, table, patients, times)))
+
+    def settings(self, variable: str, values: tuple[Any, Any]) -> list[Mapping[str, Any]]:
+        known = self.uncertainty.estimate.hazard_variables
+        if name_key(variable) not in map(name_key, known):
+            raise DataError(f"{variable!r} is not a variable of the model. {suggestion(variable, known)}")
+        if any(np.ndim(value) or pd.isna(value) for value in values):
+            raise DataError(f"Give one value and one reference for {variable!r}, neither of them missing.")
+        column = self.parts.gather(lambda patients: find_column(patients.frame, variable, "The contrast"))[0]
+        return [{column: value} for value in values]
+
+    def frame(self, quantities: Quantities, scale: str, **leading: Any) -> pd.DataFrame:
+        return long_frame(
+            self.by, [(key, leading | self.uncertainty.columns(one, scale)) for key, one in quantities.items()]
+        )
+
+
+def quadrature(times: Array) -> tuple[Array, Array]:
+    """Nodes, and for each time the weights that integrate from 0 to it: Gauss-Legendre panels in log time."""
+    logs = np.log(times[times > 0]) if times.any() else np.zeros(1)
+    edges = np.unique(
+        [*logs, *np.arange(logs.max(), logs.min() - 3, -0.5), *logs.min() - np.array([3, 4, 6, 9, 14, 22, 32])]
+    )
+    points, masses = np.polynomial.legendre.leggauss(8)
+    nodes = np.exp(np.concatenate([(a + b) / 2 + (b - a) / 2 * points for a, b in pairwise(edges)]))
+    return nodes, (nodes * np.outer(np.diff(edges) / 2, masses).ravel())[:, None] * (nodes[:, None] < times)
