@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from fasthaz._errors import DataError, FitWarning
 
 if TYPE_CHECKING:
-    from fasthaz import ew
+    from fasthaz import ew, plot
     from fasthaz._data.cohort import Cohort
     from fasthaz._data.files import read
     from fasthaz._estimators.crude import crude_probability
@@ -16,10 +16,13 @@ if TYPE_CHECKING:
     from fasthaz._explained.result import ExplainedVariation
     from fasthaz._explained.scores import ranks_explained
     from fasthaz._fitting.api import fit
+    from fasthaz._fitting.by_group import GroupFits, fit_by_group
     from fasthaz._fitting.spline import Spline
     from fasthaz._life_tables.table import LifeTable
+    from fasthaz._report.page import report
     from fasthaz._results.comparison import compare
     from fasthaz._results.model import Model
+    from fasthaz._results.saving import load
     from fasthaz._simulation.simulate import simulate
     from fasthaz._simulation.study import Study, simulation_study
 
@@ -29,6 +32,7 @@ __all__ = [
     "DataError",
     "ExplainedVariation",
     "FitWarning",
+    "GroupFits",
     "LifeTable",
     "Model",
     "Spline",
@@ -38,12 +42,16 @@ __all__ = [
     "ederer2",
     "ew",
     "fit",
+    "fit_by_group",
     "kaplan_meier",
+    "load",
     "log_rank",
     "piecewise_hazard",
+    "plot",
     "pohar_perme",
     "ranks_explained",
     "read",
+    "report",
     "simulate",
     "simulation_study",
 ]
@@ -64,6 +72,10 @@ _HOMES = {
     "Study": "_simulation.study",
     "Spline": "_fitting.spline",
     "crude_probability": "_estimators.crude",
+    "GroupFits": "_fitting.by_group",
+    "fit_by_group": "_fitting.by_group",
+    "report": "_report.page",
+    "load": "_results.saving",
     "Model": "_results.model",
     "compare": "_results.comparison",
     "fit": "_fitting.api",

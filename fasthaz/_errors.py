@@ -50,6 +50,10 @@ def collecting_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+def warnings_so_far() -> list[str]:
+    return list(_collected.get() or [])
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     shown = [repr(item[:60]) if isinstance(item, str) else str(item) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")

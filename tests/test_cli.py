@@ -45,6 +45,7 @@ def test_demo(tmp_path, monkeypatch):
     assert "model: GH" in result.stdout
     assert "Net survival" in result.stdout
     assert "Warning" not in result.stderr
+    assert "Explained variation" in (tmp_path / "fasthaz-demo.html").read_text("utf-8")
 
 
 def test_the_first_run_says_that_it_is_compiling(tmp_path):

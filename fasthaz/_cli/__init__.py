@@ -1,5 +1,6 @@
 """The command line. Each command names its flags here and does its work elsewhere, once they have been parsed."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,10 +10,12 @@ from fasthaz import __version__
 from fasthaz._cli.options import (
     By,
     CohortFlags,
+    FileFlags,
     Level,
     ModelFlags,
     Output,
     PatientFile,
+    PredictionFlags,
     RankingFlags,
     Standard,
     StudyFlags,
@@ -21,6 +24,7 @@ from fasthaz._cli.options import (
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+Page = Annotated[Path, Option("--output", "-o", help="Write the report to this .html file.")]
 
 
 def _version(asked: bool) -> None:
@@ -38,11 +42,11 @@ def _main(
 
 @app.command()
 @with_flag_groups
-def demo() -> None:
-    """Simulate a cohort and analyse it."""
+def demo(output: Page = Path("fasthaz-demo.html")) -> None:
+    """Simulate a cohort, analyse it and write a report."""
     from fasthaz._cli import simulations
 
-    simulations.demo()
+    simulations.demo(output)
 
 
 @app.command()
@@ -56,11 +60,12 @@ def fit(
     standard: Standard = None,
     level: Level = 0.95,
     output: Output = None,
+    save: Annotated[Path | None, Option(help="Save the best model to this .json file.")] = None,
 ) -> None:
     """Fit and compare models, then print the best and its net survival."""
     from fasthaz._cli import analyses
 
-    analyses.fit(file, cohort, model, times, by, standard, level, output)
+    analyses.fit(file, cohort, model, times, by, standard, level, output, save)
 
 
 @app.command()
@@ -107,6 +112,42 @@ def study(design: StudyFlags, level: Level = 0.95, output: Output = None) -> Non
     from fasthaz._cli import simulations
 
     simulations.study(design, level, output)
+
+
+@app.command()
+@with_flag_groups
+def report(
+    file: PatientFile,
+    cohort: CohortFlags,
+    model: ModelFlags,
+    times: Times = None,
+    by: By = None,
+    level: Level = 0.95,
+    output: Page = Path("fasthaz-report.html"),
+    workbook: Annotated[Path | None, Option(help="Also write its tables to this .xlsx file.")] = None,
+    title: Annotated[str | None, Option(help="The page's heading.")] = None,
+) -> None:
+    """Write the whole analysis as one HTML page that works offline."""
+    from fasthaz._cli import sharing
+
+    sharing.report(file, cohort, model, times, by, level, output, workbook, title)
+
+
+@app.command()
+@with_flag_groups
+def predict(
+    model: Annotated[Path, typer.Argument(help="A model saved by fit --save.")],
+    file: PatientFile,
+    reading: FileFlags,
+    prediction: PredictionFlags,
+    times: Times = None,
+    level: Level = 0.95,
+    output: Output = None,
+) -> None:
+    """Apply a saved model to the patients in a file."""
+    from fasthaz._cli import sharing
+
+    sharing.predict(model, file, reading, prediction, times, level, output)
 
 
 def main() -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from fasthaz._cli.candidates import brief, choose_model, recipes
+from fasthaz._cli.candidates import choose_model, recipes
 from fasthaz._cli.console import say, show
 from fasthaz._cli.options import CohortFlags, ModelFlags, RankingFlags, items, numbers, pairs
 from fasthaz._data.cohort import Cohort
@@ -15,6 +15,7 @@ from fasthaz._estimators.crude import crude_probability
 from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
 from fasthaz._estimators.log_rank import log_rank
 from fasthaz._output import check_destination, write_tables
+from fasthaz._results.comparison import brief
 from fasthaz._results.model import Model
 from fasthaz._results.printing import heading
 
@@ -31,15 +32,7 @@ def _standard(text: str | None) -> Any:
 
 def times_for(cohort: Cohort, given: str | None) -> list[float]:
     """The times asked for, or round ones within follow-up."""
-    if given:
-        return numbers(given, "--times")
-    first, last = cohort.entry.min(), cohort.time.max()
-    usual = [time for time in (1.0, 2.0, 3.0, 5.0, 10.0) if first < time <= last]
-    return (
-        usual
-        if usual and last <= 130
-        else [float(f"{first + share * (last - first):.2g}") for share in (0.2, 0.5, 0.9)]
-    )
+    return numbers(given, "--times") or cohort._usual_times()
 
 
 def save(output: Path | None, tables: dict[str, pd.DataFrame], inputs: list[Path | str]) -> None:
@@ -82,10 +75,18 @@ def fit(
     standard: str | None,
     level: float,
     output: Path | None,
+    keep: Path | None,
 ) -> None:
+    check_destination(keep, (".json",), [file, *(flags.life_table or [])])
+    if keep is not None and output is not None and keep.resolve() == output.resolve():
+        raise DataError("--save and --output name the same file. Give each its own.")
     recipes(model)  # A mistake in the flags shows before a large file is read.
     cohort, inputs = open_cohort(file, flags, output)
-    save(output, present(cohort, choose_model(cohort, model), times, items(by), level, _standard(standard)), inputs)
+    best = choose_model(cohort, model)
+    save(output, present(cohort, best, times, items(by), level, _standard(standard)), inputs)
+    if keep is not None:
+        best.save(keep)
+        say(f"\nSaved the model as {keep}")
 
 
 def netsurv(

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import pandas as pd
-
 from fasthaz._cli.options import ModelFlags, items, numbers, pairs
 from fasthaz._data.cohort import Cohort
 from fasthaz._errors import DataError, choose, whole_number
@@ -72,14 +70,3 @@ def recipes(flags: ModelFlags) -> list[Recipe]:
 
 def choose_model(cohort: Cohort, flags: ModelFlags) -> Model:
     return best_of(cohort, recipes(flags), Sampling(flags.robust, flags.cluster, flags.sampling_weights))
-
-
-def brief(comparison: pd.DataFrame) -> pd.DataFrame:
-    """The columns that a reader needs."""
-    table = comparison[["model", "parameters", "loglik", "aic", "delta_aic", "bic", "against", "p_value"]]
-    flags = [
-        "not converged" if not converged else "at a boundary" * bool(at_boundary)
-        for converged, at_boundary in zip(comparison["converged"], comparison["at_boundary"], strict=True)
-    ]
-    table = table.assign(note=flags) if any(flags) else table
-    return table.dropna(axis=1, how="all")

@@ -51,14 +51,15 @@ class FileFlags:
     separator: Annotated[Text, Option(help="One character, tab or space. [default: detected]")] = None
     decimal: Annotated[Text, Option(help="Decimal mark. [default: detected]")] = None
 
+    def given(self) -> dict[str, Any]:
+        options = {f.name: getattr(self, f.name) for f in fields(FileFlags) if getattr(self, f.name) is not None}
+        return options | ({"names": items(self.names)} if self.names else {})
+
     def source(self, file: Path) -> Any:
         """The path itself, unless a flag says how to read it."""
         from fasthaz._data.files import read
 
-        given = {f.name: getattr(self, f.name) for f in fields(FileFlags) if getattr(self, f.name) is not None}
-        if self.names:
-            given["names"] = items(self.names)
-        return read(file, **given) if given else file
+        return read(file, **self.given()) if self.given() else file
 
 
 @dataclass
@@ -162,6 +163,14 @@ class StudyFlags:
     select: Annotated[Many, Option(help="Keep one level of a life table's stratum, as dep=9.")] = None
     seed: Annotated[int, Option(help="Gives the same result whatever the number of workers.")] = 0
     workers: Annotated[int | None, Option(help="Processes. [default: one for each core]")] = None
+
+
+@dataclass
+class PredictionFlags:
+    kind: Annotated[str, Option(help="survival, hazard or cumulative_hazard.")] = "survival"
+    id: Annotated[Text, Option(help="Column to copy into the result.")] = None
+    average: Annotated[bool, Option("--average", help="Give net survival over all rows, not for each.")] = False
+    by: By = None
 
 
 @dataclass

@@ -7,16 +7,20 @@ from fasthaz._cli.analyses import TABLE_FILES, present, save
 from fasthaz._cli.candidates import choose_model
 from fasthaz._cli.console import say
 from fasthaz._cli.options import ModelFlags, StudyFlags, items, life_table_from, numbers
+from fasthaz._cli.sharing import write_page
 from fasthaz._output import check_destination
 from fasthaz._simulation.simulate import simulate
 from fasthaz._simulation.study import simulation_study
 
 
-def demo() -> None:
+def demo(output: Path) -> None:
+    check_destination(output, (".html", ".htm"))
     say("Simulating 20,000 patients under the general hazard model, with other-cause deaths from the US life table.\n")
-    cohort = simulate("GH", 20_000, dropout=0.03, seed=1)
+    cohort = simulate("GH", 20_000, max_time=10, dropout=0.03, seed=1)
     say(cohort)
-    present(cohort, choose_model(cohort, ModelFlags("agec + sex + w")), None, [], 0.95)
+    best = choose_model(cohort, ModelFlags("agec + sex + w"))
+    present(cohort, best, None, [], 0.95)
+    write_page(best, output, None, ["w"], None, "Survival report: a simulated cohort", 0.95)
 
 
 def _mismatch(text: str | None) -> Any:

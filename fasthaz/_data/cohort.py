@@ -1,5 +1,7 @@
 """`Cohort`: the one place where input is checked."""
 
+import copy
+import html
 import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -9,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._data.cells import Changes
-from fasthaz._data.files import Source, as_frame, describe_changes
-from fasthaz._data.follow_up import UNITS_A_YEAR, Options, follow_up
+from fasthaz._data.files import Source, as_parts, describe_changes
+from fasthaz._data.follow_up import OLDEST, UNITS_A_YEAR, Options, follow_up
 from fasthaz._data.patients import Patients
 from fasthaz._data.plausibility import check_units, expected_deaths
 from fasthaz._data.status import check_codes_seen
@@ -128,9 +130,8 @@ class Cohort:
             zero_time=choose("zero_time", zero_time, ["half", "drop"]),
         )
         from_file: Changes = Counter()
-        frame = as_frame(data, from_file, [name for name in columns.values() if isinstance(name, str)])
-        # A shallow copy, so that columns which the caller adds or replaces later do not reach the cohort.
-        read = Parts(frame.copy(deep=False)).derive(follow_up, self._options)
+        frames = as_parts(data, from_file, [name for name in columns.values() if isinstance(name, str)])
+        read = frames.derive(follow_up, self._options)
         self._parts: Parts[Patients] = read.derive(operator.itemgetter(0))
         findings = read.total(operator.itemgetter(1))
         findings.changes.update(from_file)
@@ -139,9 +140,8 @@ class Cohort:
     def _summarise(self, findings: Any) -> None:
         options, self._rows_read = self._options, findings.rows_read
         self._changes = describe_changes(findings.surprises + findings.changes)
-        rows, self._size, self._deaths, self._years = self._parts.total(Patients.totals)
-        self._rows, self._expected = int(rows), self._parts.total(expected_deaths)
-        if not rows:
+        self._count()
+        if not self._rows:
             raise DataError(
                 f"No patient is left of {counted(self._rows_read, 'row')}. "
                 f"{'; '.join(self._changes) or 'Check the data'}."
@@ -156,8 +156,26 @@ class Cohort:
         if findings.sex_codes == {"1"}:
             doubts.append("Every patient has sex 1, which was read as male. If it means female, say so with recode=.")
         self._doubts = doubts
-        for message in (*(f"{note}." for note in describe_changes(findings.surprises)), *doubts):
+        self._warnings = [*(f"{note}." for note in describe_changes(findings.surprises)), *doubts]
+        for message in self._warnings:
             warn(message)
+
+    def _count(self) -> None:
+        rows, self._size, self._deaths, self._years = self._parts.total(Patients.totals)
+        self._rows, self._expected = int(rows), self._parts.total(expected_deaths)
+
+    def _of(self, patients: Patients) -> "Cohort":
+        """Some of these patients, as a cohort of their own."""
+        subset = copy.copy(self)
+        subset._parts, subset._rows_read, subset._changes = Parts(patients), len(patients), []
+        subset._count()
+        return subset
+
+    def _usual_times(self) -> list[float]:
+        """Round times within follow-up."""
+        first, last = self.entry.min(), self.time.max()
+        usual = [time for time in (1.0, 2.0, 3.0, 5.0, 10.0) if first < time <= last <= OLDEST]
+        return usual or [float(f"{first + share * (last - first):.2g}") for share in (0.2, 0.5, 0.9)]
 
     @property
     def _patients(self) -> Patients:
@@ -228,6 +246,10 @@ class Cohort:
         lines += [f"  {name:<16}{value}" for name, value in self._counts().items()]
         lines += [f"  {note}" for note in self._changes] or ["  No row was changed or left out."]
         return "\n".join([*lines, *(f"  Warning: {doubt}" for doubt in self._doubts)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in (*self._changes, *self._doubts))
+        return f"{pd.DataFrame([self._counts()]).to_html(index=False)}<ul>{notes}</ul>"
 
 
 def require_cohort(cohort: Any) -> Cohort:

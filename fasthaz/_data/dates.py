@@ -39,7 +39,7 @@ class Moments:
     def years(self) -> Array:
         """Decimal years, in which each 1 January is a whole number."""
         if not self.in_days or not self.values.size:
-            return np.asarray(self.values)
+            return np.asarray(self.values, float)
         first = int(self.values.min())
         days = np.arange(first, int(self.values.max()) + 1).astype("M8[D]")
         year = days.astype("M8[Y]")

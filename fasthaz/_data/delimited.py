@@ -16,6 +16,7 @@ import pyarrow.csv
 
 from fasthaz._data import grid
 from fasthaz._data.cells import MISSING, Changes, decimal_mark, is_text
+from fasthaz._data.columns import name_key
 from fasthaz._errors import DataError, listing
 
 _SAMPLE_BYTES = 1 << 18
@@ -84,7 +85,7 @@ def find_separator(text: str) -> str:
 
 
 def _read_regular(
-    source: Any, skip: int, names: list[str], separator: str, decimal: str, quoted: bool
+    source: Any, skip: int, names: list[str], separator: str, decimal: str, quoted: bool, verbatim: str | None
 ) -> pd.DataFrame | None:
     try:
         table = pyarrow.csv.read_csv(
@@ -92,6 +93,7 @@ def _read_regular(
             pyarrow.csv.ReadOptions(skip_rows=skip, column_names=names, block_size=1 << 22),
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
             pyarrow.csv.ConvertOptions(
+                column_types={name: pa.string() for name in names if verbatim and name_key(name) == name_key(verbatim)},
                 null_values=list(MISSING),
                 strings_can_be_null=True,
                 decimal_point=decimal,
@@ -146,6 +148,7 @@ def read_delimited(
     encoding: str | None,
     separator: str | None,
     decimal: str | None,
+    verbatim: str | None,
     changes: Changes,
 ) -> tuple[pd.DataFrame, str | None]:
     """The table, and its decimal mark if that is known."""
@@ -181,7 +184,7 @@ def read_delimited(
             if text is None and isinstance(source, Path)
             else pa.BufferReader(source if text is None else text.encode())
         )
-        frame = _read_regular(regular, start, columns, separator, decimal or ".", '"' in sample)
+        frame = _read_regular(regular, start, columns, separator, decimal or ".", '"' in sample, verbatim)
     if frame is None or not _is_plain(frame, titles) or (text is not None and text.count('"') % 2):
         text = decode(everything(), None, changes) if text is None else text
         frame = _read_ragged(text, separator, start, columns, titles, changes)

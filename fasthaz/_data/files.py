@@ -9,7 +9,9 @@ from typing import Any
 import pandas as pd
 
 from fasthaz._data.cells import Changes, interpret, is_text
+from fasthaz._data.columns import matching_columns
 from fasthaz._errors import DataError, choose, counted, suggestion, warn
+from fasthaz._parts import Parts
 
 MOST_BYTES = 32 << 30
 Source = pd.DataFrame | str | os.PathLike[str]
@@ -17,7 +19,10 @@ Source = pd.DataFrame | str | os.PathLike[str]
 
 def checked_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise DataError(f"Expected a pandas DataFrame or the path of a file, not a {type(path).__name__}.")
+        raise DataError(
+            f"Expected a pandas DataFrame or the path of a file, not a {type(path).__name__}."
+            + " Dask frames do not work here: call .compute() on it." * type(path).__module__.startswith("dask")
+        )
     path = Path(path).expanduser()
     if not path.exists():
         near = sorted(other.name for other in path.parent.iterdir()) if path.parent.is_dir() else []
@@ -58,8 +63,9 @@ def read_file(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    verbatim: str | None = None,
 ) -> pd.DataFrame:
-    """`wanted` names columns that must be there, which helps to find the header and the sheet."""
+    """`wanted` names columns that must be there, which helps to find the header. The column `verbatim` stays text."""
     from fasthaz._data import delimited, formats
 
     path = checked_path(path)
@@ -71,11 +77,15 @@ def read_file(
         kind = formats.kind_of(path)
         if kind in ("text", "compressed"):
             source = path if kind == "text" else formats.decompressed(path)
-            frame, decimal = delimited.read_delimited(source, wanted, names, encoding, separator, decimal, changes)
-            return _tidy(frame, decimal, changes)
+            frame, decimal = delimited.read_delimited(
+                source, wanted, names, encoding, separator, decimal, verbatim, changes
+            )
+            return _tidy(frame, decimal, changes, matching_columns(frame, verbatim))
         frame = formats.read_binary(path, kind, wanted, sheet, names, encoding, changes)
         # A factor from R or Parquet has an order of levels that someone chose.
-        return _tidy(frame, decimal, changes, frame.select_dtypes("category").columns.tolist())
+        return _tidy(
+            frame, decimal, changes, [*frame.select_dtypes("category").columns, *matching_columns(frame, verbatim)]
+        )
     except (DataError, OSError) as error:
         raise DataError(f"{path.name}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -103,3 +113,14 @@ def read(
 
 def as_frame(data: Any, changes: Changes, wanted: Sequence[str] = ()) -> pd.DataFrame:
     return data if isinstance(data, pd.DataFrame) else read_file(data, changes, wanted)
+
+
+def as_parts(data: Any, changes: Changes, wanted: Sequence[str] = ()) -> Parts[pd.DataFrame]:
+    """A pandas or Dask frame, or a file, in its pieces."""
+    if type(data).__module__.startswith("dask") and hasattr(data, "to_delayed"):
+        from fasthaz._dask import DaskParts
+
+        return DaskParts(data.to_delayed())
+    # Before pandas 3 a shallow copy shares its numbers, and the caller's later edits would reach them.
+    shares_memory = isinstance(data, pd.DataFrame) and pd.__version__.startswith("2.")
+    return Parts(as_frame(data, changes, wanted).copy(deep=shares_memory))

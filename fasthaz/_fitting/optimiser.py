@@ -5,7 +5,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,9 @@ class Climber:
         axes = self.axes(~(self.on_bound(point) | fixed))
         for _ in range(min(4, self.max_iterations) if axes.size else 0):
             step, gain = self.newton(point, axes)
-            if not 1e-13 < gain < 0.1:
+            if gain <= 1e-13:  # Too small to change the Hessian, so it needs no pass.
+                return replace(point, theta=np.clip(point.theta + step, self.lower, self.upper))
+            if gain > 0.1:
                 break
             trial = self.at(point.theta + step)
             if trial.value < point.value - 1e-12 * abs(point.value):

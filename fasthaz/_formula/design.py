@@ -101,8 +101,10 @@ def _require_row_by_row(atom: Atom, value: Factor | Array, frame: pd.DataFrame, 
 def _settle_levels(atom: Atom, surveys: list[_Survey]) -> dict[str, float]:
     """Deaths by level, the reference level first."""
     deaths: dict[str, float] = {}
+    spellings: dict[str, str] = {}  # Partitions may write one label in different letter cases.
     for survey in surveys:
-        for label, count in (survey.deaths or {}).items():
+        for own_label, count in (survey.deaths or {}).items():
+            label = spellings.setdefault(fold(own_label), own_label)
             deaths[label] = deaths.get(label, 0) + count
     name, order = atom[0], surveys[0].order
     words = [label for label in deaths if not readings(label)] if len(deaths) > 12 else None

@@ -93,3 +93,14 @@ def compare(models: Iterable[Model] | Mapping[str, Model]) -> pd.DataFrame:
         tested = dict(zip(("against", "statistic", "df", "p_value"), test, strict=True))
         rows.append(row | row_numbers | tested | {"converged": model.converged, "at_boundary": model.at_boundary})
     return pd.DataFrame(rows).sort_values("aic", kind="stable")
+
+
+def brief(comparison: pd.DataFrame) -> pd.DataFrame:
+    """The columns that a reader needs."""
+    table = comparison[["model", "parameters", "loglik", "aic", "delta_aic", "bic", "against", "p_value"]]
+    flags = [
+        "not converged" if not converged else "at a boundary" * bool(at_boundary)
+        for converged, at_boundary in zip(comparison["converged"], comparison["at_boundary"], strict=True)
+    ]
+    table = table.assign(note=flags) if any(flags) else table
+    return table.dropna(axis=1, how="all")

@@ -1,6 +1,7 @@
 """`Model`: a fit, and the questions that can be put to it."""
 
 import html
+import os
 from collections import Counter
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -204,6 +205,12 @@ class Model(Measures):
         from fasthaz._explained.variables import variable_table
 
         return variable_table(self, base, variables, progress, options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, for `fasthaz.load`. The file holds no patient's row."""
+        from fasthaz._results.saving import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return printing.printed(self)

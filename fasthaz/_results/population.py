@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fasthaz._data import groups
-from fasthaz._data.cells import Changes
 from fasthaz._data.cohort import Cohort
-from fasthaz._data.columns import matching_columns
-from fasthaz._data.files import as_frame, describe_changes
+from fasthaz._data.columns import fold, matching_columns
+from fasthaz._data.files import as_parts, describe_changes
 from fasthaz._data.follow_up import non_negative
 from fasthaz._data.groups import Key
 from fasthaz._data.patients import Patients, complete_cases
@@ -29,17 +29,20 @@ from fasthaz_kernels.patterns import distinct_rows
 
 def patients_in(data: Any, estimate: Estimate) -> Parts[Patients]:
     """A cohort's patients, or a frame's rows. They carry the weights that the fit used, where they have the columns."""
-    if isinstance(data, Cohort):
-        parts = data._parts
-    else:
-        changes: Changes = Counter()
-        frame = as_frame(data, changes, estimate.design.variables)
+
+    def as_patients(frame: pd.DataFrame) -> Patients:
         named = matching_columns(frame, estimate.weights_column) if estimate.weights_column is not None else []
         unknown, weights = (
             np.full(len(frame), np.nan),
-            non_negative(frame, named[0], "weight", changes) if named else None,
+            non_negative(frame, named[0], "weight", Counter()) if named else None,
         )
-        parts = Parts(Patients(frame, unknown, unknown, weights=weights))
+        return Patients(frame, unknown, unknown, weights=weights)
+
+    parts = (
+        data._parts
+        if isinstance(data, Cohort)
+        else as_parts(data, Counter(), estimate.design.variables).derive(as_patients)
+    )
     name = estimate.sampling.weights
     sampled = name is not None and parts.gather(lambda patients: matching_columns(patients.frame, name))[0]
     return with_sampling_weights(parts, str(name)) if sampled else parts
@@ -110,8 +113,12 @@ class Population:
         """Each group's mean net survival, as a quantity."""
         summer = SurvivalSummer(self.uncertainty, times)
         totals: dict[Key, Array] = {}
+        spellings: dict[Key, Key] = {}  # Partitions may write one label in different letter cases.
         for piece in self.packed.gather(lambda packed: {key: summer.sums(blocks) for key, blocks in packed.items()}):
-            for key, sums in piece.items():
+            for own_key, sums in piece.items():
+                key = spellings.setdefault(
+                    tuple(fold(part) if isinstance(part, str) else part for part in own_key), own_key
+                )
                 totals[key] = totals[key] + sums if key in totals else sums
         return {key: summer.mean(totals[key]) for key in (totals if self.packed.local else groups.sorted_keys(totals))}
 

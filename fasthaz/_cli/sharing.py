@@ -1,0 +1,91 @@
+"""The work of the commands whose results travel: a report, and predictions from a saved model."""
+
+import shlex
+import sys
+from collections import Counter
+from pathlib import Path
+
+from fasthaz._cli.analyses import TABLE_FILES, open_cohort, save
+from fasthaz._cli.candidates import choose_model, recipes
+from fasthaz._cli.console import say, show
+from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, PredictionFlags, items, numbers
+from fasthaz._data.cells import Changes
+from fasthaz._data.columns import find_column
+from fasthaz._data.files import as_frame, describe_changes, read_file
+from fasthaz._errors import DataError, warn, warnings_so_far
+from fasthaz._output import check_destination
+from fasthaz._results.model import Model
+from fasthaz._results.saving import load
+
+_ROWS_SHOWN = 200
+
+
+def write_page(
+    model: Model, path: Path, times: str | None, by: list[str], workbook: Path | None, title: str, level: float
+) -> None:
+    from fasthaz._report.page import write_report
+
+    command = shlex.join(["fasthaz", *sys.argv[1:]])
+    write_report(model, path, numbers(times, "--times") or None, by, workbook, title, level, command, warnings_so_far())
+    say(f"\nWrote {path}{f' and {workbook}' if workbook else ''}")
+
+
+def report(
+    file: Path,
+    flags: CohortFlags,
+    model: ModelFlags,
+    times: str | None,
+    by: list[str] | None,
+    level: float,
+    output: Path,
+    workbook: Path | None,
+    title: str | None,
+) -> None:
+    recipes(model)
+    for path, suffixes in ((output, (".html", ".htm")), (workbook, (".xlsx",))):
+        check_destination(path, suffixes, [file, *(flags.life_table or [])])
+    best = choose_model(open_cohort(file, flags, None)[0], model)
+    write_page(best, output, times, items(by), workbook, title or f"Survival report: {file.name}", level)
+
+
+def predict(
+    saved: Path,
+    file: Path,
+    reading: FileFlags,
+    flags: PredictionFlags,
+    times: str | None,
+    level: float,
+    output: Path | None,
+) -> None:
+    check_destination(output, TABLE_FILES, [saved, file])
+    model = load(saved)
+    changes: Changes = Counter()
+    frame = as_frame(reading.source(file), changes, model._estimate.hazard_variables)
+    for note in (
+        *(f"{change}." for change in describe_changes(changes)),
+        *(f"When fitted: {note}" for note in model.warnings),
+    ):
+        warn(note)
+    at = (
+        numbers(times, "--times")
+        or [t for t in (1, 2, 3, 5, 10) if t <= model._estimate.last_time]
+        or [model._estimate.last_time]
+    )
+    if flags.average or flags.by:
+        if flags.kind != "survival" or flags.id:
+            raise DataError("--average and --by give survival for groups. Leave out --kind and --id.")
+        table = model.net_survival(at, by=items(flags.by), data=frame, level=level)
+    else:
+        table = model.predict(frame, at, kind=flags.kind, level=level)
+        table["row"] += 1
+        if flags.id is not None:
+            # Read again as it was written: 007 is not 7, and a1 is not A1.
+            written = read_file(file, Counter(), model._estimate.hazard_variables, verbatim=flags.id, **reading.given())
+            table.insert(1, "id", written[find_column(written, flags.id, "id=")].repeat(len(at)).to_numpy())
+    show(
+        f"Predicted {flags.kind.replace('_', ' ')}, with {100 * level:g}% limits",
+        table.head(10 if output else _ROWS_SHOWN),
+    )
+    if output is None and len(table) > _ROWS_SHOWN:
+        say(f"... and {len(table) - _ROWS_SHOWN:,} more rows. Write them all with --output FILE.")
+    save(output, {"predictions": table}, [saved, file])

@@ -1,0 +1,55 @@
+"""`Parts` whose pieces stay on Dask's workers.
+
+Each piece is a persisted task. Dask remembers how it was made, and makes it again if its worker is lost.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+from dask.sizeof import sizeof
+
+from fasthaz._data.patients import Patients
+from fasthaz._errors import DataError
+from fasthaz._fitting.objective import Packed
+from fasthaz._parts import Parts
+from fasthaz_kernels.threads import serial
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+# Dask moves what it takes to be small.
+sizeof.register((Patients, Packed), lambda piece: sum(sizeof(value) for value in vars(piece).values()))
+
+
+def _call(function: Callable[..., U], arguments: tuple[Any, ...], piece: Any) -> U:
+    with serial():  # The partitions are what runs in parallel.
+        return function(piece, *arguments)
+
+
+class DaskParts(Parts[T]):
+    local = False
+
+    def __init__(self, pieces: list[Any]) -> None:
+        self._pieces = pieces
+
+    def _tasks(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+        # Bound in advance, or Dask would take the arguments apart in search of more tasks.
+        task = dask.delayed(partial(_call, function, arguments), pure=False, traverse=False)
+        return [task(piece) for piece in self._pieces]
+
+    def gather(self, function: Callable[..., U], *arguments: Any) -> list[U]:
+        return list(dask.compute(*self._tasks(function, arguments), optimize_graph=False))
+
+    def derive(self, function: Callable[..., U], *arguments: Any) -> Parts[U]:
+        return DaskParts(list(dask.persist(*self._tasks(function, arguments), optimize_graph=False)))
+
+    def merged(self, join: Callable[[list[T]], T]) -> Parts[T]:
+        return DaskParts(list(dask.persist(dask.delayed(join, pure=False)(self._pieces))))
+
+    def whole(self, purpose: str) -> T:
+        raise DataError(
+            f"{purpose} needs every patient in one place, and this cohort is spread over Dask partitions. Fits, "
+            "net survival, restricted means and contrasts work there. For the rest, make a Cohort of frame.compute()."
+        )

@@ -1,0 +1,119 @@
+"""`report`: one HTML page that needs no network, and its tables as a workbook."""
+
+import base64
+import datetime
+import io
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from fasthaz import __version__
+from fasthaz._data.groups import group_names
+from fasthaz._errors import DataError, collecting_warnings, warn
+from fasthaz._output import check_destination, write_atomically, write_tables
+from fasthaz._report import sections
+from fasthaz._results.intervals import checked_times
+from fasthaz._results.model import Model
+from fasthaz._results.printing import as_text
+
+
+def _picture(draw: Callable[..., Any]) -> str:
+    """An SVG as a data address. As an image it can run nothing, and its text is drawn in the reader's own fonts."""
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "font.size": 10, "text.usetex": False}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure, content = Figure((5.2, 3.9), layout="constrained"), io.BytesIO()
+        draw(ax=figure.subplots())
+        figure.savefig(content, format="svg", metadata={"Creator": None, "Date": None, "Format": None, "Type": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
+
+
+def _for_the_page(table: pd.DataFrame) -> dict[str, Any]:
+    return {
+        "head": [
+            str(name).replace("_", " ").replace("aic", "AIC").replace("bic", "BIC") if name in _OURS else name
+            for name in table.columns
+        ],
+        "numeric": [dtype.kind in "iuf" or name == "value" for name, dtype in table.dtypes.items()],
+        "rows": as_text(table).to_numpy().tolist(),
+    }
+
+
+_OURS = ("aic", "delta_aic", "bic", "std_error", "p_value")
+
+
+def write_report(
+    model: Model,
+    path: Path,
+    times: Any,
+    by: Any,
+    workbook: Path | None,
+    title: str,
+    level: float,
+    command: str,
+    earlier: Sequence[str] = (),
+) -> None:
+    """`earlier` are warnings that were raised before the model was at hand."""
+    cohort = model._cohort if isinstance(model, Model) else None
+    if cohort is None:
+        raise DataError("A report needs a model that was fitted here: a saved one holds no patients.")
+    check_destination(path, (".html", ".htm"))
+    check_destination(workbook, (".xlsx",))
+    times = checked_times(cohort._usual_times() if times is None else times)
+    with collecting_warnings() as raised:
+        content = [
+            sections.cohort_section(cohort),
+            sections.comparison_section(model),
+            sections.model_section(model, level),
+            sections.survival_section(model, times, group_names(by), level),
+            *([sections.mismatch_section(model, float(times.max()))] if model._estimate.relative else []),
+            sections.explained_section(model, times, level),
+        ]
+        pictures = {caption: _picture(draw) for section in content for caption, draw in section.figures.items()}
+    notes = list(dict.fromkeys([*earlier, *cohort._warnings, *model.warnings, *raised]))
+    made = {"command": command, "version": f"fasthaz {__version__}", "date": datetime.date.today().isoformat()}
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    template = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8"))
+    page = template.render(
+        title=title, sections=content, pictures=pictures, warnings=notes, made=made, shown=_for_the_page
+    )
+    write_atomically(path, page.encode("utf-8", "replace"))
+    if workbook is not None:
+        tables = {name: table for section in content for name, table in section.tables.items()}
+        tables |= {"exclusions": pd.DataFrame({"rows": cohort._changes}), "warnings": pd.DataFrame({"warning": notes})}
+        write_tables(workbook, tables | {"made_by": pd.DataFrame([made])})
+    for note in raised:
+        warn(note)
+
+
+def report(
+    model: Model,
+    path: str | os.PathLike[str],
+    *,
+    times: Any = None,
+    by: Any = None,
+    workbook: str | os.PathLike[str] | None = None,
+    title: str = "Survival report",
+    level: float = 0.95,
+) -> None:
+    """Write a page on a model and its cohort, with checks of the fit and of the life table. It has no patient's row.
+
+    Args:
+        times: For the tables, in years. By default 1, 2, 3, 5 and 10, within follow-up.
+        by: Columns by which survival is also given.
+        workbook: Also write the tables to this .xlsx file.
+    """
+    command = f"fasthaz.report(model, {Path(path).name!r}, times={times!r}, by={by!r}, level={level})"
+    write_report(model, Path(path), times, by, None if workbook is None else Path(workbook), title, level, command)

@@ -1,0 +1,154 @@
+"""Models as JSON. docs/saving.md describes the format.
+
+A later version must go on reading every earlier one: raise `VERSION`, convert the older documents in `_upgraded`, and
+keep a file of each version in tests/saved_models.
+"""
+
+import hashlib
+import json
+import os
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz import __version__
+from fasthaz._data.files import checked_path
+from fasthaz._errors import DataError, collecting_warnings
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.recipe import Recipe
+from fasthaz._fitting.sandwich import Sampling
+from fasthaz._fitting.spline import Spline
+from fasthaz._formula.design import Design
+from fasthaz._formula.expression import expression
+from fasthaz._formula.terms import Atom
+from fasthaz._output import write_atomically
+from fasthaz._results.model import Model
+
+FORMAT, VERSION = "fasthaz model", 1
+_MOST_BYTES = 200 << 20
+_ARRAYS = ("centre", "scale", "theta", "covariance")
+_FACTS = {
+    **dict.fromkeys(("in_limit", "converged", "at_boundary", "relative"), bool),
+    **dict.fromkeys(("loglik", "patients", "deaths", "last_time"), float),
+    "rows": int,
+    "standard_errors": str,
+    "notes": list,
+}
+
+
+def _atoms(recipe: Recipe) -> list[Atom]:
+    return list(dict.fromkeys(atom for part in recipe.terms().values() for term in part for atom in term))
+
+
+def _require_known_transforms(recipe: Recipe, remedy: str) -> None:
+    for atom in _atoms(recipe):
+        if (code := expression(*atom).unknown_code()) is not None:
+            raise DataError(
+                f"The formula uses {code!r}, which is not one of the known transforms. A model file may hold no other "
+                f"code, so that loading one is safe. {remedy}"
+            )
+
+
+def _plain(value: Any) -> Any:
+    """JSON's own types. It has no infinity or NaN, so those become text."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    estimate, recipe = model._estimate, model._estimate.recipe
+    _require_known_transforms(recipe, "Add that term to the data as a column, and fit again.")
+    table, design = model.summary(), estimate.design  # The summary also settles the usual profile limits.
+    baseline = recipe.baseline._options() if isinstance(recipe.baseline, Spline) else recipe.baseline
+    if isinstance(baseline, dict) and "time_varying" in baseline:
+        baseline["time_varying"] = list(baseline["time_varying"].items())  # A list, as its order matters.
+    selection = model.selection
+    content = {
+        "recipe": {field.name: getattr(recipe, field.name) for field in fields(recipe)} | {"baseline": baseline},
+        "parameters": table.reset_index().to_dict("records"),
+        "states": design.states,
+        "atoms": [
+            {"text": atom[0], "levels": design.levels.get(atom), "width": design.widths.get(atom)}
+            for atom in _atoms(recipe)
+        ],
+        **{name: getattr(estimate, name) for name in (*_ARRAYS, *_FACTS, "weights_column")},
+        "sampling": asdict(estimate.sampling),
+        "profile_limits": [[*key, *limits] for key, limits in model._table.profiled.items()],
+        "selection": None
+        if selection is None
+        else selection.astype(object).where(selection.notna(), None).to_dict("split"),
+        "fingerprint": model._fingerprint,
+    }
+    content = _plain(content)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "made_by": f"fasthaz {__version__}",
+        "sha256": _checksum(content),
+        "model": content,
+    }
+    write_atomically(Path(path), json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode())
+
+
+def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """The content, checked, in the current version's form."""
+    if document["version"] > VERSION:
+        raise DataError(
+            f"It has format version {document['version']}, from a newer fasthaz than this one ({__version__}), which "
+            f"reads up to version {VERSION}. Upgrade fasthaz."
+        )
+    if document["sha256"] != _checksum(document["model"]):
+        raise ValueError("its checksum does not match")
+    return dict(document["model"])
+
+
+def _model(content: dict[str, Any]) -> Model:
+    options = dict(content["recipe"])
+    if isinstance(spline := options["baseline"], dict):
+        options["baseline"] = Spline(time_varying=dict(spline.pop("time_varying", ())), **spline)
+    recipe = Recipe.checked(**options)
+    _require_known_transforms(recipe, "This file was not written by fasthaz: do not trust it.")
+    about = {atom["text"]: atom for atom in content["atoms"]}
+    levels = {atom: list(map(str, about[atom[0]]["levels"])) for atom in _atoms(recipe) if about[atom[0]]["levels"]}
+    widths = {atom: int(about[atom[0]]["width"]) for atom in _atoms(recipe) if atom not in levels}
+    values: dict[str, Any] = {name: np.array(content[name], float) for name in _ARRAYS}
+    values |= {name: kind(content[name]) for name, kind in _FACTS.items()}
+    design, sampling = Design(recipe.terms(), content["states"], levels, widths), Sampling(**content["sampling"])
+    estimate = Estimate(recipe, design, weights_column=content["weights_column"], sampling=sampling, **values)
+    selection = content["selection"] and pd.DataFrame(**content["selection"])
+    model = Model(estimate, None, None, selection)
+    model._fingerprint = str(content["fingerprint"])
+    model._table.profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
+    with collecting_warnings():
+        # The parameters are stored twice, so that a later version which read θ differently could not do so in silence.
+        stored = [float(row["estimate"]) for row in content["parameters"]]
+        if not np.allclose(model.summary()["estimate"], stored, rtol=1e-6, atol=1e-12):
+            raise ValueError("its parameters disagree with each other")
+    return model
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model that `Model.save` wrote. It runs no code from the file."""
+    file = checked_path(path)
+    try:
+        document = json.loads(file.read_bytes()) if file.is_file() and file.stat().st_size < _MOST_BYTES else None
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise DataError("It is not a fasthaz model. Give a file that model.save() or fasthaz fit --save wrote.")
+        return _model(_upgraded(document))
+    except DataError as error:
+        raise DataError(f"{file.name}: {error}") from None
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise DataError(
+            f"{file.name} is damaged, or is not a fasthaz model ({error}). Copy or save it again."
+        ) from None

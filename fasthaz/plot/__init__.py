@@ -1,0 +1,17 @@
+"""Plots with matplotlib. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from fasthaz.plot._checks import hazard_check, survival_check
+from fasthaz.plot._model import coefficients, frailty, hazard, survival
+from fasthaz.plot._results import explained, local_explained, study
+
+__all__ = [
+    "coefficients",
+    "explained",
+    "frailty",
+    "hazard",
+    "hazard_check",
+    "local_explained",
+    "study",
+    "survival",
+    "survival_check",
+]

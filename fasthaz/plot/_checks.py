@@ -1,0 +1,92 @@
+"""Plots that lay a model over estimates that need none."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fasthaz._data import groups
+from fasthaz._data.cohort import Cohort
+from fasthaz._errors import DataError, collecting_warnings
+from fasthaz._estimators.curves import kaplan_meier, pohar_perme
+from fasthaz._estimators.piecewise import piecewise_hazard
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._parts import Array
+from fasthaz._results.model import Model
+from fasthaz._results.prediction import Point, standardised
+from fasthaz.plot import _style
+from fasthaz.plot._model import hazard_label, survival_label
+from fasthaz_kernels import lexis
+
+
+def _fitted_cohort(model: Model, data: Cohort | None) -> Cohort:
+    """The patients whom the model can be applied to, so that both curves are of the same ones."""
+    cohort = data or model._cohort
+    if not isinstance(cohort, Cohort):
+        raise DataError("A check of the fit needs patients, and a saved model holds none. Give a Cohort as data=.")
+    return cohort._of(model._members(data, None).whole("A check of the fit"))
+
+
+def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -> Array:
+    """What the piecewise estimate λ tends to if the model is right: their mean hazard, weighted by 1/(rate + λ)."""
+    patients, table = cohort._patients, cohort._options.life_table
+    values, coefficients, means = estimate.values(patients.frame), estimate.spec.linearise(estimate.theta)[0], []
+    entry, bare = patients.start, patients.bare()
+    for time in times:
+        rows = np.flatnonzero((entry < time) & (patients.time >= time))
+        rows = rows[:: 1 + 2 * (len(rows) // 20_000)]  # Plenty for a line.
+        x, those = standardised(estimate, [column[rows] for column in values], len(rows)), bare.take(rows)
+        hazards = Point(estimate.spec, coefficients, x, np.log([time])).hazard()
+        rates = those.rate if table is None else lexis.integrate(*table._paths(those), time)[lexis.RATE]
+        mean = np.average(hazards, weights=those.weights) if rows.size else np.nan
+        for _ in range(10):
+            if rates is not None and mean > 0:
+                mean = np.average(hazards, weights=those.frequency / (rates + mean))
+        means.append(mean)
+    return np.array(means)
+
+
+def hazard_check(
+    model: Model, *, by: Any = None, breaks: Any = None, data: Cohort | None = None, ax: Axes | None = None
+) -> Axes:
+    """The mean fitted excess hazard of those at risk, over the piecewise-constant estimate with its 95% limits."""
+    cohort, names = _fitted_cohort(model, data), groups.group_names(by)
+    patients, pieces = cohort._patients, _style.curves_by(piecewise_hazard(cohort, breaks, by=names), names)
+    ax, top = _style.axes(ax, _style.YEARS, hazard_label(model)), 0.0
+    for k, (piece, rows) in enumerate(zip(pieces.values(), groups.split(patients.frame, names).values(), strict=True)):
+        look = _style.style(k)
+        times = _style.time_axis(piece["end"].max(), piece["start"].min())[1:]
+        fitted = _hazard_of_those_at_risk(model._estimate, cohort._of(patients.take(rows)), times)
+        ax.hlines(piece["estimate"], piece["start"], piece["end"], color=look["color"], linewidth=1, alpha=0.6)
+        ax.vlines(piece["time"], piece["lower"], piece["upper"], color=look["color"], linewidth=1, alpha=0.6)
+        ax.plot(times, fitted, **look)
+        top = np.nanmax([top, *piece["estimate"], *fitted[times > piece["time"].iloc[0]]])
+    _style.legend(
+        ax,
+        pieces,
+        [("Model", {}), ("Piecewise, 95% limits", {"marker": "|", "markersize": 9, "linewidth": 1, "alpha": 0.6})],
+        ", ".join(names),
+    )
+    ax.set(xlim=(times[0] - (times[1] - times[0]) / 3, None), ylim=(0, 1.2 * top))
+    return ax
+
+
+def survival_check(model: Model, *, by: Any = None, data: Cohort | None = None, ax: Axes | None = None) -> Axes:
+    """The model's net survival, over Pohar-Perme with its 95% band. For overall survival, over Kaplan-Meier."""
+    cohort, names = _fitted_cohort(model, data), groups.group_names(by)
+    times, relative = (
+        np.unique([*_style.time_axis(cohort.time.max()), *np.linspace(0, cohort.time.max(), 60)]),
+        model._estimate.relative,
+    )
+    with collecting_warnings():  # A group's curve simply ends with its follow-up.
+        free = _style.curves_by((pohar_perme if relative else kaplan_meier)(cohort, times, by=names), names)
+    fitted = _style.curves_by(model.net_survival(times, by=names, data=data), names)
+    ax = _style.axes(ax, _style.YEARS, survival_label(model))
+    for k, name in enumerate(fitted):
+        _style.band(ax, free[name], k)
+        ax.plot(times, free[name]["estimate"], color=_style.style(k)["color"], linestyle=":", linewidth=1.2)
+        ax.plot(times, fitted[name]["estimate"], **_style.style(k))
+    keys = [("Model", {}), (f"{'Pohar-Perme' if relative else 'Kaplan-Meier'}, 95% band", {"linestyle": ":"})]
+    ax.set(xlim=(0, times[-1]), ylim=(0, np.clip(np.nanmax([c["estimate"].max() for c in free.values()]), 1.02, 1.5)))
+    _style.legend(ax, fitted, keys, ", ".join(names))
+    return ax

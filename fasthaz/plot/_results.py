@@ -1,0 +1,77 @@
+"""Plots of explained variation and of simulation studies."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fasthaz._errors import DataError, choose
+from fasthaz._explained.result import ExplainedVariation
+from fasthaz._results.model import Model
+from fasthaz._simulation.study import Study
+from fasthaz.plot import _style
+
+
+def _named(results: Any) -> dict[str, ExplainedVariation]:
+    if isinstance(results, ExplainedVariation | Model):
+        results = {"": results}
+    elif isinstance(results, list | tuple):
+        results = {f"Model {k + 1}": result for k, result in enumerate(results)}
+    if not isinstance(results, Mapping) or not all(isinstance(r, ExplainedVariation | Model) for r in results.values()):
+        raise DataError(
+            "Give models or their explained_variation(), by name, as in {'age': first, 'age and stage': second}."
+        )
+    return {str(name): r.explained_variation() if isinstance(r, Model) else r for name, r in results.items()}
+
+
+def explained(results: Any, *, ax: Axes | None = None) -> Axes:
+    """RE_w(t) with 95% bands, for one model or result, or for a mapping of names to them."""
+    named, ax = _named(results), _style.axes(ax, _style.YEARS, "Explained variation up to each time (proportion)")
+    for k, result in enumerate(named.values()):
+        # From 1% of the deaths on: before that the band would set the scale.
+        first = result._times[
+            min(int(np.searchsorted(result._firsts, 0.01 * len(result._terms[0]))), len(result._times) - 1)
+        ]
+        curve = result.cumulative(np.minimum(_style.time_axis(result._times[-1], first), result._times[-1]))
+        _style.band(ax, curve, k)
+        ax.plot(curve["time"], curve["estimate"], **_style.style(k))
+    ax.set(xlim=(0, None), ylim=(min(0, ax.get_ylim()[0]), 1))
+    _style.legend(ax, named)
+    return ax
+
+
+def local_explained(results: Any, *, window: int = 20, ax: Axes | None = None) -> Axes:
+    """Smoothed local RE_w, for the same. A single model's unsmoothed values are shown as dots."""
+    named, ax = _named(results), _style.axes(ax, _style.YEARS, "Explained variation near each time (proportion)")
+    for k, result in enumerate(named.values()):
+        local = result.local(window)
+        local = local.iloc[:: 1 + len(local) // 600]
+        if len(named) == 1:
+            ax.plot(local["time"], local["estimate"], ".", color=_style.COLOURS[0], markersize=3, alpha=0.3)
+        ax.plot(local["time"], local["smoothed"], **_style.style(k))
+    ax.axhline(0, color=_style.GREY, linewidth=0.8)
+    ax.set(xlim=(0, None), ylim=(None, 1))
+    _style.legend(ax, named)
+    return ax
+
+
+def study(result: Study, model: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The baseline excess hazards that one `model` (by default the last) fitted to each replicate, over the truth."""
+    names = [name for name, hazards in result._hazards.items() if len(hazards)]
+    name = names[-1] if model is None else choose("model", model, names)
+    hazards, ax = (
+        result._hazards[name],
+        _style.axes(ax, _style.YEARS, "Baseline excess hazard (deaths per person-year)"),
+    )
+    ax.plot(result._times, hazards[:200].T, color=_style.COLOURS[5], linewidth=0.5, alpha=0.25)
+    ax.plot(result._times, hazards.mean(axis=0), **_style.style(0))
+    truth: dict[str, Any] = {"color": _style.COLOURS[1], "linestyle": "--"}
+    ax.plot(result._times, result._true_hazard, **truth)
+    _style.legend(
+        ax,
+        [f"Mean of {len(hazards):,} {name} fits"],
+        [("Single fits", {"color": _style.COLOURS[5], "linewidth": 0.8}), ("Truth", truth)],
+    )
+    ax.set(xlim=(0, result._times[-1]), ylim=(0, 1.4 * np.nanmax([result._true_hazard, np.median(hazards, axis=0)])))
+    return ax

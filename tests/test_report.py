@@ -1,0 +1,107 @@
+"""Plots, the report and the workbook: the right numbers, and users' text as text."""
+
+import base64
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from support import FORMULA, cohort_of, command, dated_cohort, fitted, registry, simulated
+
+import fasthaz as fh
+
+HOSTILE = {"I": "<script>alert(1)</script>", "II": '=HYPERLINK("x")', "III": r"_$\frac{$ & {=1}"}
+PATTERNS = pd.DataFrame({"agec": [-10.0, 10.0], "sex": 1, "w": 0})
+
+
+def new_axes():
+    return Figure().subplots()
+
+
+@pytest.mark.parametrize("kind", ["hazard", "survival"])
+def test_curves_for_patterns(kind):
+    ax = new_axes()
+    assert getattr(fh.plot, kind)(fitted(), PATTERNS, [1, 2], ax=ax) is ax
+    np.testing.assert_allclose(
+        [line.get_ydata() for line in ax.lines],
+        fitted().predict(PATTERNS, [1, 2], kind=kind)["estimate"].to_numpy().reshape(2, 2),
+    )
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["agec = -10", "agec = 10"]
+    assert ("years" in ax.get_xlabel(), len(ax.collections)) == (True, 2)
+
+
+def test_a_sound_model_lies_on_its_checks():
+    model = fh.fit(fh.simulate("GH", 60_000, seed=1), FORMULA)
+    free, own = fh.plot.survival_check(model, ax=new_axes()).lines
+    np.testing.assert_allclose(own.get_ydata(), free.get_ydata(), atol=0.006)
+    (line,), pieces = fh.plot.hazard_check(model, ax=new_axes()).lines, fh.piecewise_hazard(model._cohort)[1:]
+    assert (
+        np.mean(((np.interp(pieces["time"], *line.get_data()) - pieces["estimate"]) / pieces["std_error"]) ** 2) < 2.5
+    )
+
+
+def test_the_other_plots_draw_their_numbers():
+    ax = fh.plot.coefficients(fitted(), ax=new_axes())
+    np.testing.assert_allclose(ax.containers[1].lines[0].get_xdata().astype(float), fitted().params["level"])
+    results = {"full": fitted(), "age": fh.fit(fitted()._cohort, "agec").explained_variation()}
+    assert fh.plot.explained(results, ax=new_axes()).lines[0].get_ydata()[-1] == pytest.approx(
+        fitted().explained_variation().estimate
+    )
+    assert (
+        fh.plot.local_explained(results, ax=new_axes()).lines[1].get_ydata()[0] == results["age"].local()["smoothed"][0]
+    )
+    frail = fh.fit(fh.simulate("PH", 30_000, mismatch="wide", seed=2), FORMULA, structure="PH", correction="frailty")
+    x, density = fh.plot.frailty(frail, ax=new_axes()).lines[0].get_data()
+    assert density[x >= 1].sum() * x[0] == pytest.approx(frail.frailty_above_one - 0.01, abs=0.015)
+    truth = fh.plot.study(fh.simulation_study("GH", 3000, replicates=3, progress=False), ax=new_axes()).lines[-1]
+    np.testing.assert_allclose(truth.get_ydata(), fh.ew.hazard(truth.get_xdata(), 1.75, 0.6, 2.5))
+
+
+def test_the_report_keeps_text_as_text_and_patients_out(tmp_path):
+    frame = registry(1500).assign(
+        name=lambda d: [f"Patient{k}" for k in d.index], stage=lambda d: d["stage"].map(HOSTILE)
+    )
+    frame.loc[:2, "stage"], frame.loc[3, "exit"] = "rare", frame.loc[3, "dx"]
+    frame.rename(columns={"stage": "<b>stage</b>"}).to_csv(tmp_path / "a.csv", index=False)
+    flags = (
+        "--diagnosis dx --exit exit --age age --event dead --life-table us --by <b>stage</b> --structure PH "
+        "--baseline weibull"
+    )
+    files = ["-o", tmp_path / "r.html", "--workbook", tmp_path / "r.xlsx"]
+    result = command("report", tmp_path / "a.csv", *flags.split(), "--formula", "age + `<b>stage</b>`", *files)
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert not re.search(r"<script|<b>|Patient\d|https?:", page)
+    for expected in (
+        "&lt;script&gt;",
+        "Pohar-Perme",
+        "frailty (M3)",
+        "RE_w",
+        "at time zero",
+        "1 group of fewer than 5",
+        fh.__version__,
+    ):
+        assert expected in page
+    assert page.count("<li>") >= result.stderr.count("Warning:") > 1
+    pictures = [ElementTree.fromstring(base64.b64decode(code)) for code in re.findall(r"base64,([^\"]+)", page)]
+    assert len(pictures) == 6
+    assert set(HOSTILE.values()) <= {text.strip() for text in pictures[1].itertext()}
+    cells = [cell for sheet in openpyxl.load_workbook(tmp_path / "r.xlsx") for row in sheet for cell in row]
+    assert {cell.data_type for cell in cells} <= {"s", "n", "b"}
+    assert set(HOSTILE.values()) <= {cell.value for cell in cells}
+
+
+@pytest.mark.parametrize(("options", "expected"), [({}, "Not checked"), ({"rate": None}, "Kaplan-Meier")])
+def test_reports_without_a_life_table(options, expected, tmp_path):
+    fh.report(fh.fit(cohort_of(simulated(), **options), "agec", structure="PH"), tmp_path / "r.html")
+    assert expected in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_results_are_tables_in_a_notebook():
+    cohort = dated_cohort(registry(1500).assign(stage=lambda d: d["stage"].map(HOSTILE)))
+    model = fh.fit(cohort, "stage", structure="PH", baseline="weibull")
+    for result in (cohort, model, model.explained_variation()):
+        assert "<table" in result._repr_html_()
+        assert "<script" not in result._repr_html_()

@@ -1,0 +1,151 @@
+import io
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import FORMULA, ROOT, cohort_of, command, fitted, python, simulated
+
+import fasthaz as fh
+from fasthaz._results import saving
+
+SAVED = ROOT / "tests" / "saved_models"
+NEW = pd.DataFrame({"agec": [-20.0, 5.0], "sex": [0, 1], "w": [1, 0], "stage": ["III", "I"]})
+CASES = {
+    "transforms": ("ns(agec, df=3) + C(stage, ref='II') * sex + scale(w)", {"time_formula": "center(agec) + I(w^2)"}),
+    "spline": (
+        "bs(agec, df=4) + stage + w",
+        {"baseline": fh.Spline(3, time_varying={"w": [1.5], "stage": 1}), "cluster": "site"},
+    ),
+    "chosen": ("poly(agec, 2) + np.log(sex + 1)", {"structure": "PH", "baseline": "lognormal", "correction": "auto"}),
+    "frailty": ("agec + sex", {"structure": "AFT", "correction": "frailty", "correction_formula": "w"}),
+}
+pytestmark = pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
+
+
+def fit_case(name):
+    formula, options = CASES[name]
+    return fh.fit(cohort_of(simulated(6000).assign(site=lambda d: d.index % 50), cumhaz="cumhaz"), formula, **options)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_loaded_model_is_the_same_model(name, tmp_path):
+    model = fit_case(name)
+    model.save(tmp_path / "m.json")
+    loaded = fh.load(tmp_path / "m.json")
+    assert repr(loaded) == repr(model)
+    pd.testing.assert_frame_equal(loaded.predict(NEW, [0, 1, 4]), model.predict(NEW, [0, 1, 4]), check_exact=True)
+    pd.testing.assert_frame_equal(
+        loaded.net_survival([2], data=NEW), model.net_survival([2], data=NEW), check_exact=True
+    )
+    assert fh.compare([loaded, model])["delta_aic"].tolist() == [0, 0]
+    loaded.save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_bytes() == (tmp_path / "m.json").read_bytes()
+    assert (tmp_path / "m.json").stat().st_size < 30_000
+    with pytest.raises(fh.DataError, match="holds no patients"):
+        loaded.net_survival([1])
+
+
+def test_a_new_process_predicts_identically(tmp_path):
+    model = fit_case("transforms")
+    model.save(tmp_path / "m.json")
+    code = (
+        f"import fasthaz as fh, pandas as pd; print(fh.load('m.json').predict(pd.DataFrame({NEW.to_dict()}), [1, "
+        f"4]).to_csv(index=False))"
+    )
+    pd.testing.assert_frame_equal(
+        pd.read_csv(io.StringIO(python(code, tmp_path)), float_precision="round_trip"),
+        model.predict(NEW, [1, 4]),
+        check_exact=True,
+        check_dtype=False,
+    )
+
+
+@pytest.mark.parametrize("version", range(1, saving.VERSION + 1))
+def test_files_of_every_format_version_still_open(version):
+    expected = pd.read_csv(SAVED / f"version-{version}" / "predictions.csv")
+    assert expected["file"].nunique() >= 5
+    for name, table in expected.groupby("file"):
+        ours = fh.load(SAVED / f"version-{version}" / name).predict(NEW, [1, 4])
+        np.testing.assert_allclose(ours, table.drop(columns="file"), rtol=1e-9)
+
+
+def test_unknown_code_is_refused_when_saving(tmp_path):
+    for term in ("agec.clip(-10, 10)", "np.sin(agec)", "I(stage.isin(['I']))"):
+        with pytest.raises(fh.DataError, match="not one of the known transforms"):
+            fh.fit(cohort_of(simulated()), term, structure="PH").save(tmp_path / "m.json")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.save('{marker}', agec)",
+        "I(agec.to_csv('{marker}'))",
+        "__import__('os').mkdir('{marker}')",
+        "I([open('{marker}', 'w') for _ in agec])",
+        "I((lambda: np.save('{marker}', 1))())",
+        "ns(agec, df=np.save('{marker}', 1))",
+        "I(Q('agec').to_csv('{marker}'))",
+    ],
+)
+def test_loading_runs_no_code(term, tmp_path):
+    fitted().save(tmp_path / "m.json")
+    document, term = json.loads((tmp_path / "m.json").read_text("utf-8")), term.format(marker=tmp_path / "ran")
+    document["model"]["recipe"]["formula"], document["model"]["atoms"][0]["text"] = f"{term} + sex + w", term
+    document["sha256"] = saving._checksum(document["model"])
+    (tmp_path / "m.json").write_text(json.dumps(document))
+    with pytest.raises(fh.DataError, match=r"known transforms|cannot call|cannot be read"):
+        fh.load(tmp_path / "m.json")
+    assert [path.name for path in tmp_path.iterdir()] == ["m.json"]
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "damaged"),
+        (lambda text: text.replace('"rows": 3000', '"rows": 3001'), "checksum"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer fasthaz"),
+        (lambda text: text.replace('"model":', '"modle":'), "damaged"),
+        (lambda _: "[1, 2]", "not a fasthaz model"),
+        (lambda _: "[" * 100_000, "damaged"),
+    ],
+)
+def test_damaged_and_newer_files(damage, message, tmp_path):
+    fitted().save(tmp_path / "m.json")
+    (tmp_path / "m.json").write_text(damage((tmp_path / "m.json").read_text("utf-8")), "utf-8")
+    with pytest.raises(fh.DataError, match=message):
+        fh.load(tmp_path / "m.json")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "m.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(fh.DataError, match="No space left"):
+        fitted().save(tmp_path / "m.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_fit_saves_and_predict_applies(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulated().to_csv("a.csv", index=False)
+    NEW.assign(patient=["007", "010"]).to_csv("new.csv", index=False)
+    command(
+        "fit",
+        "a.csv",
+        *["--time", "time", "--event", "dead", "--rate", "rate", "--structure", "GH", "--save", "m.json"],
+        "--formula",
+        FORMULA,
+    )
+    command("predict", *["m.json", "new.csv", "--times", "1,4", "--kind", "hazard", "--id", "patient", "-o", "out.csv"])
+    table = pd.read_csv("out.csv", dtype={"id": str})
+    assert table["id"].tolist() == ["007", "007", "010", "010"]
+    np.testing.assert_allclose(table["estimate"], fitted().predict(NEW, [1, 4], kind="hazard")["estimate"])
+    assert (
+        f"{fitted().net_survival([2], data=NEW)['estimate'][0]:.4f}"
+        in command("predict", *["m.json", "new.csv", "--times", "2", "--average"]).stdout
+    )
