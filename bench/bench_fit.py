@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 import pytest
-from cohorts import FORMULA, cohort, patients, shared
+from cohorts import FORMULA, cohort, patients, shared, text
 
 import fasthaz as fh
 from fasthaz._fitting.problem import Problem
@@ -47,6 +47,19 @@ def bench_fit(measure, threads, size):
         return model.loglik
 
     measure(FIT, threads, size, fit, rounds=5 if size > 10**6 else 15, memory=True)
+
+
+def bench_wide_fit(measure):
+    frame, random = patients(10**6).copy(), np.random.default_rng(0)
+    for name, levels in (("stage", 4), ("region", 9), ("deprivation", 5), ("grade", 3)):
+        frame[name] = text([f"{name} {k}" for k in range(levels)], random.integers(levels, size=len(frame)))
+    data, formula = cohort(frame), FORMULA + " + stage + region + deprivation + grade"
+    measure("whole GH fit, 20 columns in each part", "fasthaz", 10**6, lambda: fh.fit(data, formula).loglik, 3, True)
+
+
+def bench_net_survival(measure):
+    model, times = fh.fit(cohort(patients(10**6)), FORMULA), np.linspace(0.05, 5, 100)
+    measure("net survival at 100 times", "fasthaz", 10**6, lambda: model.net_survival(times)["estimate"].iloc[-1])
 
 
 def bench_fit_jax(measure):

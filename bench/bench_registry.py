@@ -1,5 +1,7 @@
 """Reading a file, joining a life table, and Pohar-Perme."""
 
+from collections import Counter
+
 import pyarrow as pa
 import pyarrow.csv
 import pytest
@@ -30,6 +32,12 @@ def bench_pohar_perme_in_r(in_r, package):
 def bench_join(measure):
     frame = registry(10**6)
     measure(JOIN, "fasthaz", 10**6, lambda: float(joined(frame).cumhaz.sum()))
+
+
+def bench_join_alone(measure):
+    """Without reading dates, matching strata and checking every column, as `Cohort` does above."""
+    table, rows = fh.LifeTable.us(), joined(registry(10**6))._patients
+    measure(JOIN, "fasthaz, kernel alone", 10**6, lambda: float(table._join(rows, Counter(), Counter()).cumhaz.sum()))
 
 
 def bench_join_in_r(in_r):

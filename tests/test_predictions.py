@@ -99,3 +99,10 @@ def test_bad_requests_are_refused():
     ]:
         with pytest.raises(fh.DataError, match=message):
             call()
+
+
+@pytest.mark.parametrize("times", [np.linspace(0, 5, 101), np.geomspace(1e-9, 1e4, 60)])
+def test_many_times_at_once_equal_a_few_at_a_time(times):
+    rows = simulated(20_000)
+    separate = pd.concat([fitted().net_survival(some, data=rows) for some in np.array_split(times, 4)])
+    np.testing.assert_allclose(fitted().net_survival(times, data=rows), separate, rtol=1e-8)

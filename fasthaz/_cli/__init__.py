@@ -1,5 +1,6 @@
 """The command line. Each command names its flags here and does its work elsewhere, once they have been parsed."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -151,4 +152,9 @@ def predict(
 
 
 def main() -> None:
-    app()
+    # Importing Numba, pandas and SciPy makes a million objects that live to the end, and no garbage.
+    gc.set_threshold(200_000)
+    try:
+        app()
+    finally:
+        gc.freeze()

@@ -105,7 +105,12 @@ class Climber:
                     if (self.on_bound(point) & free).any() or finished(point):
                         raise _Arrived
                 history.append(best.value)
-                if len(history) > 25 and best.value - history[-25] < tolerance:
+                if len(history) > 25 and best.value - history[-25] < max(tolerance, 1e-3):
+                    raise _Arrived
+                # Far behind a rival and barely gaining, a climb is crawling along a ridge to nowhere.
+                if len(history) > 4 and best.value + 4 * (best.value - history[-5]) + 1 < max(
+                    (r.value for r in rivals), default=-np.inf
+                ):
                     raise _Arrived
                 scale = -1 / self.deaths
                 if point.value == -np.inf:

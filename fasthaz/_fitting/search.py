@@ -188,9 +188,11 @@ class _Explorer:
             decisive = bool(found) and found[0].value > self.weibull_value + _DECISIVE
             return (found if decisive else self.modes(self.scattered(), found)), decisive
         found = self.modes(self.accelerated_hazards())
-        # A flat hazard leaves the signs open. If AH also beats PH, they are not simply those of the PH effects.
+        # A flat hazard leaves the signs open, unless AH is imitating PH, with its signs and with huge coefficients.
         flat = abs(self.kappa - 1) < 0.15
-        if not found or (flat and found[0].value > self.weibull_value + 3):
+        if not found or (
+            flat and found[0].value > self.weibull_value + 3 and np.abs(found[0].theta[hazard.at_time]).max() < 8
+        ):
             found = self.modes(self.scattered(), found)
         return found, not flat
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import chebyshev
 
 from fasthaz._data import groups
 from fasthaz._data.cohort import Cohort
@@ -18,6 +19,7 @@ from fasthaz._data.groups import Key
 from fasthaz._data.patients import Patients, complete_cases
 from fasthaz._errors import DataError, warn
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._fitting.sandwich import with_sampling_weights
 from fasthaz._parts import Array, Parts
 from fasthaz._results.intervals import Uncertainty
@@ -25,6 +27,12 @@ from fasthaz_kernels import survival
 from fasthaz_kernels.blocks import pack
 from fasthaz_kernels.likelihood import C, S, Y
 from fasthaz_kernels.patterns import distinct_rows
+
+_NODES = 32
+
+
+def _blocks(packed: dict[Key, Array]) -> int:
+    return sum(map(len, packed.values()))
 
 
 def patients_in(data: Any, estimate: Estimate) -> Parts[Patients]:
@@ -111,6 +119,28 @@ class Population:
 
     def survival(self, times: Array) -> dict[Key, Array]:
         """Each group's mean net survival, as a quantity."""
+        smooth = isinstance(self.uncertainty.estimate.spec.hazard, GeneralHazard) and self.uncertainty.thetas is None
+        if smooth and len(np.unique(times)) > 1.5 * _NODES and self.packed.total(_blocks) > 100:
+            return self._interpolated(times) or self._evaluated(times)
+        return self._evaluated(times)
+
+    def _interpolated(self, times: Array) -> dict[Key, Array] | None:
+        """The curve is analytic in log t, so a Chebyshev series gives many times for the price of `_NODES`.
+
+        None unless the series has converged to ten digits of S and of 1 − S.
+        """
+        logs = np.log(times[times > 0])
+        middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2
+        nodes, result = chebyshev.chebpts1(_NODES), {}
+        for key, curve in self._evaluated(np.exp(middle + half * nodes)).items():
+            series = np.linalg.solve(chebyshev.chebvander(nodes, _NODES - 1), curve.T)
+            if not np.abs(series[-3:]).max() < 1e-10 * min(curve[0].min(), 1 - curve[0].max()):
+                return None
+            result[key] = self.uncertainty.constant(np.ones(len(times)))
+            result[key][:, times > 0] = chebyshev.chebval((logs - middle) / half, series)
+        return result
+
+    def _evaluated(self, times: Array) -> dict[Key, Array]:
         summer = SurvivalSummer(self.uncertainty, times)
         totals: dict[Key, Array] = {}
         spellings: dict[Key, Key] = {}  # Partitions may write one label in different letter cases.

@@ -64,8 +64,9 @@ def hazard_check(
     _style.legend(
         ax,
         pieces,
-        [("Model", {}), ("Piecewise, 95% limits", {"marker": "|", "markersize": 9, "linewidth": 1, "alpha": 0.6})],
+        [("Model", {}), ("Piecewise", {"marker": "|", "markersize": 9, "linewidth": 1, "alpha": 0.6})],
         ", ".join(names),
+        above=True,
     )
     ax.set(xlim=(times[0] - (times[1] - times[0]) / 3, None), ylim=(0, 1.2 * top))
     return ax
@@ -86,7 +87,7 @@ def survival_check(model: Model, *, by: Any = None, data: Cohort | None = None, 
         _style.band(ax, free[name], k)
         ax.plot(times, free[name]["estimate"], color=_style.style(k)["color"], linestyle=":", linewidth=1.2)
         ax.plot(times, fitted[name]["estimate"], **_style.style(k))
-    keys = [("Model", {}), (f"{'Pohar-Perme' if relative else 'Kaplan-Meier'}, 95% band", {"linestyle": ":"})]
+    keys = [("Model", {}), (f"{'Pohar-Perme' if relative else 'Kaplan-Meier'}", {"linestyle": ":"})]
     ax.set(xlim=(0, times[-1]), ylim=(0, np.clip(np.nanmax([c["estimate"].max() for c in free.values()]), 1.02, 1.5)))
-    _style.legend(ax, fitted, keys, ", ".join(names))
+    _style.legend(ax, fitted, keys, ", ".join(names), above=True)
     return ax

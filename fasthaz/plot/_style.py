@@ -51,13 +51,21 @@ def band(ax: Axes, curve: pd.DataFrame, number: int, **options: Any) -> None:
     )
 
 
-def legend(ax: Axes, names: Iterable[str], keys: Sequence[tuple[str, dict[str, Any]]] = (), title: str = "") -> None:
+def legend(
+    ax: Axes,
+    names: Iterable[str],
+    keys: Sequence[tuple[str, dict[str, Any]]] = (),
+    title: str = "",
+    above: bool = False,
+) -> None:
     """A line for each named curve, then grey `keys` for the kinds of mark."""
     entries = [(name, style(k)) for k, name in enumerate(names) if name] + [
         (name, {"color": GREY} | look) for name, look in keys
     ]
     if entries:
         handles, labels = [Line2D([], [], **look) for _, look in entries], ["."] * len(entries)
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "columnspacing": 1.0}
+        place = place if above else {"ncols": 1 + len(entries) // 10}
         box = ax.legend(
             handles,
             labels,
@@ -65,7 +73,7 @@ def legend(ax: Axes, names: Iterable[str], keys: Sequence[tuple[str, dict[str, A
             fontsize="small",
             title_fontsize="small",
             edgecolor="none",
-            ncols=1 + len(entries) // 10,
+            **place,
         )
         for text, (name, _) in zip(box.get_texts(), entries, strict=True):
             text.set_text(literal(name))  # Set afterwards, as matplotlib hides a label that starts with an underscore.

@@ -34,8 +34,8 @@ from fasthaz_kernels.jit import (
     inline,
     kernel,
 )
-from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, get, new_scratch, put, spread, where
-from fasthaz_kernels.products import GROUP, add_products, copy_block, flush, plan_products
+from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, get, new_scratch, pointer_to, put, spread, where
+from fasthaz_kernels.products import Products, add_products, copy_block, flush, plan_products
 from fasthaz_kernels.threads import claim, in_parallel
 
 Y, C, K, S, M, B = range(6)
@@ -59,9 +59,9 @@ def _pair(low: int, high: int) -> int:
 
 @inline
 def _predictor(scratch: OutVector, i: int, which: int, starts: Index, columns: Index, coefficients: Vector) -> Lanes:
-    value = spread(0.0)
+    value, coefficient, column = spread(0.0), pointer_to(coefficients), pointer_to(columns)
     for j in range(starts[which], starts[which + 1]):
-        value += coefficients[j] * get(scratch, _DATA + columns[j], i)
+        value += coefficient[j] * get(scratch, _DATA + column[j], i)
     return value
 
 
@@ -161,7 +161,8 @@ def _likelihood(
     starts: Index,
     columns: Index,
     coefficients: Vector,
-    tasks: IndexMatrix,
+    pairs: IndexMatrix,
+    thirds: Index,
     chunk_blocks: int,
     sums: OutMatrix,
     scores: OutBlocks,
@@ -188,7 +189,7 @@ def _likelihood(
                 if starts[M + 1] > starts[M] + 1:
                     mu = exp(_predictor(scratch, i, M, starts, columns, coefficients))
                 _differentiate(scratch, i, c, k, correction, mu, b, _DATA + data.shape[1] - 1)
-            add_products(tasks, scratch, running, data, block + 1)
+            add_products(pairs, thirds, scratch, running, data, block + 1)
             for which in range(len(scores)):
                 for i in range(BLOCK):
                     scores[which, block, i] = scratch[(_FIRST + which) * BLOCK + i]
@@ -202,8 +203,7 @@ Columns = tuple[tuple[int, ...], ...]  # For each predictor from Y to B, the dat
 class _Plan:
     starts: Index
     columns: Index
-    tasks: IndexMatrix
-    slots: Index  # Of the value, the score, and the Hessian row by row.
+    products: Products  # Its slots are those of the value, the score, and the Hessian row by row.
 
 
 @functools.lru_cache(maxsize=64)
@@ -212,13 +212,13 @@ def _plan(columns: Columns) -> _Plan:
     one = _DATA + ONES
     triples = [(_VALUE, one, one), *((_FIRST + which, row, one) for which, row in terms)]
     triples += [(_pair(p, q), u, v) for (p, u), (q, v) in combinations_with_replacement(terms, 2)]
-    tasks, slots = plan_products(triples)
+    pairs, thirds, slots = plan_products(triples, one)
     size = len(terms)
     hessian, upper = np.empty((size, size), np.int64), np.triu_indices(size)
     hessian[upper] = hessian.T[upper] = slots[1 + size :]
     starts = np.cumsum([0, *map(len, columns)], dtype=np.int64)
     flat = np.array([row for rows in columns for row in rows], np.int64)
-    return _Plan(starts, flat, tasks, np.concatenate([slots[: 1 + size], hessian.ravel()]))
+    return _Plan(starts, flat, Products(pairs, thirds, np.concatenate([slots[: 1 + size], hessian.ravel()])))
 
 
 _NO_SCORES = np.empty((0, 0, 0))
@@ -232,15 +232,27 @@ def log_likelihood(
     `scores`, of shape (6, blocks, BLOCK), receives each patient's derivatives with respect to the predictors.
     """
     plan, step = _plan(columns), chunk_size(len(data))
-    sums = np.empty((-(-len(data) // step), len(plan.tasks) * GROUP))
-    arguments = (address_of(terms), data, plan.starts, plan.columns, coefficients, plan.tasks, step, sums, scores)
+    sums = np.empty((-(-len(data) // step), len(plan.products.thirds)))
+    arguments = (
+        address_of(terms),
+        data,
+        plan.starts,
+        plan.columns,
+        coefficients,
+        *plan.products[:2],
+        step,
+        sums,
+        scores,
+    )
     in_parallel(_likelihood, len(data) // 96, *arguments)
-    totals: OutVector = sums.sum(axis=0)[plan.slots]
+    totals: OutVector = sums.sum(axis=0)[plan.products.slots]
     return totals
 
 
 @kernel
-def _cross_products(counter: OutIndex, data: Blocks, tasks: IndexMatrix, chunk_blocks: int, sums: OutMatrix) -> None:
+def _cross_products(
+    counter: OutIndex, data: Blocks, pairs: IndexMatrix, thirds: Index, chunk_blocks: int, sums: OutMatrix
+) -> None:
     scratch = new_scratch((1 + data.shape[1]) * BLOCK)
     scratch[:BLOCK] = 1.0
     running = new_scratch(sums.shape[1] * NARROW)
@@ -250,19 +262,19 @@ def _cross_products(counter: OutIndex, data: Blocks, tasks: IndexMatrix, chunk_b
             return
         for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
             copy_block(data, block, scratch, 1)
-            add_products(tasks, scratch, running, data, block + 1)
+            add_products(pairs, thirds, scratch, running, data, block + 1)
         flush(running, sums[chunk])
 
 
 @functools.lru_cache(maxsize=64)
-def _cross_plan(rows: tuple[int, ...]) -> tuple[IndexMatrix, Index]:
-    return plan_products([(1 + w, 1 + u, 1 + v) for w in (WEIGHT, DEATHS) for u in rows for v in rows])
+def _cross_plan(rows: tuple[int, ...]) -> Products:
+    return plan_products([(1 + w, 1 + u, 1 + v) for w in (WEIGHT, DEATHS) for u in rows for v in rows], ones=0)
 
 
 def cross_products(data: Blocks, rows: tuple[int, ...]) -> OutBlocks:
     """Σ weight·u·v for each pair of `rows`: over all patients, then over the deaths."""
-    (tasks, slots), step = _cross_plan(rows), chunk_size(len(data))
-    sums = np.empty((-(-len(data) // step), len(tasks) * GROUP))
-    in_parallel(_cross_products, len(data) // 96, data, tasks, step, sums)
+    (pairs, thirds, slots), step = _cross_plan(rows), chunk_size(len(data))
+    sums = np.empty((-(-len(data) // step), len(thirds)))
+    in_parallel(_cross_products, len(data) // 96, data, pairs, thirds, step, sums)
     products: OutBlocks = sums.sum(axis=0)[slots].reshape(2, len(rows), len(rows))
     return products

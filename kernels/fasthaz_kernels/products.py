@@ -1,57 +1,72 @@
 """Sums over patients of products of three scratch rows: the step from per-patient derivatives to score and Hessian."""
 
-from collections import Counter, defaultdict
+import heapq
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from fasthaz_kernels.jit import Blocks, IndexMatrix, OutIndex, OutVector, inline
-from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, get, get_narrow, narrow, prefetch, put, spread, total
+from fasthaz_kernels.jit import Blocks, Index, IndexMatrix, OutVector, inline
+from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, get, get_narrow, narrow, pointer_to, prefetch, put, total
 
-GROUP = 4
+assert BLOCK == 4 * WIDTH
 
 
-def plan_products(triples: Sequence[tuple[int, int, int]]) -> tuple[IndexMatrix, OutIndex]:
-    """Tasks (u, v, w0..w3) for the sums of u·v·w, and the slot of each triple among their results.
+class Products(NamedTuple):
+    pairs: IndexMatrix  # Rows (u, v, end): u·v multiplies each of `thirds` up to `end`. v is −1 if it is all ones.
+    thirds: Index  # One for each sum.
+    slots: Index  # The sum that each requested triple is.
 
-    Equal triples are summed once, and those that share two rows share their loads.
-    """
-    distinct = sorted({tuple(sorted(triple)) for triple in triples})
-    popularity = Counter(pair for triple in distinct for pair in set(combinations(triple, 2)))
-    groups = defaultdict(list)
-    for u, v, w in distinct:
-        pair, third = max([((u, v), w), ((u, w), v), ((v, w), u)], key=lambda choice: popularity[choice[0]])
-        groups[pair].append(third)
-    tasks: list[list[int]] = []
+
+def plan_products(triples: Sequence[tuple[int, int, int]], ones: int) -> Products:
+    """Group the triples under as few pairs as a greedy choice finds, since a pair's product stays in registers."""
+    wanted = [tuple(sorted(triple)) for triple in triples]
+    covers: dict[tuple[int, int], set[tuple[int, ...]]] = defaultdict(set)
+    for triple in wanted:
+        for pair in combinations(triple, 2):
+            covers[pair].add(triple)
+    queue = sorted((-len(covered), ones not in pair, pair) for pair, covered in covers.items())
     slots: dict[tuple[int, ...], int] = {}
-    for pair, thirds in groups.items():
-        for start in range(0, len(thirds), GROUP):
-            some = thirds[start : start + GROUP]
-            slots |= {tuple(sorted((*pair, w))): len(tasks) * GROUP + k for k, w in enumerate(some)}
-            tasks.append([*pair, *some, *some[:1] * (GROUP - len(some))])
-    return np.array(tasks, np.int64), np.array([slots[tuple(sorted(triple))] for triple in triples], np.int64)
+    pairs, thirds = [], list[int]()
+    while queue:
+        claimed, costly, (u, v) = heapq.heappop(queue)
+        left = sorted(triple for triple in covers[u, v] if triple not in slots)
+        if len(left) == -claimed:
+            slots |= {triple: len(thirds) + k for k, triple in enumerate(left)}
+            thirds += [sum(triple) - u - v for triple in left]
+            pairs.append((u, v, len(thirds)) if costly else (u + v - ones, -1, len(thirds)))
+        elif left:
+            heapq.heappush(queue, (-len(left), costly, (u, v)))
+    return Products(*(np.array(part, np.int64) for part in (pairs, thirds, [slots[triple] for triple in wanted])))
 
 
 @inline
-def add_products(tasks: IndexMatrix, scratch: OutVector, running: OutVector, data: Blocks, next_block: int) -> None:
-    """Add one block's products to `running`, which holds `NARROW` numbers a slot. Meanwhile, fetch the next block."""
-    lines = data.shape[1] * BLOCK // 8
-    share = -(-lines // len(tasks))
-    for task in range(len(tasks)):
-        for line in range(task * share, (task + 1) * share):
-            prefetch(data, next_block * data.shape[1], 8 * line)
-        sum0 = sum1 = sum2 = sum3 = spread(0.0)
-        for i in range(0, BLOCK, WIDTH):
-            shared = get(scratch, tasks[task, 0], i) * get(scratch, tasks[task, 1], i)
-            sum0 += shared * get(scratch, tasks[task, 2], i)
-            sum1 += shared * get(scratch, tasks[task, 3], i)
-            sum2 += shared * get(scratch, tasks[task, 4], i)
-            sum3 += shared * get(scratch, tasks[task, 5], i)
-        add_to_slot(running, task * GROUP, narrow(sum0))
-        add_to_slot(running, task * GROUP + 1, narrow(sum1))
-        add_to_slot(running, task * GROUP + 2, narrow(sum2))
-        add_to_slot(running, task * GROUP + 3, narrow(sum3))
+def add_products(
+    pairs: IndexMatrix, thirds: Index, scratch: OutVector, running: OutVector, data: Blocks, next_block: int
+) -> None:
+    """Add one block's products to `running`, which holds `NARROW` numbers a sum. Meanwhile, fetch the next block."""
+    first, pair_of, third_of = 0, pointer_to(pairs), pointer_to(thirds)
+    line, last_line = next_block * data.shape[1] * BLOCK, (next_block + 1) * data.shape[1] * BLOCK
+    for pair in range(len(pairs)):
+        u, v, end = pair_of[3 * pair], pair_of[3 * pair + 1], pair_of[3 * pair + 2]
+        a, b, c, d = get(scratch, u, 0), get(scratch, u, WIDTH), get(scratch, u, 2 * WIDTH), get(scratch, u, 3 * WIDTH)
+        if v >= 0:
+            a, b = a * get(scratch, v, 0), b * get(scratch, v, WIDTH)
+            c, d = c * get(scratch, v, 2 * WIDTH), d * get(scratch, v, 3 * WIDTH)
+        for slot in range(first, end):
+            prefetch(data, 0, line)
+            prefetch(data, 0, line + 8)
+            w, line = third_of[slot], min(line + 16, last_line)
+            lanes = (
+                a * get(scratch, w, 0)
+                + b * get(scratch, w, WIDTH)
+                + c * get(scratch, w, 2 * WIDTH)
+                + d * get(scratch, w, 3 * WIDTH)
+            )
+            add_to_slot(running, slot, narrow(lanes))
+        first = end
 
 
 @inline
