@@ -55,5 +55,8 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize(("name", "run"), [("fasthaz", in_memory), ("fasthaz on 2 Dask workers", on_dask)])
 def bench_fifty_million(record, folder, name, run):
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # A new process, so that its peak memory is its own.
-        record(WORK, name, SIZE, *pool.submit(run, folder).result())
+    rounds = []
+    for _ in range(3):  # A virtual machine is slow to hand out memory that it has not used before.
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # A new process, whose peak memory is its own.
+            rounds.append(pool.submit(run, folder).result())
+    record(WORK, name, SIZE, *min(rounds))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-ROWS = []
+ROWS, EXPS = [], []
 
 
 def one_exp():
@@ -24,7 +24,8 @@ def one_exp():
 def record():
     def add(work, contender, rows, seconds, answer="", memory=np.nan):
         shown = f"{answer:.10g}" if isinstance(answer, float) else str(answer)
-        ROWS.append((work, rows, contender, seconds, seconds / rows / one_exp(), memory, shown))
+        ROWS.append((work, rows, contender, seconds, seconds / rows, memory, shown))
+        EXPS.append(one_exp())
 
     return add
 
@@ -71,12 +72,14 @@ def in_r(record, tmp_path):
 
 def pytest_terminal_summary(terminalreporter):
     table = pd.DataFrame(ROWS, columns=["work", "rows", "contender", "seconds", "exps a row", "peak MB", "answer"])
+    exp = min([*EXPS, one_exp()])  # The least, like the times, so that a noisy moment flatters nobody.
+    table["exps a row"] /= exp
     ours = table[table["contender"] == "fasthaz"].set_index(["work", "rows"])["seconds"]
     table.insert(
         4, "÷ fasthaz", table["seconds"] / ours.reindex(pd.MultiIndex.from_frame(table[["work", "rows"]])).to_numpy()
     )
     table = table.iloc[np.lexsort((table["rows"], pd.factorize(table["work"])[0]))].dropna(axis=1, how="all")
-    terminalreporter.section(f"side by side; one exp is {one_exp() * 1e9:.2f} ns")
+    terminalreporter.section(f"side by side; one exp is {exp * 1e9:.2f} ns")
     terminalreporter.line(
         table.to_string(index=False, na_rep="", float_format=lambda x: f"{x:.4g}" if x < 1e4 else f"{x:.0f}")
     )

@@ -55,7 +55,7 @@ def test_a_new_process_predicts_identically(tmp_path):
         f"4]).to_csv(index=False))"
     )
     pd.testing.assert_frame_equal(
-        pd.read_csv(io.StringIO(python(code, tmp_path)), float_precision="round_trip"),
+        pd.read_csv(io.StringIO(python(code, tmp_path)), engine="pyarrow"),
         model.predict(NEW, [1, 4]),
         check_exact=True,
         check_dtype=False,

@@ -34,7 +34,20 @@ from fasthaz_kernels.jit import (
     inline,
     kernel,
 )
-from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, get, new_scratch, pointer_to, put, spread, where
+from fasthaz_kernels.lanes import (
+    BLOCK,
+    NARROW,
+    WIDTH,
+    Lanes,
+    get,
+    get_narrow,
+    mask_bits,
+    new_scratch,
+    pointer_to,
+    put,
+    spread,
+    where,
+)
 from fasthaz_kernels.products import Products, add_products, copy_block, flush, plan_products
 from fasthaz_kernels.threads import claim, in_parallel
 
@@ -46,7 +59,7 @@ WEIGHT, DEATHS, EXPECTED, FIRST_COLUMN = range(4)
 ONES = -1  # The column of a constant. It is not stored.
 
 # Rows of the scratch block, after the baseline's.
-_VALUE = TERM_ROWS
+_K, _LOG_SCALE, _SCALE, _ALL_CAUSES, _VALUE = range(TERM_ROWS, TERM_ROWS + 5)
 _FIRST = _VALUE + 1  # + predictor
 _SECOND = _FIRST + 6  # + _pair(predictor, predictor)
 _DATA = _SECOND + 21 + 1
@@ -80,10 +93,8 @@ def _frailty_terms(cumhaz: Lanes, b: float) -> tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inline
-def _differentiate(
-    scratch: OutVector, i: int, c: Lanes, k: Lanes, correction: int, mu: Lanes, b: float, cumhaz_row: int
-) -> None:
-    """Fill the rows of the value and of its derivatives with respect to the predictors."""
+def _share_deaths(scratch: OutVector, i: int, k: Lanes, correction: int, mu: Lanes, b: float, cumhaz_row: int) -> None:
+    """Split each death between the two hazards, and fill the rows that need no derivative of the baseline."""
     weight, deaths = get(scratch, _DATA + WEIGHT, i), get(scratch, _DATA + DEATHS, i)
     population = get(scratch, _DATA + EXPECTED, i)
     cumhaz = damping = integral = integral_b = integral_bb = spread(0.0)
@@ -94,63 +105,90 @@ def _differentiate(
             damping, integral, integral_b, integral_bb = _frailty_terms(cumhaz, b)
             population *= damping
 
-    log_scale = c + get(scratch, standard.SHIFT, i)
-    scale = exp(log_scale)
-    hazard = get(scratch, standard.HAZARD, i)
+    log_scale, scale = get(scratch, _LOG_SCALE, i), get(scratch, _SCALE, i)
     # With no population hazard the scale stays in logarithms, where it cannot underflow.
     alone, died = population == 0.0, deaths > 0.0
-    excess = where(died, hazard * where(alone, 1.0, scale), 0.0)
+    excess = where(died, get(scratch, standard.HAZARD, i) * where(alone, 1.0, scale), 0.0)
     all_causes = where(died, population + k * excess, 1.0)
     inverse = 1.0 / all_causes
-    other_share = population * inverse
-    per_k = excess * inverse
-    first = deaths * k * per_k  # δ·w, with w = h_E/(h_E + h_P)
-    second = first * other_share  # δ·w·(1 − w)
-    cross_k = deaths * per_k * other_share
-
-    exposure = weight * scale
-    cumulative = exposure * get(scratch, standard.CUMULATIVE, i)
-    cumulative_y = exposure * hazard
-    cumulative_s = exposure * get(scratch, standard.CUMULATIVE_S, i)
-    psi_y, psi_s = get(scratch, standard.PSI_Y, i), get(scratch, standard.PSI_S, i)
-    value = deaths * (log(all_causes) + where(alone & died, log_scale, 0.0)) - cumulative
-    mixed_y = second * psi_y - cumulative_y
-
-    put(scratch, _FIRST + Y, i, first * psi_y - cumulative_y)
-    put(scratch, _FIRST + C, i, first - cumulative)
-    put(scratch, _FIRST + K, i, deaths * per_k)
-    put(scratch, _FIRST + S, i, first * psi_s - cumulative_s)
-    put(scratch, _pair(Y, Y), i, first * get(scratch, standard.PSI_YY, i) + mixed_y * psi_y)
-    put(scratch, _pair(Y, C), i, mixed_y)
-    put(scratch, _pair(C, C), i, second - cumulative)
-    put(scratch, _pair(Y, K), i, cross_k * psi_y)
+    other_share, per_k = population * inverse, excess * inverse
+    first_k = deaths * per_k
+    cross_k = first_k * other_share
+    put(scratch, _FIRST + K, i, first_k)
     put(scratch, _pair(C, K), i, cross_k)
-    put(scratch, _pair(K, K), i, -deaths * per_k * per_k)
-    put(scratch, _pair(Y, S), i, first * get(scratch, standard.PSI_YS, i) + mixed_y * psi_s)
-    put(scratch, _pair(C, S), i, second * psi_s - cumulative_s)
-    put(scratch, _pair(K, S), i, cross_k * psi_s)
-    curvature_s = first * get(scratch, standard.PSI_SS, i) + second * psi_s * psi_s
-    put(scratch, _pair(S, S), i, curvature_s - exposure * get(scratch, standard.CUMULATIVE_SS, i))
+    put(scratch, _pair(K, K), i, -first_k * per_k)
+    put(scratch, _K, i, k)
+    put(scratch, _ALL_CAUSES, i, all_causes)
+    value = where(alone & died, deaths * log_scale, 0.0)
 
     if correction != NO_CORRECTION:
-        other_deaths, mass = deaths * other_share, weight * mu
+        second, other_deaths, mass = k * cross_k, deaths * other_share, weight * mu
         value -= mass * integral - weight * cumhaz
         put(scratch, _FIRST + M, i, other_deaths - mass * integral)
-        put(scratch, _pair(Y, M), i, -second * psi_y)
         put(scratch, _pair(C, M), i, -second)
         put(scratch, _pair(K, M), i, -cross_k)
-        put(scratch, _pair(S, M), i, -second * psi_s)
         put(scratch, _pair(M, M), i, second - mass * integral)
         if correction == FRAILTY:
             d = cumhaz * damping  # −∂log(population hazard)/∂b
             put(scratch, _FIRST + B, i, -other_deaths * d - mass * integral_b)
-            put(scratch, _pair(Y, B), i, second * d * psi_y)
             put(scratch, _pair(C, B), i, second * d)
             put(scratch, _pair(K, B), i, cross_k * d)
-            put(scratch, _pair(S, B), i, second * d * psi_s)
             put(scratch, _pair(M, B), i, -second * d - mass * integral_b)
             put(scratch, _pair(B, B), i, (other_deaths + second) * d * d - mass * integral_bb)
     put(scratch, _VALUE, i, value)
+
+
+@inline
+def _add_logarithms(scratch: OutVector) -> None:
+    """Add δ·log(t·h_P + t·h_E) to the value. Where no row has a weight, one logarithm of a product serves for four."""
+    product, odd = spread(1.0), 0  # A bit of `odd` is set by a weight, or by a value that could ruin the product.
+    for i in range(0, BLOCK, WIDTH):
+        all_causes, deaths = get(scratch, _ALL_CAUSES, i), get(scratch, _DATA + DEATHS, i)
+        product *= all_causes
+        odd |= mask_bits((all_causes > 1e-70) & (all_causes < 1e70) & (deaths * deaths == deaths)) ^ (2**WIDTH - 1)
+    for i in range(0, BLOCK if odd else WIDTH, WIDTH):
+        logarithm = log(get(scratch, _ALL_CAUSES, i) if odd else product)
+        put(
+            scratch,
+            _VALUE,
+            i,
+            get(scratch, _VALUE, i) + (get(scratch, _DATA + DEATHS, i) * logarithm if odd else logarithm),
+        )
+
+
+@inline
+def _chain_rule(scratch: OutVector, i: int, correction: int) -> None:
+    """The other derivatives. Its chains are short and its values many, so narrow lanes keep them in registers."""
+    k, exposure, cross_k = (
+        get_narrow(scratch, _K, i),
+        get_narrow(scratch, _DATA + WEIGHT, i) * get_narrow(scratch, _SCALE, i),
+        get_narrow(scratch, _pair(C, K), i),
+    )
+    first = k * get_narrow(scratch, _FIRST + K, i)  # δ·w, with w = h_E/(h_E + h_P)
+    second = k * cross_k  # δ·w·(1 − w)
+    cumulative = exposure * get_narrow(scratch, standard.CUMULATIVE, i)
+    cumulative_y = exposure * get_narrow(scratch, standard.HAZARD, i)
+    cumulative_s = exposure * get_narrow(scratch, standard.CUMULATIVE_S, i)
+    psi_y, psi_s = get_narrow(scratch, standard.PSI_Y, i), get_narrow(scratch, standard.PSI_S, i)
+    mixed_y = second * psi_y - cumulative_y
+    curvature_s = first * get_narrow(scratch, standard.PSI_SS, i) + second * psi_s * psi_s
+
+    put(scratch, _VALUE, i, get_narrow(scratch, _VALUE, i) - cumulative)
+    put(scratch, _FIRST + Y, i, first * psi_y - cumulative_y)
+    put(scratch, _FIRST + C, i, first - cumulative)
+    put(scratch, _FIRST + S, i, first * psi_s - cumulative_s)
+    put(scratch, _pair(Y, Y), i, first * get_narrow(scratch, standard.PSI_YY, i) + mixed_y * psi_y)
+    put(scratch, _pair(Y, C), i, mixed_y)
+    put(scratch, _pair(C, C), i, second - cumulative)
+    put(scratch, _pair(Y, K), i, cross_k * psi_y)
+    put(scratch, _pair(Y, S), i, first * get_narrow(scratch, standard.PSI_YS, i) + mixed_y * psi_s)
+    put(scratch, _pair(C, S), i, second * psi_s - cumulative_s)
+    put(scratch, _pair(K, S), i, cross_k * psi_s)
+    put(scratch, _pair(S, S), i, curvature_s - exposure * get_narrow(scratch, standard.CUMULATIVE_SS, i))
+    for which in range(M, M + correction):
+        cross_c = get_narrow(scratch, _pair(C, which), i)
+        put(scratch, _pair(Y, which), i, cross_c * psi_y)
+        put(scratch, _pair(S, which), i, cross_c * psi_s)
 
 
 @kernel
@@ -183,12 +221,18 @@ def _likelihood(
             for i in range(0, BLOCK, WIDTH):
                 put(scratch, standard.Y, i, _predictor(scratch, i, Y, starts, columns, coefficients))
             fill_terms(baseline, scratch, BLOCK, s)
+            for i in range(0, BLOCK, WIDTH):  # Short loops let the processor overlap their rounds.
+                log_scale = _predictor(scratch, i, C, starts, columns, coefficients) + get(scratch, standard.SHIFT, i)
+                put(scratch, _LOG_SCALE, i, log_scale)
+                put(scratch, _SCALE, i, exp(log_scale))
             for i in range(0, BLOCK, WIDTH):
-                c = _predictor(scratch, i, C, starts, columns, coefficients)
                 k = _predictor(scratch, i, K, starts, columns, coefficients)
                 if starts[M + 1] > starts[M] + 1:
                     mu = exp(_predictor(scratch, i, M, starts, columns, coefficients))
-                _differentiate(scratch, i, c, k, correction, mu, b, _DATA + data.shape[1] - 1)
+                _share_deaths(scratch, i, k, correction, mu, b, _DATA + data.shape[1] - 1)
+            _add_logarithms(scratch)
+            for i in range(0, BLOCK, NARROW):
+                _chain_rule(scratch, i, correction)
             add_products(pairs, thirds, scratch, running, data, block + 1)
             for which in range(len(scores)):
                 for i in range(BLOCK):
