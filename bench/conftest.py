@@ -71,6 +71,8 @@ def in_r(record, tmp_path):
 
 
 def pytest_terminal_summary(terminalreporter):
+    if not ROWS:
+        return
     table = pd.DataFrame(ROWS, columns=["work", "rows", "contender", "seconds", "exps a row", "peak MB", "answer"])
     exp = min([*EXPS, one_exp()])  # The least, like the times, so that a noisy moment flatters nobody.
     table["exps a row"] /= exp
