@@ -64,7 +64,8 @@ def legend(
     ]
     if entries:
         handles, labels = [Line2D([], [], **look) for _, look in entries], ["."] * len(entries)
-        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "columnspacing": 1.0}
+        across = len(entries) if sum(len(name) + 6 for name, _ in entries) < 64 else 3
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": across, "columnspacing": 1}
         place = place if above else {"ncols": 1 + len(entries) // 10}
         box = ax.legend(
             handles,
