@@ -15,6 +15,7 @@ import fasthaz as fh
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 FORMULA = "agec + sex + w"
+DATED_FLAGS = ["--diagnosis=dx", "--exit=exit", "--age=age", "--event=dead", "--life-table=us"]
 
 
 def shared(relative):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import cohort_of, colon, command, dated_cohort, plain_cumhaz, registry, shared, simulated
+from support import DATED_FLAGS, cohort_of, colon, command, dated_cohort, plain_cumhaz, registry, shared, simulated
 
 import fasthaz as fh
 
@@ -41,6 +41,7 @@ def test_estimates_match_the_plain_loop(seed):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*not by sex")
 def test_high_rates_lose_no_accuracy():
     frame = registry(200).assign(time=lambda d: d["time"] / 4, dead=1)
     table = fh.LifeTable(pd.DataFrame({"age": [0, 110], "rate": 6.0}))
@@ -75,6 +76,7 @@ def test_weights_equal_repeated_rows_in_every_estimator():
     assert fh.log_rank(weighted, "stage", strata="sex") == pytest.approx(fh.log_rank(repeated, "stage", strata="sex"))
 
 
+@pytest.mark.filterwarnings("ignore:.*not by sex")
 def test_with_no_population_deaths_the_test_is_the_usual_log_rank():
     frame = registry(whole_days=False)
     cohort = dated_cohort(frame, exit=None, time="time", life_table=pd.DataFrame({"age": [0, 110], "rate": 0.0}))
@@ -125,16 +127,7 @@ def test_netsurv_command(tmp_path):
     frame = registry()
     frame.assign(man=1 * (frame["sex"] == "Male")).drop(columns="sex").to_csv(tmp_path / "a.csv", index=False)
     flags = [
-        "--diagnosis",
-        "dx",
-        "--exit",
-        "exit",
-        "--age",
-        "age",
-        "--event",
-        "dead",
-        "--life-table",
-        "us",
+        *DATED_FLAGS,
         "--match",
         "sex=man",
         "--by",

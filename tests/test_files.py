@@ -135,7 +135,7 @@ def test_ambiguous_forms_name_their_option(tmp_path):
     assert [dated_cohort(frame, date_format=order).time[0] * 365.25 for order in ("dmy", "mdy")] == pytest.approx(
         [395, 366]
     )
-    with pytest.raises(fh.DataError, match="four-digit years"):
+    with pytest.raises(fh.DataError, match="four-digit year"):
         dated_cohort(frame.assign(dx="13/04/10"))
     (tmp_path / "a.csv").write_text("t;d\n1,234;1\n2,500;0\n")
     with pytest.raises(fh.DataError, match="decimal="):

@@ -210,3 +210,31 @@ def test_compare_tests_nested_models_only():
 def test_bad_models_are_refused(formula, options, message):
     with pytest.raises(fh.DataError, match=message):
         fh.fit(cohort_of(simulated()), formula, **options)
+
+
+def test_compare_finds_nesting_from_the_columns_not_their_names():
+    cohort = cohort_of(simulated())
+
+    def tested(small, large, other=cohort, **options):
+        models = [fh.fit(cohort, small, **options), fh.fit(other, large, **options)]
+        return fh.compare(models)["df"].max()
+
+    assert tested("agec + w", "ns(agec, df=3) + w", baseline=fh.Spline(3)) == 2
+    assert tested("poly(agec, 2)", "poly(agec, 3)", structure="PH") == 1
+    assert tested("sex + stage", "C(sex):stage", structure="PH") == 2
+    assert tested("agec", "poly(agec, 2)", structure="AFT") == 1
+    assert tested("agec", "poly(agec, 2)", intercept=True) == 2
+    assert np.isnan(tested("agec", "poly(agec, 2)"))  # poly() centres, which without an intercept is another model.
+    assert np.isnan(tested("agec", "sex + w", structure="AFT"))
+    assert tested("w", "w + sex", cohort_of(simulated().iloc[::-1]), structure="AFT") == 1
+    assert np.isnan(tested("w", "w + sex", cohort_of(simulated().assign(w=lambda d: d["agec"])), structure="AFT"))
+
+
+@pytest.mark.filterwarnings("ignore:Another maximum")
+def test_no_chi_square_test_where_the_null_leaves_parameters_free():
+    weibull = fh.fit(cohort_of(simulated()), FORMULA, structure="PH", baseline="weibull")
+    assert fh.compare([weibull, fitted()])["p_value"].isna().all()
+    cohort = cohort_of(simulated(seed=11, shape=(3.0, 0.8, 1.0), time=(0, 0, 0)))
+    models = [fh.fit(cohort, FORMULA, structure=structure) for structure in ("PH", "GH")]
+    with pytest.warns(fh.FitWarning, match="too small a p-value"):
+        fh.compare(models)

@@ -108,10 +108,16 @@ def test_probabilities_groups_and_gaps():
 
 def test_rows_outside_the_table_are_counted():
     frame = registry()
-    past = (frame["exit"] > "2006-01-01").sum()
+    past, far_past = ((frame["exit"] > day).sum() for day in ("2010-01-01", "2006-01-01"))
     assert f"{past} rows followed past the life table's last year" in repr(
-        dated_cohort(frame, life_table=us().query("year <= 2005"))
+        dated_cohort(frame, life_table=us().query("year <= 2009"))
     )
+    with pytest.warns(fh.FitWarning, match=f"{far_past} rows followed past the life table's last year"):
+        dated_cohort(frame, life_table=us().query("year <= 2005"))
+    with pytest.warns(fh.FitWarning, match="past the life table's last age"):
+        dated_cohort(frame, life_table=us().query("age <= 84"))
+    with pytest.warns(fh.FitWarning, match="400 rows given the same rates whatever their sex"):
+        dated_cohort(frame, life_table=fh.LifeTable.us().select(sex=1))
     with pytest.warns(fh.FitWarning, match=f"{(frame['dx'] < '1997').sum()} rows diagnosed before"):
         dated_cohort(frame, life_table=us().query("year >= 1997"))
 

@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 from scipy import integrate
 from support import (
+    DATED_FLAGS,
     colon,
     command,
     dated_cohort,
     fitted,
+    gradient,
     plain_cumhaz,
     plain_hazards,
     registry,
@@ -57,6 +59,7 @@ def test_restricted_mean():
     assert fitted().restricted_mean([0])["estimate"][0] == 0
 
 
+@pytest.mark.filterwarnings("ignore:The model does not use")
 def test_contrasts():
     one, zero = ROWS.assign(w=1), ROWS.assign(w=0)
     assert_measures(fitted().contrast([2], "w", 1, 0, data=ROWS), lambda p: net(p, one, 2) - net(p, zero, 2))
@@ -121,29 +124,23 @@ def test_pohar_perme_standardised_and_conditional():
     )
 
 
-def test_crude_probabilities_without_a_model():
-    frame = registry(300)
-    grid = np.unique([0, 4, *frame["time"][frame["time"] < 4]])
-    risk, died = (
-        frame["time"].to_numpy()[:, None] >= grid[1:],
-        (frame["time"].to_numpy()[:, None] == grid[1:]) * frame[["dead"]].to_numpy(),
-    )
-    expected, hazards = (
-        (risk * np.diff(plain_cumhaz(frame, grid))).sum(axis=0) / risk.sum(axis=0),
-        died.sum(axis=0) / risk.sum(axis=0),
-    )
+@pytest.mark.parametrize("late", [0, 0.5])
+def test_crude_probabilities_without_a_model(late):
+    frame = registry(300).assign(entry=lambda d: late * d["time"] * (d.index % 2), count=lambda d: 1 + d.index % 3)
+    time, entry, dead = (frame[[name]].to_numpy() for name in ("time", "entry", "dead"))
+    grid = np.unique([0, 4, *time[time < 4], *entry[entry < 4]])
+    risk, died = (time >= grid[1:]) & (entry < grid[1:]), (time == grid[1:]) * dead
+    rates, weights = risk * np.diff(plain_cumhaz(frame, grid)), frame["count"].to_numpy(float)
 
-    def chances(hazards):
-        alive = np.cumprod(np.append(1, 1 - hazards))
-        return np.array([1 - alive[-1] - alive[:-1] @ expected, alive[:-1] @ expected])
+    def chances(weights):
+        alive = np.cumprod(np.append(1, 1 - weights @ died / (weights @ risk)))
+        other = alive[:-1] @ (weights @ rates / (weights @ risk))
+        return np.array([1 - alive[-1] - other, other])
 
-    slopes = np.array([(chances(hazards + step) - chances(hazards)) / 1e-6 for step in 1e-6 * np.eye(len(hazards))])
-    errors = np.sqrt(hazards * (1 - hazards) / risk.sum(axis=0) @ slopes**2)
-    np.testing.assert_allclose(
-        fh.crude_probability(dated_cohort(frame), [4])[["estimate", "std_error"]].T,
-        [chances(hazards), errors],
-        rtol=1e-6,
-    )
+    table = fh.crude_probability(dated_cohort(frame, entry="entry", weights="count"), [1, 4]).query("time == 4")
+    np.testing.assert_allclose(table["estimate"], chances(weights), rtol=1e-6)
+    # The infinitesimal jackknife, of which the library holds one factor constant over short steps.
+    np.testing.assert_allclose(table["std_error"], np.sqrt(weights @ gradient(chances, weights) ** 2), rtol=0.005)
 
 
 def test_crude_probabilities_match_relsurv():
@@ -175,16 +172,7 @@ def test_bad_requests_are_refused():
 def test_the_commands_standardise(tmp_path):
     registry(2000).to_csv(tmp_path / "a.csv", index=False)
     flags = [
-        "--diagnosis",
-        "dx",
-        "--exit",
-        "exit",
-        "--age",
-        "age",
-        "--event",
-        "dead",
-        "--life-table",
-        "us",
+        *DATED_FLAGS,
         "--times",
         "2",
         "--standard",

@@ -35,6 +35,7 @@ def test_predictions_match_the_formulas(kind, pick):
     assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
 
 
+@pytest.mark.filterwarnings("ignore:The model does not use")
 def test_net_survival_matches_the_formulas():
     frame, table = simulated(), fitted().net_survival([0.5, 4], by="stage")
     assert list(table) == ["stage", *CURVE]
@@ -47,6 +48,7 @@ def test_net_survival_matches_the_formulas():
         assert (row.estimate, row.std_error, row.upper) == pytest.approx((value, error, upper), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The model does not use")
 def test_subgroups_by_every_route_agree():
     frame, model = simulated(), fitted()
     expected = model.net_survival([2], by=["sex", "stage"]).iloc[[3], 2:].reset_index(drop=True)
@@ -69,6 +71,7 @@ def test_simulation_intervals_are_seeded_and_tend_to_the_delta_ones():
     np.testing.assert_allclose(first, model.net_survival([0, 1, 4], data=rows), atol=0.0005)
 
 
+@pytest.mark.filterwarnings("ignore:.*far past the longest")
 def test_time_zero_the_far_future_and_rows_that_lack_levels():
     frame = simulated()
     model = fh.fit(cohort_of(frame), "ns(agec, df=2) + stage", structure="PH")
@@ -102,6 +105,7 @@ def test_bad_requests_are_refused():
 
 
 @pytest.mark.parametrize("times", [np.linspace(0, 5, 101), np.geomspace(1e-9, 1e4, 60)])
+@pytest.mark.filterwarnings("ignore:.*far past the longest")
 def test_many_times_at_once_equal_a_few_at_a_time(times):
     rows = simulated(20_000)
     separate = pd.concat([fitted().net_survival(some, data=rows) for some in np.array_split(times, 4)])

@@ -30,6 +30,7 @@ def plain_spline(x, knots):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*far past the longest")
 def test_the_model_follows_its_formula():
     frame = simulated().assign(age=lambda d: d["agec"] + 70)
     model = fh.fit(cohort_of(frame), "age + w", baseline=fh.Spline(4, time_varying={"age": [0.7, 2]}))
@@ -74,6 +75,7 @@ def test_derivatives(seed, df, varying, correction):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*late entrants")
 def test_one_degree_of_freedom_is_the_weibull():
     cohort = cohort_of(
         simulated().assign(entry=lambda d: d["time"] * (d.index % 2) / 2, n=lambda d: 1 + d.index % 3),

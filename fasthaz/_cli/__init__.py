@@ -12,6 +12,7 @@ from fasthaz._cli.options import (
     By,
     CohortFlags,
     FileFlags,
+    Given,
     Level,
     ModelFlags,
     Output,
@@ -59,6 +60,8 @@ def fit(
     times: Times = None,
     by: By = None,
     standard: Standard = None,
+    given: Given = None,
+    where: Annotated[str | None, Option(help="Give net survival for a subgroup, as 'age >= 70'.")] = None,
     level: Level = 0.95,
     output: Output = None,
     save: Annotated[Path | None, Option(help="Save the best model to this .json file.")] = None,
@@ -66,7 +69,7 @@ def fit(
     """Fit and compare models, then print the best and its net survival."""
     from fasthaz._cli import analyses
 
-    analyses.fit(file, cohort, model, times, by, standard, level, output, save)
+    analyses.fit(file, cohort, model, times, by, standard, given, where, level, output, save)
 
 
 @app.command()
@@ -77,6 +80,7 @@ def netsurv(
     times: Times = None,
     by: By = None,
     standard: Standard = None,
+    given: Given = None,
     method: Annotated[
         str, Option(help="pohar-perme, ederer2, kaplan-meier, or crude for crude probabilities of death.")
     ] = "pohar-perme",
@@ -86,7 +90,7 @@ def netsurv(
     """Estimate net survival without a model, and test it between groups."""
     from fasthaz._cli import analyses
 
-    analyses.netsurv(file, cohort, times, by, standard, method, level, output)
+    analyses.netsurv(file, cohort, times, by, standard, given, method, level, output)
 
 
 @app.command()

@@ -20,7 +20,6 @@ from fasthaz._results.model import Model
 from fasthaz._results.printing import heading
 
 TABLE_FILES = (".csv", ".json", ".xlsx")
-_STANDARDISED = ", standardised for age"
 
 
 def _standard(text: str | None) -> Any:
@@ -30,9 +29,15 @@ def _standard(text: str | None) -> Any:
     return dict(zip(numbers(list(given), "--standard"), numbers(list(given.values()), "--standard"), strict=False))
 
 
-def times_for(cohort: Cohort, given: str | None) -> list[float]:
-    """The times asked for, or round ones within follow-up."""
-    return numbers(given, "--times") or cohort._usual_times()
+def times_for(cohort: Cohort, asked: list[str] | None, given: float | None = None) -> list[float]:
+    """The times asked for, or round ones within follow-up and after `given`."""
+    usual = [time for time in cohort._usual_times() if time > (given or 0)]
+    return numbers(asked, "--times") or usual or [float(cohort.time.max())]
+
+
+def _qualified(title: str, level: float, standard: Any = None, given: float | None = None, where: Any = None) -> str:
+    parts = [title, f"given survival to {given:g}" if given else "", f"where {where}" if where else ""]
+    return ", ".join(filter(None, [*parts, "standardised for age" * bool(standard), f"with {100 * level:g}% limits"]))
 
 
 def save(output: Path | None, tables: dict[str, pd.DataFrame], inputs: list[Path | str]) -> None:
@@ -56,12 +61,12 @@ def survival_title(cohort: Cohort) -> str:
 
 
 def present(
-    cohort: Cohort, best: Model, times: str | None, by: list[str], level: float, standard: Any = None
+    cohort: Cohort, best: Model, times: list[str] | None, by: list[str], level: float, **options: Any
 ) -> dict[str, pd.DataFrame]:
     show("Models, best first", brief(best.selection))
     say(f"\n{best}")
-    survival = best.net_survival(times_for(cohort, times), by=by, standard=standard, level=level)
-    show(f"{survival_title(cohort)}{_STANDARDISED * bool(standard)}, with {100 * level:g}% limits", survival)
+    survival = best.net_survival(times_for(cohort, times, options.get("given")), by=by, level=level, **options)
+    show(_qualified(survival_title(cohort), level, **options), survival)
     parameters = best.summary(level=level).reset_index()
     return {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
 
@@ -70,9 +75,11 @@ def fit(
     file: Path,
     flags: CohortFlags,
     model: ModelFlags,
-    times: str | None,
+    times: list[str] | None,
     by: list[str] | None,
     standard: str | None,
+    given: float | None,
+    where: str | None,
     level: float,
     output: Path | None,
     keep: Path | None,
@@ -83,7 +90,8 @@ def fit(
     recipes(model)  # A mistake in the flags shows before a large file is read.
     cohort, inputs = open_cohort(file, flags, output)
     best = choose_model(cohort, model)
-    save(output, present(cohort, best, times, items(by), level, _standard(standard)), inputs)
+    tables = present(cohort, best, times, items(by), level, standard=_standard(standard), given=given, where=where)
+    save(output, tables, inputs)
     if keep is not None:
         best.save(keep)
         say(f"\nSaved the model as {keep}")
@@ -92,9 +100,10 @@ def fit(
 def netsurv(
     file: Path,
     flags: CohortFlags,
-    times: str | None,
+    times: list[str] | None,
     by: list[str] | None,
     standard: str | None,
+    given: float | None,
     method: str,
     level: float,
     output: Path | None,
@@ -105,18 +114,22 @@ def netsurv(
         "kaplan-meier": ("Overall survival by Kaplan-Meier", kaplan_meier),
         "crude": ("Crude probabilities of death", crude_probability),
     }
-    title, estimator = methods[choose("method", method, list(methods))]
-    if standard is not None and estimator is not pohar_perme:
-        raise DataError("--standard works with Pohar-Perme. Leave out --method.")
+    title, estimator = methods[choose("method", method.replace("_", "-"), list(methods))]
+    options = {
+        name: value for name, value in (("standard", _standard(standard)), ("given", given)) if value is not None
+    }
+    if options and estimator is not pohar_perme:
+        raise DataError("--standard and --given work with Pohar-Perme. Leave out --method.")
     cohort, inputs = open_cohort(file, flags, output)
-    at, options = times_for(cohort, times), {"standard": _standard(standard)} if standard else {}
+    at = times_for(cohort, times, given)
     curves = estimator(cohort, at, by=items(by), level=level, **options)
     tables = {"net_survival" if estimator is pohar_perme else estimator.__name__: curves}
-    show(f"{title}{_STANDARDISED * bool(standard)}, with {100 * level:g}% limits", curves)
+    show(_qualified(title, level, **options), curves)
     if estimator is pohar_perme and len(curves) > len(at):
         try:
             tables["test"] = pd.DataFrame([log_rank(cohort, items(by))])
-            show("Log-rank-type test of equal net survival" + ", not standardised" * bool(standard), tables["test"])
+            caveats = ", not standardised" * bool(standard) + ", from diagnosis" * bool(given)
+            show(f"Log-rank-type test of equal net survival{caveats}", tables["test"])
         except DataError as error:
             warn(str(error))
     save(output, tables, inputs)
@@ -127,7 +140,7 @@ def explain(
     flags: CohortFlags,
     model: ModelFlags,
     ranking: RankingFlags,
-    times: str | None,
+    times: list[str] | None,
     level: float,
     output: Path | None,
 ) -> None:

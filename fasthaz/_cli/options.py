@@ -17,10 +17,11 @@ if TYPE_CHECKING:
 
 Text = str | None
 Many = list[str] | None
-Times = Annotated[Text, Option(help="Years, as 1,5,10. [default: 1, 2, 3, 5 and 10, within follow-up]")]
+Times = Annotated[Many, Option(help="Years, as 1,5,10. [default: 1, 2, 3, 5 and 10, within follow-up]")]
 By = Annotated[Many, Option(help="Column that forms groups. Repeat it, or separate with commas.")]
 Output = Annotated[Path | None, Option("--output", "-o", help="Write the tables to this .csv, .json or .xlsx file.")]
 Standard = Annotated[Text, Option(help="Standardise for age: ICSS1, ICSS2, ICSS3, or weights as 0=0.3,60=0.4,75=0.3.")]
+Given = Annotated[float | None, Option(help="Condition on net survival to this many years.")]
 Level = Annotated[float, Option(help="Confidence level.")]
 
 
@@ -93,7 +94,7 @@ class CohortFlags(FileFlags):
 
         own = {f.name for f in fields(self)} - {f.name for f in fields(FileFlags)} - {"select"}
         options = {name: getattr(self, name) for name in own}
-        options["dead"], options["period"] = items(self.dead) or None, items(self.period) or None
+        options["dead"], options["period"] = items(self.dead) or None, items((self.period or "").strip("()[] ")) or None
         options["match"] = pairs(items(self.match), "--match", "sex=gender") or None
         recodes = (text.partition(":") for text in self.recode or [])
         options["recode"] = {
@@ -127,7 +128,7 @@ class ModelFlags:
         Many,
         Option(
             help="ew, weibull, pgw, gengamma, gamma, lognormal, loglogistic, frechet, spline, or all. "
-            "Several are compared. [default: ew]"
+            "Several are compared. [default: ew; spline with --df, --knots or --time-varying]"
         ),
     ] = None
     df: Annotated[Many, Option(help="Degrees of freedom of a spline baseline; several are compared. [default: 5]")] = (

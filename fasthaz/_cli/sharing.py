@@ -21,7 +21,7 @@ _ROWS_SHOWN = 200
 
 
 def write_page(
-    model: Model, path: Path, times: str | None, by: list[str], workbook: Path | None, title: str, level: float
+    model: Model, path: Path, times: list[str] | None, by: list[str], workbook: Path | None, title: str, level: float
 ) -> None:
     from fasthaz._report.page import write_report
 
@@ -34,7 +34,7 @@ def report(
     file: Path,
     flags: CohortFlags,
     model: ModelFlags,
-    times: str | None,
+    times: list[str] | None,
     by: list[str] | None,
     level: float,
     output: Path,
@@ -53,7 +53,7 @@ def predict(
     file: Path,
     reading: FileFlags,
     flags: PredictionFlags,
-    times: str | None,
+    times: list[str] | None,
     level: float,
     output: Path | None,
 ) -> None:
@@ -61,6 +61,8 @@ def predict(
     model = load(saved)
     changes: Changes = Counter()
     frame = as_frame(reading.source(file), changes, model._estimate.hazard_variables)
+    if frame.empty:
+        raise DataError(f"{file.name} has no rows. Check that it is the right file.")
     for note in (
         *(f"{change}." for change in describe_changes(changes)),
         *(f"When fitted: {note}" for note in model.warnings),

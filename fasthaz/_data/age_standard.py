@@ -44,21 +44,27 @@ class AgeStandard:
                 "standard= takes 'ICSS1', 'ICSS2' or 'ICSS3'; five weights for their age groups; or a positive weight "
                 "for the age at which each group starts, as in {0: 0.3, 60: 0.4, 75: 0.3}."
             )
+        if 0.015 < abs(weights.sum() - 1) < 0.5:
+            warn(f"The weights in standard= add up to {weights.sum():.4g}, and were scaled to add up to 1.")
         return cls(tuple(starts.tolist()), tuple((weights / weights.sum()).tolist()))
 
     def label(self, band: int) -> str:
         start = self.starts[band]
         return f"{start:g}+" if band == len(self.starts) - 1 else f"{start:g}-{self.starts[band + 1] - 1:g}"
 
-    def banded(self, parts: Parts[Patients], age: str | None) -> Parts[Patients]:
-        """The patients with a column for their band, and without those who are too young for any."""
+    def banded(self, parts: Parts[Patients], age: str | None, usual: str | None = None) -> Parts[Patients]:
+        """The patients with a column for their band, and without those who are too young for any.
+
+        Their age is the column `age`, or else their cohort's, or else the column `usual`, or else the column "age".
+        """
+        name = age or usual or "age"
 
         def band(patients: Patients) -> Patients:
             ages = patients.age if age is None else None
             if ages is None:
-                if age is None and not matching_columns(patients.frame, "age"):
+                if age is None and not matching_columns(patients.frame, name):
                     raise DataError("Age standardisation needs the age at diagnosis. Name its column with age=.")
-                ages = non_negative(patients.frame, find_column(patients.frame, age or "age", "age="), "age", Counter())
+                ages = non_negative(patients.frame, find_column(patients.frame, name, "age="), "age", Counter())
             bands = np.searchsorted(self.starts, ages, "right") - 1
             patients = replace(patients, frame=patients.frame.assign(**{BAND: bands}))
             return patients if bands.min(initial=0) >= 0 else patients.take(bands >= 0)

@@ -29,6 +29,7 @@ MISSING = (
     "#VALUE!",
     "#REF!",
     "#NUM!",
+    *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's kinds of missing.
 )
 _MISSING = {fold(text) for text in MISSING}
 _NUMBER = re.compile(r"([+-]?[\d.,' ]*\d[.,]?(?:e[+-]?\d+)?) ?(\+?) ?(?:years?|yrs?)?")

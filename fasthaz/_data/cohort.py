@@ -14,8 +14,8 @@ from fasthaz._data.cells import Changes
 from fasthaz._data.files import Source, as_parts, describe_changes
 from fasthaz._data.follow_up import OLDEST, UNITS_A_YEAR, Options, follow_up
 from fasthaz._data.patients import Patients
-from fasthaz._data.plausibility import check_units, expected_deaths
-from fasthaz._data.status import check_codes_seen
+from fasthaz._data.plausibility import check_units
+from fasthaz._data.status import check_codes_seen, check_meanings, describe_statuses
 from fasthaz._errors import DataError, choose, counted, positive_number, warn
 from fasthaz._parts import Array, Parts
 
@@ -152,7 +152,11 @@ class Cohort:
                 f"There are no deaths in {options.columns['event']!r} during follow-up. Check that 1 means death, "
                 "or name the codes that do with dead=."
             )
-        doubts += check_units(self._parts, options, findings.longest, self._size, self._deaths, self._expected)
+        doubts += check_meanings(options.columns["event"], findings.statuses, self._is_relative)
+        self._statuses = describe_statuses(findings.statuses)
+        # A cut at 10 "years" would hide that the times are months.
+        deaths, expected = findings.uncut if findings.uncut.any() else (self._deaths, self._expected)
+        doubts += check_units(self._parts, options, findings.longest, self._size, deaths, expected)
         if findings.sex_codes == {"1"}:
             doubts.append("Every patient has sex 1, which was read as male. If it means female, say so with recode=.")
         self._doubts = doubts
@@ -162,12 +166,13 @@ class Cohort:
 
     def _count(self) -> None:
         rows, self._size, self._deaths, self._years = self._parts.total(Patients.totals)
-        self._rows, self._expected = int(rows), self._parts.total(expected_deaths)
+        self._rows, self._expected = int(rows), self._parts.total(Patients.expected_deaths)
 
     def _of(self, patients: Patients) -> "Cohort":
         """Some of these patients, as a cohort of their own."""
         subset = copy.copy(self)
         subset._parts, subset._rows_read, subset._changes = Parts(patients), len(patients), []
+        subset._statuses = []
         subset._count()
         return subset
 
@@ -241,14 +246,17 @@ class Cohort:
             )
         return counts | {"Person-years": f"{self._years:,.1f}"}
 
+    def _notes(self) -> list[str]:
+        return [*self._statuses, *(self._changes or ["No row was changed or left out"])]
+
     def __repr__(self) -> str:
         lines = [f"Cohort for {'excess mortality' if self._is_relative else 'overall survival'}"]
         lines += [f"  {name:<16}{value}" for name, value in self._counts().items()]
-        lines += [f"  {note}" for note in self._changes] or ["  No row was changed or left out."]
+        lines += [f"  {note}" for note in self._notes()]
         return "\n".join([*lines, *(f"  Warning: {doubt}" for doubt in self._doubts)])
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in (*self._changes, *self._doubts))
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in (*self._notes(), *self._doubts))
         return f"{pd.DataFrame([self._counts()]).to_html(index=False)}<ul>{notes}</ul>"
 
 

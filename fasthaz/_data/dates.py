@@ -36,6 +36,10 @@ class Moments:
     values: Any
     in_days: bool
 
+    @property
+    def whole_years(self) -> bool:
+        return not self.in_days and not (self.values % 1).any()
+
     def years(self) -> Array:
         """Decimal years, in which each 1 January is a whole number."""
         if not self.in_days or not self.values.size:
@@ -82,8 +86,11 @@ def _candidates(value: Any) -> dict[str, float]:
 
 
 def _strptime(value: Any, pattern: str) -> float:
+    text = label_of(value).strip()
     try:
-        return _candidates(datetime.datetime.strptime(label_of(value).strip(), pattern))["ymd"]
+        # Read as a number, 01112005 has lost its zero, and strptime would take 1112005 for 11 January.
+        text = text.zfill(len(datetime.date(2000, 11, 11).strftime(pattern))) if text.isdigit() else text
+        return _candidates(datetime.datetime.strptime(text, pattern))["ymd"]
     except (ValueError, re.error):
         return _candidates(value)["ymd"]
 
@@ -94,7 +101,7 @@ def _from_numbers(frame: pd.DataFrame, name: Any, numbers: Array, date_format: s
         origin, units = _SERIALS[date_format]
         return Moments(np.floor(numbers / units) + origin, in_days=True)
     years = (numbers >= _FIRST_YEAR) & (numbers <= _LAST_YEAR)
-    if years.all():
+    if years.all() and date_format != "%Y.%m":
         return Moments(numbers, in_days=False)
     if (date_format or "").startswith("%") or 1e7 < np.median(numbers) < 3e7:
         return None
@@ -133,6 +140,8 @@ def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | Non
                 done[name] = moments
                 continue
             codes[name], values = distinct(column)
+            if date_format == "%Y.%m" and column.dtype.kind == "f":
+                values = [f"{value:.2f}" for value in values]  # 2005.1 was October.
         if "%" in (date_format or ""):
             spelt[name] = dict.fromkeys(_ORDERS, np.array([_strptime(value, str(date_format)) for value in values]))
         else:
@@ -142,7 +151,10 @@ def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | Non
     done |= {name: Moments(days[order][codes[name]], in_days=True) for name, days in spelt.items()}
     for name, moments in done.items():
         low, high = (_day(_FIRST_YEAR, 1, 1), _day(_LAST_YEAR, 12, 31)) if moments.in_days else (-np.inf, np.inf)
-        remedy = "Write dates as 2010-04-03, with four-digit years, or give their pattern, as date_format='%d/%m/%y'."
+        remedy = (
+            "Write dates as 2010-04-03, with a day and a four-digit year, or give their pattern, as "
+            "date_format='%d/%m/%y'. A pattern with no day takes the first of the month."
+        )
         refuse_rows(
             frame, (moments.values < low) | (moments.values > high), f"{name!r} is not a date", remedy, frame[name]
         )
@@ -170,7 +182,7 @@ def period_bounds(period: Any) -> tuple[Moments, Moments]:
         ends.append(_candidates(value)["ymd"] - is_start)
     if not ends[0] < ends[1] < np.inf:
         raise DataError(
-            f"period={period!r} is not valid. Give the first and last year, as (2010, 2014), or the first and last "
-            "day, as ('2010-07-01', '2015-06-30')."
+            f"period={period!r} is not valid. Give the first and last year, as period=(2010, 2014), or the first and "
+            "last day, as period=('2010-07-01', '2015-06-30')."
         )
     return Moments(np.array(ends[:1], float), True), Moments(np.array(ends[1:], float), True)

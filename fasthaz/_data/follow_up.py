@@ -11,9 +11,9 @@ from fasthaz._data.cells import Changes, as_numbers
 from fasthaz._data.columns import fail_rows, find_column, matching_columns, refuse_rows
 from fasthaz._data.dates import DAYS_A_YEAR, Moments, period_bounds, read_dates
 from fasthaz._data.patients import Patients
-from fasthaz._data.status import read_status
+from fasthaz._data.status import count_statuses, read_status
 from fasthaz._errors import DataError
-from fasthaz._parts import Array
+from fasthaz._parts import Array, weighted_sum
 
 if TYPE_CHECKING:
     from fasthaz._life_tables.table import LifeTable
@@ -46,18 +46,22 @@ class Findings:
     changes: Changes = field(default_factory=Counter)  # Asked for, or harmless.
     surprises: Changes = field(default_factory=Counter)  # These also raise a warning.
     status_codes: set[str] = field(default_factory=set)
+    statuses: Counter[tuple[str, bool]] = field(default_factory=Counter)  # Rows by label, and by whether it is death.
     sex_codes: set[str] = field(default_factory=set)
     rows_read: int = 0
     longest: float = 0.0  # Before any cut.
+    uncut: Array = field(default_factory=lambda: np.zeros(2))  # Deaths and expected deaths, given rates, before a cut.
 
     def __add__(self, other: "Findings") -> "Findings":
         return Findings(
             self.changes + other.changes,
             self.surprises + other.surprises,
             self.status_codes | other.status_codes,
+            self.statuses + other.statuses,
             self.sex_codes | other.sex_codes,
             self.rows_read + other.rows_read,
             max(self.longest, other.longest),
+            self.uncut + other.uncut,
         )
 
 
@@ -83,6 +87,13 @@ class _Reader:
             )
         moments = read_dates(frame, [self.names[option] for option in dated], options.date_format)
         self.dates: dict[str, Moments] = dict(zip(dated, moments, strict=True))
+        for option in ("diagnosis", "exit", "birth"):
+            own, other = self.dates.get(option), self.dates.get("exit" if option == "diagnosis" else "diagnosis")
+            if own and other and own.whole_years and not other.whole_years:
+                note = (
+                    f"had only a year in {self.names[option]!r}, read as 1 January (add 0.5 for the middle of the year)"
+                )
+                self.findings.surprises[note] += len(frame)
         self.units = UNITS_A_YEAR[options.time_unit or "years"]
 
     def numbers(self, option: str, meaning: str) -> Array | None:
@@ -113,7 +124,10 @@ class _Reader:
     def age(self) -> Array | None:
         if "birth" in self.dates:
             age = self.dates["diagnosis"].years_since(self.dates["birth"])
-            problem, remedy = f"The birth {self.names['birth']!r} is", "Correct those rows; check the century."
+            problem, remedy = (
+                f"The birth {self.names['birth']!r} is",
+                "Correct those rows. Two-digit years up to 68 are read as 20xx: write all four.",
+            )
             births = self.frame[self.names["birth"]]
             refuse_rows(self.frame, age < 0, f"{problem} after the diagnosis", remedy, births)
             refuse_rows(self.frame, age > OLDEST, f"{problem} over {OLDEST:g} years before it", remedy, births)
@@ -133,6 +147,8 @@ class _Reader:
         time = self.duration("exit" if "exit" in self.names else "time", "time")
         assert time is not None
         event, self.findings.status_codes = read_status(self.frame, self.names["event"], self.options.dead)
+        if self.options.dead is not None:
+            self.findings.statuses = count_statuses(self.frame[self.names["event"]], event)
         age, year = self.age(), self.dates["diagnosis"].years() if "diagnosis" in self.dates else None
         if "birth" in self.dates and not matching_columns(self.frame, "age"):
             self.frame = self.frame.assign(age=age)
@@ -142,7 +158,7 @@ class _Reader:
         if self.options.life_table is not None:
             from fasthaz._life_tables.matching import match_strata
 
-            _require_lifelike(patients, self.names.get("time", self.names.get("exit")), self.options.time_unit)
+            _require_lifelike(patients, self.names, self.options.time_unit)
             patients = replace(patients, stratum=match_strata(self.frame, self.options, self.findings))
         return patients
 
@@ -154,11 +170,12 @@ class _Reader:
         return start.years_since(diagnosis), end.years_since(diagnosis)
 
 
-def _require_lifelike(patients: Patients, name: Any, unit: str | None) -> None:
+def _require_lifelike(patients: Patients, names: dict[str, Any], unit: str | None) -> None:
     assert patients.age is not None
     if patients.age.max(initial=0) + patients.time.max(initial=0) <= OLDEST:
         return
     remedy = f"Times were read as {unit or 'years'}: set time_unit= to 'days' or 'months' if that is what they are."
+    name, remedy = (names["time"], remedy) if "time" in names else (names["exit"], "Correct those dates.")
     too_old = patients.age + patients.time > OLDEST
     refuse_rows(patients.frame, too_old, f"{name!r} takes patients past age {OLDEST:g}", remedy, patients.frame[name])
 
@@ -208,6 +225,8 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
         limits.append((closes, "the end of the period"))
     if options.max_time is not None and entry is not None:
         reasons.append((entry >= options.max_time, findings.changes, "entry at or after max_time"))
+    if limits and patients.rate is not None:
+        findings.uncut = np.array([weighted_sum(event, patients.weights), patients.expected_deaths()])
     gone = np.logical_or.reduce([mask for mask, _, _ in reasons]) if reasons else np.False_
     for limit, name in limits:
         cut = (time > limit) & ~gone
@@ -222,6 +241,9 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
     patients = replace(patients, time=time, event=event, entry=entry if entry is not None and entry.any() else None)
     if reasons:
         patients = _leave_out(patients, np.ones(len(patients), bool), reasons)
+    if options.period is not None and patients.entry is not None:
+        note = "entered late: they count in fits and in Pohar-Perme, but a model's averages are of the others"
+        findings.changes[note] += int(np.count_nonzero(patients.entry))
     if options.life_table is not None:
         patients = options.life_table._join(patients, findings.changes, findings.surprises)
     return patients, findings

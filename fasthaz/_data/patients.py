@@ -52,6 +52,15 @@ class Patients:
     def start(self) -> Array:
         return np.zeros(len(self)) if self.entry is None else self.entry
 
+    def expected_deaths(self) -> float:
+        """Exact from cumulative hazards; from rates at exit alone, somewhat too many."""
+        if self.cumhaz is not None:
+            return weighted_sum(self.cumhaz, self.weights)
+        if self.rate is None:
+            return 0.0
+        time = self.time if self.entry is None else self.time - self.entry
+        return weighted_sum(time, self.rate if self.weights is None else self.rate * self.weights)
+
     def totals(self) -> Array:
         """Rows, then the weighted number of patients, deaths and person-years."""
         size = len(self) if self.weights is None else self.weights.sum()

@@ -7,19 +7,9 @@ from fasthaz._data.dates import DAYS_A_YEAR
 from fasthaz._data.follow_up import OLDEST, Options
 from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError
-from fasthaz._parts import Array, Parts, weighted_sum
+from fasthaz._parts import Array, Parts
 
 LARGEST_RATE = 10.0  # Raw tables reach 6 at the oldest ages.
-
-
-def expected_deaths(patients: Patients) -> float:
-    """Exact from cumulative hazards; from rates at exit alone, somewhat too many."""
-    if patients.cumhaz is not None:
-        return weighted_sum(patients.cumhaz, patients.weights)
-    if patients.rate is None:
-        return 0.0
-    time = patients.time if patients.entry is None else patients.time - patients.entry
-    return weighted_sum(time, patients.rate if patients.weights is None else patients.rate * patients.weights)
 
 
 def _peaks(patients: Patients) -> Array:

@@ -1,12 +1,14 @@
 """Read who died from a column of codes or labels."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import distinct, is_missing
+from fasthaz._data.cells import distinct, is_missing, tally
 from fasthaz._data.columns import fail_rows, fold, label_of, refuse_rows
 from fasthaz._errors import DataError, listing, suggestion
 from fasthaz._parts import Array
@@ -70,3 +72,44 @@ def check_codes_seen(name: Any, dead: Any, seen: set[str], option: str = "dead")
         if not code_key(value).lstrip("-").isdigit() or len(absent) == len(as_list(dead)):
             raise DataError(f"{option}= names {value!r}, which is not in {name!r}. {suggestion(value, sorted(seen))}")
     return [f"{option}= names {listing(absent)}, which no row of {name!r} has."] if absent else []
+
+
+Statuses = Counter[tuple[str, bool]]
+
+
+def count_statuses(column: pd.Series, event: Array) -> Statuses:
+    codes, values = distinct(column)
+    rows, deaths = tally(codes, len(values)), np.bincount(codes, event, len(values))
+    counts: Statuses = Counter()
+    for value, count, died in zip(values, rows.tolist(), deaths, strict=True):
+        counts[label_of(value), bool(died)] += count
+    return +counts
+
+
+def describe_statuses(counts: Statuses) -> list[str]:
+    def kind(title: str, is_death: bool) -> list[str]:
+        own = sorted((-count, label) for (label, died), count in counts.items() if died == is_death)
+        shown = [f"{label[:60]!r} ({-count:,})" for count, label in own[:10]] + ["..."] * (len(own) > 10)
+        return [f"Read as {title}: {', '.join(shown)}"] * bool(own)
+
+    return kind("death", True) + kind("censoring", False)
+
+
+def check_meanings(name: Any, counts: Statuses, relative: bool) -> list[str]:
+    """Warnings where the words say the opposite of how they were read."""
+
+    def words(text: Any) -> set[str]:
+        return set(re.findall(r"[a-z]+", fold(text)))
+
+    death, life = {"dead", "died", "death", "deceased"}, {"alive", "living", "censored", "cens", "censor", "survived"}
+    missed = [label for label, died in counts if not died and words(label) & death and not words(label) & {"no", "not"}]
+    living = [label for label, died in counts if died and words(label) & life]
+    notes = [f"dead= counts {listing(living)} as death. Check it."] * bool(living)
+    if missed and relative:
+        notes.append(
+            f"{listing(missed)} in {name!r} is read as censoring. Excess mortality needs every death, whatever its "
+            "cause: add it to dead=."
+        )
+    if not counts and words(name) & life and not words(name) & death:
+        notes.append(f"1 or yes in {name!r} is read as death, though its name says otherwise. Settle it with dead=.")
+    return notes

@@ -35,6 +35,12 @@ def read_off(risk: RiskTable, times: Array, label: str, value: Array, error: Arr
     gaps = (np.diff(risk.grid) * ~risk.occupied[1:] * (risk.grid[1:] > start))[: at.max()].sum()
     if gaps > 0.01:
         warn(f"Nobody{label} is at risk for {gaps:.3g} years. The estimate assumes that nobody would have died then.")
+    all_die = (risk.occupied & (risk.deaths >= risk.at_risk * (1 - 1e-12)) & (risk.grid > start))[:-1][: at.max() + 1]
+    if all_die.any():
+        warn(
+            f"Everyone at risk{label} dies at {risk.grid[all_die.argmax()]:.4g} years, before others enter, so "
+            "survival is 0 from then on. Start later, with given= or a later entry=."
+        )
     return {
         "time": times,
         "estimate": np.where(unknown, np.nan, value[at]),

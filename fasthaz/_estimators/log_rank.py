@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from fasthaz._data import groups
 from fasthaz._data.cohort import Cohort, require_cohort
 from fasthaz._data.patients import Patients
-from fasthaz._errors import DataError
+from fasthaz._errors import DataError, counted, warn
 from fasthaz._estimators.risk_table import RiskTable, life_table_of, time_grid
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._parts import Array
@@ -47,6 +47,10 @@ def log_rank(cohort: Cohort, by: Any, *, strata: Any = None) -> LogRank:
     table = life_table_of(require_cohort(cohort), "The test of net survival")
     patients = cohort._parts.whole("The test of net survival")
     members = groups.split(patients.frame, groups.group_names(by))
+    if unknown := [rows for key, rows in members.items() if None in key]:
+        warn(f"{counted(sum(map(len, unknown)), 'row')} left out of the test: their group is missing.")
+        patients = patients.take(np.setdiff1d(np.arange(len(patients)), np.concatenate(unknown)))
+        members = groups.split(patients.frame, groups.group_names(by))
     if not 1 < len(members) <= _MOST_GROUPS:
         raise DataError(
             f"by= makes {len(members):,} group(s), and the test needs from 2 to {_MOST_GROUPS}. Choose another column."

@@ -6,14 +6,14 @@ import numpy as np
 
 from fasthaz._errors import DataError, listing
 from fasthaz._fitting.form import Slot
-from fasthaz._fitting.general_hazard import GeneralHazard
+from fasthaz._fitting.general_hazard import STEEPNESS, GeneralHazard
 from fasthaz._fitting.objective import Objective
 from fasthaz._fitting.optimiser import Climber, Point
 from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array
 
 _FLATTEST = 1e-11  # Information per death below which a direction counts as flat.
-_LARGEST_USEFUL_LOG_ALPHA = 20.0
+_LARGEST_USEFUL_LOG_ALPHA, _LEAST_USEFUL_LOG_KAPPA = 20.0, -5.0
 
 
 def require_full_rank(spec: Specification, objective: Objective) -> None:
@@ -85,15 +85,19 @@ def judge(spec: Specification, climber: Climber, point: Point, deathless: list[s
 
 def _shape_notes(spec: Specification, theta: Array) -> list[str]:
     hazard = spec.hazard
-    if not isinstance(hazard, GeneralHazard) or hazard.shape is None:
+    if not isinstance(hazard, GeneralHazard):
         return []
-    log_alpha = hazard.natural(theta[: hazard.size])[0][hazard.shape]
-    low = theta[hazard.shape] <= spec.lower[hazard.shape]
-    if not (low or theta[hazard.shape] >= spec.upper[hazard.shape] or log_alpha > _LARGEST_USEFUL_LOG_ALPHA):
+    logs, shape = hazard.natural(theta[: hazard.size])[0], hazard.shape
+    if shape is not None and theta[shape] <= spec.lower[shape]:
+        run = f"alpha runs to 0, towards {hazard.baseline.ends[0]}"
+    elif shape is not None and (theta[shape] >= spec.upper[shape] or logs[shape] > _LARGEST_USEFUL_LOG_ALPHA):
+        run = f"alpha runs to infinity, towards {hazard.baseline.ends[1]}"
+    elif hazard.baseline.has_kappa and logs[STEEPNESS] < _LEAST_USEFUL_LOG_KAPPA:
+        run = "kappa runs to 0, towards a hazard that falls as 1/t"
+    else:
         return []
     return [
-        f"The baseline is at a boundary: alpha runs to {'0' if low else 'infinity'}, towards "
-        f"{hazard.baseline.ends[not low]}. Its own parameters mean little; coefficients and predictions are sound."
+        f"The baseline is at a boundary: {run}. Its own parameters mean little; coefficients and predictions are sound."
     ]
 
 

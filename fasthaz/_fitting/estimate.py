@@ -36,8 +36,10 @@ class Estimate:
     patients: float = 0.0
     deaths: float = 0.0
     last_time: float = 0.0
+    first_entry: float = 0.0
     relative: bool = True  # False for overall survival.
     weights_column: str | None = None
+    age_column: str | None = None
     sampling: Sampling = field(default_factory=Sampling)
     standard_errors: str = "model"
 
@@ -52,6 +54,11 @@ class Estimate:
         return (
             limit_of(self.recipe).specification(self.design, self.centre, self.scale) if self.in_limit else self.asked
         )
+
+    @property
+    def unseen_until(self) -> float:
+        """The time before which nobody was followed, unless that is only a few days."""
+        return self.first_entry if self.first_entry > 0.01 else 0.0
 
     @property
     def hazard_variables(self) -> list[str]:

@@ -76,3 +76,11 @@ class Form(ABC):
     @abstractmethod
     def metric(self, moments: Array) -> Array:
         """A rough information per death, from the slots' mean cross-products. The optimiser measures steps by it."""
+
+
+# Whether the first set of named columns lies in the span of the second, to which True adds a constant.
+Spans = Callable[[set[str], set[str], bool], bool]
+
+
+def by_name(narrow: set[str], wide: set[str], constant: bool) -> bool:
+    return narrow <= wide

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fasthaz._fitting.baselines import Baseline
-from fasthaz._fitting.form import Columns, Curvature, Form, Parameter, Slot
+from fasthaz._fitting.form import Columns, Curvature, Form, Parameter, Slot, Spans, by_name
 from fasthaz._parts import Array
 from fasthaz_kernels.baselines.standard import at_median
 from fasthaz_kernels.likelihood import C, K, S, Y
@@ -85,7 +85,7 @@ class GeneralHazard(Form):
             return {"time and level": self.time + self.level}
         return {"time": self.time, "level": self.level}
 
-    def nests(self, other: Any) -> bool:
+    def nests(self, other: Any, spans: Spans = by_name) -> bool:
         """Whether `other` is a special case of this model."""
         if not isinstance(other, GeneralHazard) or other.baseline.name not in (
             self.baseline.name,
@@ -96,10 +96,12 @@ class GeneralHazard(Form):
         if other.intercept > self.intercept:
             return False
         if other.baseline.scale_is_level:  # There a covariate does the same in either part.
-            return time | level <= own_time | own_level
+            return spans(time | level, own_time | own_level, True)
         if self.structure == "AFT" and other.structure != "AFT":
             return not time | level
-        return time <= own_time and level <= own_level
+        # σ takes up a constant that is added to both parts, and an intercept any other.
+        constant = self.intercept or (other.structure == "AFT" and own_time == own_level)
+        return spans(time, own_time, constant) and spans(level, own_level, constant)
 
     def _named_parts(self) -> tuple[set[str], set[str]]:
         time, level = ({self.columns.names[j] for j in chosen} for chosen in (self.time, self.level))

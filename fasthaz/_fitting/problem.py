@@ -41,6 +41,10 @@ def _rough_ranges(designed: Designed) -> Array:
     return np.array(rows, float).reshape(-1, 3)
 
 
+def _first_entry(patients: Patients) -> float:
+    return np.inf if not len(patients) else 0.0 if patients.entry is None else float(patients.entry.min())
+
+
 def _standardisation(designed: Parts[Designed]) -> tuple[Array, Array]:
     ranges = np.array(designed.gather(_rough_ranges))
     least, most = np.nanmin(ranges[:, :, 0], axis=0), np.nanmax(ranges[:, :, 2], axis=0)
@@ -114,8 +118,10 @@ class Problem:
             patients=float(self.size),
             deaths=float(self.deaths),
             last_time=last_time,
+            first_entry=min(self.parts.gather(_first_entry)),
             relative=self.cohort._is_relative,
             weights_column=self.cohort._options.columns.get("weights"),
+            age_column=self.cohort._options.columns.get("age"),
             sampling=self.sampling,
             standard_errors=standard_errors,
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fasthaz._data.patients import Designed
-from fasthaz._fitting.form import Columns, Curvature, Form, Parameter, Slot
+from fasthaz._fitting.form import Columns, Curvature, Form, Parameter, Slot, Spans, by_name
 from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._parts import Array, Parts
 from fasthaz_kernels.baselines import weibull
@@ -80,18 +80,24 @@ class SplineHazard(Form):
     def parts(self) -> dict[str, list[int]]:
         return {"level": self.level}
 
-    def nests(self, other: Any) -> bool:
+    def nests(self, other: Any, spans: Spans = by_name) -> bool:
         """Whether `other` is a special case of this model."""
         names = {self.columns.names[j] for j in self.level}
         if isinstance(other, GeneralHazard):
-            return other.baseline.scale_is_level and {other.columns.names[j] for j in other.time + other.level} <= names
+            return other.baseline.scale_is_level and spans(
+                {other.columns.names[j] for j in other.time + other.level}, names, True
+            )
         own = {self.columns.names[j]: knots for j, knots in self.varying}
 
-        def spans(wide: Knots, narrow: Knots) -> bool:
+        def bends_like(wide: Knots, narrow: Knots) -> bool:
             return bool(wide) and (len(narrow) == 2 or set(narrow) <= set(wide))
 
-        effects = all(spans(own.get(other.columns.names[j], ()), knots) for j, knots in other.varying)
-        return effects and spans(self.knots, other.knots) and {other.columns.names[j] for j in other.level} <= names
+        effects = all(bends_like(own.get(other.columns.names[j], ()), knots) for j, knots in other.varying)
+        return (
+            effects
+            and bends_like(self.knots, other.knots)
+            and spans({other.columns.names[j] for j in other.level}, names, True)
+        )
 
     def exponential(self, rate: float) -> Array:
         return np.array([np.log(rate), 1.0, *np.zeros(self.size - 2)])

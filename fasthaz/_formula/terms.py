@@ -1,6 +1,7 @@
 """Parse a formula into terms. formulaic does the algebra of `*`, `:`, `/` and `-`."""
 
 import functools
+import re
 
 from fasthaz._errors import DataError
 from fasthaz._formula.expression import expression
@@ -19,11 +20,16 @@ def parse(formula: str, option: str = "formula") -> tuple[Term, ...]:
 def _parse(formula: str) -> tuple[Term, ...]:
     from formulaic import Formula, SimpleFormula
 
+    if re.search(r"(?<![\w.`])i[b\d]*\.[a-zA-Z]|#", re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", formula)):
+        raise DataError(
+            f"The formula {formula!r} is in Stata's notation. Write C(stage) for "
+            "i.stage, sex * stage for sex##stage, and sex:stage for sex#stage. A column of that name needs `backticks`."
+        )
     try:
         parsed = Formula(formula)
     except Exception as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        remedy = "Join terms with +, and put `backticks` round names that hold spaces or signs."
+        remedy = "Join terms with +, write C(x) for as.factor(x), and put `backticks` round names with spaces or signs."
         raise DataError(f"The formula {formula!r} cannot be read: {reason} {remedy}") from None
     if not isinstance(parsed, SimpleFormula):
         raise DataError(f"The formula {formula!r} has a ~ or a |. Give the covariates alone: Cohort holds the outcome.")
@@ -34,9 +40,22 @@ def _parse(formula: str) -> tuple[Term, ...]:
             "added, and each factor has a reference level."
         )
     terms.remove([("1", "literal")])
-    if any(method == "literal" for term in terms for _, method in term):
-        raise DataError(f"The formula {formula!r} has a bare number. Put arithmetic inside I(), as in I(2 * age).")
+    if any(method == "literal" for term in terms for _, method in term) or _has_arithmetic(formula):
+        raise DataError(
+            f"The formula {formula!r} has a bare number. Put arithmetic inside I(), as in I(age - 70) or I(age^2)."
+        )
     return tuple(tuple((text, method == "lookup") for text, method in term) for term in terms)
+
+
+def _has_arithmetic(formula: str) -> bool:
+    """As algebra of terms, `age - 70` and `age^2` are both just `age`."""
+    from formulaic.parser.algos import tokenize
+
+    tokens = [("", ""), ("", ""), *((token.token, token.kind.value) for token in tokenize(formula))]
+    return any(
+        kind == "value" and (operand != ")" if operator in ("^", "**") else text not in ("0", "1"))
+        for (operand, _), (operator, _), (text, kind) in zip(tokens, tokens[1:], tokens[2:], strict=False)
+    )
 
 
 def variables_of(terms: tuple[Term, ...]) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._data.cells import distinct, is_missing
-from fasthaz._data.columns import fail_rows, find_column, fold, matching_columns, name_key, refuse_rows
+from fasthaz._data.columns import fail_rows, find_column, fold, label_of, matching_columns, name_key, refuse_rows
 from fasthaz._data.status import code_key, spellings
 from fasthaz._errors import DataError, listing, suggestion
 
@@ -60,7 +60,9 @@ def _levels_of_patients(
         if recode is None:
             findings.sex_codes |= present
             if "0" in present or "0" in levels:
-                example = "{0: 0, 1: 1}" if "0" in levels else "{0: 'female', 1: 'male'}"
+                labels = [label_of(value) for value in values[:2]]
+                mapped = ", ".join(f"{label!r}: {code}" for code, label in enumerate(labels))
+                example = f"{{{mapped}}}" if "0" in levels else "{0: 'female', 1: 'male'}"
                 problem = (
                     f"Sex is coded 0/1 in {'the life table' if '0' in levels else repr(column)}, "
                     f"which could mean either sex,"
@@ -89,6 +91,9 @@ def match_strata(frame: pd.DataFrame, options: "Options", findings: "Findings") 
     combinations = options.life_table._combinations
     strata = list(combinations.columns)
     match, recode = _by_stratum(options.match, strata, "match"), _by_stratum(options.recode, strata, "recode")
+    own_sex = next((column for name in SEX_NAMES for column in matching_columns(frame, name)), None)
+    if "sex" not in strata and own_sex is not None and frame[own_sex].nunique() > 1:
+        findings.surprises["given the same rates whatever their sex, as the life table is not by sex"] += len(frame)
     ours, theirs, used = np.zeros(len(frame), np.int64), np.zeros(len(combinations), np.int64), []
     for stratum in strata:
         table_codes, levels = distinct(combinations[stratum])

@@ -196,7 +196,7 @@ class LifeTable:
             first, last = (ends[0] if (ends == ends[0]).all() else ends[patients.stratum] for ends in (first, last))
             beyond = start + patients.time - (last + 1 + 1e-9)
             # Running a little past a table is routine. Running far past it, or starting before it, may be a mistake.
-            far = (beyond.max(initial=0) > 10 and name == "year") or (name == "age" and np.min(last) < 84)
+            far = beyond.max(initial=0) > 5 if name == "year" else np.min(last) < 85
             note = f"followed past the life table's last {name}, which was used instead"
             (surprises if far else changes)[note] += int(np.count_nonzero(beyond > 0))
             surprises[f"diagnosed before the life table's first {name}, which was used instead"] += int(
@@ -240,6 +240,8 @@ def as_life_table(given: Any, has_diagnosis: bool) -> LifeTable:
         if isinstance(given, LifeTable)
         else LifeTable(given)
         if isinstance(given, pd.DataFrame)
+        else LifeTable.us()
+        if given == "us" and not os.path.isfile("us")
         else LifeTable.read(*as_list(given))
     )
     if table._rates.shape[1] > 1 and not has_diagnosis:

@@ -39,7 +39,7 @@ def cohort_section(cohort: Cohort) -> Section:
         if table is None
         else [". ".join(line.strip() for line in repr(table).splitlines()).replace("table.", "table:", 1) + "."]
     )
-    changes = [f"{note}." for note in cohort._changes] or ["No row was changed or left out."]
+    changes = [f"{note}." for note in cohort._notes()]
     return Section("Cohort", source, changes, {"cohort": counts})
 
 

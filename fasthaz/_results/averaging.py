@@ -19,7 +19,9 @@ from fasthaz._estimators.risk_table import life_table_of
 from fasthaz._parts import Array, Parts
 from fasthaz._results.competing import Competing
 from fasthaz._results.intervals import Uncertainty, long_frame
+from fasthaz._results.late_entry import count_late, diagnosed_in_period, survival_since_entry, warn_of_survivors
 from fasthaz._results.population import Population
+from fasthaz._results.prediction import warn_of_far_times
 
 if TYPE_CHECKING:
     from fasthaz._results.model import Model
@@ -38,23 +40,30 @@ class Averaging:
     standard: AgeStandard | None
 
     @classmethod
-    def of(cls, model: "Model", options: Mapping[str, Any], with_correction: bool = False) -> "Averaging":
+    def of(cls, model: "Model", times: Array, options: Mapping[str, Any], with_correction: bool = False) -> "Averaging":
         given: dict[str, Any] = _OPTIONS | _OPTIONS_OF_INTERVALS
         for name in options.keys() - given.keys():
             raise DataError(f"{name}= is not an option of this measure. {suggestion(name, list(given))}")
         given |= options
+        warn_of_far_times(model._estimate, times)
         uncertainty = Uncertainty.of(model._estimate, **{name: given[name] for name in _OPTIONS_OF_INTERVALS})
-        parts = model._members(
-            given["data"], given["where"], model._estimate.design.variables if with_correction else None
-        )
+        by, variables = groups.group_names(given["by"]), model._estimate.design.variables if with_correction else None
+        parts = model._members(given["data"], given["where"], variables, by)
         if given["age"] is not None and given["standard"] is None:
             raise DataError("age= names the column for age standardisation, so it needs standard=.")
         standard = None if given["standard"] is None else AgeStandard.of(given["standard"])
         cohort = (
             model._cohort if given["data"] is None else given["data"] if isinstance(given["data"], Cohort) else None
         )
-        parts = parts if standard is None else standard.banded(parts, given["age"])
-        return cls(uncertainty, parts, cohort, groups.group_names(given["by"]), standard)
+        parts = diagnosed_in_period(parts, cohort, by)
+        if standard is not None:
+            parts = standard.banded(parts, given["age"], model._estimate.age_column)
+        return cls(uncertainty, parts, cohort, by, standard)
+
+    def from_diagnosis(self) -> "Averaging":
+        """Itself, for a measure that starts at time 0."""
+        warn_of_survivors(self.uncertainty.estimate, self.parts)
+        return self
 
     @property
     def _cells(self) -> list[str]:
@@ -74,6 +83,14 @@ class Averaging:
         """A function of each group's net survival at `times`, taken within age bands before they are weighted."""
         curves = Population.of(self.uncertainty, self.parts, self._cells, setting).survival(times)
         return self._standardised({key: then(curve) for key, curve in curves.items()})
+
+    def of_conditional_survival(self, times: Array) -> Quantities:
+        """From the first of `times` to each of the others."""
+        if self.uncertainty.estimate.unseen_until or count_late(self.parts):
+            return self.of_patients(
+                "given= under delayed entry", lambda patients: survival_since_entry(self.uncertainty, patients, times)
+            )
+        return self.of_survival(times, lambda curve: self.uncertainty.ratio(curve[:, 1:], curve[:, :1]))
 
     def of_patients(self, purpose: str, measure: Callable[[Patients], Array]) -> Quantities:
         patients = self.parts.whole(purpose)

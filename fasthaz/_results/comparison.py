@@ -8,11 +8,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from fasthaz._errors import DataError, listing, warn
-from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.spline import KNOTS
 from fasthaz._results.model import Model
-
-_CORRECTIONS = (None, "constant", "frailty")
+from fasthaz._results.nesting import can_be_tested, could_be_weibull, needs_shape
 
 
 def _names(models: list[Model]) -> list[str]:
@@ -30,19 +27,6 @@ def _names(models: list[Model]) -> list[str]:
     return [f"{name} ({k + 1})" if repeated[name] > 1 else name for k, name in enumerate(names)]
 
 
-def _is_nested(small: Estimate, large: Estimate) -> bool:
-    if small.asked.size >= large.asked.size or not large.asked.hazard.nests(small.asked.hazard):
-        return False
-    if any(large.design.states.get(key, state) != state for key, state in small.design.states.items() if key != KNOTS):
-        return False
-    extra = [
-        {p.term for p in one.asked.parameters if p.part == "correction" and not p.logged} for one in (small, large)
-    ]
-    return extra[0] <= extra[1] and _CORRECTIONS.index(small.recipe.correction) <= _CORRECTIONS.index(
-        large.recipe.correction
-    )
-
-
 def _likelihood_ratio(small: Model, large: Model) -> tuple[float, int, float]:
     statistic, df = 2 * (large.loglik - small.loglik), large._estimate.asked.size - small._estimate.asked.size
     if statistic < -0.02:
@@ -53,6 +37,12 @@ def _likelihood_ratio(small: Model, large: Model) -> tuple[float, int, float]:
     if large.correction == "frailty" != small.correction:
         # b = 0 is on the boundary, so the statistic is an even mixture of two chi-squares.
         p_value = 0.5 * (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic == 0))
+    gains_time_effects = needs_shape(large._estimate.asked.hazard) and not needs_shape(small._estimate.asked.hazard)
+    if 1e-4 < p_value < 0.1 and gains_time_effects and could_be_weibull(small):
+        warn(
+            f"The test of {large.structure} against {small.structure} gives too small a p-value: the baseline could be "
+            "a Weibull, on which time effects cannot be told from level ones. Prefer the simpler model."
+        )
     return statistic, df, float(p_value)
 
 
@@ -87,7 +77,7 @@ def compare(models: Iterable[Model] | Mapping[str, Model]) -> pd.DataFrame:
         }
         row_numbers = {"parameters": model._estimate.asked.size, "loglik": model.loglik, "aic": model.aic}
         row_numbers |= {"delta_aic": model.aic - min(other.aic for other in fits), "bic": model.bic}
-        nested = [k for k, other in enumerate(fits) if not robust and _is_nested(other._estimate, model._estimate)]
+        nested = [k for k, other in enumerate(fits) if not robust and can_be_tested(other, model)]
         null = max(nested, key=lambda k: (fits[k]._estimate.asked.size, fits[k].loglik), default=None)
         test = (None, np.nan, np.nan, np.nan) if null is None else (names[null], *_likelihood_ratio(fits[null], model))
         tested = dict(zip(("against", "statistic", "df", "p_value"), test, strict=True))

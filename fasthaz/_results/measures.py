@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 class Measures:
-    def _averaging(self, options: dict[str, Any], with_correction: bool = False) -> Averaging:
-        return Averaging.of(cast("Model", self), options, with_correction)
+    def _averaging(self, times: Any, options: dict[str, Any], with_correction: bool = False) -> Averaging:
+        return Averaging.of(cast("Model", self), checked_times(times), options, with_correction)
 
     def net_survival(
         self,
@@ -39,27 +39,25 @@ class Measures:
         Args:
             times: In years since diagnosis.
             by: One or more columns that form groups.
-            data: The patients, if not those who were fitted: a cohort, a frame or a file.
+            data: The patients, if not those who were fitted: a cohort, a frame or a file. Of a cohort made with
+                `period`, only those diagnosed in the period count.
             where: A subgroup, as a condition such as "age >= 70 and sex == 'Male'", or as a mask.
             standard: Standardise for age, to "ICSS1", "ICSS2" or "ICSS3", or to weights by the age at which each
                 group starts: {0: 0.3, 60: 0.4, 75: 0.3}.
             age: The column of ages for that, if it is not the cohort's own.
-            given: Condition on net survival to this time.
+            given: Condition on net survival to this time. Under delayed entry, those who had entered by then count.
             interval: "delta"; "simulation", from `draws` of the parameters; or "simulation-log", which draws
                 log sigma, log kappa and log alpha as the papers do, and fails where those lie on a curved ridge.
         """
         times, who = checked_times(times), {"by": by, "data": data, "where": where, "standard": standard, "age": age}
-        average = self._averaging(who | {"interval": interval, "draws": draws, "seed": seed, "level": level})
+        average = self._averaging(times, who | {"interval": interval, "draws": draws, "seed": seed, "level": level})
         if given is None:
-            return average.frame(average.of_survival(times), "survival", time=times)
-        curves = average.of_survival(
-            with_condition(times, given), lambda s: average.uncertainty.ratio(s[:, 1:], s[:, :1])
-        )
-        return average.frame(curves, "survival", time=times)
+            return average.frame(average.from_diagnosis().of_survival(times), "survival", time=times)
+        return average.frame(average.of_conditional_survival(with_condition(times, given)), "survival", time=times)
 
     def restricted_mean(self, times: Any, **options: Any) -> pd.DataFrame:
         """Restricted mean net survival: the years under the net survival curve, up to each time."""
-        times, average = checked_times(times), self._averaging(options)
+        times, average = checked_times(times), self._averaging(times, options).from_diagnosis()
         nodes, weights = quadrature(times)
         return average.frame(average.of_survival(nodes, lambda curve: curve @ weights), "linear", time=times)
 
@@ -72,7 +70,7 @@ class Measures:
         """
         times, average, kind = (
             checked_times(times),
-            self._averaging(options),
+            self._averaging(times, options).from_diagnosis(),
             choose("kind", kind, ["difference", "ratio"]),
         )
         first, second = (
@@ -88,7 +86,7 @@ class Measures:
         Where it depends on other covariates, this is its geometric mean over the patients. For one patient's, give
         their row as `data`.
         """
-        times, average = checked_times(times), self._averaging(options)
+        times, average = checked_times(times), self._averaging(times, options)
         if not times.all() or average.uncertainty.thetas is not None or average.standard is not None:
             raise DataError("A hazard ratio takes times above 0, and neither standard= nor simulated intervals.")
         estimate, settings = average.uncertainty.estimate, average.settings(variable, (value, reference))
@@ -99,7 +97,7 @@ class Measures:
 
     def crude_probability(self, times: Any, **options: Any) -> pd.DataFrame:
         """The chance of having died, by `cause`: of the "disease", and of "other" causes. It needs a life table."""
-        times, average = checked_times(times), self._averaging(options, with_correction=True)
+        times, average = checked_times(times), self._averaging(times, options, with_correction=True).from_diagnosis()
         chances = average.of_competing_risks("A crude probability", times, Competing.crude_probabilities)
         return average.frame(
             chances, "failure", cause=np.repeat(["disease", "other"], len(times)), time=np.tile(times, 2)
@@ -107,7 +105,7 @@ class Measures:
 
     def life_years_lost(self, times: Any, **options: Any) -> pd.DataFrame:
         """The years lost to the disease up to each horizon: the area between expected and all-cause survival."""
-        times, average = checked_times(times), self._averaging(options, with_correction=True)
+        times, average = checked_times(times), self._averaging(times, options, with_correction=True).from_diagnosis()
         return average.frame(
             average.of_competing_risks("Life-years lost", times, Competing.years_lost), "log", time=times
         )

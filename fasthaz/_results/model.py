@@ -3,6 +3,7 @@
 import html
 import os
 from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,9 +19,11 @@ from fasthaz._fitting.spline import KNOTS
 from fasthaz._parts import Parts
 from fasthaz._results import prediction, printing
 from fasthaz._results.intervals import checked_times
+from fasthaz._results.late_entry import warn_of_unseen_start
 from fasthaz._results.measures import Measures
 from fasthaz._results.parameters import ParameterTable, share_above_one
 from fasthaz._results.population import patients_in, usable
+from fasthaz._results.subgroups import compared_values, warn_of_outside_columns, warn_of_unknown_levels
 
 if TYPE_CHECKING:
     from fasthaz._explained.result import ExplainedVariation
@@ -147,18 +150,26 @@ class Model(Measures):
             )
         )
         self._require_trust()
+        prediction.warn_of_far_times(self._estimate, times)
+        if kind != "hazard":
+            warn_of_unseen_start(self._estimate)
         return prediction.predict(self._estimate, frame, times, kind, level)
 
     def _require_trust(self) -> None:
         if not self.converged:
             warn("This model's fit has not converged, so nothing computed from it can be trusted.")
 
-    def _members(self, data: Any, where: Any, variables: list[str] | None = None) -> Parts[Patients]:
+    def _members(
+        self, data: Any, where: Any, variables: list[str] | None = None, by: Sequence[str] = ()
+    ) -> Parts[Patients]:
         self._require_trust()
         parts = self._parts if data is None else patients_in(data, self._estimate)
         if parts is None:
             raise DataError("A saved model holds no patients. Give them with data=.")
-        return usable(parts, variables or self._estimate.hazard_variables, where)
+        warn_of_unknown_levels(parts, where)
+        members = usable(parts, variables or self._estimate.hazard_variables, where)
+        warn_of_outside_columns(parts, [*by, *compared_values(where)], self._estimate.hazard_variables)
+        return members
 
     def explained_variation(
         self,
@@ -219,3 +230,9 @@ class Model(Measures):
         head = "<br>".join(map(html.escape, printing.heading(self)))
         notes = "".join(f"<p><strong>Warning:</strong> {html.escape(note)}</p>" for note in self.warnings)
         return f"<p>{head}</p>{printing.as_text(self.summary()).to_html()}{notes}"
+
+
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise DataError(f"Expected a fitted Model, not a {type(model).__name__}. Make one with fasthaz.fit(cohort).")
+    return model

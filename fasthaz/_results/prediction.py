@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.columns import refuse_rows
+from fasthaz._data.columns import describe_rows, refuse_rows
 from fasthaz._data.patients import complete_rows
 from fasthaz._errors import warn
 from fasthaz._fitting.estimate import Estimate
@@ -17,6 +17,7 @@ from fasthaz_kernels.likelihood import C, K, S, Y
 
 KINDS = ("survival", "hazard", "cumulative_hazard")
 ROWS_AT_ONCE = 1 << 14
+_FAR_IN_RANGES = 3.0  # From a column's mean.
 _NEAR_ZERO = -600.0  # A log time from which to read off the limit at 0.
 
 
@@ -35,6 +36,23 @@ def rows_to_predict(estimate: Estimate, frame: pd.DataFrame) -> Array:
             frame, ~keep, "A covariate is missing", "A prediction needs them all: fill them in, or drop those rows."
         )
     return standardised(estimate, estimate.values(frame), len(frame))
+
+
+def _warn_of_far_values(estimate: Estimate, frame: pd.DataFrame, x: Array) -> None:
+    for j in sorted({slot.column for slot in estimate.spec.hazard.slots} - {0}):
+        if (far := np.abs(x[j]) > _FAR_IN_RANGES).any():
+            name = estimate.spec.columns.names[j - 1]
+            warn(
+                f"{name!r} is far outside what the model was fitted to in {describe_rows(frame, far)}. Check its unit."
+            )
+
+
+def warn_of_far_times(estimate: Estimate, times: Array) -> None:
+    if times.max() > 2 * estimate.last_time > 0:
+        warn(
+            f"Time {times.max():g} is far past the longest follow-up, {estimate.last_time:.4g}, so the result is an "
+            "extrapolation, and its limits take the model on trust. Times are in years."
+        )
 
 
 class Point:
@@ -98,6 +116,7 @@ def _at_time(estimate: Estimate, x: Array, time: float, kind: str, z: float) -> 
 
 def predict(estimate: Estimate, frame: pd.DataFrame, times: Array, kind: str, level: float) -> pd.DataFrame:
     x, z = rows_to_predict(estimate, frame), normal_quantile(level)
+    _warn_of_far_values(estimate, frame, x)
     table = np.empty((4, len(frame), len(times)))
     with np.errstate(all="ignore"):
         for first in range(0, len(frame), ROWS_AT_ONCE):

@@ -30,9 +30,10 @@ from fasthaz._results.model import Model
 FORMAT, VERSION = "fasthaz model", 1
 _MOST_BYTES = 200 << 20
 _ARRAYS = ("centre", "scale", "theta", "covariance")
+_COLUMNS = ("weights_column", "age_column")
 _FACTS = {
     **dict.fromkeys(("in_limit", "converged", "at_boundary", "relative"), bool),
-    **dict.fromkeys(("loglik", "patients", "deaths", "last_time"), float),
+    **dict.fromkeys(("loglik", "patients", "deaths", "first_entry", "last_time"), float),
     "rows": int,
     "standard_errors": str,
     "notes": list,
@@ -82,7 +83,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
             {"text": atom[0], "levels": design.levels.get(atom), "width": design.widths.get(atom)}
             for atom in _atoms(recipe)
         ],
-        **{name: getattr(estimate, name) for name in (*_ARRAYS, *_FACTS, "weights_column")},
+        **{name: getattr(estimate, name) for name in (*_ARRAYS, *_FACTS, *_COLUMNS)},
         "sampling": asdict(estimate.sampling),
         "profile_limits": [[*key, *limits] for key, limits in model._table.profiled.items()],
         "selection": None
@@ -124,8 +125,9 @@ def _model(content: dict[str, Any]) -> Model:
     widths = {atom: int(about[atom[0]]["width"]) for atom in _atoms(recipe) if atom not in levels}
     values: dict[str, Any] = {name: np.array(content[name], float) for name in _ARRAYS}
     values |= {name: kind(content[name]) for name, kind in _FACTS.items()}
+    values |= {name: content[name] for name in _COLUMNS}
     design, sampling = Design(recipe.terms(), content["states"], levels, widths), Sampling(**content["sampling"])
-    estimate = Estimate(recipe, design, weights_column=content["weights_column"], sampling=sampling, **values)
+    estimate = Estimate(recipe, design, sampling=sampling, **values)
     selection = content["selection"] and pd.DataFrame(**content["selection"])
     model = Model(estimate, None, None, selection)
     model._fingerprint = str(content["fingerprint"])

@@ -16,6 +16,7 @@ from fasthaz._errors import (
     DataError,
     choose,
     collecting_warnings,
+    counted,
     listing,
     positive_number,
     suggestion,
@@ -27,6 +28,7 @@ from fasthaz._fitting.recipe import Recipe
 from fasthaz._life_tables.matching import SEX_NAMES
 from fasthaz._life_tables.table import LifeTable, as_life_table
 from fasthaz._parts import Array, Parts
+from fasthaz._results.late_entry import count_late, diagnosed_in_period, warn_of_unseen_start
 from fasthaz._results.model import Model
 from fasthaz._results.population import usable
 from fasthaz._results.prediction import standardised
@@ -89,13 +91,14 @@ class Generator:
             raise DataError(
                 f"{listing(model)} describes given parameters. A scenario or a fitted model brings its own."
             )
+        fitted = None
         if isinstance(source, str):
             model = dict(SCENARIOS[choose("scenario", source, list(SCENARIOS))])
             source = model.pop("params")
         elif isinstance(source, Model) and data is None:
             if source._cohort is None:
                 raise DataError("A saved model holds no patients. Give their covariates with data=.")
-            data = source._cohort
+            data, fitted = source._cohort, source._parts  # The latter carry any sampling weights.
         elif not isinstance(source, Model | Mapping | pd.Series):
             raise DataError(
                 "Simulate from the name of a scenario, a fitted model, or parameters like a model's params."
@@ -105,7 +108,12 @@ class Generator:
         if data is None:
             pool, weights, joining = None, None, JOINING | {"life_table": LifeTable.us()}
         elif isinstance(data, Cohort):
-            patients = data._parts.whole("Simulation")
+            patients = diagnosed_in_period(fitted or data._parts, data).whole("Simulation")
+            if late := count_late(Parts(patients)):
+                warn(
+                    f"The covariates are drawn from {counted(late, 'row')} of late entrants. They are survivors, so "
+                    "they may be healthier than the newly diagnosed. Choose the patients with data=."
+                )
             pool, weights, joining = patients.frame, patients.weights, _joining_of(data)
         else:
             pool, weights = as_frame(data, Counter()), None
@@ -121,6 +129,7 @@ class Generator:
 
         if isinstance(source, Model):
             truth = source._estimate
+            warn_of_unseen_start(truth)
             if not joining if truth.relative else life_table is not None:
                 warn(
                     "With no life_table= there are no other-cause deaths: this cohort shows net survival alone."

@@ -10,7 +10,7 @@ from scipy.special import gammaincinv, gammaln
 
 from fasthaz._data.columns import matching_columns
 from fasthaz._errors import DataError
-from fasthaz._results.model import Model
+from fasthaz._results.model import Model, require_model
 from fasthaz.plot import _style
 
 _PARTS = {"time": "time part", "level": "level part", "time_varying": "change over time", "correction": "correction"}
@@ -30,6 +30,7 @@ def _patterns(
     if not isinstance(new_data, pd.DataFrame) or (labels is not None and len(labels) != len(new_data)):
         raise DataError("Give a DataFrame with a row for each curve, and if you give labels=, one for each row.")
     _style.style(len(new_data) - 1)
+    require_model(model)
     times = (
         _style.time_axis(model._estimate.last_time)[2 * (kind == "hazard") :]
         if times is None
@@ -78,7 +79,9 @@ def survival(
 
 def coefficients(model: Model, *, ax: Axes | None = None) -> Axes:
     """The covariates' coefficients with 95% limits, a term's parts side by side."""
-    table = model.summary(profile=False).reset_index().query("part != 'baseline'").dropna(subset="p_value")
+    table = (
+        require_model(model).summary(profile=False).reset_index().query("part != 'baseline'").dropna(subset="p_value")
+    )
     if table.empty:
         raise DataError("This model has no covariates, so it has no coefficients to plot.")
     terms, parts = list(dict.fromkeys(table["term"])), list(dict.fromkeys(table["part"]))
@@ -105,7 +108,7 @@ def coefficients(model: Model, *, ax: Axes | None = None) -> Axes:
 
 def frailty(model: Model, *, ax: Axes | None = None) -> Axes:
     """The fitted Gamma distribution of the factor on other-cause mortality. The part above 1 is shaded."""
-    if model.correction != "frailty":
+    if require_model(model).correction != "frailty":
         raise DataError("This model has no frailty. Fit it with correction='frailty'.")
     mean, scale = model.params["correction"][["mu", "b"]]
     ax = _style.axes(ax, "Other-cause mortality (multiple of the life table's)", "Density")

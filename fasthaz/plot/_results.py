@@ -58,6 +58,8 @@ def local_explained(results: Any, *, window: int = 20, ax: Axes | None = None) -
 
 def study(result: Study, model: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The baseline excess hazards that one `model` (by default the last) fitted to each replicate, over the truth."""
+    if not isinstance(result, Study):
+        raise DataError(f"Expected the result of simulation_study, not a {type(result).__name__}.")
     names = [name for name, hazards in result._hazards.items() if len(hazards)]
     name = names[-1] if model is None else choose("model", model, names)
     hazards, ax = (
