@@ -4,6 +4,7 @@ Each check prints our figures beside the published ones, then asserts what shoul
 """
 
 import functools
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -159,6 +160,7 @@ def bench_default_start(censored, mismatch):
 
 
 def explained(seed, size):
+    warnings.filterwarnings("ignore", ".*recommended from")  # In a worker. The share is about 90%.
     cohort = fh.simulate("GH", size, dropout=0.03, seed=seed)
     model = fh.fit(cohort, FORMULA)
     weighted, specific = model.explained_variation(), model.explained_variation(cause="disease_death")
@@ -169,11 +171,12 @@ def explained(seed, size):
         specific.estimate,
         weighted.disease_deaths,
         specific.disease_deaths,
+        weighted.std_error,
     )
 
 
 def bench_third_paper_weights_and_coverage():
-    estimate, lower, upper, specific, weights, deaths = in_parallel(explained, 5000).T
+    estimate, lower, upper, specific, weights, deaths, error = in_parallel(explained, 5000).T
     truth = explained(REPLICATES, 2_000_000)[3]
     figures = {
         "sum of weights / disease deaths": weights.sum() / deaths.sum(),
@@ -181,6 +184,7 @@ def bench_third_paper_weights_and_coverage():
         "mean cause-specific RE": specific.mean(),
         "cause-specific RE of 2 million": truth,
         "coverage": np.mean((lower <= truth) & (truth <= upper)),
+        "coverage of ± 1.96 std_error": np.mean(abs(estimate - truth) <= 1.96 * error),
     }
     show("Third paper: n = 5,000", pd.Series(figures).reset_index())
     assert weights.sum() == pytest.approx(deaths.sum(), rel=0.02)

@@ -219,3 +219,36 @@ def test_explain_command(tmp_path):
     assert f"RE_w: {fitted().explained_variation().estimate:.4f}" in result.stdout
     assert "removed" in result.stdout
     assert "100%" in result.stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*recommended from", "ignore:Corrections are poorly")
+@pytest.mark.parametrize("options", [{}, {"correction": "constant"}])
+def test_limits_match_the_jackknife_of_the_fit_and_the_ranks(options):
+    frame = simulated(150, 2, level=(0.0, 0.0, 1.0), time=(0, 0, 0)).assign(n=lambda d: 1.0 + d.index % 2)
+    frame = frame.assign(time=np.ceil(frame["time"] * 50) / 50, entry=frame["time"] * (frame.index % 3 == 0) / 2)
+    frame["rate"] *= 2
+
+    def explained(weights):
+        cohort = cohort_of(
+            frame.assign(n=weights, cumhaz=frame["rate"] * frame["time"] / 2),
+            entry="entry",
+            weights="n",
+            cumhaz="cumhaz",
+        )
+        model = fh.fit(cohort, "w", structure="PH", baseline="weibull", **options)
+        return model.explained_variation(censoring="none").cumulative([1, 5])
+
+    weights = frame["n"].to_numpy()
+    table = explained(weights)
+    slopes = [(explained(weights + step)["estimate"] - table["estimate"]) / 1e-3 for step in 1e-3 * np.eye(len(frame))]
+    whole = np.sqrt(weights @ np.square(slopes))
+    np.testing.assert_allclose((table["upper"] - table["lower"]) / 3.92, whole, rtol=0.03)
+    assert (abs(table["std_error"] / whole - 1) > 0.05).all()
+
+
+def test_limits_from_a_sample_of_patients_are_near_those_from_all(monkeypatch):
+    model = fh.fit(cohort_of(simulated(45_000)), FORMULA)
+    sampled = model.explained_variation()
+    monkeypatch.setattr("fasthaz._explained.influence._MOST_PATIENTS", 10**6)
+    whole = model.explained_variation()
+    assert sampled.upper - sampled.lower == pytest.approx(whole.upper - whole.lower, rel=0.02)

@@ -1,5 +1,7 @@
 """Explained variation of a fitted model: pick the fastest exact ranking, and weight each death."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,15 @@ from fasthaz._data.columns import find_column
 from fasthaz._data.patients import Patients
 from fasthaz._data.status import check_codes_seen, read_status
 from fasthaz._errors import DataError, warn
+from fasthaz._explained.influence import Ranking
 from fasthaz._explained.result import ExplainedVariation
 from fasthaz._explained.scores import rank_scores
 from fasthaz._explained.timeline import Timeline
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.general_hazard import GeneralHazard
-from fasthaz._parts import Array
+from fasthaz._fitting.objective import Objective
+from fasthaz._fitting.sandwich import patient_scores
+from fasthaz._parts import Array, Parts
 from fasthaz._progress import progress_bar
 from fasthaz._results.prediction import ROWS_AT_ONCE, Point, standardised
 from fasthaz_kernels.baselines import weibull
@@ -85,22 +90,46 @@ class Ranker:
             raise DataError(
                 "This model is of excess mortality, so the cohort needs population rates like those it was fitted with."
             )
-        rows, excess = self.timeline.rows, np.empty(len(self.log_times))
-        for first in range(0, len(rows), ROWS_AT_ONCE):
-            some = slice(first, first + ROWS_AT_ONCE)
-            x = standardised(self.estimate, [column[rows[some]] for column in self.values], len(rows[some]))
-            excess[some] = Point(self.spec, self.coefficients, x, self.log_times[some]).hazard()
-        population = patients.rate[rows]
-        if self.spec.correction is not None and patients.cumhaz is not None:
-            cumhaz = patients.cumhaz if patients.cumhaz_before is None else patients.cumhaz + patients.cumhaz_before
-            population = (
-                population * np.exp(self.linear(self.table[M, :, 0])[rows]) / (1 + self.table[B, 0, 0] * cumhaz[rows])
-            )
-        if negative := np.count_nonzero(excess < 0):
+        rows, negative, shares = self.timeline.rows, 0, []
+        for some in np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE)):
+            point, share, _ = self._at_exit(patients, some)
+            negative += int(np.count_nonzero(point.k < 0))
+            shares.append(share)
+        if negative:
             warn(
                 f"The excess hazard is negative at {negative:,} deaths. They get weight 0, as deaths from other causes."
             )
-        return np.where(excess < 0, 0.0, np.where(population == 0, 1.0, 1 / (1 + population / excess)))
+        return np.concatenate(shares)
+
+    def _columns(self, rows: Any) -> Array:
+        return standardised(self.estimate, [column[rows] for column in self.values], len(rows))
+
+    def _at_exit(self, patients: Patients, rows: Any) -> tuple[Point, Array, Array | float]:
+        """Their hazard, their w, and −∂log(population hazard)/∂b."""
+        assert patients.rate is not None
+        x, population = self._columns(rows), patients.rate[rows]
+        point, by_b = Point(self.spec, self.coefficients, x, np.log(patients.time[rows])), 0.0
+        if self.spec.correction is not None and patients.cumhaz is not None:
+            cumhaz = patients.cumhaz[rows] + (0.0 if patients.cumhaz_before is None else patients.cumhaz_before[rows])
+            damping = 1 / (1 + self.table[B, 0, 0] * cumhaz)
+            population, by_b = population * np.exp(self.table[M, :, 0] @ x) * damping, cumhaz * damping
+        excess = point.hazard()
+        return point, np.where(excess < 0, 0.0, np.where(population == 0, 1.0, 1 / (1 + population / excess))), by_b
+
+    def scores(self, rows: Any) -> Callable[[float], Array]:
+        x = self._columns(rows)
+        # In single precision, equal patients tie whatever the rounding.
+        return lambda time: Point(self.spec, self.coefficients, x, np.log([time])).hazard().astype(np.float32)
+
+    def fit_influences(self, patients: Patients, rows: Any) -> tuple[Array, Array]:
+        spec, some = self.spec, patients.bare().take(rows)
+        objective = Objective(Parts((some, [column[rows] for column in self.values])), spec)
+        scores = patient_scores(objective.parts.whole(""), spec, objective.kernel_columns(spec), self.coefficients)
+        (point, share, by_b), jacobian = self._at_exit(patients, rows), spec.linearise(self.estimate.theta)[1]
+        predictor = spec.layout[0][:, None]
+        log_odds = point.log_hazard_gradient() - (predictor == M) * point.data + (predictor == B) * by_b
+        slopes = np.where(share > 0, share * (1 - share) * log_odds, 0.0)
+        return self.estimate.covariance @ jacobian.T @ (scores / some.frequency), jacobian.T @ slopes
 
 
 def explain(
@@ -112,6 +141,7 @@ def explain(
     cause_codes: Any,
     level: float,
     progress: bool,
+    fitted_here: bool,
 ) -> ExplainedVariation:
     timeline = Timeline(patients.time, patients.event, patients.entry, patients.weights, until, censoring)
     ranker = Ranker(estimate, estimate.values(patients.frame, with_correction=True), timeline, len(patients))
@@ -129,7 +159,10 @@ def explain(
         elif estimate.relative:
             shares, title = ranker.disease_shares(patients), "RE_w"
         with progress_bar("Ranking deaths", len(timeline.rows), progress) as advance:
-            result = ExplainedVariation(timeline, ranker.ranks(advance), shares, title, level)
+            fit = partial(ranker.fit_influences, patients) if fitted_here and title == "RE_w" else None
+            result = ExplainedVariation(
+                timeline, Ranking(ranker.ranks(advance), shares, ranker.scores, fit), title, level
+            )
     if patients.sampling is not None or estimate.sampling.cluster is not None:
         warn("The standard error of explained variation takes weights as frequencies, and patients as independent.")
     if title == "RE_w":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError, warn, whole_number
+from fasthaz._explained.influence import Ranking, error_ratios
 from fasthaz._explained.timeline import Timeline
 from fasthaz._parts import Array
 from fasthaz._results.intervals import checked_times, normal_quantile
@@ -18,20 +19,20 @@ class ExplainedVariation:
     """The share of the variation in the ranks of deaths that a model explains: 1 is perfect, and 0 is chance.
 
     Attributes:
-        estimate, std_error, lower, upper: RE_w. The variance treats the model and the censoring weights as known.
+        estimate: RE_w.
+        std_error: The usual one, from each death's own term. It treats risk sets and weights as known, so it is small.
+        lower, upper: Limits that also allow for those. Report these, not the estimate ± 1.96 standard errors.
         deaths: The number of deaths that were ranked.
         disease_deaths, disease_share: The estimated number and share of them that were due to the disease.
     """
 
     __module__ = "fasthaz"
 
-    def __init__(self, timeline: Timeline, net_ranks: Array, shares: Array | None, title: str, level: float) -> None:
+    def __init__(self, timeline: Timeline, ranking: Ranking, title: str, level: float) -> None:
         self._title, self._level, self._z, self._until = title, level, normal_quantile(level), timeline.until
-        frequency, weight = (
-            timeline.frequencies,
-            0.5 * timeline.censoring_weights() * (1.0 if shares is None else shares),
-        )
-        a, b = weight * net_ranks, weight * (timeline.at_risk - timeline.tied[timeline.tie])
+        frequency, shares, plain = timeline.frequencies, ranking.shares, 0.5 * timeline.censoring_weights()
+        weight, rivals = plain if shares is None else plain * shares, timeline.at_risk - timeline.tied[timeline.tie]
+        a, b = weight * ranking.net_ranks, weight * rivals
         self.deaths = float(frequency.sum())
         self.disease_deaths = self.deaths if shares is None else float((frequency * shares).sum())
         self.disease_share = self.disease_deaths / self.deaths
@@ -42,9 +43,9 @@ class ExplainedVariation:
         self.estimate = float((frequency * a).sum() / total)
         residual = a - self.estimate * b  # Sums of these, and not of a, keep their digits near a perfect score.
         self.std_error = float(np.sqrt((frequency * residual**2).sum()) / total)
-        self.lower, self.upper = (
-            float(np.clip(self.estimate + side * self._z * self.std_error, -1, 1)) for side in (-1, 1)
-        )
+        self._ratios = error_ratios(timeline, ranking, plain, rivals)
+        reach = self._z * self.std_error * self._ratios[1][-1]
+        self.lower, self.upper = (float(np.clip(self.estimate + side * reach, -1, 1)) for side in (-1, 1))
         self._times, self._firsts = timeline.times[timeline.firsts], timeline.firsts
         self._terms = frequency, residual, b
 
@@ -54,13 +55,13 @@ class ExplainedVariation:
         terms = (np.add.reduceat(frequency * term, self._firsts) for term in (1.0, r, b, r * r, r * b, b * b))
         return np.array([np.concatenate([[0.0], np.cumsum(term)]) for term in terms])
 
-    def _frame(self, times: Array, sums: Array) -> pd.DataFrame:
+    def _frame(self, times: Array, sums: Array, ratios: Array | float = 1.0) -> pd.DataFrame:
         _, r, b, rr, rb, bb = sums
         with np.errstate(all="ignore"):
             shift = np.where(b > 0, r / b, np.nan)
             estimate = np.clip(self.estimate + shift, -1, 1)
             error = np.sqrt(np.maximum(rr - 2 * shift * rb + shift**2 * bb, 0.0)) / b
-        lower, upper = (np.clip(estimate + side * self._z * error, -1, 1) for side in (-1, 1))
+        lower, upper = (np.clip(estimate + side * self._z * error * ratios, -1, 1) for side in (-1, 1))
         return pd.DataFrame({"time": times, "estimate": estimate, "std_error": error, "lower": lower, "upper": upper})
 
     def cumulative(self, times: Any = None) -> pd.DataFrame:
@@ -73,7 +74,8 @@ class ExplainedVariation:
             )
         if self._until is not None and times.max() > self._until:
             raise DataError(f"Deaths were ranked only up to until={self._until:g}. Ask for earlier times, or raise it.")
-        return self._frame(times, self._running_sums()[:, np.searchsorted(self._times, times, "right")])
+        sums = self._running_sums()[:, np.searchsorted(self._times, times, "right")]
+        return self._frame(times, sums, np.interp(times, *self._ratios))
 
     def local(self, window: int = 20, *, span: float = 0.4) -> pd.DataFrame:
         """RE_w around each time of death, from its own deaths and `window / 2` on either side.
@@ -102,7 +104,7 @@ class ExplainedVariation:
                 else "so RE for overall survival would say much the same"
             )
             warn(
-                f"{self.disease_share:.0%} of deaths are due to the disease, {advice}. "
+                f"{self.disease_share:.1%} of deaths are due to the disease, {advice}. "
                 f"RE_w is recommended from 30% to 90%."
             )
 
@@ -111,7 +113,8 @@ class ExplainedVariation:
         limits = f"{100 * self._level:g}% limits {self.lower:.4f} to {self.upper:.4f}"
         share = f", of which {self.disease_deaths:,.1f} ({self.disease_share:.1%}) are due to the disease"
         return (
-            f"{self._title}{when}: {self.estimate:.4f} (standard error {self.std_error:.4f}, {limits})\n"
+            f"{self._title}{when}: {self.estimate:.4f} ({limits}; standard error from the deaths alone "
+            f"{self.std_error:.4f})\n"
             f"{self.deaths:,.0f} deaths{share * (self.disease_share != 1)}"
         )
 

@@ -11,6 +11,7 @@ from fasthaz._data.columns import refuse_rows
 from fasthaz._data.follow_up import non_negative
 from fasthaz._data.status import read_status
 from fasthaz._errors import DataError
+from fasthaz._explained.influence import Ranking
 from fasthaz._explained.result import ExplainedVariation
 from fasthaz._explained.timeline import Timeline
 from fasthaz._parts import Array
@@ -90,6 +91,5 @@ def ranks_explained(
             shares,
         )
         shares = shares[timeline.rows]
-    return ExplainedVariation(
-        timeline, rank_scores(timeline, scores, lambda _: None), shares, "RE" if shares is None else "RE_w", level
-    )
+    ranking = Ranking(rank_scores(timeline, scores, lambda _: None), shares, lambda rows: lambda _: scores[rows])
+    return ExplainedVariation(timeline, ranking, "RE" if shares is None else "RE_w", level)

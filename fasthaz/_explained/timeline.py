@@ -13,7 +13,7 @@ POWERS = {"stare": 2, "single": 1, "none": 0}
 
 
 class Timeline:
-    """Attributes in the plural have one entry for each row that dies by `until`, in order of time."""
+    """`rows`, `times`, `frequencies`, `since`, `at_risk` and `tie` are of the deaths by `until`, in order of time."""
 
     def __init__(
         self, time: Array, event: Array, entry: Array | None, weights: Array | None, until: float | None, censoring: str
@@ -25,6 +25,12 @@ class Timeline:
         order, moments = sort_order(moments)
         is_exit = order < size
         self.changing = np.concatenate([np.arange(size), late])[order] if late.size else order
+        self.exit_order, self.exits, self.entries, self.weights = (
+            order[is_exit] if late.size else order,
+            time,
+            entry,
+            weights,
+        )
         self._changes = np.where(is_exit, 1.0, -1.0) * (1.0 if weights is None else weights[self.changing])
         died = (event > 0)[self.changing] & is_exit
         at = np.flatnonzero(died[: len(died) if until is None else np.searchsorted(moments, until, "right")])

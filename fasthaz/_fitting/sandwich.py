@@ -63,13 +63,19 @@ def _row_scores(data: Array, size: int, spec: Specification, columns: likelihood
     )
 
 
-def _score_sums(packed: Packed, cluster: str | None, *model: Any) -> Any:
-    """The scores summed by cluster; or, with no clusters, the sum of their squares."""
+def patient_scores(packed: Packed, *model: Any) -> Array:
+    """Each row's weighted score in the kernel's terms. `model` is the specification, columns and coefficients."""
     patients = packed.patients
     scores = _row_scores(packed.exits, len(patients), *model)
     if packed.entries is not None:
         late = np.flatnonzero(patients.start > 0)
         scores[:, late] -= _row_scores(packed.entries, len(late), *model)
+    return scores
+
+
+def _score_sums(packed: Packed, cluster: str | None, *model: Any) -> Any:
+    """The scores summed by cluster; or, with no clusters, the sum of their squares."""
+    patients, scores = packed.patients, patient_scores(packed, *model)
     if cluster is None:  # A row of frequency f is f patients, each with 1/f of its score.
         return scores / (patients.frequency / (1.0 if patients.sampling is None else patients.sampling)) @ scores.T
     codes, names = pd.factorize(patients.frame[find_column(patients.frame, cluster, "cluster=")])

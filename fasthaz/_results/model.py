@@ -198,7 +198,8 @@ class Model(Measures):
 
         members = self._members(data if data is None else require_cohort(data), None, self._estimate.design.variables)
         patients = members.whole("Explained variation")
-        return explain(self._estimate, patients, until, censoring, cause, cause_codes, level, progress)
+        fitted_here = data is None or fingerprint(members) == self._fingerprint
+        return explain(self._estimate, patients, until, censoring, cause, cause_codes, level, progress, fitted_here)
 
     def explained_by_variable(
         self, base: Any = None, *, variables: Any = None, progress: bool = False, **options: Any
