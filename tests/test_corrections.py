@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
-from support import FORMULA, cohort_of, command, fitted, gradient, plain_hazards, published_cohort, simulated
+from support import FORMULA, cohort_of, command, fitted, gradient, plain_hazards, published_cohort, shared, simulated
 
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
@@ -191,3 +191,9 @@ def test_the_authors_data_choose_the_frailty(tmp_path):
     output = command("fit", tmp_path / "a.csv", *flags.split()).stdout
     assert "Correction: frailty" in output
     assert "AIC 23311.99" in output
+
+
+def test_a_mode_far_out_along_b_is_found():
+    table = fh.LifeTable.read(shared("data/life_tables/england_deprivation_region.txt")).select(dep=9, gor=10)
+    cohort = fh.simulate("GH", 5000, seed=612, life_table=table, mismatch="wide", dropout=0.0588)
+    assert fh.fit(cohort, FORMULA, correction="frailty").params["correction"]["b"] > 500  # The nearer mode is at 5.6.

@@ -20,6 +20,7 @@ _DECISIVE = 12.0  # The gain over a Weibull past which the time part has, in sim
 _MOST_MODES = 4
 _MOST_DEATHS_TO_SEARCH = 100_000
 _SCOUTING_ITERATIONS = 30
+_FRAILTY_STARTS = ((1.5, 1.0), (5.0, 5.0), (8.0, 25.0), (10.0, 300.0))  # μ and b. A wide frailty has modes along b.
 _ARRAYS = ("time", "event", "entry", "weights", "rate", "cumhaz", "cumhaz_before")
 
 
@@ -204,7 +205,7 @@ def _corrected_modes(stage: Stage, spec: Specification, correction: Correction, 
     found = stage.modes(Specification(spec.columns, spec.hazard, constant), starts)
     if not correction.frailty or not found:
         return found
-    starts = [np.append(plain[0].theta, correction.start(*guess)) for guess in ((1.5, 1.0), (3.0, 10.0))]
+    starts = [np.append(plain[0].theta, correction.start(*guess)) for guess in _FRAILTY_STARTS]
     return stage.modes(spec, [*starts, np.append(found[0].theta, 0.0)])
 
 
