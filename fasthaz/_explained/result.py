@@ -20,7 +20,7 @@ class ExplainedVariation:
 
     Attributes:
         estimate: RE_w.
-        std_error: The usual one, from each death's own term. It treats risk sets and weights as known, so it is small.
+        std_error: The usual one, from each death's own term. It treats risk sets and weights as known.
         lower, upper: Limits that also allow for those. Report these, not the estimate ± 1.96 standard errors.
         deaths: The number of deaths that were ranked.
         disease_deaths, disease_share: The estimated number and share of them that were due to the disease.
