@@ -103,3 +103,9 @@ def test_a_worker_may_be_lost_midway(client, monkeypatch):
     monkeypatch.setattr(LogLikelihood, "__call__", lose_a_worker)
     assert_same(fh.fit(cohort, FORMULA), expected)
     assert len(passes) > 12
+
+
+def test_a_condition_that_would_differ_by_partition_is_refused():
+    model = fh.fit(cohort_of(dd.from_pandas(simulated(), npartitions=3)), FORMULA)
+    with pytest.raises(fh.DataError, match="cannot call median"):
+        model.net_survival([1], where="agec > agec.median()")

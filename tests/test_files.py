@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from support import dated_cohort, registry
+from support import ROOT, dated_cohort, registry
 
 import fasthaz as fh
 from fasthaz._data import cells, files, formats
@@ -194,3 +194,41 @@ def test_long_columns_of_strings_are_coded_as_pandas_codes_them(seed):
     codes, found = cells.distinct(column)
     assert len(set(found)) == len(found)
     assert [None if code < 0 else found[code] for code in codes] == [None if pd.isna(v) else v for v in column]
+
+
+def test_zeros_and_dates_in_a_sas_transport_file(tmp_path):
+    import pyreadstat
+
+    pyreadstat.write_xport(FRAME[["dx", "exit", "dead", "age", "sex"]], str(tmp_path / "a.xpt"), file_format_version=5)
+    np.testing.assert_array_equal(fh.read(tmp_path / "a.xpt")["dead"], FRAME["dead"])
+    np.testing.assert_allclose(dated_cohort(tmp_path / "a.xpt").cumhaz, dated_cohort(FRAME).cumhaz)
+
+
+def test_a_sex_label_in_another_language_is_not_guessed_from_its_code(tmp_path):
+    import pyreadstat
+
+    frame, labels = FRAME.assign(sex=1.0 + (FRAME["sex"] == "Male")), {"sex": {1: "Kvinna", 2: "Man"}}
+    pyreadstat.write_sav(frame, str(tmp_path / "a.sav"), variable_value_labels=labels)
+    with pytest.raises(fh.DataError, match=r"'Kvinna'.*recode="):
+        dated_cohort(tmp_path / "a.sav")
+    assert_same(tmp_path / "a.sav", recode={"sex": {"Kvinna": "female"}})
+
+
+def test_a_parquet_index_is_a_column_and_serial_numbers_mix_with_dates(tmp_path):
+    FRAME.set_index("place").to_parquet(tmp_path / "a.parquet")
+    assert_same(tmp_path / "a.parquet")
+    serials = (FRAME["dx"] - pd.Timestamp("1899-12-30")).dt.days
+    assert_same(FRAME.assign(dx=FRAME["dx"].astype(object).mask(FRAME.index % 2 == 0, serials)), date_format="excel")
+
+
+def test_r_columns_keep_what_their_attributes_say():
+    """tests/r_columns.R wrote the file."""
+    with pytest.warns(fh.FitWarning, match="without 'outcome'"):
+        frame = fh.read(ROOT / "tests" / "r_columns.rds")
+    assert frame["sex"].tolist() == ["Female", "Male", "Female"]
+    np.testing.assert_array_equal(frame[["size", "scaled"]].T, [[12, np.nan, np.nan], [-1, 0, 1]])
+    assert (frame["dx"].dt.strftime("%F").tolist(), frame["span"].dt.days.tolist()) == (["2010-04-03"] * 3, [7, 14, 21])
+    assert (frame["stage"].cat.categories.tolist(), frame["stage"].isna().tolist()) == (
+        ["II", "I"],
+        [False, False, True],
+    )

@@ -238,3 +238,27 @@ def test_no_chi_square_test_where_the_null_leaves_parameters_free():
     models = [fh.fit(cohort, FORMULA, structure=structure) for structure in ("PH", "GH")]
     with pytest.warns(fh.FitWarning, match="too small a p-value"):
         fh.compare(models)
+
+
+@pytest.mark.parametrize(
+    "options", [{"structure": "PH"}, {"baseline": "weibull", "structure": "PH"}, {"baseline": fh.Spline(2)}]
+)
+def test_a_cohort_with_no_excess_mortality_is_flagged_and_never_called_sound(options):
+    frame = simulated(800, 3, shape=(1e4, 1.0, 1.0), time=(0, 0, 0))
+    with pytest.warns(fh.FitWarning):
+        notes = " ".join(fh.fit(cohort_of(frame), "sex", **options).warnings)
+    assert ("hardly any excess mortality" in notes, "sound" in notes) == (True, False)
+
+
+@pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
+def test_compare_with_corrections_on_covariates_or_other_cumulative_hazards():
+    cohort, halved = (
+        cohort_of(simulated().assign(cumhaz=lambda d, k=k: k * d["cumhaz"]), cumhaz="cumhaz") for k in (1, 0.5)
+    )
+    options = {"structure": "AFT", "correction": "constant"}
+    models = [fh.fit(cohort, "agec", correction_formula=terms, **options) for terms in ("sex", "stage", "sex + w")]
+    assert fh.compare(dict(zip("abc", models, strict=True))).set_index("model")["against"].dropna().to_dict() == {
+        "c": "a"
+    }
+    with pytest.raises(fh.DataError, match="different cumulative"):
+        fh.compare([models[0], fh.fit(halved, "agec", **options)])

@@ -105,3 +105,14 @@ def test_the_commands_take_a_period_a_condition_and_a_subgroup(tmp_path):
     free, fit = pd.read_csv(tmp_path / "free.csv").query("stage == 'II'"), pd.read_csv(tmp_path / "fit.csv")
     assert fit["time"].tolist() == [2, 4]
     np.testing.assert_allclose([fit["estimate"], free["estimate"]], [np.exp(-0.2 * np.array([1, 3]))] * 2, atol=0.06)
+
+
+def test_an_average_over_a_handful_warns():
+    frame = simulated().assign(entry=lambda d: d["time"] / 2 * (d.index >= 20))
+    with pytest.warns(fh.FitWarning, match="only the 20 patients who had entered by 0"):
+        fh.fit(cohort_of(frame, entry="entry"), FORMULA, baseline="loglogistic").net_survival([3], given=0)
+    model = fh.fit(
+        cohort_of(two_risks(), rate=None, diagnosis="year", period=("1994-12-01", "1994-12-31")), "high", **WEIBULL
+    )
+    with pytest.warns(fh.FitWarning, match="only the 3.. patients who were diagnosed"):
+        model.net_survival([3])

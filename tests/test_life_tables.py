@@ -218,3 +218,34 @@ def test_the_colon_files_give_the_reference_rates_and_fit():
         "AIC 36114.58"
         in command("fit", SHARED / "data/patients/colon.dta", "--life-table", table, *flags.split()).stdout
     )
+
+
+def abridged():
+    """Rates in five-year groups, from 0 to 89."""
+    single = us().query("age < 90 and year == 2000").drop(columns="year")
+    return single.assign(age=single["age"] // 5 * 5).groupby(["sex", "age"], as_index=False)["rate"].mean()
+
+
+@pytest.mark.parametrize("last", [4, 5])
+def test_a_groups_label_may_end_where_the_next_starts(last):
+    table = abridged().assign(
+        qx=lambda d: -np.expm1(-5 * d["rate"]), age=lambda d: [f"{a}-{a + last}" for a in d["age"]]
+    )
+    pd.testing.assert_frame_equal(
+        fh.LifeTable(table.drop(columns="rate")).to_frame(), fh.LifeTable(abridged()).to_frame()
+    )
+    with pytest.raises(fh.DataError, match="starts at 70"):
+        fh.LifeTable(table[~table["age"].str.startswith("70")])
+
+
+def test_doubtful_hand_made_tables_warn():
+    table = abridged()
+    with pytest.warns(fh.FitWarning, match="over whole age groups"):
+        fh.LifeTable(table.assign(prob=np.exp(-table["rate"])).drop(columns="rate"))
+    with pytest.warns(fh.FitWarning, match="rate of 0 in 4 cells"):
+        fh.LifeTable(table.assign(rate=table["rate"] * (table["age"] < 80)))
+    closed = table.assign(qx=np.where(table["age"] == 85, 1, -np.expm1(-5 * table["rate"]))).drop(columns="rate")
+    with pytest.warns(fh.FitWarning, match="past the life table's last age"):
+        dated_cohort(registry(), life_table=closed)
+    with pytest.raises(fh.DataError, match="several columns named 'rate'"):
+        fh.LifeTable(pd.concat([table, table[["rate"]]], axis=1))

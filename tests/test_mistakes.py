@@ -48,7 +48,7 @@ def test_max_time_does_not_hide_months():
 @pytest.mark.parametrize(
     ("where", "message"),
     [
-        ("stage in ['II', 'iii']", "names 'iii'.*Did you mean 'III'"),
+        ("stage in ['II', 'IIII']", "names 'IIII'.*Did you mean 'III'"),
         ("agec > 0 & `stage` != 'IV'", "names 'IV'"),
         ("stage.isin(['I', 'Two'])", "names 'Two'"),
         ("stage != 1", "names 1"),
@@ -75,7 +75,7 @@ def test_far_times_and_far_covariates_warn():
         with pytest.warns(fh.FitWarning, match="Time 60 is far past the longest follow-up, 5"):
             call([60])
     with pytest.warns(fh.FitWarning, match="'agec' is far outside"):
-        fitted().predict(row.assign(agec=650), [1])
+        fitted().predict(row.assign(agec=-71), [1])
 
 
 @pytest.mark.parametrize(
@@ -127,3 +127,36 @@ def test_simulation_draws_by_the_sampling_weights():
 def test_a_plot_of_the_wrong_thing_says_so(name):
     with pytest.raises(fh.DataError, match="not a Cohort"):
         getattr(fh.plot, name)(cohort_of(simulated()))
+
+
+def test_standardising_a_model_without_age_warns():
+    cohort, weights = cohort_of(simulated().assign(age=lambda d: d["agec"] + 70)), {0: 0.5, 70: 0.5}
+    assert len(fh.fit(cohort, "cut(age, [0, 60, 75, 120])", structure="AFT").net_survival([3], standard=weights)) == 1
+    with pytest.warns(fh.FitWarning, match="does not use age"):
+        fh.fit(cohort, "sex + w + stage", structure="AFT").net_survival([3], standard=weights)
+
+
+def test_labels_mean_the_same_in_any_case_and_when_read_as_numbers():
+    frame = simulated().assign(region=lambda d: d["stage"].map({"I": "01", "II": "02", "III": "1A"}))
+    for formula, column, fitted_as, read_as in [
+        ('I(region == "01")', "region", ["01", "02"], [1, 2]),
+        ("region", "region", ["01", "02"], [1, 2]),
+        ('I(stage != "III")', "stage", ["III", "I"], ["iii", "i"]),
+    ]:
+        model = fh.fit(cohort_of(frame), formula, structure="AFT")
+        expected, ours = (model.predict(pd.DataFrame({column: values}), [1]) for values in (fitted_as, read_as))
+        assert expected["estimate"].nunique() == 2
+        pd.testing.assert_frame_equal(ours, expected)
+
+
+def test_a_condition_sees_labels_numbers_and_dates_as_they_are_meant():
+    frame = simulated().assign(agec=lambda d: d["agec"].round())
+    model = fh.fit(cohort_of(frame), "agec + stage", structure="AFT")
+    untidy = frame.astype({"agec": "int8"}).assign(
+        stage=frame["stage"].mask(frame.index < 900, frame["stage"].str.lower())
+    )
+    with pytest.warns(fh.FitWarning, match="another letter case"):
+        ours = model.net_survival([1], data=untidy, where="stage != 'III' and agec * 20 > 100")
+    pd.testing.assert_frame_equal(ours, model.net_survival([1], where=(frame["stage"] != "III") & (frame["agec"] > 5)))
+    with pytest.raises(fh.DataError, match="to_datetime"):
+        model.net_survival([1], data=frame.assign(dx="31/12/1999"), where="dx >= '2000-01-01'")

@@ -110,3 +110,12 @@ def test_many_times_at_once_equal_a_few_at_a_time(times):
     rows = simulated(20_000)
     separate = pd.concat([fitted().net_survival(some, data=rows) for some in np.array_split(times, 4)])
     np.testing.assert_allclose(fitted().net_survival(times, data=rows), separate, rtol=1e-8)
+
+
+def test_draws_stay_on_the_ridge_where_the_median_is_far_past_follow_up():
+    frame = simulated(1500, 3, shape=(30.0, 0.5, 1.5), time=(0, 0, 0), level=(0.02, 0.1, 0.1))
+    model = fh.fit(cohort_of(frame), "agec + sex", structure="PH")
+    delta, drawn = (model.net_survival([1, 5], interval=how, draws=2000) for how in ("delta", "simulation"))
+    np.testing.assert_allclose(drawn["std_error"], delta["std_error"], rtol=0.2)
+    with pytest.warns(fh.FitWarning, match="draws"):
+        model.net_survival([1, 5], interval="simulation-log")

@@ -105,3 +105,12 @@ def test_results_are_tables_in_a_notebook():
     for result in (cohort, model, model.explained_variation()):
         assert "<table" in result._repr_html_()
         assert "<script" not in result._repr_html_()
+
+
+def test_a_period_report_by_groups_that_it_partly_lacks(tmp_path):
+    frame = registry(5000).assign(model=lambda d: d["dx"].dt.year)
+    fit = fh.fit(dated_cohort(frame, period=(2003, 2004)), "stage + model", structure="AFT", baseline="weibull")
+    with pytest.warns(fh.FitWarning):
+        fh.report(fit, tmp_path / "a.html", by="model", times=[1], workbook=tmp_path / "a.xlsx")
+    assert pd.read_excel(tmp_path / "a.xlsx", "survival_by_group", engine="openpyxl")["model"].tolist() == [2003, 2004]
+    assert "8 groups of fewer than 5 patients diagnosed in the period" in (tmp_path / "a.html").read_text("utf-8")

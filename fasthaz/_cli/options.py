@@ -71,9 +71,9 @@ class CohortFlags(FileFlags):
     time_unit: Annotated[Text, Option(help="years, months or days. [default: years]")] = None
     diagnosis: Annotated[Text, Option(help="Column of dates, or decimal years, of diagnosis.")] = None
     exit: Annotated[Text, Option(help="Column of dates of death or last contact.")] = None
-    date_format: Annotated[Text, Option(help="dmy, mdy, a pattern such as %d/%m/%y, excel, stata, sas, r or unix.")] = (
-        None
-    )
+    date_format: Annotated[
+        Text, Option(help="dmy, mdy, a pattern such as %d/%m/%y, excel, stata, sas, spss, r or unix.")
+    ] = None
     entry: Annotated[Text, Option(help="Column of delayed entry times or dates.")] = None
     weights: Annotated[Text, Option(help="Column of frequency weights.")] = None
     rate: Annotated[Text, Option(help="Column of population deaths per person-year at exit.")] = None

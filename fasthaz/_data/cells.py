@@ -181,6 +181,16 @@ def as_labels(column: pd.Series, changes: Changes, keep_order: bool = True) -> p
     return pd.Series(pd.Categorical.from_codes(lookup[codes], levels, validate=False), column.index, name=column.name)
 
 
+def has_label(column: pd.Series, label: str) -> pd.Series:
+    """Which rows hold `label`, in any letter case; or its number, as a file with only "01" and "02" is read."""
+    column = pd.Series(column)
+    if column.dtype.kind in "mM":
+        return column == label
+    codes, values = distinct(column)
+    same = [fold(v) == fold(label) if isinstance(v, str | bool) else v == readings(label).get(".") for v in values]
+    return pd.Series(np.array([*same, False])[codes], column.index)
+
+
 def is_text(column: pd.Series) -> bool:
     return bool(column.dtype.kind not in "biufmM")
 

@@ -20,7 +20,14 @@ _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _FIRST_YEAR, _LAST_YEAR = 1750, 2250
 _ORDERS = ("dmy", "mdy", "ymd")
 # Counts from an origin: the origin in days since 1970, and the units in a day.
-_SERIALS = {"excel": (-25569, 1), "stata": (-3653, 1), "sas": (-3653, 1), "r": (0, 1), "unix": (0, 86400)}
+_SERIALS = {
+    "excel": (-25569, 1),
+    "stata": (-3653, 1),
+    "sas": (-3653, 1),
+    "spss": (-141428, 86400),
+    "r": (0, 1),
+    "unix": (0, 86400),
+}
 _MONTHS = (  # In English, whatever the locale.
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -95,6 +102,12 @@ def _strptime(value: Any, pattern: str) -> float:
         return _candidates(value)["ymd"]
 
 
+def _from_serial(value: Any, program: str) -> Any:
+    (origin, units), number = _SERIALS[program], min(readings(label_of(value)).values(), default=np.inf)
+    day = number // units + origin if np.isfinite(number) else np.inf
+    return datetime.date.fromordinal(int(day) + _EPOCH) if abs(day) < 100_000 else value
+
+
 def _from_numbers(frame: pd.DataFrame, name: Any, numbers: Array, date_format: str | None) -> Moments | None:
     """None if the numbers are dates written without separators, as 20100403."""
     if date_format in _SERIALS:
@@ -145,6 +158,8 @@ def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | Non
         if "%" in (date_format or ""):
             spelt[name] = dict.fromkeys(_ORDERS, np.array([_strptime(value, str(date_format)) for value in values]))
         else:
+            if date_format in _SERIALS:  # A spreadsheet's column may mix dates with their serial numbers.
+                values = [_from_serial(value, str(date_format)) for value in values]
             found = [dict.fromkeys(_ORDERS, np.inf) if is_missing(value) else _candidates(value) for value in values]
             spelt[name] = {order: np.array([one[order] for one in found]) for order in _ORDERS}
     order = date_format if date_format in _ORDERS else _settle_order(frame, spelt, codes)

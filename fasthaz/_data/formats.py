@@ -5,17 +5,17 @@ import gzip
 import importlib
 import lzma
 import re
-import warnings
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from fasthaz._data import grid
+from fasthaz._data import grid, r_files
 from fasthaz._data.cells import Changes
-from fasthaz._data.columns import fold, label_of, name_key, trim
+from fasthaz._data.columns import fold, name_key
+from fasthaz._data.value_labels import with_labels
 from fasthaz._errors import DataError, listing, suggestion
 
 MOST_UNPACKED_BYTES = 2 << 30
@@ -134,64 +134,38 @@ def _read_spreadsheet(
     return grid.frame_from_grid(sheets[_pick(list(sheets), likely, sheet)], wanted, names, changes)
 
 
-def _with_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
-    """Show labels in place of codes, and remember the codes, so that options may name either."""
-    codes = {}
-    for name, mapping in labels.items():
-        present = frame[name].dropna().unique()
-        unlabelled = sum(value not in mapping for value in present)
-        if unlabelled > max(len(present) - unlabelled, 5) or unlabelled == len(present):
-            special = [f"{label_of(value)} = {mapping[value]}" for value in present if value in mapping]
-            if special:
-                frame.attrs.setdefault("special_codes", {})[name] = special
-            continue  # A measurement with a few labelled values.
-        shown = {value: trim(str(mapping.get(value, label_of(value)))) for value in present}
-        if len({fold(label) for label in shown.values()}) < len(shown):
-            shown = {value: f"{label} ({label_of(value)})" for value, label in shown.items()}
-        frame[name] = frame[name].map(shown).astype(object)
-        codes[name] = {fold(label): label_of(value) for value, label in shown.items()}
-    frame.attrs["codes"] = codes
-    return frame
-
-
 def _read_stata(path: Path) -> pd.DataFrame:
     with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
         frame = reader.read()
         tables = reader.value_labels()
         # pandas has no public way to say which table of labels belongs to which variable.
         pairs = zip(frame.columns, reader._lbllist, strict=True)
-        return _with_labels(frame, {name: tables[table] for name, table in pairs if table in tables})
+        return with_labels(frame, {name: tables[table] for name, table in pairs if table in tables})
 
 
 def _read_spss(path: Path) -> pd.DataFrame:
     frame, about = needs_extra("pyreadstat", "formats", "An SPSS file").read_sav(
         str(path), dates_as_pandas_datetime=True
     )
-    return _with_labels(frame, about.variable_value_labels)
+    return with_labels(frame, about.variable_value_labels)
 
 
-def _read_r(path: Path, chosen: str | None) -> pd.DataFrame:
-    rdata = needs_extra("rdata", "formats", "An R file")
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: pd.to_datetime(
-            pd.array(days, "Float64").to_numpy(float, na_value=float("nan")), unit="D"
-        ).to_numpy(),
-        "POSIXct": lambda seconds, about: _r_times(seconds, about),
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # About classes, such as tibble, that fall back to data.frame.
-        content = rdata.conversion.convert(rdata.parser.parse_file(path, extension=path.suffix.lower()), classes)
-    objects = content if isinstance(content, dict) else {"": content}
-    tables = [str(name) for name, value in objects.items() if isinstance(value, pd.DataFrame)]
-    return objects[_pick(tables, tables, chosen)].reset_index(drop=True).rename(columns=str)
+def _read_sas(path: Path, encoding: str | None) -> pd.DataFrame:
+    if path.suffix.lower() != ".xpt":
+        return pd.read_sas(path, format="sas7bdat", encoding=encoding or "latin-1")
+    reader = needs_extra("pyreadstat", "formats", "A SAS transport file")  # pandas reads each of its zeros as 5e-79.
+    return reader.read_xport(str(path), dates_as_pandas_datetime=True, encoding=encoding or "latin1")[0]
 
 
-def _r_times(seconds: Any, about: Mapping[str, Any]) -> Any:
-    from dateutil.tz import tzlocal
+def _read_parquet(path: Path) -> pd.DataFrame:
+    frame = pd.read_parquet(path)
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return (frame.reset_index(named) if named else frame).reset_index(drop=True)
 
-    zone = str(about.get("tzone", [""])[0]) or tzlocal()
-    return pd.to_datetime(seconds, unit="s", utc=True).tz_convert(zone).tz_localize(None).to_numpy()
+
+def _read_r(path: Path, chosen: str | None, changes: Changes) -> pd.DataFrame:
+    tables = r_files.tables_in(needs_extra("rdata", "formats", "An R file"), path)
+    return r_files.as_frame(tables[_pick(list(tables), list(tables), chosen)], changes)
 
 
 def read_binary(
@@ -206,13 +180,11 @@ def read_binary(
     if kind == "spreadsheet":
         return _read_spreadsheet(path, wanted, sheet, names, changes)
     readers: dict[str, Callable[[], pd.DataFrame]] = {
-        "Parquet": lambda: pd.read_parquet(path).reset_index(drop=True),
+        "Parquet": lambda: _read_parquet(path),
         "Stata": lambda: _read_stata(path),
-        "SAS": lambda: pd.read_sas(
-            path, format="xport" if path.suffix.lower() == ".xpt" else "sas7bdat", encoding=encoding or "latin-1"
-        ),
+        "SAS": lambda: _read_sas(path, encoding),
         "SPSS": lambda: _read_spss(path),
-        "R": lambda: _read_r(path, sheet),
+        "R": lambda: _read_r(path, sheet, changes),
     }
     try:
         frame = readers[kind]()

@@ -1,4 +1,4 @@
-"""Split rows into groups, and select a subgroup."""
+"""Split rows into groups."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -45,17 +45,3 @@ def sorted_keys(keys: Iterable[Key]) -> list[Key]:
     return sorted(
         keys, key=lambda key: [(part is None, fold(part) if isinstance(part, str) else part or 0) for part in key]
     )
-
-
-def selection(frame: pd.DataFrame, where: Any) -> Any:
-    """The mask of the rows that meet `where`: a pandas query, or a mask."""
-    try:
-        mask = frame.eval(where, engine="python", local_dict={}, global_dict={}) if isinstance(where, str) else where
-    except Exception as error:
-        raise DataError(f"where={where!r} failed: {error}. Write it as in \"age >= 70 and sex == 'Male'\".") from None
-    if isinstance(mask, pd.Series) and not mask.index.equals(frame.index) and mask.index.is_unique:
-        mask = mask.reindex(frame.index)
-    mask = np.asarray(mask.fillna(False).to_numpy(bool) if getattr(mask, "dtype", None) == "boolean" else mask)
-    if mask.dtype != bool or mask.shape != (len(frame),):
-        raise DataError(f"where= must be a condition, or one True or False for each of the {len(frame):,} rows.")
-    return mask

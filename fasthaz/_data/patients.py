@@ -10,7 +10,6 @@ import pandas as pd
 
 from fasthaz._data.cells import Changes, as_labels, is_text
 from fasthaz._data.columns import find_column
-from fasthaz._errors import listing
 from fasthaz._parts import Array, weighted_sum
 
 
@@ -82,8 +81,9 @@ def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.Dat
             column = frame[name] = column.infer_objects()
         if is_text(column):
             column = frame[name] = as_labels(column, changes)
-        if special := frame.attrs.get("special_codes", {}).get(name):
-            changes[f"used {name} as a number, though the file labels {listing(special)}"] += len(frame)
+        for code, label in frame.attrs.get("special_codes", {}).get(name, {}).items():
+            note = f"used {name} = {code} as a number, though the file labels it {label!r}"
+            changes[note] += int((column == float(code)).sum()) if column.dtype.kind in "iuf" else 0
         if column.hasnans:
             present = column.notna().to_numpy()
             keep, lacking = present if keep is None else keep & present, [*lacking, name]

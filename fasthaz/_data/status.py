@@ -101,8 +101,12 @@ def check_meanings(name: Any, counts: Statuses, relative: bool) -> list[str]:
     def words(text: Any) -> set[str]:
         return set(re.findall(r"[a-z]+", fold(text)))
 
-    death, life = {"dead", "died", "death", "deceased"}, {"alive", "living", "censored", "cens", "censor", "survived"}
-    missed = [label for label, died in counts if not died and words(label) & death and not words(label) & {"no", "not"}]
+    death, life = {"dead", "died", "death", "deceased"}, {"alive", "living", "censored", "survived"}
+    missed = [
+        label
+        for label, died in counts
+        if not died and words(label) & death and not words(label) & {"no", "not", "emigrated", "lost"}
+    ]
     living = [label for label, died in counts if died and words(label) & life]
     notes = [f"dead= counts {listing(living)} as death. Check it."] * bool(living)
     if missed and relative:

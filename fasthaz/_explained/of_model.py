@@ -165,6 +165,8 @@ def explain(
             )
     if patients.sampling is not None or estimate.sampling.cluster is not None:
         warn("The standard error of explained variation takes weights as frequencies, and patients as independent.")
+    if result.disease_deaths < 10:
+        warn(f"This rests on {result.disease_deaths:.3g} deaths from the disease, too few for its limits to hold.")
     if title == "RE_w":
         result._check_share()
     return result

@@ -12,6 +12,7 @@ from fasthaz._fitting.optimiser import Climber, Point
 from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array
 
+SOUND = " Coefficients, predictions and intervals are sound."  # Withdrawn if anything else is in doubt.
 _FLATTEST = 1e-11  # Information per death below which a direction counts as flat.
 _LARGEST_USEFUL_LOG_ALPHA, _LEAST_USEFUL_LOG_KAPPA = 20.0, -5.0
 
@@ -64,8 +65,8 @@ def judge(spec: Specification, climber: Climber, point: Point, deathless: list[s
     boundaries = _shape_notes(spec, point.theta) + _correction_notes(spec, point.theta)
     if deathless:
         boundaries.append(
-            f"There are no deaths where {listing(deathless)}, so the coefficients that involve it have no finite "
-            "estimate. Merge that level with another."
+            f"There are no deaths where {listing(deathless)}, so its coefficients and predictions cannot be "
+            "trusted, even where they look finite. Merge that level with another."
         )
     # A coefficient that runs off to infinity stops where the gain is nil, with a standard error beyond all meaning.
     lost = [
@@ -94,11 +95,11 @@ def _shape_notes(spec: Specification, theta: Array) -> list[str]:
         run = f"alpha runs to infinity, towards {hazard.baseline.ends[1]}"
     elif hazard.baseline.has_kappa and logs[STEEPNESS] < _LEAST_USEFUL_LOG_KAPPA:
         run = "kappa runs to 0, towards a hazard that falls as 1/t"
+    elif hazard.baseline.has_kappa and logs[STEEPNESS] > -_LEAST_USEFUL_LOG_KAPPA:
+        return ["The baseline is at a boundary: kappa runs to infinity, towards a step. Its intervals are too narrow."]
     else:
         return []
-    return [
-        f"The baseline is at a boundary: {run}. Its own parameters mean little; coefficients and predictions are sound."
-    ]
+    return [f"The baseline is at a boundary: {run}. Its own parameters mean little.{SOUND}"]
 
 
 def _correction_notes(spec: Specification, theta: Array) -> list[str]:

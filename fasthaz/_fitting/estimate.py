@@ -36,6 +36,7 @@ class Estimate:
     patients: float = 0.0
     deaths: float = 0.0
     last_time: float = 0.0
+    extremes: Array = field(default_factory=lambda: np.empty((0, 2)))  # Each column's least and greatest value.
     first_entry: float = 0.0
     relative: bool = True  # False for overall survival.
     weights_column: str | None = None

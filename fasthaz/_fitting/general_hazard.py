@@ -110,11 +110,11 @@ class GeneralHazard(Form):
     def basis(self, log_time: Array) -> list[Array]:
         return [log_time]
 
-    def _log_alphas(self, thetas: Array) -> Array:
+    def log_alphas(self, thetas: Array) -> Array:
         return np.zeros(len(thetas)) if self.shape is None else log_alpha(thetas[:, self.shape])
 
     def coefficients(self, thetas: Array) -> Array:
-        s = self._log_alphas(thetas)
+        s = self.log_alphas(thetas)
         median = at_median(self.terms, s)
         kappa = np.exp(thetas[:, [STEEPNESS]] - median[:, [3]]) if self.baseline.has_kappa else 1.0
         result: Array = kappa * (thetas @ self._scaled.T + self._offset) + thetas @ self._plain.T
@@ -178,7 +178,7 @@ class GeneralHazard(Form):
         if self.shape is not None:
             bounds = self.lower[self.shape], self.upper[self.shape]
             values[:, self.shape] = np.clip(shape_coordinate(naturals[:, self.shape]), *bounds)
-        median = at_median(self.terms, self._log_alphas(values))
+        median = at_median(self.terms, self.log_alphas(values))
         values[:, MEDIAN] += median[:, 0] * (np.exp(-naturals[:, STEEPNESS]) if self.baseline.has_kappa else 1.0)
         if self.baseline.has_kappa:
             values[:, STEEPNESS] += median[:, 3]

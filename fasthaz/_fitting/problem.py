@@ -10,7 +10,7 @@ from fasthaz._data.columns import find_column
 from fasthaz._data.files import describe_changes
 from fasthaz._data.patients import Designed, Patients, complete_cases
 from fasthaz._errors import DataError
-from fasthaz._fitting.diagnosis import judge, require_full_rank
+from fasthaz._fitting.diagnosis import SOUND, judge, require_full_rank
 from fasthaz._fitting.estimate import Estimate, limit_of
 from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._fitting.given_values import parameter_values, working_point
@@ -18,11 +18,11 @@ from fasthaz._fitting.objective import Objective
 from fasthaz._fitting.optimiser import MAX_ITERATIONS, Point
 from fasthaz._fitting.recipe import Recipe, design_columns
 from fasthaz._fitting.sandwich import Sampling, sandwich, with_sampling_weights
-from fasthaz._fitting.search import Stage, highest_maxima, ladder
+from fasthaz._fitting.search import NEARLY_AS_HIGH, Stage, highest_maxima, ladder
 from fasthaz._fitting.specification import Specification
 from fasthaz._fitting.spline_hazard import SplineHazard
 from fasthaz._formula.design import Design
-from fasthaz._parts import Array, Parts
+from fasthaz._parts import Array, Parts, weighted_sum
 
 _NEGLIGIBLE = 0.005
 
@@ -39,6 +39,22 @@ def _rough_ranges(designed: Designed) -> Array:
         some = column if some.size and some.min() == some.max() else some
         rows.append([some.min(), some.mean(), some.max()] if some.size else [np.nan] * 3)
     return np.array(rows, float).reshape(-1, 3)
+
+
+def _extremes(designed: Parts[Designed]) -> Array:
+    def of_piece(piece: Designed) -> Array:
+        ends = [(0, 1) if x.dtype == bool else (x.min(initial=np.inf), x.max(initial=-np.inf)) for x in piece[1]]
+        return np.array(ends, float).reshape(-1, 2)
+
+    ends = np.array(designed.gather(of_piece))
+    return np.column_stack([ends[:, :, 0].min(axis=0), ends[:, :, 1].max(axis=0)])
+
+
+def _log_rates(patients: Patients) -> float:
+    assert patients.rate is not None
+    died = patients.event > 0
+    with np.errstate(divide="ignore"):
+        return weighted_sum(np.log(patients.rate[died]), patients.frequency[died])
 
 
 def _first_entry(patients: Patients) -> float:
@@ -102,6 +118,8 @@ class Problem:
             covariance, standard_errors, sandwich_notes = sandwich(
                 self.objective, spec, point.theta, covariance, self.sampling.cluster
             )
+        doubts = [*limit_notes, *verdict.notes, *self._advice(maxima)]
+        doubts = doubts if len(doubts) == 1 else [note.removesuffix(SOUND) for note in doubts]
         return Estimate(
             recipe=self.recipe,
             design=self.design,
@@ -113,11 +131,12 @@ class Problem:
             loglik=point.value,
             converged=verdict.converged,
             at_boundary=verdict.at_boundary or spec is not self.spec,
-            notes=[*self.notes, *limit_notes, *verdict.notes, *sandwich_notes, *self._advice(maxima)],
+            notes=[*self.notes, *doubts, *sandwich_notes],
             rows=self.rows,
             patients=float(self.size),
             deaths=float(self.deaths),
             last_time=last_time,
+            extremes=_extremes(self.designed),
             first_entry=min(self.parts.gather(_first_entry)),
             relative=self.cohort._is_relative,
             weights_column=self.cohort._options.columns.get("weights"),
@@ -141,19 +160,34 @@ class Problem:
         note = (
             f"The baseline is at a boundary: the likelihood rises for ever as alpha grows, towards "
             f"{hazard.baseline.ends[1]}. This fit is that limit (sigma {sigma:.4g} and kappa {kappa:.4g} under "
-            f"baseline={hazard.baseline.limit!r}); its coefficients, predictions and intervals are sound."
+            f"baseline={hazard.baseline.limit!r}).{SOUND}"
         )
         return limit, found[0], [note]
 
+    def _shows_excess(self, loglik: float) -> bool:
+        """Whether the fit is clearly better than the population's rates alone, scaled if there is a correction."""
+        deaths, expected, margin = self.deaths, self.parts.total(Patients.expected_deaths), self.spec.size + 5
+        if not expected > 0:
+            return True
+        by_scaling = deaths * np.log(deaths / expected) - (deaths - expected)
+        if self.spec.correction is None and deaths > expected and by_scaling > 20 * margin:
+            return True
+        return bool(loglik - self.parts.total(_log_rates) - by_scaling * (self.spec.correction is not None) > margin)
+
     def _advice(self, maxima: list[Point]) -> list[str]:
         notes = []
-        if len(maxima) > 1 and maxima[1].value > maxima[0].value - 1:
+        if len(maxima) > 1 and maxima[1].value > maxima[0].value - NEARLY_AS_HIGH:
             notes.append(
                 f"Another maximum, with other coefficients, is only {maxima[0].value - maxima[1].value:.2f} lower in "
                 "log-likelihood. The data barely identify this model, and its intervals are too narrow: simplify it."
             )
         if self.deaths < 2 * self.spec.size:
             notes.append(f"{self.deaths:g} deaths are too few for {self.spec.size} parameters. Use a simpler model.")
+        if self.cohort._is_relative and not self._shows_excess(maxima[0].value):
+            notes.append(
+                "The data show hardly any excess mortality, so the model may be fitting noise, and its intervals can "
+                "be far too narrow. Use Pohar-Perme, or a model with fewer parameters."
+            )
         return notes + (correction_advice(self.size, self.deaths) if self.spec.correction is not None else [])
 
 

@@ -66,6 +66,7 @@ def _limit(climber: Climber, best: Array, top: float, j: int, step: float, z: fl
         slope = -point.score[j] * step / root if 0 < root < np.inf else 0.0
         newton = distance + (z - root) / slope if slope > 0 else np.inf
         distance = newton if inner < newton < min(outer, 3 * distance) else min((inner + outer) / 2, 3 * distance)
+    warn("A profile of the likelihood is too uneven to give a limit, which is left missing. Simplify the model.")
     return np.nan
 
 

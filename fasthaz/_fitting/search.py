@@ -17,6 +17,7 @@ from fasthaz._parts import Array, Parts
 
 _MARGIN = 20.0  # A mode this far behind on a sample is taken to stay behind.
 _DECISIVE = 12.0  # The gain over a Weibull past which the time part has, in simulations, one mode that matters.
+NEARLY_AS_HIGH = 1.92  # A mode this close lies inside the 95% likelihood limits.
 _MOST_MODES = 4
 _MOST_DEATHS_TO_SEARCH = 100_000
 _SCOUTING_ITERATIONS = 30
@@ -230,6 +231,6 @@ def highest_maxima(stages: list[Stage], spec: Specification, crude_rate: float, 
     if start is not None:
         found = stages[-1].modes(spec, [start], known=found)
     climber = stages[-1].climber(spec)
-    finished = [climber.climb(mode, 1e-5) for mode in found[:3] if mode.value > found[0].value - 1]
+    finished = [climber.climb(mode, 1e-5) for mode in found[:3] if mode.value > found[0].value - NEARLY_AS_HIGH]
     finished.sort(key=lambda point: -point.value)
     return [point for k, point in enumerate(finished) if not k or not _same_mode(climber, point, finished[0])]

@@ -13,6 +13,7 @@ import pandas as pd
 from fasthaz._data.cells import readings
 from fasthaz._data.columns import fold, label_of, refuse_rows, sort_labels
 from fasthaz._data.patients import Patients
+from fasthaz._data.status import code_key
 from fasthaz._errors import DataError, listing, suggestion
 from fasthaz._formula.expression import States, expression
 from fasthaz._formula.terms import Atom, Term, variables_of
@@ -219,6 +220,8 @@ class Design:
         known = self.levels[atom]
         exact = {label: k for k, label in enumerate(known)}
         folded = {fold(label): k for label, k in exact.items()}
+        keys = [code_key(label) for label in known]  # A file that holds only "01" and "02" is read as numbers.
+        folded = {key: k for k, key in enumerate(keys) if keys.count(key) == 1} | folded
         codes, labels = _codes(factor.values)
         lookup = np.array([*(exact.get(label, folded.get(fold(label), -1)) for label in labels), -1], np.int16)
         numbers = lookup[np.minimum(codes, len(labels)) if len(labels) >= MOST_LEVELS else codes]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fasthaz._data.cells import has_label
 from fasthaz._data.columns import find_column
 from fasthaz._errors import DataError, suggestion
 from fasthaz._formula.transforms import CONTRAST_WORDS, NUMPY_FUNCTIONS, STATEFUL, STATELESS
@@ -63,6 +64,15 @@ class _Rewriter(ast.NodeTransformer):
             if isinstance(side, ast.Constant) and isinstance(side.value, int):
                 side.value = float(side.value)
         return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        sides = [node.left, *node.comparators]
+        texts = [side for side in sides if isinstance(side, ast.Constant) and isinstance(side.value, str)]
+        if len(sides) != 2 or len(texts) != 1 or not isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            return node
+        same = _call("has_label", *(side for side in sides if side is not texts[0]), *texts)
+        return same if isinstance(node.ops[0], ast.Eq) else ast.UnaryOp(ast.Invert(), same)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name, key = _dotted(node.func), ast.unparse(node)
@@ -132,6 +142,7 @@ class Expression:
             **STATELESS,
             "__builtins__": {},
             "np": np,
+            "has_label": has_label,
             "Q": lambda name: _as_operand(frame[find_column(frame, name, "The formula")]),
             "learnt": lambda key, values: transforms[key].apply(values, states[key]),
             "Treatment": lambda base=None, reference=None: base if reference is None else reference,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fasthaz._data.cells import as_numbers, distinct, is_text
 from fasthaz._data.columns import find_column, fold, label_of, refuse_rows
-from fasthaz._errors import DataError, choose, listing
+from fasthaz._errors import DataError, choose, counted, listing, warn
 from fasthaz._life_tables.matching import SEX_NAMES, sex_of
 from fasthaz._parts import Array
 
@@ -59,7 +59,13 @@ def _spans(frame: pd.DataFrame, name: Any, meaning: str) -> tuple[Array, Array]:
         return (int(found[1]), int(found[2]) if found[2] else np.nan) if found else (np.nan, np.nan)
 
     codes, values = distinct(frame[name])
-    first, last = np.array([*map(span, values), (np.nan, np.nan)], float)[codes].T
+    starts, ends = np.array([*map(span, values), (np.nan, np.nan)], float).T
+    ranges = ends > starts
+    # In 0-1, 1-5, 5-10 each group stops short of its second number.
+    ends[ranges] -= np.isin(ends[ranges], starts).sum() > ranges.sum() / 2
+    if meaning == "age" and (gaps := ends[(ends < np.nanmax([0, *starts])) & ~np.isin(ends + 1, starts)]).size:
+        raise DataError(f"No age group of the life table starts at {gaps.min() + 1:g}, where one ends. Fill the gap.")
+    first, last = starts[codes], ends[codes]
     refuse_rows(
         frame,
         np.isnan(first),
@@ -152,6 +158,9 @@ def cells_of(
 ) -> Cells:
     kind = None if kind is None else choose("kind", kind, list(KINDS))
     frame = frame if frame.index.is_unique else frame.reset_index(drop=True)
+    if frame.columns.has_duplicates:
+        repeated = listing(frame.columns[frame.columns.duplicated()])
+        raise DataError(f"The life table has several columns named {repeated}. Give each its own name.")
     if frame.empty:
         raise DataError("The life table has no rows. Check the file, or the filter that made it.")
     found = _values(frame, value, kind)
@@ -200,6 +209,9 @@ def cells_of(
     _require_yearly(frame, value, rates, first_age, kind)
 
     notes = [f"{KINDS[kind].capitalize()} from {'a column for each sex' if found is None else repr(value)}"]
+    grouped = kind != "rate" and np.median(np.diff(np.unique([-1, *first_age]))) > 1
+    notes[0] += ", each over its whole age group" * bool(grouped)
+    _warn_of_low_rates(rates, first_age, bool(grouped))
     if unused := [column for column in frame.columns if column not in (age, year, value, *names)]:
         notes.append(f"Columns not used: {listing(unused, 20)}")
     ends = {"last_age": np.fmax(first_age, last_age), "last_year": np.fmax(first_year, last_year), "rate": rates}
@@ -221,3 +233,16 @@ def _require_yearly(frame: pd.DataFrame, name: Any, rates: Array, age: Array, ki
     if old.any() and kind != "rate" and np.median(rates[old]) > 1:
         remedy = "Dying and surviving look swapped: set kind=."
         refuse_rows(frame, old & (rates > 1), f"{problem} makes death near certain", remedy, frame[name])
+
+
+def _warn_of_low_rates(rates: Array, age: Array, over_groups: bool) -> None:
+    old = np.isfinite(rates) & (age >= 65) & (age < 90)
+    if (zeros := int(np.count_nonzero(rates[old] == 0))) and np.nanmax(rates) > 0:
+        warn(
+            f"The life table has a rate of 0 in {counted(zeros, 'cell')} at ages 65 to 89. Check that none is a blank."
+        )
+    if over_groups and old.any() and np.median(rates[old]) < 0.012:
+        warn(
+            "The life table's probabilities were read as over whole age groups, which makes its rates very low. If "
+            "they are for one year, give rates instead: -log of the chance of surviving."
+        )

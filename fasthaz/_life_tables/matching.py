@@ -47,15 +47,17 @@ def _levels_of_patients(
     """Each patient's position among the table's `levels`."""
     codes, values = distinct(frame[column])
     options = [spellings(frame, column, value) for value in values]
+    mapping = {}
     if recode is not None:
         if not isinstance(recode, Mapping):
             raise DataError("recode= takes a mapping for each stratum, as in recode={'sex': {0: 'female', 1: 'male'}}.")
         mapping = {code_key(old): code_key(new) for old, new in recode.items()}
-        options = [{mapping[key] for key in keys if key in mapping} or keys for keys in options]
+    recoded = [{mapping[key] for key in keys if key in mapping} for keys in options]
     if stratum == "sex":
-        # A label outranks the code behind it: 1 may be labelled Female.
-        named = [recode is None and not code_key(value).isdigit() and sex_of(value) for value in values]
-        options = [{str(name)} if name else keys for name, keys in zip(named, options, strict=True)]
+        # A label outranks the code behind it: 1 may be labelled Female, in any language.
+        options = [{sex_of(v) or code_key(v)} if not code_key(v).isdigit() else {code_key(v)} for v in values]
+    options = [new or old for new, old in zip(recoded, options, strict=True)]
+    if stratum == "sex":
         present = set[str]().union(*(keys for k, keys in enumerate(options) if (codes == k).any()))
         if recode is None:
             findings.sex_codes |= present

@@ -138,6 +138,7 @@ class LifeTable:
         rates, listed = np.full(shape, np.nan), np.zeros(shape, bool)
         rates[stratum, year, age], listed[stratum, year, age] = table["rate"], True
         self._fill(rates, listed)
+        table = table.assign(last_age=table["last_age"].where(np.isfinite(table["rate"]), 0))  # Not those with no rate.
         spans = table.groupby(stratum).agg(first=("year", "min"), last=("last_year", "max"), oldest=("last_age", "max"))
         self._year_spans, self._oldest = spans[["first", "last"]].to_numpy(), spans["oldest"].to_numpy()
 

@@ -14,7 +14,9 @@ from fasthaz._data.cohort import Cohort
 from fasthaz._errors import DataError, collecting_warnings, counted, warn
 from fasthaz._estimators.curves import kaplan_meier, pohar_perme
 from fasthaz._fitting.api import fit_recipe
+from fasthaz._parts import Parts
 from fasthaz._results.comparison import brief, compare
+from fasthaz._results.late_entry import diagnosed_in_period
 from fasthaz._results.model import Model
 from fasthaz._results.printing import heading
 from fasthaz.plot._style import MOST_CURVES
@@ -67,7 +69,9 @@ def without_small_groups(model: Model, by: list[str]) -> Cohort | None:
     assert model._cohort is not None
     patients = model._members(None, None).whole("A report")
     members = groups.split(patients.frame, by)
-    large = [rows for rows in members.values() if patients.frequency[rows].sum() >= SMALLEST_GROUP]
+    averaged = diagnosed_in_period(Parts(patients), model._cohort).whole("")
+    sizes = {key: averaged.frequency[rows].sum() for key, rows in groups.split(averaged.frame, by).items()}
+    large = [rows for key, rows in members.items() if sizes.get(key, 0) >= SMALLEST_GROUP]
     if not 0 < len(large) <= MOST_CURVES:
         raise DataError(
             f"by= must make from 1 to {MOST_CURVES} groups of {SMALLEST_GROUP} or more patients for a report. "
@@ -76,8 +80,8 @@ def without_small_groups(model: Model, by: list[str]) -> Cohort | None:
     if len(large) == len(members):
         return None
     warn(
-        f"{counted(len(members) - len(large), 'group')} of fewer than {SMALLEST_GROUP} patients left out of the "
-        f"tables by group."
+        f"{counted(len(members) - len(large), 'group')} of fewer than {SMALLEST_GROUP} patients"
+        f"{' diagnosed in the period' * (averaged is not patients)} left out of the tables by group."
     )
     return model._cohort._of(patients.take(np.sort(np.concatenate(large))))
 
@@ -90,18 +94,19 @@ def survival_section(model: Model, times: Any, by: list[str], level: float) -> S
     section.text = [
         "Net survival is the survival that patients would have if the disease were their only cause of death."
     ] * relative
-    section.text.append(
-        f"Limits are {100 * level:g}%. "
-        + (
-            f"{name} uses no model: where the two disagree, doubt the model."
-            if has_table or not relative
-            else f"{name} needs a life table."
-        )
-    )
+    if relative and not has_table:
+        reading = "needs a life table"
+    elif model._estimate.unseen_until:
+        reading = "starts at the first entry and the model at time 0, so the two do not compare"
+    elif model.correction is not None:
+        reading = "uses the life table as it is and the model corrects it, so the two should differ"
+    else:
+        reading = "uses no model: where the two disagree, doubt the model"
+    section.text.append(f"Limits are {100 * level:g}%. {name} {reading}.")
     data = without_small_groups(model, by) if by else None
     for names, members, sheet in [([], None, "survival"), *[(by, data, "survival_by_group")] * bool(by)]:
         table = model.net_survival(times, by=names, data=members, level=level).drop(columns="std_error")
-        table = table.rename(columns={"estimate": "model"})
+        table = table.rename(columns={"estimate": "fitted" if "model" in names else "model"})
         if has_table or not relative:
             free = estimator(
                 members or model._cohort._of(model._members(None, None).whole("A report")), times, by=names, level=level

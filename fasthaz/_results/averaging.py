@@ -22,6 +22,7 @@ from fasthaz._results.intervals import Uncertainty, long_frame
 from fasthaz._results.late_entry import count_late, diagnosed_in_period, survival_since_entry, warn_of_survivors
 from fasthaz._results.population import Population
 from fasthaz._results.prediction import warn_of_far_times
+from fasthaz._results.subgroups import warn_if_age_is_unused
 
 if TYPE_CHECKING:
     from fasthaz._results.model import Model
@@ -58,6 +59,7 @@ class Averaging:
         parts = diagnosed_in_period(parts, cohort, by)
         if standard is not None:
             parts = standard.banded(parts, given["age"], model._estimate.age_column)
+            warn_if_age_is_unused(parts, model._estimate.hazard_variables)
         return cls(uncertainty, parts, cohort, by, standard)
 
     def from_diagnosis(self) -> "Averaging":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError, listing, warn
 from fasthaz._results.model import Model
 from fasthaz._results.nesting import can_be_tested, could_be_weibull, needs_shape
@@ -62,6 +63,9 @@ def compare(models: Iterable[Model] | Mapping[str, Model]) -> pd.DataFrame:
             f"These models were fitted to different rows, or with different rates or weights ({sizes}), so their "
             "likelihoods cannot be compared. Drop the rows with missing values first, and fit all to one cohort."
         )
+    expected = [one._parts.total(Patients.expected_deaths) for one in fits if one.correction and one._parts]
+    if not np.allclose(expected, expected[:1], 1e-9, 0):
+        raise DataError("These corrected models have different cumulative population hazards. Fit all to one cohort.")
     robust = any(model._estimate.standard_errors != "model" for model in fits)
     if robust:
         warn("With clusters or sampling weights, AIC is only a guide and likelihood-ratio tests are left out.")

@@ -11,6 +11,7 @@ import pandas as pd
 from fasthaz._errors import DataError, choose, whole_number
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._parts import Array
+from fasthaz._results.draws import PROBE, along_the_ridge, usable_draws
 
 INTERVALS = ("delta", "simulation", "simulation-log")
 
@@ -58,7 +59,7 @@ class Uncertainty:
 
     estimate: Estimate
     level: float
-    thetas: Array | None  # The estimate, then the draws.
+    thetas: Array | None  # The estimate, a small step along each axis of its covariance, then the draws.
 
     @classmethod
     def of(cls, estimate: Estimate, interval: str, draws: int, seed: Any, level: float) -> "Uncertainty":
@@ -67,6 +68,7 @@ class Uncertainty:
         if interval == "delta":
             return cls(estimate, level, None)
         noise = np.random.default_rng(seed).standard_normal((whole_number("draws", draws, 2), spec.size))
+        noise = np.vstack([PROBE * np.eye(spec.size), noise])
         variances, directions = np.linalg.eigh(estimate.covariance)
         moves = noise @ (directions * np.sqrt(np.maximum(variances, 0.0))).T
         if interval == "simulation-log":
@@ -74,7 +76,7 @@ class Uncertainty:
             with np.errstate(all="ignore"):
                 thetas = spec.working(natural + moves @ jacobian.T)
         else:
-            thetas = np.clip(estimate.theta + moves, spec.lower, spec.upper)
+            thetas = along_the_ridge(estimate, np.clip(estimate.theta + moves, spec.lower, spec.upper))
         return cls(estimate, level, np.vstack([estimate.theta, thetas]))
 
     def constant(self, value: Any) -> Array:
@@ -95,10 +97,9 @@ class Uncertainty:
             error = np.sqrt(np.maximum(np.einsum("it,it->t", rest, self.estimate.covariance @ rest), 0.0))
             lower, upper = wald_limits(value, error, scale, normal_quantile(self.level))
         else:
-            error, (lower, upper) = (
-                rest.std(axis=0, ddof=1),
-                np.quantile(rest, [0.5 - self.level / 2, 0.5 + self.level / 2], axis=0),
-            )
+            rest = usable_draws(value, *np.split(rest, [self.estimate.spec.size]))
+            error = rest.std(axis=0, ddof=1)
+            lower, upper = np.quantile(rest, [0.5 - self.level / 2, 0.5 + self.level / 2], axis=0)
         return {"estimate": value, "std_error": error, "lower": lower, "upper": upper}
 
 

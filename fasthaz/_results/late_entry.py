@@ -18,6 +18,18 @@ def count_late(parts: Parts[Patients]) -> int:
     return int(parts.total(lambda patients: 0 if patients.entry is None else np.count_nonzero(patients.entry)))
 
 
+def _size(patients: Patients) -> float:
+    return float(patients.frequency.sum())
+
+
+def _warn_if_few(used: float, everyone: float, who: str, remedy: str) -> None:
+    if used < min(500, everyone / 2):
+        warn(
+            f"This averages over only the {counted(used, 'patient')} who {who}. Their mix of covariates is a matter "
+            f"of chance, which the limits leave out. {remedy}"
+        )
+
+
 def diagnosed_in_period(parts: Parts[Patients], cohort: Cohort | None, by: Sequence[str] = ()) -> Parts[Patients]:
     """In a period analysis, the patients who were diagnosed in the window, if there are any."""
     if cohort is None or cohort._options.period is None or not 0 < count_late(parts) < parts.total(len):
@@ -31,6 +43,7 @@ def diagnosed_in_period(parts: Parts[Patients], cohort: Cohort | None, by: Seque
             f"{counted(len(lost), 'group')} left out, in which nobody was diagnosed during the period: "
             f"{listing([', '.join(map(str, key)) for key in lost])}. data=cohort.data averages over every patient."
         )
+    _warn_if_few(recent.total(_size), parts.total(_size), "were diagnosed in the period", "Give more with data=.")
     return recent
 
 
@@ -81,6 +94,9 @@ def survival_since_entry(uncertainty: Uncertainty, patients: Patients, times: Ar
             "Condition on a later time."
         )
     values, frequency = estimate.values(patients.frame), patients.frequency
+    _warn_if_few(
+        frequency[entered].sum(), frequency.sum(), f"had entered by {times[0]:g}", "Condition on a later time."
+    )
     total = uncertainty.constant(np.zeros(len(times)))
     with np.errstate(all="ignore"):
         for rows in np.split(entered, range(ROWS_AT_ONCE, entered.size, ROWS_AT_ONCE)):

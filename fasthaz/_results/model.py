@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._data.cohort import Cohort, require_cohort
+from fasthaz._data.conditions import compared_values
 from fasthaz._data.files import Source, as_frame
 from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError, choose, warn
@@ -23,7 +24,7 @@ from fasthaz._results.late_entry import warn_of_unseen_start
 from fasthaz._results.measures import Measures
 from fasthaz._results.parameters import ParameterTable, share_above_one
 from fasthaz._results.population import patients_in, usable
-from fasthaz._results.subgroups import compared_values, warn_of_outside_columns, warn_of_unknown_levels
+from fasthaz._results.subgroups import warn_of_outside_columns, warn_of_unknown_levels
 
 if TYPE_CHECKING:
     from fasthaz._explained.result import ExplainedVariation

@@ -90,7 +90,7 @@ def can_be_tested(small: Model, large: Model) -> bool:
     if isinstance(narrow.hazard, GeneralHazard) and narrow.hazard.baseline.scale_is_level and needs_shape(wide.hazard):
         return False  # Parameters that the null leaves free make the statistic larger than a chi-square.
     pair = _Pair(small, large)
-    extra = [{p.term for p in one.parameters if p.part == "correction" and not p.logged} for one in (narrow, wide)]
+    extra = [{one.columns.names[j] for j in one.parts().get("correction", ())} for one in (narrow, wide)]
     return (
         wide.hazard.nests(narrow.hazard, pair.spans)
         and pair.spans(extra[0], extra[1], True)

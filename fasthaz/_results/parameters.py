@@ -30,7 +30,7 @@ class ParameterTable:
     def index(self) -> pd.MultiIndex:
         # Levels in order of appearance keep the parts sorted in pandas' eyes, so that lookups raise no warning.
         parts, terms = (pd.factorize(np.array([p[k] for p in self.parameters], object)) for k in (0, 1))
-        return pd.MultiIndex([parts[1], terms[1]], [parts[0], terms[0]], names=["part", "term"])
+        return pd.MultiIndex([parts[1], terms[1]], [parts[0], terms[0]], names=["part", "term"], verify_integrity=False)
 
     def unlogged(self, values: Any) -> Any:
         with np.errstate(over="ignore"):

@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 from fasthaz._data import groups
 from fasthaz._data.cohort import Cohort
 from fasthaz._data.columns import fold, matching_columns
+from fasthaz._data.conditions import require_row_by_row, selection
 from fasthaz._data.files import as_parts, describe_changes
 from fasthaz._data.follow_up import non_negative
 from fasthaz._data.groups import Key
@@ -59,7 +60,9 @@ def patients_in(data: Any, estimate: Estimate) -> Parts[Patients]:
 def usable(parts: Parts[Patients], variables: Sequence[str], where: Any = None) -> Parts[Patients]:
     """The patients who meet `where` and have every variable."""
     if where is not None:
-        parts = parts.derive(lambda patients: patients.take(groups.selection(patients.frame, where)))
+        if not parts.local:
+            require_row_by_row(where)
+        parts = parts.derive(lambda patients: patients.take(selection(patients.frame, where)))
     complete = parts.derive(complete_cases, variables)
     for note in describe_changes(complete.total(operator.itemgetter(1))):
         warn(f"{note}.")
@@ -167,8 +170,9 @@ class SurvivalSummer:
         else:
             with np.errstate(all="ignore"):
                 coefficients = self.spec.coefficients(uncertainty.thetas)
-        settings = (coefficients[:, None, :] * self.basis).reshape(-1, len(self.spec.slots))
-        self.y, self.c, s = (np.ascontiguousarray(settings @ self.spec.by_column(which)) for which in (Y, C, S))
+        with np.errstate(all="ignore"):  # Draws that fail are counted at the end.
+            settings = (coefficients[:, None, :] * self.basis).reshape(-1, len(self.spec.slots))
+            self.y, self.c, s = (np.ascontiguousarray(settings @ self.spec.by_column(which)) for which in (Y, C, S))
         self.s = np.ascontiguousarray(s[:, 0])
 
     def sums(self, blocks: Array) -> Array:

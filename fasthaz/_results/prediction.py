@@ -17,7 +17,6 @@ from fasthaz_kernels.likelihood import C, K, S, Y
 
 KINDS = ("survival", "hazard", "cumulative_hazard")
 ROWS_AT_ONCE = 1 << 14
-_FAR_IN_RANGES = 3.0  # From a column's mean.
 _NEAR_ZERO = -600.0  # A log time from which to read off the limit at 0.
 
 
@@ -40,7 +39,8 @@ def rows_to_predict(estimate: Estimate, frame: pd.DataFrame) -> Array:
 
 def _warn_of_far_values(estimate: Estimate, frame: pd.DataFrame, x: Array) -> None:
     for j in sorted({slot.column for slot in estimate.spec.hazard.slots} - {0}):
-        if (far := np.abs(x[j]) > _FAR_IN_RANGES).any():
+        low, high = (estimate.extremes[j - 1] - estimate.centre[j - 1]) / estimate.scale[j - 1]
+        if (far := np.abs(x[j] - (low + high) / 2) > 0.8 * (high - low)).any():
             name = estimate.spec.columns.names[j - 1]
             warn(
                 f"{name!r} is far outside what the model was fitted to in {describe_rows(frame, far)}. Check its unit."
@@ -116,7 +116,8 @@ def _at_time(estimate: Estimate, x: Array, time: float, kind: str, z: float) -> 
 
 def predict(estimate: Estimate, frame: pd.DataFrame, times: Array, kind: str, level: float) -> pd.DataFrame:
     x, z = rows_to_predict(estimate, frame), normal_quantile(level)
-    _warn_of_far_values(estimate, frame, x)
+    if estimate.extremes.size:
+        _warn_of_far_values(estimate, frame, x)
     table = np.empty((4, len(frame), len(times)))
     with np.errstate(all="ignore"):
         for first in range(0, len(frame), ROWS_AT_ONCE):

@@ -29,7 +29,7 @@ from fasthaz._results.model import Model
 
 FORMAT, VERSION = "fasthaz model", 1
 _MOST_BYTES = 200 << 20
-_ARRAYS = ("centre", "scale", "theta", "covariance")
+_ARRAYS = ("centre", "scale", "extremes", "theta", "covariance")
 _COLUMNS = ("weights_column", "age_column")
 _FACTS = {
     **dict.fromkeys(("in_limit", "converged", "at_boundary", "relative"), bool),

@@ -1,0 +1,11 @@
+# Writes r_columns.rds, so that the tests need no R. Run it in this folder.
+haven <- c("haven_labelled", "vctrs_vctr", "double")
+d <- data.frame(id = 1:3)
+d$sex <- structure(c(1, 2, 1), labels = c(Female = 1, Male = 2), class = haven)
+d$size <- structure(c(12, 999, -2), na_values = 999, na_range = c(-9, -1), class = c("haven_labelled_spss", haven))
+d$scaled <- scale(1:3)
+d$dx <- strptime(rep("2010-04-03", 3), "%Y-%m-%d", tz = "UTC")
+d$span <- as.difftime(1:3, units = "weeks")
+d$stage <- addNA(factor(c("I", "II", NA), c("II", "I")))
+d$outcome <- cbind(1:3, 0)
+saveRDS(d, "r_columns.rds")
