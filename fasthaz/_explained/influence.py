@@ -13,6 +13,7 @@ import numpy as np
 
 from fasthaz._explained.timeline import Timeline
 from fasthaz._parts import Array
+from fasthaz_kernels.ordering import distinct_values
 
 _MOST_PATIENTS = 20_000  # An even sample of this size gives the ratio to about 1%.
 _SPANS = 12  # Of time, in each of which the order of patients is taken as fixed. The estimate never is.
@@ -31,10 +32,9 @@ class Ranking:
 
 def _mean_signs(scores: Array, deaths: Any, weights: Array) -> Array:
     """For each patient, the weighted mean over `deaths` of the sign of that death's score less the patient's own."""
-    order = np.argsort(scores[deaths])
-    ordered, below = scores[deaths][order], np.append(0.0, np.cumsum(weights[order]))
-    sides = below[np.searchsorted(ordered, scores, "left")] + below[np.searchsorted(ordered, scores, "right")]
-    return np.asarray(1 - sides / below[-1] if below[-1] > 0 else np.zeros(len(scores)))
+    levels, codes = distinct_values(np.asarray(scores, float))
+    on = np.bincount(codes[deaths], weights, len(levels))
+    return np.asarray((1 - (2 * np.cumsum(on) - on) / on.sum())[codes] if on.any() else np.zeros(len(scores)))
 
 
 def error_ratios(timeline: Timeline, ranking: Ranking, plain: Array, rivals: Array) -> tuple[Array, Array]:

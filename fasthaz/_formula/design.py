@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._data.cells import readings
-from fasthaz._data.columns import fold, label_of, refuse_rows, sort_labels
+from fasthaz._data.columns import find_column, fold, label_of, refuse_rows, sort_labels
 from fasthaz._data.patients import Patients
 from fasthaz._data.status import code_key
 from fasthaz._errors import DataError, listing, suggestion
@@ -27,7 +27,8 @@ Column = tuple[tuple[Atom, int], ...]  # A product: of each atom, one level or o
 
 def _value(atom: Atom, frame: pd.DataFrame, states: States, as_factor: bool = False) -> Factor | Array:
     """An atom as a factor, or as numbers of shape (rows, columns)."""
-    value = expression(*atom).evaluate(frame, states)
+    # A bare column needs no arithmetic, so it is spared pandas' conversion.
+    value = frame[find_column(frame, atom[0], "The formula")] if atom[1] else expression(*atom).evaluate(frame, states)
     if not isinstance(value, Factor):
         kind = value.dtype.kind if hasattr(value, "dtype") else "f"
         if kind in "mM":
@@ -37,7 +38,8 @@ def _value(atom: Atom, frame: pd.DataFrame, states: States, as_factor: bool = Fa
         raise DataError(f"The formula's term {atom[0]!r} does not give one value for each row. Name a column in it.")
     if isinstance(value, Factor):
         return value
-    numbers = np.asarray(value, float)
+    plain = isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype)
+    numbers = np.asarray(value, float) if plain else pd.Series(value).to_numpy(float, na_value=np.nan)
     numbers = numbers[:, None] if numbers.ndim == 1 else numbers
     if not np.isfinite(numbers.sum()):
         remedy = "Mend or remove those rows, or change the term."

@@ -58,16 +58,14 @@ NO_CORRECTION, CONSTANT, FRAILTY = range(3)
 WEIGHT, DEATHS, EXPECTED, FIRST_COLUMN = range(4)
 ONES = -1  # The column of a constant. It is not stored.
 
-# Rows of the scratch block, after the baseline's.
-_K, _LOG_SCALE, _SCALE, _ALL_CAUSES, _VALUE = range(TERM_ROWS, TERM_ROWS + 5)
-_FIRST = _VALUE + 1  # + predictor
-_SECOND = _FIRST + 6  # + _pair(predictor, predictor)
-_DATA = _SECOND + 21 + 1
-
-
-@inline
-def _pair(low: int, high: int) -> int:
-    return _SECOND + high * (high + 1) // 2 + low
+# Rows of the scratch block. The derivatives that come last overwrite the baseline's rows, so that a block fits in the
+# first-level cache. _ROW[p, q] holds a second derivative, and _ROW[p, _FIRST] a first.
+_FIRST = 6
+_LAST = [(Y, _FIRST), (C, _FIRST), (S, _FIRST), (Y, Y), (Y, C), (C, C), (Y, K), (Y, S), (C, S), (K, S), (S, S)]
+assert len(_LAST) == TERM_ROWS
+_ORDER = list(dict.fromkeys([*_LAST, *((p, q) for p in range(6) for q in range(p, 7))]))
+_ROW = np.array([[_ORDER.index((p, q)) if p <= q else -1 for q in range(7)] for p in range(6)])
+_K, _SCALE, _ALL_CAUSES, _OTHER_DEATHS, _BY_B, _VALUE, _, _DATA = range(len(_ORDER), len(_ORDER) + 8)
 
 
 @inline
@@ -83,59 +81,49 @@ def _frailty_terms(cumhaz: Lanes, b: float) -> tuple[Lanes, Lanes, Lanes, Lanes]
     """1/(1 + b·ΔH), then log(1 + b·ΔH)/b and its two derivatives in b, all sound as b → 0."""
     x = b * cumhaz
     inverse = 1.0 / (1.0 + x)
-    u = x * inverse
-    # log(1 + x) = u + u²/2 + u³·rest
+    u, d = x * inverse, cumhaz * inverse
+    # log(1 + x) = u + u²/2 + b³·rest
     series = (((u * (1 / 7) + 1 / 6) * u + 1 / 5) * u + 1 / 4) * u + 1 / 3
-    rest = where(u < 0.005, series, (log_one_plus(x, 1.0 + x) - u - 0.5 * u * u) / (u * u * u))
-    d = cumhaz * inverse
-    half = 0.5 + u * rest
-    return inverse, d * (1.0 + u * half), -d * d * half, 2.0 * d * d * d * rest
+    rest = where(u < 0.005, d * d * d * series, (log_one_plus(x, 1.0 + x) - u - 0.5 * u * u) * (1 / (b * b * b)))
+    slope = -0.5 * d * d - b * rest
+    return inverse, d - b * slope, slope, 2.0 * rest
 
 
 @inline
-def _share_deaths(scratch: OutVector, i: int, k: Lanes, correction: int, mu: Lanes, b: float, cumhaz_row: int) -> None:
-    """Split each death between the two hazards, and fill the rows that need no derivative of the baseline."""
-    weight, deaths = get(scratch, _DATA + WEIGHT, i), get(scratch, _DATA + DEATHS, i)
-    population = get(scratch, _DATA + EXPECTED, i)
-    cumhaz = damping = integral = integral_b = integral_bb = spread(0.0)
-    if correction != NO_CORRECTION:
-        cumhaz = integral = get(scratch, cumhaz_row, i)
-        population *= mu
-        if correction == FRAILTY:
-            damping, integral, integral_b, integral_bb = _frailty_terms(cumhaz, b)
-            population *= damping
+def _correct(scratch: OutVector, i: int, correction: int, mu: Lanes, b: float, cumhaz: Lanes) -> None:
+    """Correct the population hazard in place, and start the rows of m and b with the terms of its integral."""
+    weight, factor, integral = get(scratch, _DATA + WEIGHT, i), mu, cumhaz
+    mass = -weight * mu
+    if correction == FRAILTY:
+        damping, integral, integral_b, integral_bb = _frailty_terms(cumhaz, b)
+        factor = mu * damping
+        put(scratch, _BY_B, i, cumhaz * damping)  # −∂log(population hazard)/∂b
+        put(scratch, _ROW[B, _FIRST], i, mass * integral_b)
+        put(scratch, _ROW[B, B], i, mass * integral_bb)
+    put(scratch, _DATA + EXPECTED, i, get(scratch, _DATA + EXPECTED, i) * factor)
+    put(scratch, _ROW[M, _FIRST], i, mass * integral)
+    put(scratch, _ROW[M, M], i, mass * integral + weight * cumhaz)  # For now, the value's term.
 
-    log_scale, scale = get(scratch, _LOG_SCALE, i), get(scratch, _SCALE, i)
+
+@inline
+def _share_deaths(scratch: OutVector, i: int, k: Lanes, correction: int) -> None:
+    """Split each death between the two hazards, and fill the rows that need no derivative of the baseline."""
+    deaths, population = get(scratch, _DATA + DEATHS, i), get(scratch, _DATA + EXPECTED, i)
     # With no population hazard the scale stays in logarithms, where it cannot underflow.
     alone, died = population == 0.0, deaths > 0.0
-    excess = where(died, get(scratch, standard.HAZARD, i) * where(alone, 1.0, scale), 0.0)
+    excess = where(died, get(scratch, standard.HAZARD, i) * where(alone, 1.0, get(scratch, _SCALE, i)), 0.0)
     all_causes = where(died, population + k * excess, 1.0)
     inverse = 1.0 / all_causes
     other_share, per_k = population * inverse, excess * inverse
     first_k = deaths * per_k
-    cross_k = first_k * other_share
-    put(scratch, _FIRST + K, i, first_k)
-    put(scratch, _pair(C, K), i, cross_k)
-    put(scratch, _pair(K, K), i, -first_k * per_k)
+    put(scratch, _ROW[K, _FIRST], i, first_k)
+    put(scratch, _ROW[C, K], i, first_k * other_share)
+    put(scratch, _ROW[K, K], i, -first_k * per_k)
     put(scratch, _K, i, k)
     put(scratch, _ALL_CAUSES, i, all_causes)
-    value = where(alone & died, deaths * log_scale, 0.0)
-
+    put(scratch, _VALUE, i, where(alone & died, deaths * get(scratch, standard.SHIFT, i), 0.0))
     if correction != NO_CORRECTION:
-        second, other_deaths, mass = k * cross_k, deaths * other_share, weight * mu
-        value -= mass * integral - weight * cumhaz
-        put(scratch, _FIRST + M, i, other_deaths - mass * integral)
-        put(scratch, _pair(C, M), i, -second)
-        put(scratch, _pair(K, M), i, -cross_k)
-        put(scratch, _pair(M, M), i, second - mass * integral)
-        if correction == FRAILTY:
-            d = cumhaz * damping  # −∂log(population hazard)/∂b
-            put(scratch, _FIRST + B, i, -other_deaths * d - mass * integral_b)
-            put(scratch, _pair(C, B), i, second * d)
-            put(scratch, _pair(K, B), i, cross_k * d)
-            put(scratch, _pair(M, B), i, -second * d - mass * integral_b)
-            put(scratch, _pair(B, B), i, (other_deaths + second) * d * d - mass * integral_bb)
-    put(scratch, _VALUE, i, value)
+        put(scratch, _OTHER_DEATHS, i, deaths * other_share)
 
 
 @inline
@@ -159,36 +147,50 @@ def _add_logarithms(scratch: OutVector) -> None:
 @inline
 def _chain_rule(scratch: OutVector, i: int, correction: int) -> None:
     """The other derivatives. Its chains are short and its values many, so narrow lanes keep them in registers."""
-    k, exposure, cross_k = (
-        get_narrow(scratch, _K, i),
-        get_narrow(scratch, _DATA + WEIGHT, i) * get_narrow(scratch, _SCALE, i),
-        get_narrow(scratch, _pair(C, K), i),
-    )
-    first = k * get_narrow(scratch, _FIRST + K, i)  # δ·w, with w = h_E/(h_E + h_P)
+    k, cross_k = get_narrow(scratch, _K, i), get_narrow(scratch, _ROW[C, K], i)
+    first = k * get_narrow(scratch, _ROW[K, _FIRST], i)  # δ·w, with w = h_E/(h_E + h_P)
     second = k * cross_k  # δ·w·(1 − w)
+    exposure = get_narrow(scratch, _DATA + WEIGHT, i) * get_narrow(scratch, _SCALE, i)
     cumulative = exposure * get_narrow(scratch, standard.CUMULATIVE, i)
     cumulative_y = exposure * get_narrow(scratch, standard.HAZARD, i)
     cumulative_s = exposure * get_narrow(scratch, standard.CUMULATIVE_S, i)
+    cumulative_ss = exposure * get_narrow(scratch, standard.CUMULATIVE_SS, i)
     psi_y, psi_s = get_narrow(scratch, standard.PSI_Y, i), get_narrow(scratch, standard.PSI_S, i)
+    psi_yy, psi_ys = get_narrow(scratch, standard.PSI_YY, i), get_narrow(scratch, standard.PSI_YS, i)
+    psi_ss, value = get_narrow(scratch, standard.PSI_SS, i), get_narrow(scratch, _VALUE, i) - cumulative
     mixed_y = second * psi_y - cumulative_y
-    curvature_s = first * get_narrow(scratch, standard.PSI_SS, i) + second * psi_s * psi_s
 
-    put(scratch, _VALUE, i, get_narrow(scratch, _VALUE, i) - cumulative)
-    put(scratch, _FIRST + Y, i, first * psi_y - cumulative_y)
-    put(scratch, _FIRST + C, i, first - cumulative)
-    put(scratch, _FIRST + S, i, first * psi_s - cumulative_s)
-    put(scratch, _pair(Y, Y), i, first * get_narrow(scratch, standard.PSI_YY, i) + mixed_y * psi_y)
-    put(scratch, _pair(Y, C), i, mixed_y)
-    put(scratch, _pair(C, C), i, second - cumulative)
-    put(scratch, _pair(Y, K), i, cross_k * psi_y)
-    put(scratch, _pair(Y, S), i, first * get_narrow(scratch, standard.PSI_YS, i) + mixed_y * psi_s)
-    put(scratch, _pair(C, S), i, second * psi_s - cumulative_s)
-    put(scratch, _pair(K, S), i, cross_k * psi_s)
-    put(scratch, _pair(S, S), i, curvature_s - exposure * get_narrow(scratch, standard.CUMULATIVE_SS, i))
-    for which in range(M, M + correction):
-        cross_c = get_narrow(scratch, _pair(C, which), i)
-        put(scratch, _pair(Y, which), i, cross_c * psi_y)
-        put(scratch, _pair(S, which), i, cross_c * psi_s)
+    put(scratch, _ROW[Y, _FIRST], i, first * psi_y - cumulative_y)
+    put(scratch, _ROW[C, _FIRST], i, first - cumulative)
+    put(scratch, _ROW[S, _FIRST], i, first * psi_s - cumulative_s)
+    put(scratch, _ROW[Y, Y], i, first * psi_yy + mixed_y * psi_y)
+    put(scratch, _ROW[Y, C], i, mixed_y)
+    put(scratch, _ROW[C, C], i, second - cumulative)
+    put(scratch, _ROW[Y, K], i, cross_k * psi_y)
+    put(scratch, _ROW[Y, S], i, first * psi_ys + mixed_y * psi_s)
+    put(scratch, _ROW[C, S], i, second * psi_s - cumulative_s)
+    put(scratch, _ROW[K, S], i, cross_k * psi_s)
+    put(scratch, _ROW[S, S], i, first * psi_ss + second * psi_s * psi_s - cumulative_ss)
+
+    if correction != NO_CORRECTION:
+        other_deaths, integral = get_narrow(scratch, _OTHER_DEATHS, i), get_narrow(scratch, _ROW[M, _FIRST], i)
+        value += get_narrow(scratch, _ROW[M, M], i)
+        put(scratch, _ROW[M, _FIRST], i, other_deaths + integral)
+        put(scratch, _ROW[Y, M], i, -second * psi_y)
+        put(scratch, _ROW[C, M], i, -second)
+        put(scratch, _ROW[K, M], i, -cross_k)
+        put(scratch, _ROW[S, M], i, -second * psi_s)
+        put(scratch, _ROW[M, M], i, second + integral)
+        if correction == FRAILTY:
+            d, integral_b = get_narrow(scratch, _BY_B, i), get_narrow(scratch, _ROW[B, _FIRST], i)
+            put(scratch, _ROW[B, _FIRST], i, integral_b - other_deaths * d)
+            put(scratch, _ROW[Y, B], i, second * d * psi_y)
+            put(scratch, _ROW[C, B], i, second * d)
+            put(scratch, _ROW[K, B], i, cross_k * d)
+            put(scratch, _ROW[S, B], i, second * d * psi_s)
+            put(scratch, _ROW[M, B], i, integral_b - second * d)
+            put(scratch, _ROW[B, B], i, (other_deaths + second) * d * d + get_narrow(scratch, _ROW[B, B], i))
+    put(scratch, _VALUE, i, value)
 
 
 @kernel
@@ -223,20 +225,21 @@ def _likelihood(
             fill_terms(baseline, scratch, BLOCK, s)
             for i in range(0, BLOCK, WIDTH):  # Short loops let the processor overlap their rounds.
                 log_scale = _predictor(scratch, i, C, starts, columns, coefficients) + get(scratch, standard.SHIFT, i)
-                put(scratch, _LOG_SCALE, i, log_scale)
+                put(scratch, standard.SHIFT, i, log_scale)
                 put(scratch, _SCALE, i, exp(log_scale))
-            for i in range(0, BLOCK, WIDTH):
-                k = _predictor(scratch, i, K, starts, columns, coefficients)
+            for i in range(0, BLOCK if correction != NO_CORRECTION else 0, WIDTH):
                 if starts[M + 1] > starts[M] + 1:
                     mu = exp(_predictor(scratch, i, M, starts, columns, coefficients))
-                _share_deaths(scratch, i, k, correction, mu, b, _DATA + data.shape[1] - 1)
+                _correct(scratch, i, correction, mu, b, get(scratch, _DATA + data.shape[1] - 1, i))
+            for i in range(0, BLOCK, WIDTH):
+                _share_deaths(scratch, i, _predictor(scratch, i, K, starts, columns, coefficients), correction)
             _add_logarithms(scratch)
             for i in range(0, BLOCK, NARROW):
                 _chain_rule(scratch, i, correction)
             add_products(pairs, thirds, scratch, running, data, block + 1)
             for which in range(len(scores)):
                 for i in range(BLOCK):
-                    scores[which, block, i] = scratch[(_FIRST + which) * BLOCK + i]
+                    scores[which, block, i] = scratch[_ROW[which, _FIRST] * BLOCK + i]
         flush(running, sums[chunk])
 
 
@@ -254,8 +257,8 @@ class _Plan:
 def _plan(columns: Columns) -> _Plan:
     terms = [(which, _DATA + row) for which, rows in enumerate(columns) for row in rows]
     one = _DATA + ONES
-    triples = [(_VALUE, one, one), *((_FIRST + which, row, one) for which, row in terms)]
-    triples += [(_pair(p, q), u, v) for (p, u), (q, v) in combinations_with_replacement(terms, 2)]
+    triples = [(_VALUE, one, one), *((int(_ROW[which, _FIRST]), row, one) for which, row in terms)]
+    triples += [(int(_ROW[p, q]), u, v) for (p, u), (q, v) in combinations_with_replacement(terms, 2)]
     pairs, thirds, slots = plan_products(triples, one)
     size = len(terms)
     hessian, upper = np.empty((size, size), np.int64), np.triu_indices(size)
