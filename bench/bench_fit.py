@@ -28,7 +28,7 @@ def our_pass(correction=None, extra=()):
 
 @pytest.mark.parametrize("threads", [2, 1], indirect=True)
 def bench_pass(measure, threads):
-    measure(PASS, threads, 10**6, our_pass(), rounds=60)
+    measure(PASS, threads, 10**6, our_pass(), rounds=400)
 
 
 def bench_pass_jax(measure):
@@ -46,7 +46,7 @@ def bench_fit(measure, threads, size):
         assert model.covariance.notna().all(axis=None)
         return model.loglik
 
-    measure(FIT, threads, size, fit, rounds=5 if size > 10**6 else 15, memory=True)
+    measure(FIT, threads, size, fit, rounds=min(10**8 // size, 150), memory=True)
 
 
 def bench_wide_fit(measure):
@@ -100,7 +100,7 @@ def bench_worked_example(measure):
 
 
 def bench_pass_with_frailty(measure):
-    measure(PASS, "fasthaz, with frailty", 10**6, our_pass("frailty", np.log([1.5, 2.0])), rounds=60)
+    measure(PASS, "fasthaz, with frailty", 10**6, our_pass("frailty", np.log([1.5, 2.0])), rounds=400)
 
 
 @pytest.mark.filterwarnings("ignore:gamma is at its boundary")

@@ -31,7 +31,7 @@ def bench_pohar_perme_in_r(in_r, package):
 
 def bench_join(measure):
     frame = registry(10**6)
-    measure(JOIN, "fasthaz", 10**6, lambda: float(joined(frame).cumhaz.sum()))
+    measure(JOIN, "fasthaz", 10**6, lambda: float(joined(frame).cumhaz.sum()), rounds=50)
 
 
 def bench_join_alone(measure):
