@@ -142,7 +142,7 @@ class Climber:
         axes = self.axes(~(self.on_bound(point) | fixed))
         for _ in range(min(4, self.max_iterations) if axes.size else 0):
             step, gain = self.newton(point, axes)
-            if gain <= max(1e-13, 2e-17 * self.deaths):  # A step under 1e-8 leaves the Hessian alone: it needs no pass.
+            if gain <= 1e-15:  # Too small to change the Hessian, so it needs no pass.
                 return replace(point, theta=np.clip(point.theta + step, self.lower, self.upper))
             if gain > 0.1:
                 break

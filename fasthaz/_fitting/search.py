@@ -73,9 +73,10 @@ def _same_mode(climber: Climber, point: Point, other: Point) -> bool:
 
 def _sample(designed: Designed, fraction: float) -> Designed:
     patients, values = designed
-    # Steps of the golden ratio spread evenly, and fall in with no period that the file's order may have.
-    steps = np.arange(round(len(patients) * fraction)) * 0.6180339887498949
-    rows = np.sort(((steps - np.floor(steps)) * len(patients)).astype(np.intp))
+    # One row from each stretch. Offsets by the golden ratio fall in with no period that the file's order may have.
+    stretches = np.arange(round(len(patients) * fraction))
+    offsets = stretches * 0.6180339887498949
+    rows = ((stretches + offsets - np.floor(offsets)) * (len(patients) / max(len(stretches), 1))).astype(np.intp)
     arrays = {name: array[rows] for name in _ARRAYS if (array := getattr(patients, name)) is not None}
     return Patients(pd.DataFrame(), **arrays), [column[rows] for column in values]
 

@@ -65,6 +65,8 @@ class _Survey:
 
 
 def _survey(patients: Patients, atom: Atom, states: States) -> _Survey:
+    if atom[1] and patients.frame[find_column(patients.frame, atom[0], "The formula")].dtype.kind in "biuf":
+        return _Survey(width=1)  # Its values are checked when they are built.
     value = _value(atom, patients.frame, states)
     if expression(*atom).unknown_code():
         _require_row_by_row(atom, value, patients.frame, states)

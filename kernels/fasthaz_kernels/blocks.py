@@ -22,7 +22,8 @@ def _fill_row(counter: OutIndex, values: Vector, centre: float, scale: float, ro
         if first >= out.shape[0]:
             return
         for block in range(first, min(first + _CHUNK, out.shape[0])):
-            source, target = values[block * BLOCK : (block + 1) * BLOCK], out[block, row]
+            start = block * BLOCK if values.size > 1 else 0  # A single value fills the row, as padding.
+            source, target = values[start : start + BLOCK], out[block, row]
             for i in range(source.size):
                 target[i] = (source[i] - centre) * factor
             # Padding repeats a real patient, so it is finite wherever the data are.
@@ -34,10 +35,7 @@ def pack(rows: Sequence[tuple[Vector | float, float, float]], size: int, weight_
     """Blocks of (values − centre)/scale for each triple in `rows`. The first `weight_rows` are 0 in the padding."""
     out = np.empty((-(-size // BLOCK), len(rows), BLOCK))
     for row, (values, centre, scale) in enumerate(rows):
-        if isinstance(values, np.ndarray):
-            in_parallel(_fill_row, len(out) // _CHUNK, np.ascontiguousarray(values, float), centre, scale, row, out)
-        else:
-            out[:, row] = (values - centre) / scale
+        in_parallel(_fill_row, len(out) // _CHUNK, np.ascontiguousarray(values, float), centre, scale, row, out)
     if size % BLOCK:
         out[-1, :weight_rows, size % BLOCK :] = 0.0
     return out
