@@ -109,9 +109,9 @@ def life_table_from(paths: list[str] | None, select: list[str] | None) -> Any:
         if select:
             raise DataError("--select narrows a life table, so it needs --life-table.")
         return None
-    from fasthaz._life_tables.table import LifeTable
+    from fasthaz._life_tables.table import named_table
 
-    table = LifeTable.us() if paths == ["us"] and not Path("us").is_file() else LifeTable.read(*paths)
+    table = named_table(paths)
     return table.select(**pairs(items(select), "--select", "race=1")) if select else table
 
 

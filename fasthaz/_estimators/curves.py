@@ -35,7 +35,7 @@ def read_off(risk: RiskTable, times: Array, label: str, value: Array, error: Arr
     gaps = (np.diff(risk.grid) * ~risk.occupied[1:] * (risk.grid[1:] > start))[: at.max()].sum()
     if gaps > 0.01:
         warn(f"Nobody{label} is at risk for {gaps:.3g} years. The estimate assumes that nobody would have died then.")
-    all_die = (risk.occupied & (risk.deaths >= risk.at_risk * (1 - 1e-12)) & (risk.grid > start))[:-1][: at.max() + 1]
+    all_die = (risk.all_die & (risk.grid > start))[:-1][: at.max() + 1]
     if all_die.any():
         warn(
             f"Everyone at risk{label} dies at {risk.grid[all_die.argmax()]:.4g} years, before others enter, so "
@@ -72,9 +72,7 @@ def _pohar_perme(risk: RiskTable, times: Array, start: float, label: str, table:
     sums = risk.weighted(table)
     growth = np.where(risk.occupied, risk.per_head(sums.at_risk, np.roll(sums.after, 1)), 1.0)
     # Where everyone at risk dies the estimate is 0, not the rounding error of a difference.
-    surviving = np.where(
-        risk.occupied & (risk.deaths >= risk.at_risk * (1 - 1e-12)), 0.0, 1 - risk.per_head(sums.deaths, sums.at_risk)
-    )
+    surviving = np.where(risk.all_die, 0.0, 1 - risk.per_head(sums.deaths, sums.at_risk))
     estimate: Any = np.cumprod(np.where(risk.grid > start, growth * surviving, 1.0))
     return read_off(
         risk,

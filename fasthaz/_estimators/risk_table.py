@@ -73,6 +73,11 @@ class RiskTable:
     def deaths(self) -> Array:
         return self._sum(self.exits, self.patients.event * self.patients.frequency)
 
+    @cached_property
+    def all_die(self) -> Any:
+        """Whether everyone at risk dies at each time, but for the rounding of weights."""
+        return self.occupied & (self.deaths >= self.at_risk * (1 - 1e-12))
+
     def per_head(self, values: Array, heads: Array | None = None) -> Array:
         return np.divide(
             values, self.at_risk if heads is None else heads, out=np.zeros(len(self.grid)), where=self.occupied

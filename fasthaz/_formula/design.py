@@ -27,8 +27,7 @@ Column = tuple[tuple[Atom, int], ...]  # A product: of each atom, one level or o
 
 def _value(atom: Atom, frame: pd.DataFrame, states: States, as_factor: bool = False) -> Factor | Array:
     """An atom as a factor, or as numbers of shape (rows, columns)."""
-    # A bare column needs no arithmetic, so it is spared pandas' conversion.
-    value = frame[find_column(frame, atom[0], "The formula")] if atom[1] else expression(*atom).evaluate(frame, states)
+    value = expression(*atom).evaluate(frame, states)
     if not isinstance(value, Factor):
         kind = value.dtype.kind if hasattr(value, "dtype") else "f"
         if kind in "mM":

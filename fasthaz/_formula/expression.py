@@ -135,8 +135,8 @@ class Expression:
 
     def evaluate(self, frame: pd.DataFrame, states: States, node: ast.expr | None = None) -> Any:
         """The value of the whole expression, or of a `node` in it."""
-        if self.is_name:
-            return _as_operand(frame[find_column(frame, self.text, "The formula")])
+        if self.is_name:  # With no arithmetic to do, it needs no conversion.
+            return frame[find_column(frame, self.text, "The formula")]
         transforms = {key: STATEFUL[name] for key, name, _ in self.sites}
         scope = {
             **STATELESS,

@@ -234,6 +234,11 @@ def _united_states() -> LifeTable:
         return LifeTable.read(path)
 
 
+def named_table(paths: list[Any]) -> LifeTable:
+    """The table in these files. "us" is the built-in one, unless a file has that name."""
+    return LifeTable.us() if paths == ["us"] and not os.path.isfile("us") else LifeTable.read(*paths)
+
+
 def as_life_table(given: Any, has_diagnosis: bool) -> LifeTable:
     """The table that a `life_table=` argument stands for."""
     table = (
@@ -241,9 +246,7 @@ def as_life_table(given: Any, has_diagnosis: bool) -> LifeTable:
         if isinstance(given, LifeTable)
         else LifeTable(given)
         if isinstance(given, pd.DataFrame)
-        else LifeTable.us()
-        if given == "us" and not os.path.isfile("us")
-        else LifeTable.read(*as_list(given))
+        else named_table(as_list(given))
     )
     if table._rates.shape[1] > 1 and not has_diagnosis:
         raise DataError("This life table changes with the year, so diagnosis= must name the date or year of diagnosis.")

@@ -21,10 +21,11 @@ from fasthaz_kernels import lexis
 
 def _fitted_cohort(model: Model, data: Cohort | None) -> Cohort:
     """The patients whom the model can be applied to, so that both curves are of the same ones."""
-    cohort = data or require_model(model)._cohort
+    require_model(model)
+    cohort = data or model._cohort
     if not isinstance(cohort, Cohort):
         raise DataError("A check of the fit needs patients, and a saved model holds none. Give a Cohort as data=.")
-    return cohort._of(require_model(model)._members(data, None).whole("A check of the fit"))
+    return cohort._of(model._members(data, None).whole("A check of the fit"))
 
 
 def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -> Array:
