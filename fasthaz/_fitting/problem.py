@@ -22,6 +22,7 @@ from fasthaz._fitting.search import NEARLY_AS_HIGH, Stage, highest_maxima, ladde
 from fasthaz._fitting.specification import Specification
 from fasthaz._fitting.spline_hazard import SplineHazard
 from fasthaz._formula.design import Design
+from fasthaz._formula.outcome import outcome_notes
 from fasthaz._parts import Array, Parts, weighted_sum
 
 _NEGLIGIBLE = 0.005
@@ -94,6 +95,8 @@ class Problem:
         if not self.deaths:
             raise DataError(f"No deaths are left to fit: {' '.join(self.notes)} Take that variable out of the formula.")
         self.design, self.deathless = recipe.learn(self.parts)
+        present = self.parts.gather(lambda patients: list(patients.frame.columns))[0]
+        self.notes += outcome_notes(recipe.variables, cohort._options.columns, present)
         self.designed = self.parts.derive(with_columns, self.design)
         self.centre, self.scale = _standardisation(self.designed)
         self.spec = recipe.specification(self.design, self.centre, self.scale)
