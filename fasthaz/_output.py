@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._data.cells import is_text
-from fasthaz._data.formats import needs_extra
+from fasthaz._data.extras import needs_extra
 from fasthaz._errors import DataError
 
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,17 @@ _MISSING = {fold(text) for text in MISSING}
 _NUMBER = re.compile(r"([+-]?[\d.,' ]*\d[.,]?(?:e[+-]?\d+)?) ?(\+?) ?(?:years?|yrs?)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{2,3}})*[{mark}' ]\d{{3}}") for mark in ",."}
 Changes = Counter[str]  # What was done to rows, and to how many.
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands in a cell whose value cannot be trusted, so that a file is refused only if that column is used."""
+
+    shown: str
+    reason: str
+
+    def __repr__(self) -> str:
+        return f"<{self.shown}?>"
 
 
 def _digits(text: str) -> re.Match[str] | None:
@@ -97,6 +109,8 @@ def distinct(column: pd.Series) -> tuple[Any, list[Any]]:
     ):
         return found
     codes, values = pd.factorize(column)
+    if column.dtype == object and (bad := next((v for v in values if isinstance(v, Unreadable)), None)):
+        raise DataError(f"{column.name!r} {bad.reason}")
     return codes, values.tolist()
 
 
@@ -197,6 +211,8 @@ def is_text(column: pd.Series) -> bool:
 
 def interpret(column: pd.Series, decimal: str | None, changes: Changes) -> pd.Series:
     """A file's text column as numbers if every cell is one; as labels if they repeat; otherwise as it is."""
+    if column.dtype == object and Unreadable in set(map(type, column)):
+        return column
     head = column.iloc[:2000].dropna().unique().tolist()
     maybe_numbers = not np.isinf(_parse(head[:200], decimal)).any()
     if not maybe_numbers and len(head) > 1000:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fasthaz._data.cells import Changes, interpret, is_text
 from fasthaz._data.columns import matching_columns
+from fasthaz._data.compression import decompressed
 from fasthaz._errors import DataError, choose, counted, suggestion, warn
 from fasthaz._parts import Parts
 
@@ -76,7 +77,7 @@ def read_file(
     try:
         kind = formats.kind_of(path)
         if kind in ("text", "compressed"):
-            source = path if kind == "text" else formats.decompressed(path)
+            source = path if kind == "text" else decompressed(path)
             frame, decimal = delimited.read_delimited(
                 source, wanted, names, encoding, separator, decimal, verbatim, changes
             )

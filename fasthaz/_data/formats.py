@@ -1,9 +1,5 @@
 """Readers for the files that are not plain text."""
 
-import bz2
-import gzip
-import importlib
-import lzma
 import re
 import zipfile
 from collections.abc import Callable, Sequence
@@ -15,10 +11,11 @@ import pandas as pd
 from fasthaz._data import grid, r_files
 from fasthaz._data.cells import Changes
 from fasthaz._data.columns import fold, name_key
+from fasthaz._data.compression import MOST_UNPACKED_BYTES, packing_of
+from fasthaz._data.extras import needs_extra
 from fasthaz._data.value_labels import with_labels
 from fasthaz._errors import DataError, listing, suggestion
 
-MOST_UNPACKED_BYTES = 2 << 30
 MOST_CELLS = 100_000_000
 _SUFFIXES = {
     "spreadsheet": (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
@@ -28,15 +25,7 @@ _SUFFIXES = {
     "SPSS": (".sav", ".zsav"),
     "R": (".rds", ".rda", ".rdata"),
 }
-_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-
-
-def needs_extra(module: str, extra: str, purpose: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        remedy = f'Install it from a clone of fasthaz with: pip install ".[{extra}]"'
-        raise DataError(f"{purpose} needs the extra fasthaz[{extra}]. {remedy}") from None
+_PERIODS = {"w": "week", "m": "month", "q": "quarter", "h": "half-year", "y": "year"}
 
 
 def kind_of(path: Path) -> str:
@@ -53,26 +42,13 @@ def kind_of(path: Path) -> str:
     # Some systems export text under a spreadsheet's name.
     return (
         "compressed"
-        if suffix in _OPENERS
+        if kind == "text" and packing_of(path)
         else "Parquet"
         if magic == b"PAR1"
         else "text"
         if kind == "spreadsheet"
         else kind
     )
-
-
-def decompressed(path: Path) -> bytes:
-    try:
-        with _OPENERS[path.suffix.lower()](path) as file:
-            pieces = []
-            while piece := file.read(1 << 24):
-                pieces.append(piece)
-                if len(pieces) << 24 > MOST_UNPACKED_BYTES:
-                    raise DataError(f"It unpacks to over {MOST_UNPACKED_BYTES >> 30} GB, the limit. Unpack it first.")
-    except (EOFError, lzma.LZMAError) as error:
-        raise DataError(f"It is damaged ({error}). Copy it again.") from None
-    return b"".join(pieces)
 
 
 def _require_modest_workbook(path: Path) -> None:
@@ -138,6 +114,10 @@ def _read_stata(path: Path) -> pd.DataFrame:
     with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
         frame = reader.read()
         tables = reader.value_labels()
+        units = {
+            name: re.match(r"%t([wmqhy])", form) for name, form in zip(frame.columns, reader._fmtlist, strict=True)
+        }
+        frame.attrs["date_periods"] = {name: _PERIODS[unit[1]] for name, unit in units.items() if unit}
         # pandas has no public way to say which table of labels belongs to which variable.
         pairs = zip(frame.columns, reader._lbllist, strict=True)
         return with_labels(frame, {name: tables[table] for name, table in pairs if table in tables})
@@ -163,9 +143,10 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     return (frame.reset_index(named) if named else frame).reset_index(drop=True)
 
 
-def _read_r(path: Path, chosen: str | None, changes: Changes) -> pd.DataFrame:
-    tables = r_files.tables_in(needs_extra("rdata", "formats", "An R file"), path)
-    return r_files.as_frame(tables[_pick(list(tables), list(tables), chosen)], changes)
+def _read_r(path: Path, chosen: str | None, encoding: str | None, changes: Changes) -> pd.DataFrame:
+    tables = r_files.tables_in(path, encoding)
+    names = [name or str(k + 1) for k, (name, _) in enumerate(tables)]
+    return r_files.as_frame(tables[names.index(_pick(names, names, chosen))][1], changes)
 
 
 def read_binary(
@@ -184,7 +165,7 @@ def read_binary(
         "Stata": lambda: _read_stata(path),
         "SAS": lambda: _read_sas(path, encoding),
         "SPSS": lambda: _read_spss(path),
-        "R": lambda: _read_r(path, sheet, changes),
+        "R": lambda: _read_r(path, sheet, encoding, changes),
     }
     try:
         frame = readers[kind]()
