@@ -1,15 +1,17 @@
 """The error and the warning that users see, and the checks shared by every entry point."""
 
 import difflib
+import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
+MOST_VALUES = 200_000_000  # In one array: 1.6 GB.
 _collected: ContextVar[list[str] | None] = ContextVar("fasthaz_warnings", default=None)
 
 
@@ -77,10 +79,25 @@ def choose(option: str, given: Any, choices: Sequence[str]) -> str:
     raise DataError(f"{option}={given!r} is not known. {suggestion(given, choices)}")
 
 
-def whole_number(option: str, given: Any, least: int = 1) -> int:
-    if isinstance(given, bool) or not isinstance(given, numbers.Real) or given % 1 or not float(given) >= least:
+def whole_number(option: str, given: Any, least: int = 1, most: float = 1e300) -> int:
+    if isinstance(given, numbers.Real) and given > most:  # type: ignore[operator]
+        raise DataError(f"{option}={given} is over the limit of {most:,}. Give a smaller number.")
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or given < least or given % 1:
         raise DataError(f"{option}={given!r} is not valid. Give a whole number, {least} or more.")
     return int(float(given))
+
+
+def require_within_limit(sizes: Mapping[str, int], remedy: str, most: int = MOST_VALUES) -> None:
+    """Refuse work whose size, the product of `sizes`, is over `most`."""
+    if math.prod(sizes.values()) > most:
+        product = " × ".join(f"{size:,} {what}" for what, size in sizes.items())
+        raise DataError(f"{product} is over the limit of {most:,} values. {remedy}")
+
+
+def true_or_false(option: str, given: object) -> bool:
+    if not isinstance(given, numbers.Real) or given not in (0, 1):
+        raise DataError(f"{option}={given!r} is not valid. Give True or False.")
+    return bool(given)
 
 
 def positive_number(option: str, given: Any) -> float:

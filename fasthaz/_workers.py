@@ -1,5 +1,6 @@
 """Run independent tasks on worker processes, or on the caller's own executor."""
 
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import ExitStack
@@ -9,6 +10,11 @@ from fasthaz._errors import DataError, whole_number
 from fasthaz_kernels.threads import serial, thread_count
 
 T = TypeVar("T")
+
+
+def checked_workers(workers: int | None) -> int | None:
+    """Each worker is a process with its own copy of the libraries, and more of them than cores gain nothing."""
+    return None if workers is None else whole_number("workers", workers, most=max(32, 2 * (os.cpu_count() or 1)))
 
 
 def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
@@ -26,7 +32,7 @@ def run_tasks(
     """`function(*task)` for each task, in order. `done` hears of each result as it arrives."""
     if executor is not None and workers is not None:
         raise DataError("Give either workers= or executor=, not both.")
-    count = min(thread_count() if workers is None else whole_number("workers", workers), len(tasks))
+    count = min(checked_workers(workers) or thread_count(), len(tasks))
     results = []
     if executor is None and count <= 1:
         for task in tasks:

@@ -3,12 +3,13 @@
 Times and parameters broadcast as in NumPy. With `log=True` a function returns its logarithm, accurate in both tails.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fasthaz._errors import DataError
+from fasthaz._errors import MOST_VALUES, DataError, whole_number
 from fasthaz._parts import Array
 from fasthaz_kernels.baselines import ew, standard
 
@@ -100,4 +101,8 @@ def quantile(p: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike)
 
 def random(size: Any, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, seed: Any = None) -> Any:
     """Random times. `seed` is a number or a NumPy generator."""
+    if size is not None:
+        shape = [whole_number("size", one, 0) for one in (size if np.ndim(size) else [size])]
+        whole_number("size", math.prod(shape), 0, MOST_VALUES)
+        size = tuple(shape)
     return quantile(np.random.default_rng(seed).random(size), sigma, kappa, alpha)

@@ -1,8 +1,11 @@
 import json
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
 from support import FORMULA, command, fitted, python, simulated
+
+from fasthaz import _cli
 
 FLAGS = ["--time", "time", "--event", "dead", "--rate", "rate"]
 
@@ -37,6 +40,20 @@ def test_errors_speak_of_flags_and_show_no_traceback(file):
         result = command("fit", file, *FLAGS, *extra)
         assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
     assert "Did you mean 'patients.csv'" in command("fit", file.with_name("patient.csv"), *FLAGS).stderr
+
+
+def test_saving_warns_of_small_levels(file, tmp_path):
+    flags = ["--formula", "stage", "--structure", "PH", "--save", tmp_path / "m.json", "--min-count", "2000"]
+    assert "stage = II" in command("fit", file, *FLAGS, *flags).stderr
+
+
+def test_arguments_are_not_expanded_as_paths_on_windows(monkeypatch):
+    seen = []
+    monkeypatch.setattr(_cli, "app", seen.append)  # Click expands only those that it fetches for itself.
+    monkeypatch.setattr(_cli, "gc", Mock())
+    monkeypatch.setattr("sys.argv", ["fasthaz", "fit", "--formula", "~age*sex"])
+    _cli.main()
+    assert seen == [["fit", "--formula", "~age*sex"]]
 
 
 def test_demo(tmp_path, monkeypatch):

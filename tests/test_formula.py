@@ -14,8 +14,8 @@ FRAME = simulated(400).assign(
 )
 
 
-def matrix(formula, frame=FRAME, new=None):
-    design, _ = Design.learn({"level": parse(formula)}, cohort_of(frame)._parts)
+def matrix(formula, frame=FRAME, new=None, cohort=None):
+    design, _ = Design.learn({"level": parse(formula)}, (cohort or cohort_of(frame))._parts)
     columns = design_columns(design)
     values = design.build(frame if new is None else new, list(columns.values()))
     return pd.DataFrame(dict(zip(columns, values, strict=True))).astype(float)

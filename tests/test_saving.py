@@ -8,6 +8,7 @@ import pytest
 from support import FORMULA, ROOT, cohort_of, command, fitted, python, simulated
 
 import fasthaz as fh
+from fasthaz._errors import collecting_warnings
 from fasthaz._results import saving
 
 SAVED = ROOT / "tests" / "saved_models"
@@ -71,6 +72,50 @@ def test_files_of_every_format_version_still_open(version):
         np.testing.assert_allclose(ours, table.drop(columns="file"), rtol=1e-9)
 
 
+MISREAD = SAVED / "version-1-misread"
+
+
+@pytest.mark.parametrize("file", sorted(path.name for path in MISREAD.glob("*.json")))
+def test_a_misread_formula_predicts_as_it_was_fitted_and_says_so(file, tmp_path):
+    expected = pd.read_csv(MISREAD / "predictions.csv").query("file == @file").drop(columns="file")
+    for path in (MISREAD / file, tmp_path / "again.json"):
+        with collecting_warnings() as on_loading:
+            model = fh.load(path)
+        with collecting_warnings() as on_use:
+            np.testing.assert_allclose(model.predict(MISREAD / "patients.csv", [2]), expected, rtol=1e-9)
+        # Only the patients show that the columns inside a product hold True/False.
+        counts = {"read-rightly.json": [0, 0], "sum-in-a-product.json": [0, 1]}.get(file, [1, 0])
+        assert [sum("misread" in note for note in notes) for notes in (on_loading, on_use)] == counts
+        model.save(tmp_path / "again.json")
+
+
+def test_a_formula_that_was_read_rightly_keeps_its_text_and_names():
+    saved = json.loads((MISREAD / "read-rightly.json").read_text("utf-8"))["model"]
+    model = fh.load(MISREAD / "read-rightly.json")
+    assert model.formula == saved["recipe"]["formula"]
+    assert list(model.params.index) == [(row["part"], row["term"]) for row in saved["parameters"]]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "named"),
+    [
+        ("site", {}, "site = eye"),
+        ("I(site == 'eye')", {"sampling_weights": "ten"}, "I(site == 'eye') = 1"),
+        ("sex * first", {}, "sex = 1 with first = 1"),
+    ],
+)
+def test_saving_names_levels_of_few_patients(formula, options, named, tmp_path):
+    frame = simulated(400).sort_values("sex", ascending=False, ignore_index=True)
+    frame = frame.assign(site=np.where(frame.index < 3, "eye", "colon"), first=abs(frame.index - 200) > 196, ten=10)
+    frame.loc[380:, "first"], frame.loc[3, "first"] = True, False
+    model = fh.fit(cohort_of(frame), formula, structure="PH", baseline="weibull", **options)
+    with collecting_warnings() as notes:
+        model.save(tmp_path / "m.json", min_count=3)
+        assert not notes
+        model.save(tmp_path / "m.json")
+    assert f"describe them: {named}. " in notes[0]
+
+
 def test_unknown_code_is_refused_when_saving(tmp_path):
     for term in ("agec.clip(-10, 10)", "np.sin(agec)", "I(stage.isin(['I']))"):
         with pytest.raises(fh.DataError, match="not one of the known transforms"):
@@ -106,7 +151,7 @@ def test_loading_runs_no_code(term, tmp_path):
     [
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace('"rows": 3000', '"rows": 3001'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 99'), "newer fasthaz"),
+        (lambda text: text.replace(f'"version": {saving.VERSION}', '"version": 99'), "newer fasthaz"),
         (lambda text: text.replace('"model":', '"modle":'), "damaged"),
         (lambda _: "[1, 2]", "not a fasthaz model"),
         (lambda _: "[" * 100_000, "damaged"),

@@ -1,6 +1,7 @@
 """The command line. Each command names its flags here and does its work elsewhere, once they have been parsed."""
 
 import gc
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -65,11 +66,12 @@ def fit(
     level: Level = 0.95,
     output: Output = None,
     save: Annotated[Path | None, Option(help="Save the best model to this .json file.")] = None,
+    min_count: Annotated[int, Option(min=0, help="With --save, warn of factor levels with fewer patients.")] = 5,
 ) -> None:
     """Fit and compare models, then print the best and its net survival."""
     from fasthaz._cli import analyses
 
-    analyses.fit(file, cohort, model, times, by, standard, given, where, level, output, save)
+    analyses.fit(file, cohort, model, times, by, standard, given, where, level, output, save, min_count)
 
 
 @app.command()
@@ -159,6 +161,6 @@ def main() -> None:
     # Importing Numba, pandas and SciPy makes a million objects that live to the end, and no garbage.
     gc.set_threshold(200_000)
     try:
-        app()
+        app(sys.argv[1:])  # Left to find them itself, Click expands ~ and * on Windows, even in a formula.
     finally:
         gc.freeze()

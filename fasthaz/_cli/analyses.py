@@ -83,6 +83,7 @@ def fit(
     level: float,
     output: Path | None,
     keep: Path | None,
+    min_count: int,
 ) -> None:
     check_destination(keep, (".json",), [file, *(flags.life_table or [])])
     if keep is not None and output is not None and keep.resolve() == output.resolve():
@@ -93,7 +94,7 @@ def fit(
     tables = present(cohort, best, times, items(by), level, standard=_standard(standard), given=given, where=where)
     save(output, tables, inputs)
     if keep is not None:
-        best.save(keep)
+        best.save(keep, min_count=min_count)
         say(f"\nSaved the model as {keep}")
 
 

@@ -1,6 +1,7 @@
-"""`where=`: select a subgroup by a pandas query or a mask."""
+"""`where=`: select a subgroup by a mask, or by a pandas query whose operators mean what they do in formulas."""
 
 import ast
+import keyword
 import re
 from typing import Any
 
@@ -10,29 +11,73 @@ import pandas as pd
 from fasthaz._data.cells import distinct, is_text
 from fasthaz._data.columns import fold
 from fasthaz._errors import DataError
+from fasthaz._syntax import dotted, read
 
 _ROW_BY_ROW = {"isin", "between", "isna", "notna", "isnull", "notnull", "contains", "startswith", "endswith", "abs"}
 _UNSORTED_DATE = re.compile(r"\d\d?\W?(\d\d?\W|[a-z]{3,9}\W?)\d{2,4}\b|[a-z]{3,9} \d\d?,? \d{4}")
 
 
-def _nodes(where: Any) -> list[ast.AST]:
-    """The query's syntax. There is none for a mask, or for a mistake that pandas will report."""
-    quoted: dict[str, str] = {}
+class _ForPandas(ast.NodeTransformer):
+    """A condition with R's meaning, in pandas' words. Given the frame, True counts as 1, and 2 counts as True."""
 
-    def as_python(token: re.Match[str]) -> str:
-        if token[0][0] == "`":
-            quoted[stand_in := f"quoted_{len(quoted)}_"] = token[0][1:-1]
-            return stand_in
-        return {"&": " and ", "|": " or "}.get(token[0], token[0])  # As pandas reads them.
+    def __init__(self, frame: pd.DataFrame | None = None) -> None:
+        self.frame = frame
 
-    try:
-        tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`|[&|]""", as_python, where).strip(), mode="eval")
-    except (SyntaxError, TypeError):
-        return []
-    for node in ast.walk(tree):
+    def _kind(self, node: ast.expr) -> str:
         if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
-    return list(ast.walk(tree))
+            return str(self.frame[node.id].dtype.kind) if self.frame is not None and node.id in self.frame else ""
+        if isinstance(node, ast.Call):
+            return "b" * (getattr(node.func, "attr", "") in _ROW_BY_ROW - {"abs"})
+        if isinstance(node, ast.Compare | ast.BoolOp) or isinstance(getattr(node, "op", None), ast.Invert):
+            return "b"
+        return "f" * isinstance(node, ast.BinOp | ast.UnaryOp)
+
+    def _number(self, node: ast.expr) -> ast.expr:
+        return ast.BinOp(node, ast.Mult(), ast.Constant(1)) if self._kind(node) == "b" else node
+
+    def _condition(self, node: ast.expr, true: bool = True) -> ast.expr:
+        if self._kind(node) not in ("i", "u", "f"):
+            return node if true else ast.UnaryOp(ast.Invert(), node)
+        sides = [ast.Compare(node, [sign], [ast.Constant(0)]) for sign in (ast.Lt(), ast.Gt(), ast.Eq())]
+        return ast.BoolOp(ast.Or(), [*sides[:2]]) if true else sides[2]  # A missing number is neither.
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        left, right = self.visit(node.left), self.visit(node.right)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            word = ast.And() if isinstance(node.op, ast.BitAnd) else ast.Or()
+            return ast.BoolOp(word, [self._condition(left), self._condition(right)])
+        return ast.BinOp(self._number(left), node.op, self._number(right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        operand = self.visit(node.operand)
+        is_not = isinstance(node.op, ast.Invert)
+        return self._condition(operand, False) if is_not else ast.UnaryOp(node.op, self._number(operand))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if dotted(node.func) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return ast.Name(str(node.args[0].value))
+        self.generic_visit(node)
+        return ast.List(node.args) if dotted(node.func) == "c" else node
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        is_constant = node.id in ("TRUE", "FALSE") and (self.frame is None or node.id not in self.frame)
+        return ast.Constant(node.id == "TRUE") if is_constant else node
+
+
+def _nodes(where: Any, frame: pd.DataFrame | None = None) -> list[ast.AST]:
+    """The query's syntax, its root first. There is none for a mask, or for a mistake that pandas will report."""
+    try:
+        return list(ast.walk(_ForPandas(frame).visit(read(where)[0]))) if isinstance(where, str) else []
+    except (SyntaxError, RecursionError):
+        return []
+
+
+def _query(where: str, frame: pd.DataFrame) -> str:
+    nodes = _nodes(where, frame)
+    for node in set(nodes):
+        if isinstance(node, ast.Name) and (not node.id.isidentifier() or keyword.iskeyword(node.id)):
+            node.id = f"`{node.id}`"
+    return ast.unparse(nodes[0]) if nodes else where
 
 
 def compared_values(where: Any) -> dict[str, list[Any]]:
@@ -81,7 +126,8 @@ def selection(frame: pd.DataFrame, where: Any) -> Any:
     for name, operand in operands.items():
         frame[name] = operand.array
     try:
-        mask = frame.eval(where, engine="python", local_dict={}, global_dict={}) if isinstance(where, str) else where
+        query = _query(where, frame) if isinstance(where, str) else None
+        mask = where if query is None else frame.eval(query, engine="python", local_dict={}, global_dict={})
     except Exception as error:
         raise DataError(f"where={where!r} failed: {error}. Write it as in \"age >= 70 and sex == 'Male'\".") from None
     if isinstance(mask, pd.Series) and not mask.index.equals(frame.index) and mask.index.is_unique:

@@ -1,7 +1,7 @@
 """The numeric columns of a model: what was learnt from the fitted rows, and how to build them for any rows."""
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -14,13 +14,14 @@ from fasthaz._data.cells import readings
 from fasthaz._data.columns import find_column, fold, label_of, refuse_rows, sort_labels
 from fasthaz._data.patients import Patients
 from fasthaz._data.status import code_key
-from fasthaz._errors import DataError, listing, suggestion
+from fasthaz._errors import DataError, listing, suggestion, warn
 from fasthaz._formula.expression import States, expression
+from fasthaz._formula.factors import MOST_LEVELS, Factor
+from fasthaz._formula.first_operators import KEPT
 from fasthaz._formula.terms import Atom, Term, variables_of
-from fasthaz._formula.transforms import STATEFUL, Factor
+from fasthaz._formula.transforms import STATEFUL
 from fasthaz._parts import Array, Parts, Sample
 
-MOST_LEVELS = 500
 MOST_COLUMNS = 500
 Column = tuple[tuple[Atom, int], ...]  # A product: of each atom, one level or one of its own columns.
 
@@ -32,8 +33,10 @@ def _value(atom: Atom, frame: pd.DataFrame, states: States, as_factor: bool = Fa
         kind = value.dtype.kind if hasattr(value, "dtype") else "f"
         if kind in "mM":
             raise DataError(f"{atom[0]!r} holds dates. Add a column with a number, such as the year, and use that.")
-        value = Factor(pd.Series(value)) if as_factor or kind not in "biuf" else value
-    if np.shape(value.values if isinstance(value, Factor) else value)[:1] != (len(frame),):
+        if kind != "c" and getattr(value, "ndim", 0) == 1 and (as_factor or kind not in "biuf"):
+            value = Factor(pd.Series(value))
+    shape = getattr(value.values if isinstance(value, Factor) else value, "shape", ())
+    if shape[:1] != (len(frame),) or len(shape) > 2 or not (isinstance(value, Factor) or kind in "biuf"):
         raise DataError(f"The formula's term {atom[0]!r} does not give one value for each row. Name a column in it.")
     if isinstance(value, Factor):
         return value
@@ -61,6 +64,7 @@ class _Survey:
     deaths: dict[str, float] | None = None  # By level, for a factor.
     order: list[str] | None = None
     reference: Any = None
+    doubt: str | None = None
 
 
 def _survey(patients: Patients, atom: Atom, states: States) -> _Survey:
@@ -81,7 +85,7 @@ def _survey(patients: Patients, atom: Atom, states: States) -> _Survey:
             deaths[label] = deaths.get(label, 0) + died
     declared = labels if isinstance(value.values.dtype, pd.CategoricalDtype) else None
     order = declared if value.levels is None else [label_of(level) for level in value.levels]
-    return _Survey(deaths=deaths, order=order, reference=value.reference)
+    return _Survey(deaths=deaths, order=order, reference=value.reference, doubt=value.doubt)
 
 
 def _require_row_by_row(atom: Atom, value: Factor | Array, frame: pd.DataFrame, states: States) -> None:
@@ -143,11 +147,18 @@ def _learn_states(atom: Atom, parts: Parts[Patients], states: dict[str, Any]) ->
 
     whole = expression(*atom)
     for key, name, call in whole.sites:
+        if given := [one for one in (*call.args[1:], *call.keywords) if "Q(" in ast.unparse(one)]:
+            column = ast.unparse(given[0]).partition("Q(")[2].partition(")")[0]
+            raise DataError(f"{name}() takes one column, then fixed numbers, but {key} also names {column}. Change it.")
         arguments = [whole.evaluate(pd.DataFrame(), states, node) for node in call.args[1:]]
         options = {str(word.arg): whole.evaluate(pd.DataFrame(), states, word.value) for word in call.keywords}
         try:
-            states[key] = STATEFUL[name].learn(parts.derive(sample, call.args[0], dict(states)), *arguments, **options)
-        except TypeError as error:
+            with np.errstate(all="ignore"):
+                values = parts.derive(sample, call.args[0], dict(states))
+                states[key] = STATEFUL[name].learn(values, *arguments, **options)
+        except DataError:
+            raise
+        except (TypeError, ValueError, ArithmeticError) as error:
             raise DataError(f"{key} was given an argument it does not take ({error}). Check its name.") from None
 
 
@@ -166,6 +177,8 @@ class Design:
         for atom in dict.fromkeys(atom for part in terms.values() for term in part for atom in term):
             _learn_states(atom, parts, states)
             surveys = parts.gather(_survey, atom, states)
+            for doubt in {survey.doubt for survey in surveys if survey.doubt}:
+                warn(f"In {atom[0]}, {doubt}")
             if surveys[0].deaths is None:
                 widths[atom] = surveys[0].width
             else:
@@ -177,6 +190,11 @@ class Design:
     @property
     def variables(self) -> list[str]:
         return variables_of(tuple(term for part in self.terms.values() for term in part))
+
+    @property
+    def learnt(self) -> dict[str, Any]:
+        """The states that were learnt from the rows."""
+        return {key: state for key, state in self.states.items() if not key.startswith(KEPT)}
 
     def columns_of(self, part: str) -> dict[Term, list[tuple[str, Column]]]:
         """Each term's named columns. Factors are coded as if there were an intercept, which is then left out."""
@@ -206,14 +224,21 @@ class Design:
     def _spans(self, term: Term, atoms: set[Atom]) -> bool:
         return all(atom in self.levels for atom in set(term) - atoms)
 
-    def build(self, frame: pd.DataFrame, columns: Sequence[Column]) -> list[Any]:
-        """The values of `columns` in each row of `frame`. Indicators stay boolean, to spare memory."""
+    def pieces(self, frame: pd.DataFrame, atoms: Iterable[Atom]) -> dict[Atom, Any]:
+        """For each atom, its own columns, or for a factor the number of each row's level."""
         pieces = {}
-        for atom in dict.fromkeys(atom for column in columns for atom, _ in column):
+        for atom in dict.fromkeys(atoms):
             value = _value(atom, frame, self.states, as_factor=atom in self.levels)
             if isinstance(value, Factor) and atom not in self.levels:
                 raise DataError(f"{atom[0]!r} was numeric when the model was fitted, and is text here. Give numbers.")
+            if not isinstance(value, Factor) and value.shape[1] != self.widths.get(atom):
+                raise DataError(f"{atom[0]!r} does not give the columns that it gave when fitted. Fit the model again.")
             pieces[atom] = self._level_numbers(atom, value, frame) if isinstance(value, Factor) else value
+        return pieces
+
+    def build(self, frame: pd.DataFrame, columns: Sequence[Column]) -> list[Any]:
+        """The values of `columns` in each row of `frame`. Indicators stay boolean, to spare memory."""
+        pieces = self.pieces(frame, (atom for column in columns for atom, _ in column))
         return [
             reduce(np.multiply, (pieces[a] == k if a in self.levels else pieces[a][:, k] for a, k in column))
             for column in columns

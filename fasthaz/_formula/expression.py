@@ -2,20 +2,20 @@
 
 import ast
 import functools
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import has_label
 from fasthaz._data.columns import find_column
 from fasthaz._errors import DataError, suggestion
-from fasthaz._formula.transforms import CONTRAST_WORDS, NUMPY_FUNCTIONS, STATEFUL, STATELESS
+from fasthaz._formula.first_operators import KEPT, first_operators
+from fasthaz._formula.operators import NUMPY_FUNCTIONS, OPERATORS, without_output
+from fasthaz._formula.transforms import CONTRAST_WORDS, STATEFUL, STATELESS
+from fasthaz._syntax import call, dotted, read
 
 States = Mapping[str, Any]
-_QUOTED_OR_CARET = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|\^""")
 _PLAIN = (
     ast.Constant,
     ast.BinOp,
@@ -27,72 +27,88 @@ _PLAIN = (
     ast.unaryop,
     ast.cmpop,
 )
-_CONSTANTS = {"TRUE": True, "FALSE": False}
+_CONSTANTS = {"TRUE": True, "FALSE": False, "NULL": None}
 
 
-def _dotted(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Attribute) and (head := _dotted(node.value)):
-        return f"{head}.{node.attr}"
-    return node.id if isinstance(node, ast.Name) else None
+def read_term(text: str) -> tuple[ast.expr, str]:
+    try:
+        return read(text)
+    except SyntaxError as error:
+        raise DataError(f"The formula's term {text!r} cannot be read ({error.msg}). Check its brackets.") from None
 
 
-def _call(name: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+def _operation(operator: ast.AST, *operands: ast.expr) -> ast.expr:
+    return call("operate", ast.Constant(type(operator).__name__), *operands)
+
+
+def _with_infinity(item: ast.expr) -> ast.expr:
+    """R's `Inf`, as an item of a list. Elsewhere it may be a column."""
+    return {"Inf": ast.Constant(np.inf), "-Inf": ast.Constant(-np.inf)}.get(ast.unparse(item), item)
+
+
+def _learns(name: str | None, node: ast.Call) -> bool:
+    if name != "cut":
+        return name in STATEFUL
+    breaks = [*node.args[1:2], *(word.value for word in node.keywords if word.arg == "breaks")]
+    return any(isinstance(given, ast.Constant) for given in breaks)
 
 
 class _Rewriter(ast.NodeTransformer):
-    """Turn variables into `Q("name")`, and each stateful call into `learnt("key", first_argument)`."""
+    """Turn variables into `Q("name")`, operators into calls, and stateful calls into `learnt("key", argument)`."""
 
     def __init__(self) -> None:
         self.variables: list[str] = []
         self.sites: list[tuple[str, str, ast.Call]] = []  # Innermost first: key, transform, call.
 
     def visit_Name(self, node: ast.Name | ast.Attribute) -> ast.AST:
-        name = _dotted(node)
+        name = dotted(node)
         if name is None or name.partition(".")[0] == "np":
             return self.generic_visit(node)
         if name in _CONSTANTS:
             return ast.Constant(_CONSTANTS[name])
         self.variables.append(name)
-        return _call("Q", ast.Constant(name))
+        return call("Q", ast.Constant(name))
 
     visit_Attribute = visit_Name
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        # Floats overflow at once, where Python's integers would fill the memory.
-        for side in (node.left, node.right):
-            if isinstance(side, ast.Constant) and isinstance(side.value, int):
-                side.value = float(side.value)
-        return self.generic_visit(node)
+        return _operation(node.op, self.visit(node.left), self.visit(node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        return _operation(node.op, self.visit(node.operand))
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        self.generic_visit(node)
-        sides = [node.left, *node.comparators]
-        texts = [side for side in sides if isinstance(side, ast.Constant) and isinstance(side.value, str)]
-        if len(sides) != 2 or len(texts) != 1 or not isinstance(node.ops[0], ast.Eq | ast.NotEq):
-            return node
-        same = _call("has_label", *(side for side in sides if side is not texts[0]), *texts)
-        return same if isinstance(node.ops[0], ast.Eq) else ast.UnaryOp(ast.Invert(), same)
+        if len(node.ops) > 1:
+            raise DataError(f"A formula cannot chain comparisons, as in {ast.unparse(node)}. Join them with &.")
+        return _operation(node.ops[0], self.visit(node.left), self.visit(node.comparators[0]))
+
+    def visit_List(self, node: ast.List) -> ast.AST:
+        return ast.List([self.visit(_with_infinity(item)) for item in node.elts], ast.Load())
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name, key = _dotted(node.func), ast.unparse(node)
+        name, key = dotted(node.func), ast.unparse(node)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             self.variables.append(str(node.args[0].value))
             return node
         if isinstance(node.func, ast.Name) and name not in {*STATEFUL, *STATELESS, *CONTRAST_WORDS}:
-            known = suggestion(name, [*STATEFUL, *STATELESS])
+            known = suggestion(name, sorted({*STATEFUL, *STATELESS} - {":"}))
             raise DataError(f"A formula cannot call {name}(). {known} For anything else, add a column to the data.")
         if isinstance(node.func, ast.Attribute) and name not in CONTRAST_WORDS:
             if name is not None and name.startswith("contr."):
                 raise DataError(f"{name} is not offered: factors use treatment coding. Set the reference with ref=.")
-            node.func.value = node.func.value if _dotted(node.func.value) == "np" else self.visit(node.func.value)
+            if dotted(node.func.value) == "np":
+                node.func = call("from_numpy", ast.Constant(node.func.attr))
+            else:
+                node.func.value = self.visit(node.func.value)
         if name in CONTRAST_WORDS:
             node.func = ast.Name("Treatment", ast.Load())
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        if name in STATEFUL and node.args:
+        node.args = [self.visit(_with_infinity(argument) if name == "c" else argument) for argument in node.args]
+        for word in node.keywords:  # R writes Boundary.knots.
+            word.arg = str(word.arg).replace(".", "_").lower() if "." in str(word.arg) else word.arg
+            word.value = self.visit(word.value)
+        if name is not None and _learns(name, node) and node.args:
             self.sites.append((key, name, node))
-            return _call("learnt", ast.Constant(key), node.args[0])
+            return call("learnt", ast.Constant(key), node.args[0])
         return node
 
 
@@ -101,48 +117,52 @@ def _as_operand(column: pd.Series) -> pd.Series:
     return column.astype(np.float64) if column.dtype.kind in "iuf" and column.dtype != np.float64 else column
 
 
+def _first_unknown(node: ast.AST, is_argument: bool = False) -> str | None:
+    known = {*STATEFUL, *STATELESS, *CONTRAST_WORDS, "Q", *(f"np.{name}" for name in NUMPY_FUNCTIONS)}
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call) and dotted(node.func) in known:
+        children.remove(node.func)
+    elif (name := dotted(node)) is not None:
+        return name if name.partition(".")[0] == "np" and name not in ("np.inf", "np.pi", "np.e") else None
+    elif not isinstance(node, _PLAIN) and not (is_argument and isinstance(node, ast.List | ast.Tuple)):
+        return ast.unparse(node.func if isinstance(node, ast.Call) else node)
+    elif isinstance(node, ast.BinOp) and any(isinstance(getattr(x, "value", 0), str | bytes) for x in children):
+        return ast.unparse(node)
+    takes_lists = isinstance(node, ast.Call | ast.keyword | ast.Compare)
+    return next(filter(None, (_first_unknown(child, takes_lists) for child in children)), None)
+
+
 class Expression:
     def __init__(self, text: str, is_name: bool) -> None:
         self.text, self.is_name = text, is_name
-        # In R, ^ is a power.
-        python = _QUOTED_OR_CARET.sub(lambda m: m[1] or (f"Q({m[2]!r})" if m[2] is not None else "**"), text)
+        rewriter = _Rewriter()
         try:
-            self._source = f"Q({text!r})" if is_name else python
-            rewriter = _Rewriter()
-            self.tree: ast.expr = rewriter.visit(ast.parse(self._source, mode="eval").body)
-        except (SyntaxError, RecursionError) as error:
-            raise DataError(f"The formula's term {text!r} cannot be read ({error}). Check its brackets.") from None
+            self.tree: ast.expr = rewriter.visit(self._as_written())
+            self._unknown = _first_unknown(self._as_written())
+        except RecursionError:
+            raise DataError(f"The formula's term {text!r} is too long. Add it to the data as a column.") from None
         self.variables, self.sites = list(dict.fromkeys(rewriter.variables)), rewriter.sites
+
+    def _as_written(self) -> ast.expr:
+        return call("Q", ast.Constant(self.text)) if self.is_name else read_term(self.text)[0]
 
     def unknown_code(self) -> str | None:
         """The first piece that is neither arithmetic nor a known transform. Without one, evaluation is harmless."""
-        known = {*STATEFUL, *STATELESS, *CONTRAST_WORDS, "Q", *(f"np.{name}" for name in NUMPY_FUNCTIONS)}
-
-        def first(node: ast.AST, is_argument: bool = False) -> str | None:
-            children = list(ast.iter_child_nodes(node))
-            if isinstance(node, ast.Call) and _dotted(node.func) in known:
-                children.remove(node.func)
-            elif (name := _dotted(node)) is not None:
-                return name if name.partition(".")[0] == "np" and name not in ("np.inf", "np.pi", "np.e") else None
-            elif not isinstance(node, _PLAIN) and not (is_argument and isinstance(node, ast.List | ast.Tuple)):
-                return ast.unparse(node.func if isinstance(node, ast.Call) else node)
-            elif isinstance(node, ast.BinOp) and any(isinstance(getattr(x, "value", 0), str | bytes) for x in children):
-                return ast.unparse(node)
-            passes_arguments = isinstance(node, ast.Call | ast.keyword)
-            return next(filter(None, (first(child, passes_arguments) for child in children)), None)
-
-        return first(ast.parse(self._source, mode="eval").body)
+        return self._unknown
 
     def evaluate(self, frame: pd.DataFrame, states: States, node: ast.expr | None = None) -> Any:
         """The value of the whole expression, or of a `node` in it."""
         if self.is_name:  # With no arithmetic to do, it needs no conversion.
             return frame[find_column(frame, self.text, "The formula")]
         transforms = {key: STATEFUL[name] for key, name, _ in self.sites}
+        has_warned = states.get(KEPT + self.text)
+        operators = OPERATORS if has_warned is None else OPERATORS | first_operators(self.text, has_warned)
         scope = {
             **STATELESS,
             "__builtins__": {},
             "np": np,
-            "has_label": has_label,
+            "from_numpy": lambda name: NUMPY_FUNCTIONS.get(name) or without_output(getattr(np, name)),
+            "operate": lambda name, *operands: operators[name](*operands),
             "Q": lambda name: _as_operand(frame[find_column(frame, name, "The formula")]),
             "learnt": lambda key, values: transforms[key].apply(values, states[key]),
             "Treatment": lambda base=None, reference=None: base if reference is None else reference,

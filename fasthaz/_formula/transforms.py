@@ -7,48 +7,44 @@ same numbers to new rows. That is what lets a model be saved as JSON, and learnt
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from fasthaz import _parts
-from fasthaz._errors import DataError, choose, warn, whole_number
+from fasthaz._errors import DataError, choose, true_or_false, warn, whole_number
+from fasthaz._formula.factors import Factor, Vector, cut, factor, learn_equal_groups
+from fasthaz._formula.operators import FUNCTIONS
 from fasthaz._parts import Array, Parts, Sample
 
 State = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Factor:
-    """Values to be coded as a factor."""
-
-    values: pd.Series
-    reference: Any = None
-    levels: Sequence[Any] | None = None
+MOST_DF, MOST_DEGREE = 100, 30
 
 
 @dataclass(frozen=True)
 class Stateful:
     learn: Callable[..., State]
-    apply: Callable[[Any, State], Array]
+    apply: Callable[[Any, State], Array | Factor]
 
 
-def _factor(values: Any, ref: Any = None, *, levels: Sequence[Any] | None = None) -> Factor:
-    if isinstance(values, Factor):
-        return Factor(values.values, values.reference if ref is None else ref, levels or values.levels)
-    return Factor(pd.Series(values), ref, levels)
+def _between(sample: Sample, lower: float, upper: float) -> Sample:
+    inside = (sample[0] >= lower) & (sample[0] <= upper)
+    return sample[0][inside], None if sample[1] is None else sample[1][inside]
 
 
-def _cut(values: Any, breaks: Sequence[float]) -> Factor:
-    labels = [f"[{low:g}, {high:g})" for low, high in pairwise(breaks)]
-    return Factor(pd.Series(pd.cut(np.asarray(values, float), list(breaks), right=False, labels=labels)))
-
-
-def _knots(x: Parts[Sample], count: int, knots: Any, lower: float | None, upper: float | None) -> list[float]:
+def _knots(
+    x: Parts[Sample], count: int, knots: Any, lower: float | None, upper: float | None, both: Sequence[float] | None
+) -> list[float]:
     """Boundary knots at the extremes and `count` interior ones at quantiles, unless they are given."""
+    if isinstance(lower, bool) or isinstance(upper, bool):  # Where R takes intercept=.
+        raise DataError("A spline term has no intercept, as the baseline stands in for it. Name its other arguments.")
+    if np.size(knots) > MOST_DF:
+        raise DataError(f"A spline term has more than {MOST_DF} knots, the limit. Give fewer.")
     least, most = _parts.extremes(x)
+    if both is not None:
+        lower, upper = sorted(both)
+        inside = x.derive(_between, lower, upper)  # R takes its quantiles from these alone.
+        x = inside if _parts.size(inside) else x
     inner = _parts.quantiles(x, np.arange(1, count + 1) / (count + 1)) if knots is None else np.sort(np.ravel(knots))
     every = [float(knot) for knot in (least if lower is None else lower, *inner, most if upper is None else upper)]
     if not np.all(np.diff(every) > 0):
@@ -66,16 +62,19 @@ def _learn_bs(
     degree: int = 3,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
+    *,
+    boundary_knots: Sequence[float] | None = None,
 ) -> State:
-    degree = whole_number("degree", degree)
-    count = 0 if df is None else whole_number("df", df, degree) - degree
-    return {"knots": _knots(x, count, knots, lower_bound, upper_bound), "degree": degree}
+    degree = whole_number("degree", degree, most=MOST_DEGREE)
+    count = 0 if df is None else whole_number("df", df, degree, MOST_DF) - degree
+    return {"knots": _knots(x, count, knots, lower_bound, upper_bound, boundary_knots), "degree": degree}
 
 
 def _b_splines(knots: list[float], degree: int) -> Any:
     """Every B-spline but the first, which would bring in an intercept."""
     from scipy.interpolate import BSpline
 
+    whole_number("knots and degree", len(knots) + degree, most=10 * MOST_DF)  # A file may hold any.
     padded = np.pad(knots, degree, mode="edge")
     return BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)
 
@@ -97,8 +96,11 @@ def _learn_ns(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
     constraints: str | None = None,
+    *,
+    boundary_knots: Sequence[float] | None = None,
 ) -> State:
-    state: State = {"knots": _knots(x, whole_number("df", df) - 1, knots, lower_bound, upper_bound), "means": 0.0}
+    count = whole_number("df", df, most=MOST_DF) - 1
+    state: State = {"knots": _knots(x, count, knots, lower_bound, upper_bound, boundary_knots), "means": 0.0}
     if constraints is not None and choose("constraints", constraints, ["center"]):
         sums = x.total(lambda sample: (_apply_ns(sample[0], state).T * (1 if sample[1] is None else sample[1])).sum(1))
         return state | {"means": (sums / _parts.size(x)).tolist()}
@@ -118,10 +120,11 @@ def _apply_ns(x: Any, state: State) -> Array:
     return np.asarray(basis - np.asarray(state["means"], float))
 
 
-def _learn_scale(x: Parts[Sample]) -> State:
-    mean, count = _parts.mean(x), _parts.size(x)
+def _learn_scale(x: Parts[Sample], center: bool | float = True, scale: bool | float = True) -> State:
+    """As in R, each is True, False, or the number to use."""
+    mean, count = _parts.mean(x) if center is True else float(center), _parts.size(x)
     variance = _parts.mean(x, lambda values: (values - mean) ** 2) * count / max(count - 1, 1)
-    return {"mean": mean, "sd": variance**0.5 or 1.0}
+    return {"mean": mean, "sd": (variance**0.5 or 1.0) if scale is True else 1.0 if scale is False else float(scale)}
 
 
 def _apply_scale(x: Any, state: State) -> Array:
@@ -143,9 +146,9 @@ def _learn_poly(x: Parts[Sample], degree: int = 1, raw: bool = False) -> State:
     def moment(power: int, recurrence: list[list[float]], values: Array) -> Array:
         return values**power * _apply_poly(values, {"recurrence": recurrence})[:, -1] ** 2
 
-    for _ in range(whole_number("degree", degree)):
+    for _ in range(whole_number("degree", degree, most=MOST_DEGREE)):
         step = [0.0, 0.0, 1.0]
-        if not raw:
+        if not true_or_false("raw", raw):
             step = [_parts.mean(x, partial(moment, 1, steps)), steps[-1][2] if steps else 0.0, 1.0]
             step[2] = _parts.mean(x, partial(moment, 0, [*steps, step])) ** 0.5
             if step[2] < 1e-8 * (abs(step[0]) + step[1]):
@@ -161,28 +164,13 @@ STATEFUL = {
     "poly": Stateful(_learn_poly, _apply_poly),
     "center": Stateful(lambda x: {"mean": _parts.mean(x), "sd": 1.0}, _apply_scale),
     "scale": Stateful(_learn_scale, _apply_scale),
+    "cut": Stateful(learn_equal_groups, lambda x, state: cut(x, **state)),  # Only when given a number of groups.
 }
-NUMPY_FUNCTIONS = (
-    "abs",
-    "clip",
-    "exp",
-    "expm1",
-    "floor",
-    "log",
-    "log10",
-    "log1p",
-    "log2",
-    "maximum",
-    "minimum",
-    "sqrt",
-)
 STATELESS: dict[str, Callable[..., Any]] = {
-    "C": _factor,
-    "factor": _factor,
-    "relevel": _factor,
-    "cut": _cut,
+    **dict.fromkeys(("C", "factor", "relevel"), factor),
+    "cut": cut,
     "I": lambda values: values,
-    "c": lambda *values: list(values),
-    **{name: getattr(np, name) for name in NUMPY_FUNCTIONS},
+    "c": lambda *values: Vector(one for value in values for one in (value if isinstance(value, list) else [value])),
+    **FUNCTIONS,
 }
 CONTRAST_WORDS = ("Treatment", "contr.treatment")

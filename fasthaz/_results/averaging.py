@@ -14,7 +14,7 @@ from fasthaz._data.cohort import Cohort
 from fasthaz._data.columns import find_column, name_key
 from fasthaz._data.groups import Key
 from fasthaz._data.patients import Patients
-from fasthaz._errors import DataError, suggestion
+from fasthaz._errors import MOST_VALUES, DataError, require_within_limit, suggestion
 from fasthaz._estimators.risk_table import life_table_of
 from fasthaz._parts import Array, Parts
 from fasthaz._results.competing import Competing
@@ -60,7 +60,17 @@ class Averaging:
         if standard is not None:
             parts = standard.banded(parts, given["age"], model._estimate.age_column)
             warn_if_age_is_unused(parts, model._estimate.hazard_variables)
-        return cls(uncertainty, parts, cohort, by, standard)
+        average = cls(uncertainty, parts, cohort, by, standard)
+        average.require_room(len(times))
+        return average
+
+    def require_room(self, times: int) -> None:
+        self.uncertainty.require_room(times)
+        # Groups take a pass over the rows to count, so they are counted only if there could be too many.
+        each = times * max(self.uncertainty.draws, 1) * self.uncertainty.estimate.spec.size
+        if self._cells and each * min(self.parts.total(len), groups.MOST_GROUPS) > MOST_VALUES:
+            found = self.parts.gather(lambda patients, by: list(groups.split(patients.frame, by)), self._cells)
+            self.uncertainty.require_room(times, len(set().union(*found)))
 
     def from_diagnosis(self) -> "Averaging":
         """Itself, for a measure that starts at time 0."""
@@ -83,6 +93,7 @@ class Averaging:
         self, times: Array, then: Callable[[Array], Array] = np.asarray, setting: Mapping[str, Any] | None = None
     ) -> Quantities:
         """A function of each group's net survival at `times`, taken within age bands before they are weighted."""
+        self.require_room(len(times))
         curves = Population.of(self.uncertainty, self.parts, self._cells, setting).survival(times)
         return self._standardised({key: then(curve) for key, curve in curves.items()})
 
@@ -128,6 +139,7 @@ def quadrature(times: Array) -> tuple[Array, Array]:
     edges = np.unique(
         [*logs, *np.arange(logs.max(), logs.min() - 3, -0.5), *logs.min() - np.array([3, 4, 6, 9, 14, 22, 32])]
     )
+    require_within_limit({"times": len(times), "nodes of their integrals": 8 * len(edges)}, "Ask for fewer times.")
     points, masses = np.polynomial.legendre.leggauss(8)
     nodes = np.exp(np.concatenate([(a + b) / 2 + (b - a) / 2 * points for a, b in pairwise(edges)]))
     return nodes, (nodes * np.outer(np.diff(edges) / 2, masses).ravel())[:, None] * (nodes[:, None] < times)

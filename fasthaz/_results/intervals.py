@@ -1,6 +1,6 @@
 """Carry uncertainty through a calculation, by the delta method or by simulation, and end with a tidy frame."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._errors import DataError, choose, whole_number
+from fasthaz._errors import DataError, choose, require_within_limit, whole_number
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._parts import Array
 from fasthaz._results.draws import PROBE, along_the_ridge, usable_draws
 
 INTERVALS = ("delta", "simulation", "simulation-log")
+MOST_DRAWS, MOST_TIMES = 100_000, 1_000_000
 
 
 def normal_quantile(level: float) -> float:
@@ -23,6 +24,8 @@ def normal_quantile(level: float) -> float:
 
 
 def checked_times(times: Any, option: str = "times") -> Array:
+    if isinstance(times, Sized) and getattr(times, "shape", None) != ():
+        require_within_limit({option: len(times)}, "Ask for fewer.", MOST_TIMES)
     try:
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError):
@@ -67,7 +70,7 @@ class Uncertainty:
         interval, spec = choose("interval", interval, INTERVALS), estimate.spec
         if interval == "delta":
             return cls(estimate, level, None)
-        noise = np.random.default_rng(seed).standard_normal((whole_number("draws", draws, 2), spec.size))
+        noise = np.random.default_rng(seed).standard_normal((whole_number("draws", draws, 2, MOST_DRAWS), spec.size))
         noise = np.vstack([PROBE * np.eye(spec.size), noise])
         variances, directions = np.linalg.eigh(estimate.covariance)
         moves = noise @ (directions * np.sqrt(np.maximum(variances, 0.0))).T
@@ -78,6 +81,16 @@ class Uncertainty:
         else:
             thetas = along_the_ridge(estimate, np.clip(estimate.theta + moves, spec.lower, spec.upper))
         return cls(estimate, level, np.vstack([estimate.theta, thetas]))
+
+    def require_room(self, times: int, groups: int = 1) -> None:
+        """The kernels hold a value for each parameter at each time and draw."""
+        sizes = {"times": times, "groups": groups} | ({} if self.thetas is None else {"draws": self.draws})
+        sizes["parameters"] = self.estimate.spec.size
+        require_within_limit(sizes, "Ask for fewer at once.")
+
+    @property
+    def draws(self) -> int:
+        return 0 if self.thetas is None else len(self.thetas) - 1 - self.estimate.spec.size
 
     def constant(self, value: Any) -> Array:
         """A known number, as a quantity."""

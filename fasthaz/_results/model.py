@@ -219,11 +219,14 @@ class Model(Measures):
 
         return variable_table(self, base, variables, progress, options)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, for `fasthaz.load`. The file holds no patient's row."""
+    def save(self, path: str | os.PathLike[str], *, min_count: int = 5) -> None:
+        """Write the model as JSON, for `fasthaz.load`. The file holds no patient's row.
+
+        It warns of any factor level that has fewer than `min_count` patients.
+        """
         from fasthaz._results.saving import save
 
-        save(self, path)
+        save(self, path, min_count)
 
     def __repr__(self) -> str:
         return printing.printed(self)

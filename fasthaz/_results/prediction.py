@@ -7,7 +7,7 @@ import pandas as pd
 
 from fasthaz._data.columns import describe_rows, refuse_rows
 from fasthaz._data.patients import complete_rows
-from fasthaz._errors import warn
+from fasthaz._errors import MOST_VALUES, require_within_limit, warn
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array
@@ -115,6 +115,7 @@ def _at_time(estimate: Estimate, x: Array, time: float, kind: str, z: float) -> 
 
 
 def predict(estimate: Estimate, frame: pd.DataFrame, times: Array, kind: str, level: float) -> pd.DataFrame:
+    require_within_limit({"rows": len(frame), "times": len(times)}, "Predict in pieces.", MOST_VALUES // 4)
     x, z = rows_to_predict(estimate, frame), normal_quantile(level)
     if estimate.extremes.size:
         _warn_of_far_values(estimate, frame, x)

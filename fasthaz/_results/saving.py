@@ -1,6 +1,6 @@
 """Models as JSON. docs/saving.md describes the format.
 
-A later version must go on reading every earlier one: raise `VERSION`, convert the older documents in `_upgraded`, and
+A later version must go on reading every earlier one: raise `VERSION`, convert the older documents in migration.py, and
 keep a file of each version in tests/saved_models.
 """
 
@@ -16,18 +16,21 @@ import pandas as pd
 
 from fasthaz import __version__
 from fasthaz._data.files import checked_path
-from fasthaz._errors import DataError, collecting_warnings
+from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.recipe import Recipe
+from fasthaz._fitting.recipe import Recipe, design_columns
 from fasthaz._fitting.sandwich import Sampling
 from fasthaz._fitting.spline import Spline
-from fasthaz._formula.design import Design
+from fasthaz._formula.design import MOST_COLUMNS, Design
 from fasthaz._formula.expression import expression
+from fasthaz._formula.first_operators import MISREAD
+from fasthaz._formula.small_levels import small_levels
 from fasthaz._formula.terms import Atom
 from fasthaz._output import write_atomically
+from fasthaz._results.migration import with_first_operators, with_restated_formulas
 from fasthaz._results.model import Model
 
-FORMAT, VERSION = "fasthaz model", 1
+FORMAT, VERSION = "fasthaz model", 2
 _MOST_BYTES = 200 << 20
 _ARRAYS = ("centre", "scale", "extremes", "theta", "covariance")
 _COLUMNS = ("weights_column", "age_column")
@@ -67,7 +70,8 @@ def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
+def save(model: Model, path: str | os.PathLike[str], min_count: int) -> None:
+    min_count = whole_number("min_count", min_count, 0)
     estimate, recipe = model._estimate, model._estimate.recipe
     _require_known_transforms(recipe, "Add that term to the data as a column, and fit again.")
     table, design = model.summary(), estimate.design  # The summary also settles the usual profile limits.
@@ -100,6 +104,11 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
         "model": content,
     }
     write_atomically(Path(path), json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode())
+    if model._parts is not None and (small := small_levels(design, model._parts, estimate.weights_column, min_count)):
+        warn(
+            f"The saved model names levels that have fewer than {min_count} patients, and its coefficients describe "
+            f"them: {'; '.join(small)}. Merge those levels before the file is shared, or lower min_count=."
+        )
 
 
 def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
@@ -111,10 +120,27 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
         )
     if document["sha256"] != _checksum(document["model"]):
         raise ValueError("its checksum does not match")
-    return dict(document["model"])
+    is_first = whole_number("version", document["version"]) == 1
+    return with_restated_formulas(document["model"]) if is_first else dict(document["model"])
 
 
-def _model(content: dict[str, Any]) -> Model:
+def _require_consistent(estimate: Estimate) -> None:
+    """A checksum shows only that the file is as it was written, and not that fasthaz wrote it."""
+    columns, size = len(design_columns(estimate.design)), estimate.spec.size
+    shapes = ((columns,), (columns,), (columns, 2), (size,), (size, size))
+    for name, shape in zip(_ARRAYS, shapes, strict=True):
+        if getattr(estimate, name).shape != shape:
+            raise ValueError(f"its {name} does not fit its formula")
+    texts = [*(getattr(estimate, name) or "" for name in _COLUMNS), estimate.sampling.weights or ""]
+    counts = (estimate.patients, estimate.deaths, estimate.last_time, estimate.first_entry + 1, *estimate.scale)
+    if not all(isinstance(text, str | int) for text in texts) or not all(0 < count < np.inf for count in counts):
+        raise ValueError("it holds a value that no fit gives")
+    if not isinstance(estimate.design.states, dict):
+        raise ValueError("its states are not a model's")
+
+
+def _model(document: dict[str, Any]) -> Model:
+    content = _upgraded(document)
     options = dict(content["recipe"])
     if isinstance(spline := options["baseline"], dict):
         options["baseline"] = Spline(time_varying=dict(spline.pop("time_varying", ())), **spline)
@@ -122,12 +148,20 @@ def _model(content: dict[str, Any]) -> Model:
     _require_known_transforms(recipe, "This file was not written by fasthaz: do not trust it.")
     about = {atom["text"]: atom for atom in content["atoms"]}
     levels = {atom: list(map(str, about[atom[0]]["levels"])) for atom in _atoms(recipe) if about[atom[0]]["levels"]}
-    widths = {atom: int(about[atom[0]]["width"]) for atom in _atoms(recipe) if atom not in levels}
+    widths = {
+        atom: whole_number("width", about[atom[0]]["width"], 1, MOST_COLUMNS)
+        for atom in _atoms(recipe)
+        if atom not in levels
+    }
     values: dict[str, Any] = {name: np.array(content[name], float) for name in _ARRAYS}
+    values["extremes"] = values["extremes"].reshape(-1, 2)
     values |= {name: kind(content[name]) for name, kind in _FACTS.items()}
+    values["notes"] = list(map(str, values["notes"]))
     values |= {name: content[name] for name in _COLUMNS}
     design, sampling = Design(recipe.terms(), content["states"], levels, widths), Sampling(**content["sampling"])
     estimate = Estimate(recipe, design, sampling=sampling, **values)
+    _require_consistent(estimate)
+    estimate = with_first_operators(estimate) if document["version"] == 1 else estimate
     selection = content["selection"] and pd.DataFrame(**content["selection"])
     model = Model(estimate, None, None, selection)
     model._fingerprint = str(content["fingerprint"])
@@ -147,10 +181,15 @@ def load(path: str | os.PathLike[str]) -> Model:
         document = json.loads(file.read_bytes()) if file.is_file() and file.stat().st_size < _MOST_BYTES else None
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise DataError("It is not a fasthaz model. Give a file that model.save() or fasthaz fit --save wrote.")
-        return _model(_upgraded(document))
+        with np.errstate(all="ignore"):
+            model = _model(document)
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from None
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, SyntaxError, RecursionError) as error:
         raise DataError(
             f"{file.name} is damaged, or is not a fasthaz model ({error}). Copy or save it again."
         ) from None
+    for note in model.warnings:
+        if note.startswith(MISREAD):
+            warn(note)
+    return model

@@ -40,6 +40,11 @@ from fasthaz_kernels.likelihood import B, M
 _MODEL_OPTIONS = ("formula", "structure", "baseline", "time_formula", "intercept")
 _JOINING_OPTIONS = ("age", "birth", "diagnosis", "date_format", "age_is", "match", "recode")
 _OUTCOMES = ("time", "dead", "cause", "disease_death", "frailty")
+MOST_PATIENTS = 100_000_000
+
+
+def checked_size(size: int | None) -> int | None:
+    return None if size is None else whole_number("size", size, most=MOST_PATIENTS)
 
 
 def _joining_of(cohort: Cohort) -> dict[str, Any]:
@@ -162,7 +167,7 @@ class Generator:
             return self.pool.reset_index(drop=True)
         weights = np.ones(len(self.pool)) if self.pool_weights is None else self.pool_weights
         return self.pool.iloc[
-            random.choice(len(weights), size or round(weights.sum()), p=weights / weights.sum())
+            random.choice(len(weights), size or checked_size(round(weights.sum())), p=weights / weights.sum())
         ].reset_index(drop=True)
 
     def _frailties(self, frame: pd.DataFrame, random: np.random.Generator) -> Array:
@@ -175,7 +180,7 @@ class Generator:
         return Mismatch("gamma", 1.0, table[B, 0, 0]).draw(np.exp(table[M, :, 0] @ x), random)
 
     def draw(self, size: int | None, random: np.random.Generator) -> Cohort:
-        frame = self._patients(None if size is None else whole_number("size", size), random)
+        frame = self._patients(checked_size(size), random)
         disease = disease_times(self.truth, frame, np.log(random.standard_exponential(len(frame))), self.max_time)
         other, outcomes = np.full(len(frame), np.inf), {}
         if self.joining:
@@ -224,6 +229,7 @@ def simulate(
         dropout: The yearly rate of loss to follow-up.
         seed: A number or a NumPy generator.
     """
+    size = checked_size(size)
     return Generator.of(source, data, life_table, mismatch, max_time, dropout, **options).draw(
         size, np.random.default_rng(seed)
     )

@@ -18,9 +18,10 @@ from fasthaz._progress import progress_bar
 from fasthaz._results.intervals import normal_quantile
 from fasthaz._results.prediction import Point, standardised
 from fasthaz._results.printing import as_text
-from fasthaz._simulation.simulate import Generator
-from fasthaz._workers import run_tasks
+from fasthaz._simulation.simulate import Generator, checked_size
+from fasthaz._workers import checked_workers, run_tasks
 
+MOST_REPLICATES = 100_000
 _BATCH = 10
 _NUMBERS = ["truth", "estimate", "std_error", "lower", "upper"]
 
@@ -56,7 +57,7 @@ def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
     scale = mismatch.scale if mismatch else values.get(("correction", "b"), 0.0)
     values |= {("correction", "gamma"): mean, ("correction", "mu"): mean, ("correction", "b"): scale}
     hazard, true_hazard = fitted.asked.hazard, truth.asked.hazard
-    contains = hazard.nests(true_hazard) and fitted.design.states == truth.design.states
+    contains = hazard.nests(true_hazard) and fitted.design.learnt == truth.design.learnt
     if isinstance(fitted.recipe.baseline, Spline):  # Its coefficients belong to its own knots.
         contains = contains and fitted.recipe.baseline == truth.recipe.baseline
     elif isinstance(true_hazard, GeneralHazard) and true_hazard.baseline.scale_is_level:
@@ -217,8 +218,10 @@ def simulation_study(
         executor: In their place, any `concurrent.futures` executor, or a Dask client.
     """
     normal_quantile(level)
+    replicates = whole_number("replicates", replicates, most=MOST_REPLICATES)
+    size, workers = checked_size(size), checked_workers(workers)
     generator = Generator.of(source, **design)
-    seeds = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(whole_number("replicates", replicates))
+    seeds = np.random.SeedSequence(whole_number("seed", seed, 0)).spawn(replicates)
     options, times = _fit_options(models, generator.truth), np.linspace(0, min(generator.max_time, 100), 101)[1:]
     with progress_bar("Simulating and fitting", len(seeds), progress) as advance:
         # The first runs here: the kernels compile once, and a mistake in the options shows at once.

@@ -1,0 +1,47 @@
+"""Find the levels of a model's factors that describe few patients."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._data.cells import as_numbers
+from fasthaz._data.columns import find_column
+from fasthaz._data.patients import Patients
+from fasthaz._formula.design import Design
+from fasthaz._formula.terms import Atom
+from fasthaz._parts import Parts
+
+Cell = tuple[tuple[Atom, int], ...]
+
+
+def _is_indicator(patients: Patients, design: Design, atom: Atom) -> bool:
+    values = design.pieces(patients.frame, [atom])[atom]
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _counts(patients: Patients, design: Design, terms: list[tuple[Atom, ...]], weights: str | None) -> Counter[Cell]:
+    frame, counts = patients.frame, Counter[Cell]()
+    # Not the patients' own weights: a sampling weight does not make one patient several.
+    sizes = np.ones(len(frame)) if weights is None else as_numbers(frame, find_column(frame, weights, ""), Counter())
+    for term in terms:
+        codes = [np.ravel(values).astype(np.int16) for values in design.pieces(frame, term).values()]
+        for key, size in pd.Series(sizes).groupby(codes).sum().items():
+            counts[tuple(zip(term, np.atleast_1d(key).tolist(), strict=True))] += size
+    return counts
+
+
+def small_levels(design: Design, parts: Parts[Patients], weights: str | None, min_count: int) -> list[str]:
+    """Levels, values of 0/1 terms and cells of interactions that have fewer than `min_count` patients."""
+    labels = dict(design.levels)
+    for atom, width in design.widths.items():
+        if width == 1 and all(parts.gather(_is_indicator, design, atom)):
+            labels[atom] = ["0", "1"]
+    terms = [tuple(atom for atom in term if atom in labels) for part in design.terms.values() for term in part]
+    counts: Counter[Cell] = parts.total(_counts, design, [term for term in dict.fromkeys(terms) if term], weights)
+    small = {frozenset(cell): cell for cell, count in counts.items() if count < min_count}
+    return [
+        " with ".join(f"{atom[0]} = {labels[atom][k]}" for atom, k in cell)
+        for members, cell in small.items()
+        if len(cell) == 1 or not any(frozenset([member]) in small for member in members)
+    ]
