@@ -21,7 +21,7 @@ def _errors(risk: RiskTable, table: LifeTable, expected: Array, other: Array, ti
     A patient moves the estimates through Kaplan-Meier, and through the mean population hazard of those at risk.
     """
     patients, alive, errors = risk.patients, risk.kaplan_meier(), np.zeros((2, len(risk.grid)))
-    wanted = np.minimum(np.searchsorted(risk.grid, times), len(risk.grid) - 1)
+    wanted = risk.places(times)
     mean_hazard, exposure = np.cumsum(expected), np.cumsum(expected * risk.at_risk)
     survivors, greenwood = risk.at_risk - risk.deaths, risk.greenwood_terms()
     jumps = patients.event / np.where(survivors > 0, survivors, np.inf)[risk.exits]
@@ -60,4 +60,4 @@ def crude_probability(cohort: Cohort, times: Any, *, by: Any = None, level: floa
         stacked = {name: np.concatenate([columns[name] for columns in causes]) for name in causes[0]}
         return {"cause": np.repeat(["disease", "other"], len(times))} | stacked
 
-    return by_group(cohort, times, by, "A crude probability", one)
+    return by_group(cohort, times, by, "A crude probability", one, a_pass_for_each_time=True)

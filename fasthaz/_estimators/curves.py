@@ -11,6 +11,8 @@ from fasthaz._data.age_standard import BAND, AgeStandard
 from fasthaz._data.cohort import Cohort, require_cohort
 from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError, choose, warn
+from fasthaz._estimators.doubts import warn_of_gaps, warn_of_thin_band, warn_of_thin_step
+from fasthaz._estimators.requests import require_few_passes, require_few_rows
 from fasthaz._estimators.risk_table import RiskTable, life_table_of
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._parts import Array, Parts
@@ -25,27 +27,24 @@ def grouped(cohort: Cohort, by: list[str], purpose: str) -> dict[groups.Key, Pat
     return {key: patients.bare().take(rows) for key, rows in groups.split(patients.frame, by).items()}
 
 
-def read_off(risk: RiskTable, times: Array, label: str, value: Array, error: Array, start: float = 0.0) -> Columns:
-    """A step function's value and standard error at `times`. Past the last exit they are not known, unless it is 0."""
-    at = np.minimum(np.searchsorted(risk.grid, times), len(risk.grid) - 1)
-    beyond = times > risk.grid[-1]
-    unknown = beyond & (value[-1] != 0)
+def read_off(
+    risk: RiskTable, times: Array, label: str, value: Array, error: Array, start: float = 0.0, share: float = 1.0
+) -> Columns:
+    """A step function's value and standard error at `times`. Past the last exit they are not known, unless it is 0.
+
+    An age band, which is only a `share` of the result, is not known even then: one patient would decide that share.
+    """
+    at = risk.places(times)
+    unknown = risk.ends_before(times) & (value[-1] != 0 or share < 1)
     if unknown.any():
         warn(f"Follow-up{label} ends at {risk.grid[-1]:.4g} years, so later estimates are missing.")
-    gaps = (np.diff(risk.grid) * ~risk.occupied[1:] * (risk.grid[1:] > start))[: at.max()].sum()
-    if gaps > 0.01:
-        warn(f"Nobody{label} is at risk for {gaps:.3g} years. The estimate assumes that nobody would have died then.")
-    all_die = (risk.all_die & (risk.grid > start))[:-1][: at.max() + 1]
-    if all_die.any():
-        warn(
-            f"Everyone at risk{label} dies at {risk.grid[all_die.argmax()]:.4g} years, before others enter, so "
-            "survival is 0 from then on. Start later, with given= or a later entry=."
-        )
+    warn_of_gaps(risk, start, at.max(), label)
+    warn_of_thin_step(risk, share * value, at[~unknown].max(initial=0), label)
     return {
         "time": times,
         "estimate": np.where(unknown, np.nan, value[at]),
         "std_error": np.where(unknown, np.nan, error[at]),
-        "at_risk": np.where(beyond, 0.0, risk.at_risk[np.where(times == 0, 1, at)]),
+        "at_risk": risk.at_risk_at(times),
     }
 
 
@@ -59,29 +58,36 @@ def group_label(key: groups.Key) -> str:
 
 
 def by_group(
-    cohort: Cohort, times: Any, by: Any, purpose: str, one: Callable[[RiskTable, Array, str], Columns]
+    cohort: Cohort,
+    times: Any,
+    by: Any,
+    purpose: str,
+    one: Callable[[RiskTable, Array, str], Columns],
+    a_pass_for_each_time: bool = False,
 ) -> pd.DataFrame:
     times, names = checked_times(times), groups.group_names(by)
-    members = grouped(cohort, names, purpose)
+    patients = require_cohort(cohort)._parts.whole(purpose)
+    members, bare = groups.split(patients.frame, names), patients.bare()
+    require_few_rows(len(times), len(members))
+    if a_pass_for_each_time:
+        require_few_passes(len(times), len(members), len(patients))
     return long_frame(
-        names, [(key, one(RiskTable.of(patients, times), times, group_label(key))) for key, patients in members.items()]
+        names,
+        [(key, one(RiskTable.of(bare.take(rows), times), times, group_label(key))) for key, rows in members.items()],
     )
 
 
-def _pohar_perme(risk: RiskTable, times: Array, start: float, label: str, table: LifeTable) -> Columns:
-    sums = risk.weighted(table)
+def _pohar_perme(risk: RiskTable, times: Array, start: float, label: str, table: LifeTable, share: float) -> Columns:
+    sums, counts = risk.weighted(table), risk.after(start)
     growth = np.where(risk.occupied, risk.per_head(sums.at_risk, np.roll(sums.after, 1)), 1.0)
     # Where everyone at risk dies the estimate is 0, not the rounding error of a difference.
     surviving = np.where(risk.all_die, 0.0, 1 - risk.per_head(sums.deaths, sums.at_risk))
-    estimate: Any = np.cumprod(np.where(risk.grid > start, growth * surviving, 1.0))
-    return read_off(
-        risk,
-        times,
-        label,
-        estimate,
-        estimate * np.sqrt(np.cumsum(risk.per_head(sums.squares * (risk.grid > start), sums.at_risk**2))),
-        start,
-    )
+    estimate: Any = np.cumprod(np.where(counts, growth * surviving, 1.0))
+    error = estimate * np.sqrt(np.cumsum(risk.per_head(sums.squares * counts, sums.at_risk**2)))
+    columns = read_off(risk, times, label, estimate, error, start, share)
+    if share < 1:
+        warn_of_thin_band(risk, share * columns["estimate"], times, label)
+    return columns
 
 
 def pohar_perme(
@@ -113,11 +119,16 @@ def pohar_perme(
         patients = weights.banded(Parts(patients), age).whole("")
     elif age is not None:
         raise DataError("age= names the column for age standardisation, so it needs standard=.")
-    results = {}
-    for key, rows in groups.split(patients.frame, names if weights is None else [*names, BAND]).items():
+    results, members = {}, groups.split(patients.frame, names if weights is None else [*names, BAND])
+    require_few_rows(len(times), len(members))
+    if weights is not None:
+        weights.by_group(members)  # An empty band is refused before the others are warned of.
+    for key, rows in members.items():
         risk = RiskTable.of(patients.bare().take(rows), np.append(times, start))
         label = group_label(key if weights is None else (*key[:-1], f"ages {weights.label(key[-1])}"))
-        results[key] = _pohar_perme(risk, times, start, label, table)
+        results[key] = _pohar_perme(
+            risk, times, start, label, table, 1.0 if weights is None else weights.weights[key[-1]]
+        )
     if weights is not None:
         shares = np.array(weights.weights)
         results = {
@@ -163,9 +174,9 @@ def kaplan_meier(
                 [np.average(np.exp(-hazard), weights=patients.weights) for hazard in hazards]
             )
         elif table is not None:
-            columns["expected"] = np.interp(
-                times, risk.grid, np.exp(-np.cumsum(risk.expected_hazard(table))), right=np.nan
+            columns["expected"] = np.where(
+                risk.ends_before(times), np.nan, np.exp(-np.cumsum(risk.expected_hazard(table)))[risk.places(times)]
             )
         return columns
 
-    return by_group(cohort, times, by, "Kaplan-Meier", one)
+    return by_group(cohort, times, by, "Kaplan-Meier", one, table is not None and method == "ederer1")

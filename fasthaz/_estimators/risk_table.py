@@ -9,6 +9,7 @@ import numpy as np
 from fasthaz._data.cohort import Cohort
 from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError
+from fasthaz._estimators.requests import ROUND_OFF
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._parts import Array
 from fasthaz_kernels import lexis
@@ -53,6 +54,20 @@ class RiskTable:
     def of(cls, patients: Patients, extra: Array) -> "RiskTable":
         return cls(patients, *time_grid(patients, extra))
 
+    def places(self, times: Array) -> Any:
+        """For each time, the last place in the grid that is before it or within round-off of it."""
+        return np.searchsorted(self.grid, times * (1 + ROUND_OFF), "right") - 1
+
+    def ends_before(self, times: Array) -> Any:
+        return times * (1 - ROUND_OFF) > self.grid[-1]
+
+    def after(self, time: float) -> Any:
+        return self.grid > time * (1 + ROUND_OFF)
+
+    def at_risk_at(self, times: Array) -> Array:
+        first = np.maximum(np.searchsorted(self.grid, times * (1 - ROUND_OFF)), 1)
+        return np.asarray(np.append(self.at_risk, 0.0)[first])
+
     def _sum(self, places: Any, values: Array | None) -> Array:
         return np.asarray(np.bincount(places, values, len(self.grid)), float)
 
@@ -91,19 +106,22 @@ class RiskTable:
         survivors = self.at_risk - self.deaths
         return self.per_head(self.deaths / np.where(survivors > 0, survivors, np.inf))
 
-    def _population_sums(self, table: LifeTable, linear: bool) -> tuple[Array, Array, Array]:
+    def _population_sums(self, table: LifeTable, linear: bool, power: int = 1) -> tuple[Array, Array, Array]:
         """The kernel's sums at each time and just after it, and each patient's term at exit."""
         patients, paths, frequency = self.patients, table._paths(self.patients), self.patients.frequency
+        if power != 1:
+            paths = (power * paths[0], power * paths[1], *paths[2:])
         followed = lexis.integrate(*paths, patients.time)
         term = np.asarray if linear else np.exp
-        before = np.zeros(len(patients)) if patients.cumhaz_before is None else patients.cumhaz_before
+        before = np.zeros(len(patients)) if patients.cumhaz_before is None else power * patients.cumhaz_before
         at_exit = term(followed[lexis.CUMULATIVE])
         sums = risk_sums(*paths, patients.start, patients.time, frequency, self.grid, linear) * self.occupied
         after = sums - self._sum(self.exits, frequency * at_exit)
         return sums, after + self._sum(self.entries, frequency * term(before)), at_exit
 
-    def weighted(self, table: LifeTable) -> Weighted:
-        at_risk, after, weight = self._population_sums(table, linear=False)
+    def weighted(self, table: LifeTable, power: int = 1) -> Weighted:
+        """With each weight raised to `power`."""
+        at_risk, after, weight = self._population_sums(table, linear=False, power=power)
         died = self.patients.event * self.patients.frequency * weight
         return Weighted(
             at_risk,
