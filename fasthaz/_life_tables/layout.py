@@ -13,6 +13,7 @@ from fasthaz._data.cells import as_numbers, distinct, is_text
 from fasthaz._data.columns import find_column, fold, label_of, refuse_rows
 from fasthaz._errors import DataError, choose, counted, listing, warn
 from fasthaz._life_tables.matching import SEX_NAMES, sex_of
+from fasthaz._life_tables.meaning import require_no_years_among, require_one_year_each, require_period_table
 from fasthaz._parts import Array
 
 KINDS = {
@@ -46,6 +47,7 @@ class Cells:
     strata: list[str]
     has_years: bool
     notes: list[str]
+    title_year: int | None = None  # Of a table with no column of years.
 
 
 def _spans(frame: pd.DataFrame, name: Any, meaning: str) -> tuple[Array, Array]:
@@ -103,8 +105,18 @@ def _values(frame: pd.DataFrame, value: Any, kind: str | None) -> tuple[Any, str
     if "death_probability" in found and word(found.get("rate")) == "mx" and _named(frame, ["nx", "cx"]) is not None:
         del found["rate"]  # In an actuarial table, M(x) stands beside N(x) and is a commutation function.
     if kind is not None and found:
-        return found.get(kind, next(iter(found.values()))), kind
+        fitting = [kind] if kind == "rate" else [kind, "probability", "death_probability", "survival_probability"]
+        return next(found[name] for name in (*fitting, *found) if name in found), kind
     return next(((column, name) for name, column in found.items()), None)
+
+
+def _warn_of_contradiction(value: Any, kind: str) -> None:
+    named = next((name for name, words in _VALUES.items() if word(value) in words), kind)
+    if named != kind and (named != "probability" or kind == "rate"):
+        warn(
+            f"kind={kind!r} reads the life table's {value!r} as {KINDS[kind]}, but its name says "
+            f"{KINDS.get(named, 'probabilities')}. Check kind=, or name another column with value=."
+        )
 
 
 def _strata(frame: pd.DataFrame, keys: pd.DataFrame, used: Sequence[Any]) -> list[Any]:
@@ -173,6 +185,7 @@ def cells_of(
         raise DataError(
             f"No column of the life table is recognised as age, among {listing(frame.columns, 15)}. Name it with age=."
         )
+    require_period_table(title, year)
     if year is not None and is_text(frame[year]):
         # After a change of territory the Human Mortality Database gives a year twice, as 1959- and 1959+.
         frame = frame[~frame[year].astype(str).str.fullmatch(r"\d{4}-").to_numpy(bool)]
@@ -200,16 +213,25 @@ def cells_of(
         if strata is None
         else [find_column(frame, name, "strata=") for name in strata]
     )
+    if year is None and strata is None:
+        require_no_years_among(frame, names)
     for name in names:
         refuse_rows(frame, frame[name].isna().to_numpy(), f"The life table's {name!r} is missing", "Fill it in.")
     keys = pd.concat([frame[names], table], axis=1)
-    remedy = "Keep one row for each age, year and stratum, or name the column that tells them apart in strata=."
+    remedy = (
+        "Keep one row for each age, year and stratum, or name the column that tells them apart in year= or strata=."
+    )
     refuse_rows(frame, keys.duplicated(keep=False).to_numpy(), "The life table has duplicate cells", remedy)
     rates, kind = _rates(frame, value, kind, first_age, last_age, keys.drop(columns="age"))
+    grouped = kind != "rate" and np.median(np.diff(np.unique([-1, *first_age]))) > 1
+    if kind != "rate" and not grouped:
+        require_one_year_each(
+            value, rates, pd.concat([frame[names].set_axis(range(len(names)), axis=1), table], axis=1)
+        )
     _require_yearly(frame, value, rates, first_age, kind)
+    _warn_of_contradiction(value, kind)
 
     notes = [f"{KINDS[kind].capitalize()} from {'a column for each sex' if found is None else repr(value)}"]
-    grouped = kind != "rate" and np.median(np.diff(np.unique([-1, *first_age]))) > 1
     notes[0] += ", each over its whole age group" * bool(grouped)
     _warn_of_low_rates(rates, first_age, bool(grouped))
     if unused := [column for column in frame.columns if column not in (age, year, value, *names)]:

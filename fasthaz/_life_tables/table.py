@@ -17,7 +17,7 @@ from fasthaz._data.status import as_list
 from fasthaz._errors import DataError, counted, listing, suggestion
 from fasthaz._life_tables.layout import Cells, cells_of
 from fasthaz._life_tables.matching import level_keys
-from fasthaz._life_tables.publishers import read_cells
+from fasthaz._life_tables.publishers import in_the_year_of_its_title, read_cells
 from fasthaz._parts import Array
 from fasthaz_kernels import lexis
 
@@ -59,11 +59,8 @@ class LifeTable:
     ) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise DataError("LifeTable takes a DataFrame. For a file, use LifeTable.read(path).")
-        self._build(
-            cells_of(
-                frame, age=age, year=year, value=value, kind=kind, strata=None if strata is None else as_list(strata)
-            )
-        )
+        title, strata = str(frame.attrs.get("title", "")), None if strata is None else as_list(strata)
+        self._build(cells_of(frame, title, age=age, year=year, value=value, kind=kind, strata=strata))
 
     @classmethod
     def _from_cells(cls, cells: Cells) -> "LifeTable":
@@ -75,11 +72,14 @@ class LifeTable:
     def read(cls, *paths: str | os.PathLike[str], **options: Any) -> "LifeTable":
         """Read one file, or several that make one table, such as a file for each sex. Options are `LifeTable`'s.
 
-        It knows the layouts of the Human Mortality Database, the ONS, the US SSA, SEER and Stata's popmort files.
+        It knows the layouts of the Human Mortality Database, the ONS, the US CDC and SSA, SEER, Stata's popmort files
+        and R's ratetables.
         """
         if not paths:
             raise DataError("LifeTable.read needs the path of at least one file.")
         pieces = [read_cells(path, options) for path in paths]
+        if len({piece.title_year for piece in pieces}) > 1:
+            pieces = [in_the_year_of_its_title(piece) for piece in pieces]
         if len({(frozenset(piece.strata), piece.has_years) for piece in pieces}) > 1:
             raise DataError("These files have different strata, so they do not make one table. Read one at a time.")
         notes = list(dict.fromkeys(note for piece in pieces for note in piece.notes))
@@ -122,7 +122,7 @@ class LifeTable:
             raise DataError(
                 f"The life table has {counted(keys.duplicated().sum(), 'duplicate cell')}, the first "
                 f"{keys[keys.duplicated()].iloc[0].to_dict()}. Give each cell once; files for the two sexes must name "
-                "the sex in a column or in their title."
+                "the sex, and files for several years the year, in a column or in their title."
             )
         stratum = (
             table.groupby(cells.strata, sort=False).ngroup().to_numpy() if cells.strata else np.zeros(len(table), int)
