@@ -21,12 +21,30 @@ _ROWS_SHOWN = 200
 
 
 def write_page(
-    model: Model, path: Path, times: list[str] | None, by: list[str], workbook: Path | None, title: str, level: float
+    model: Model,
+    path: Path,
+    times: list[str] | None,
+    by: list[str],
+    workbook: Path | None,
+    title: str,
+    level: float,
+    min_count: int = 5,
 ) -> None:
     from fasthaz._report.page import write_report
 
     command = shlex.join(["fasthaz", *sys.argv[1:]])
-    write_report(model, path, numbers(times, "--times") or None, by, workbook, title, level, command, warnings_so_far())
+    write_report(
+        model,
+        path,
+        numbers(times, "--times") or None,
+        by,
+        workbook,
+        title,
+        level,
+        command,
+        warnings_so_far(),
+        min_count,
+    )
     say(f"\nWrote {path}{f' and {workbook}' if workbook else ''}")
 
 
@@ -40,12 +58,13 @@ def report(
     output: Path,
     workbook: Path | None,
     title: str | None,
+    min_count: int = 5,
 ) -> None:
     recipes(model)
     for path, suffixes in ((output, (".html", ".htm")), (workbook, (".xlsx",))):
         check_destination(path, suffixes, [file, *(flags.life_table or [])])
     best = choose_model(open_cohort(file, flags, None)[0], model)
-    write_page(best, output, times, items(by), workbook, title or f"Survival report: {file.name}", level)
+    write_page(best, output, times, items(by), workbook, title or f"Survival report: {file.name}", level, min_count)
 
 
 def predict(

@@ -17,9 +17,10 @@ from matplotlib.figure import Figure
 
 from fasthaz import __version__
 from fasthaz._data.groups import group_names
-from fasthaz._errors import DataError, collecting_warnings, warn
+from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._output import check_destination, write_atomically, write_tables
 from fasthaz._report import sections
+from fasthaz._report.disclosure import Disclosure
 from fasthaz._results.intervals import checked_times
 from fasthaz._results.model import Model
 from fasthaz._results.printing import as_text
@@ -62,6 +63,7 @@ def write_report(
     level: float,
     command: str,
     earlier: Sequence[str] = (),
+    min_count: int = 5,
 ) -> None:
     """`earlier` are warnings that were raised before the model was at hand."""
     cohort = model._cohort if isinstance(model, Model) else None
@@ -70,18 +72,25 @@ def write_report(
     check_destination(path, (".html", ".htm"))
     check_destination(workbook, (".xlsx",))
     times = checked_times(cohort._usual_times() if times is None else times)
+    rules = Disclosure(model, cohort, group_names(by), whole_number("min_count", min_count, 0))
     with collecting_warnings() as raised:
         content = [
-            sections.cohort_section(cohort),
-            sections.comparison_section(model),
-            sections.model_section(model, level),
-            sections.survival_section(model, times, group_names(by), level),
-            *([sections.mismatch_section(model, float(times.max()))] if model._estimate.relative else []),
-            sections.explained_section(model, times, level),
+            sections.cohort_section(cohort, rules),
+            sections.comparison_section(model, rules),
+            sections.model_section(model, level, rules),
+            sections.survival_section(model, times, group_names(by), level, rules.min_count),
+            *([sections.mismatch_section(model, float(times.max()), rules)] if model._estimate.relative else []),
+            sections.explained_section(model, times, level, rules),
         ]
         pictures = {caption: _picture(draw) for section in content for caption, draw in section.figures.items()}
-    notes = list(dict.fromkeys([*earlier, *cohort._warnings, *model.warnings, *raised]))
-    made = {"command": command, "version": f"fasthaz {__version__}", "date": datetime.date.today().isoformat()}
+    for section in content:
+        section.text, section.items = ([*map(rules.text, lines)] for lines in (section.text, section.items))
+    notes = list(dict.fromkeys(map(rules.text, [*earlier, *cohort._warnings, *model.warnings, *raised])))
+    made = {
+        "command": rules.without_levels(command),
+        "version": f"fasthaz {__version__}",
+        "date": datetime.date.today().isoformat(),
+    }
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
@@ -92,7 +101,10 @@ def write_report(
     write_atomically(path, page.encode("utf-8", "replace"))
     if workbook is not None:
         tables = {name: table for section in content for name, table in section.tables.items()}
-        tables |= {"exclusions": pd.DataFrame({"rows": cohort._changes}), "warnings": pd.DataFrame({"warning": notes})}
+        tables |= {
+            "exclusions": pd.DataFrame({"rows": [*map(rules.text, cohort._changes)]}),
+            "warnings": pd.DataFrame({"warning": notes}),
+        }
         write_tables(workbook, tables | {"made_by": pd.DataFrame([made])})
     for note in raised:
         warn(note)
@@ -107,6 +119,7 @@ def report(
     workbook: str | os.PathLike[str] | None = None,
     title: str = "Survival report",
     level: float = 0.95,
+    min_count: int = 5,
 ) -> None:
     """Write a page on a model and its cohort, with checks of the fit and of the life table. It has no patient's row.
 
@@ -114,6 +127,8 @@ def report(
         times: For the tables, in years. By default 1, 2, 3, 5 and 10, within follow-up.
         by: Columns by which survival is also given.
         workbook: Also write the tables to this .xlsx file.
+        min_count: Withhold smaller counts, levels with fewer patients, and single patients' times. 0 or 1 shows all.
     """
-    command = f"fasthaz.report(model, {Path(path).name!r}, times={times!r}, by={by!r}, level={level})"
-    write_report(model, Path(path), times, by, None if workbook is None else Path(workbook), title, level, command)
+    command = f"fasthaz.report(model, {Path(path).name!r}, times={times!r}, by={by!r}, level={level}, {min_count=})"
+    workbook = None if workbook is None else Path(workbook)
+    write_report(model, Path(path), times, by, workbook, title, level, command, min_count=min_count)

@@ -14,14 +14,15 @@ from fasthaz._data.cohort import Cohort
 from fasthaz._errors import DataError, collecting_warnings, counted, warn
 from fasthaz._estimators.curves import kaplan_meier, pohar_perme
 from fasthaz._fitting.api import fit_recipe
-from fasthaz._parts import Parts
+from fasthaz._parts import Array, Parts
+from fasthaz._report.disclosure import Disclosure
 from fasthaz._results.comparison import brief, compare
 from fasthaz._results.late_entry import diagnosed_in_period
 from fasthaz._results.model import Model
 from fasthaz._results.printing import heading
+from fasthaz.plot._coarse import heads, safe_times
+from fasthaz.plot._model import covariate_rows, draw_coefficients
 from fasthaz.plot._style import MOST_CURVES
-
-SMALLEST_GROUP = 5
 
 
 @dataclass
@@ -33,60 +34,77 @@ class Section:
     figures: dict[str, Callable[..., Any]] = field(default_factory=dict)  # By caption; each takes `ax`.
 
 
-def cohort_section(cohort: Cohort) -> Section:
-    counts = pd.DataFrame(cohort._counts().items(), columns=["count", "value"])
+def cohort_section(cohort: Cohort, rules: Disclosure) -> Section:
+    counts = pd.DataFrame(rules.counts(cohort._counts()).items(), columns=["count", "value"])
     table = cohort._options.life_table
     source = (
         []
         if table is None
         else [". ".join(line.strip() for line in repr(table).splitlines()).replace("table.", "table:", 1) + "."]
     )
-    changes = [f"{note}." for note in cohort._notes()]
+    changes = [f"{note}." for note in rules.tallies(cohort._notes())]
+    if rules.min_count > 1:
+        source.append(
+            f"Counts of fewer than {rules.min_count} patients are withheld, and so are figures that would reveal them. "
+            "Estimates that use no model are shown only at times with enough patients at risk and deaths between."
+        )
     return Section("Cohort", source, changes, {"cohort": counts})
 
 
-def comparison_section(model: Model) -> Section:
+def comparison_section(model: Model, rules: Disclosure) -> Section:
     table = compare([model]) if model.selection is None else model.selection
     text = "Models are ranked by AIC, best first. A p-value tests a model against the simpler one named beside it."
-    return Section("Model comparison", [text], tables={"comparison": brief(table)})
+    return Section("Model comparison", [text], tables={"comparison": rules.comparison(brief(table))})
 
 
-def model_section(model: Model, level: float) -> Section:
-    section = Section(
-        "Chosen model", items=heading(model), tables={"parameters": model.summary(level=level).reset_index()}
-    )
+def model_section(model: Model, level: float, rules: Disclosure) -> Section:
+    table = model.summary(level=level).reset_index()
+    shown = rules.parameters(table)
+    section = Section("Chosen model", items=rules.heading(heading(model)), tables={"parameters": shown})
     if model.structure not in ("PH", "non-PH"):
         section.text = [
             "A time coefficient speeds up the hazard's course; a level coefficient multiplies it. Both are logarithms."
         ]
-    if model._estimate.hazard_variables:
-        section.figures["Coefficients, with 95% limits."] = partial(plot.coefficients, model)
+    if left_out := len(table) - len(shown):
+        section.text.append(
+            f"Left out, as fewer than {rules.min_count} patients decide each: {counted(left_out, 'coefficient')}."
+        )
+    drawn = covariate_rows(rules.parameters(model.summary(profile=False).reset_index()))
+    if model._estimate.hazard_variables and len(drawn):
+        section.figures["Coefficients, with 95% limits."] = partial(draw_coefficients, drawn)
     return section
 
 
-def without_small_groups(model: Model, by: list[str]) -> Cohort | None:
+def without_small_groups(model: Model, by: list[str], smallest: int) -> Cohort | None:
     """The fitted patients, if some must be left out of tables by group because they would stand nearly alone."""
     assert model._cohort is not None
     patients = model._members(None, None).whole("A report")
     members = groups.split(patients.frame, by)
     averaged = diagnosed_in_period(Parts(patients), model._cohort).whole("")
-    sizes = {key: averaged.frequency[rows].sum() for key, rows in groups.split(averaged.frame, by).items()}
-    large = [rows for key, rows in members.items() if sizes.get(key, 0) >= SMALLEST_GROUP]
+    sizes = {key: heads(averaged)[rows].sum() for key, rows in groups.split(averaged.frame, by).items()}
+    large = [rows for key, rows in members.items() if sizes.get(key, 0) >= smallest]
     if not 0 < len(large) <= MOST_CURVES:
         raise DataError(
-            f"by= must make from 1 to {MOST_CURVES} groups of {SMALLEST_GROUP} or more patients for a report. "
+            f"by= must make from 1 to {MOST_CURVES} groups of {smallest} or more patients for a report. "
             f"Use fewer levels."
         )
     if len(large) == len(members):
         return None
     warn(
-        f"{counted(len(members) - len(large), 'group')} of fewer than {SMALLEST_GROUP} patients"
+        f"{counted(len(members) - len(large), 'group')} of fewer than {smallest} patients"
         f"{' diagnosed in the period' * (averaged is not patients)} left out of the tables by group."
     )
     return model._cohort._of(patients.take(np.sort(np.concatenate(large))))
 
 
-def survival_section(model: Model, times: Any, by: list[str], level: float) -> Section:
+def _safe_rows(cohort: Cohort, times: Array, by: list[str], min_count: int) -> Any:
+    """For each row of an estimator's table, whether it may be shown."""
+    patients = cohort._patients
+    members = groups.split(patients.frame, by).values()
+    return np.concatenate([np.isin(times, safe_times(patients.take(rows), times, min_count)) for rows in members])
+
+
+def survival_section(model: Model, times: Array, by: list[str], level: float, min_count: int) -> Section:
     assert model._cohort is not None
     relative, has_table = model._estimate.relative, model._cohort._options.life_table is not None
     name, estimator = ("Pohar-Perme", pohar_perme) if relative else ("Kaplan-Meier", kaplan_meier)
@@ -103,25 +121,28 @@ def survival_section(model: Model, times: Any, by: list[str], level: float) -> S
     else:
         reading = "uses no model: where the two disagree, doubt the model"
     section.text.append(f"Limits are {100 * level:g}%. {name} {reading}.")
-    data = without_small_groups(model, by) if by else None
+    data = without_small_groups(model, by, max(min_count, 1)) if by else None
     for names, members, sheet in [([], None, "survival"), *[(by, data, "survival_by_group")] * bool(by)]:
         table = model.net_survival(times, by=names, data=members, level=level).drop(columns="std_error")
         table = table.rename(columns={"estimate": "fitted" if "model" in names else "model"})
         if has_table or not relative:
-            free = estimator(
-                members or model._cohort._of(model._members(None, None).whole("A report")), times, by=names, level=level
-            )
-            table[[name, "lower ", "upper "]] = free[["estimate", "lower", "upper"]].to_numpy()
+            cohort = members or model._cohort._of(model._members(None, None).whole("A report"))
+            free = estimator(cohort, times, by=names, level=level)[["estimate", "lower", "upper"]].to_numpy(copy=True)
+            if min_count > 1:
+                free[~_safe_rows(cohort, times, names, min_count)] = np.nan
+            table[[name, "lower ", "upper "]] = free
         section.tables[sheet] = table
     if has_table or not relative:
-        section.figures[f"The model over {name}."] = partial(plot.survival_check, model, by=by, data=data)
+        section.figures[f"The model over {name}."] = partial(
+            plot.survival_check, model, by=by, data=data, min_count=min_count
+        )
     section.figures["The fitted hazard over a piecewise-constant estimate."] = partial(
-        plot.hazard_check, model, by=by, data=data
+        plot.hazard_check, model, by=by, data=data, min_count=min_count
     )
     return section
 
 
-def mismatch_section(model: Model, horizon: float) -> Section:
+def mismatch_section(model: Model, horizon: float, rules: Disclosure) -> Section:
     section, cohort, estimate = Section("Life-table mismatch"), model._cohort, model._estimate
     if cohort is None or not cohort._has_cumhaz:
         section.text = ["Not checked: the check needs a life table, or cumulative population hazards."]
@@ -144,7 +165,7 @@ def mismatch_section(model: Model, horizon: float) -> Section:
         terms = [
             f"{term} {row.estimate:.2f} ({row.lower:.2f} to {row.upper:.2f})"
             for (part, term), row in table.iterrows()
-            if part == "correction"
+            if part == "correction" and not rules.hides(term)
         ]
         rows.append(
             {
@@ -176,12 +197,20 @@ def mismatch_section(model: Model, horizon: float) -> Section:
     return section
 
 
-def explained_section(model: Model, times: Any, level: float) -> Section:
+def explained_section(model: Model, times: Array, level: float, rules: Disclosure) -> Section:
     result = model.explained_variation(level=level)
     meaning = "It measures how well the model ranks each death among those at risk: 0 is chance and 1 is perfect."
-    section = Section("Explained variation", [repr(result).replace("\n", ". It rests on ") + ".", meaning])
+    estimate, _, deaths = repr(result).partition("\n")
+    basis = "" if rules.hides_count(result.deaths) else f" It rests on {deaths}."
+    section, least = Section("Explained variation", [f"{estimate}.{basis}", meaning]), rules.min_count
+    if least > 1:
+        times = safe_times(model._members(None, None).whole("A report"), times, least)
     if later := [time for time in times if time >= result._times[0]]:
         section.tables["explained"] = result.cumulative(later)
-    section.figures["From the deaths up to each time, with a 95% band."] = partial(plot.explained, result)
-    section.figures["From the deaths near each time, and smoothed."] = partial(plot.local_explained, result)
+    section.figures["From the deaths up to each time, with a 95% band."] = partial(
+        plot.explained, result, min_count=least
+    )
+    section.figures["From the deaths near each time, smoothed."] = partial(
+        plot.local_explained, result, min_count=least
+    )
     return section

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from fasthaz._data import groups
 from fasthaz._data.cohort import Cohort
-from fasthaz._errors import DataError, collecting_warnings
+from fasthaz._errors import DataError, collecting_warnings, whole_number
 from fasthaz._estimators.curves import kaplan_meier, pohar_perme
 from fasthaz._estimators.piecewise import piecewise_hazard
 from fasthaz._fitting.estimate import Estimate
@@ -15,6 +16,7 @@ from fasthaz._parts import Array
 from fasthaz._results.model import Model, require_model
 from fasthaz._results.prediction import Point, standardised
 from fasthaz.plot import _style
+from fasthaz.plot._coarse import at_risk_until, round_times, safe_times
 from fasthaz.plot._model import hazard_label, survival_label
 from fasthaz_kernels import lexis
 
@@ -47,17 +49,41 @@ def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -
     return np.array(means)
 
 
+def _merged_pieces(cohort: Cohort, pieces: pd.DataFrame, min_count: int) -> pd.DataFrame:
+    """The estimate again, between round times near its breaks, and with enough deaths in each piece."""
+    patients = cohort._patients
+    grid = round_times(at_risk_until(patients, min_count))
+    nearest = np.abs(np.subtract.outer(grid, np.array([pieces["start"].min(), *pieces["end"]]))).argmin(axis=0)
+    breaks = safe_times(patients, grid[nearest], min_count, from_zero=False)
+    return piecewise_hazard(cohort, breaks) if len(breaks) > 1 else pieces[:0]
+
+
 def hazard_check(
-    model: Model, *, by: Any = None, breaks: Any = None, data: Cohort | None = None, ax: Axes | None = None
+    model: Model,
+    *,
+    by: Any = None,
+    breaks: Any = None,
+    data: Cohort | None = None,
+    min_count: int = 0,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The mean fitted excess hazard of those at risk, over the piecewise-constant estimate with its 95% limits."""
+    """The mean fitted excess hazard of those at risk, over the piecewise-constant estimate with its 95% limits.
+
+    With `min_count`, pieces end at round times, and are merged until none has fewer deaths but some.
+    """
     cohort, names = _fitted_cohort(model, data), groups.group_names(by)
     patients, pieces = cohort._patients, _style.curves_by(piecewise_hazard(cohort, breaks, by=names), names)
     ax, top = _style.axes(ax, _style.YEARS, hazard_label(model)), 0.0
+    lefts = []
     for k, (piece, rows) in enumerate(zip(pieces.values(), groups.split(patients.frame, names).values(), strict=True)):
-        look = _style.style(k)
+        look, group = _style.style(k), cohort._of(patients.take(rows))
+        if whole_number("min_count", min_count, 0) > 1:
+            piece = _merged_pieces(group, piece, min_count)
+        if piece.empty:
+            continue
         times = _style.time_axis(piece["end"].max(), piece["start"].min())[1:]
-        fitted = _hazard_of_those_at_risk(model._estimate, cohort._of(patients.take(rows)), times)
+        fitted = _hazard_of_those_at_risk(model._estimate, group, times)
+        lefts.append(times[0] - (times[1] - times[0]) / 3)
         ax.hlines(piece["estimate"], piece["start"], piece["end"], color=look["color"], linewidth=1, alpha=0.6)
         ax.vlines(piece["time"], piece["lower"], piece["upper"], color=look["color"], linewidth=1, alpha=0.6)
         ax.plot(times, fitted, **look)
@@ -69,26 +95,42 @@ def hazard_check(
         ", ".join(names),
         above=True,
     )
-    ax.set(xlim=(times[0] - (times[1] - times[0]) / 3, None), ylim=(0, 1.2 * top))
+    ax.set(xlim=(min(lefts, default=0), None), ylim=(0, 1.2 * top or 1))
     return ax
 
 
-def survival_check(model: Model, *, by: Any = None, data: Cohort | None = None, ax: Axes | None = None) -> Axes:
-    """The model's net survival, over Pohar-Perme with its 95% band. For overall survival, over Kaplan-Meier."""
+def survival_check(
+    model: Model, *, by: Any = None, data: Cohort | None = None, min_count: int = 0, ax: Axes | None = None
+) -> Axes:
+    """The model's net survival, over Pohar-Perme with its 95% band. For overall survival, over Kaplan-Meier.
+
+    With `min_count`, the estimate is drawn through round times with that many at risk, and as many deaths between.
+    """
     cohort, names = _fitted_cohort(model, data), groups.group_names(by)
     times, relative = (
         np.unique([*_style.time_axis(cohort.time.max()), *np.linspace(0, cohort.time.max(), 60)]),
         model._estimate.relative,
     )
+    patients, coarse = cohort._patients, whole_number("min_count", min_count, 0) > 1
+    times = round_times(at_risk_until(patients, min_count)) if coarse else times
     with collecting_warnings():  # A group's curve simply ends with its follow-up.
         free = _style.curves_by((pohar_perme if relative else kaplan_meier)(cohort, times, by=names), names)
+    if coarse:
+        free = {
+            name: curve[np.isin(times, safe_times(patients.take(rows), times, min_count))]
+            for (name, curve), rows in zip(free.items(), groups.split(patients.frame, names).values(), strict=True)
+        }
     fitted = _style.curves_by(model.net_survival(times, by=names, data=data), names)
     ax = _style.axes(ax, _style.YEARS, survival_label(model))
     for k, name in enumerate(fitted):
         _style.band(ax, free[name], k)
-        ax.plot(times, free[name]["estimate"], color=_style.style(k)["color"], linestyle=":", linewidth=1.2)
+        ax.plot(
+            free[name]["time"], free[name]["estimate"], color=_style.style(k)["color"], linestyle=":", linewidth=1.2
+        )
         ax.plot(times, fitted[name]["estimate"], **_style.style(k))
     keys = [("Model", {}), (f"{'Pohar-Perme' if relative else 'Kaplan-Meier'}", {"linestyle": ":"})]
-    ax.set(xlim=(0, times[-1]), ylim=(0, np.clip(np.nanmax([c["estimate"].max() for c in free.values()]), 1.02, 1.5)))
+    ax.set(
+        xlim=(0, times[-1] or 1), ylim=(0, np.clip(np.nanmax([c["estimate"].max() for c in free.values()]), 1.02, 1.5))
+    )
     _style.legend(ax, fitted, keys, ", ".join(names), above=True)
     return ax

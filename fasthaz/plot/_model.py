@@ -79,11 +79,17 @@ def survival(
 
 def coefficients(model: Model, *, ax: Axes | None = None) -> Axes:
     """The covariates' coefficients with 95% limits, a term's parts side by side."""
-    table = (
-        require_model(model).summary(profile=False).reset_index().query("part != 'baseline'").dropna(subset="p_value")
-    )
+    table = covariate_rows(require_model(model).summary(profile=False).reset_index())
     if table.empty:
         raise DataError("This model has no covariates, so it has no coefficients to plot.")
+    return draw_coefficients(table, ax=ax)
+
+
+def covariate_rows(parameters: pd.DataFrame) -> pd.DataFrame:
+    return parameters.query("part != 'baseline'").dropna(subset="p_value")
+
+
+def draw_coefficients(table: pd.DataFrame, *, ax: Axes | None) -> Axes:
     terms, parts = list(dict.fromkeys(table["term"])), list(dict.fromkeys(table["part"]))
     ax = _style.axes(ax, "Coefficient (log scale, per unit)", "")
     ax.axvline(0, color=_style.GREY, linewidth=0.8)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fasthaz._errors import DataError, choose
+from fasthaz._errors import DataError, choose, whole_number
 from fasthaz._explained.result import ExplainedVariation
+from fasthaz._parts import Array
 from fasthaz._results.model import Model
 from fasthaz._simulation.study import Study
 from fasthaz.plot import _style
+from fasthaz.plot._coarse import enough_deaths_between, round_times
 
 
 def _named(results: Any) -> dict[str, ExplainedVariation]:
@@ -25,15 +27,29 @@ def _named(results: Any) -> dict[str, ExplainedVariation]:
     return {str(name): r.explained_variation() if isinstance(r, Model) else r for name, r in results.items()}
 
 
-def explained(results: Any, *, ax: Axes | None = None) -> Axes:
-    """RE_w(t) with 95% bands, for one model or result, or for a mapping of names to them."""
+def _coarse_times(result: ExplainedVariation, first: float, min_count: int) -> Array:
+    deaths = np.repeat(result._times, np.diff(result._firsts, append=len(result._terms[0])))
+    times = round_times(deaths[-min(min_count, len(deaths))])
+    return enough_deaths_between(times[times >= first], deaths, None, min_count)
+
+
+def explained(results: Any, *, min_count: int = 0, ax: Axes | None = None) -> Axes:
+    """RE_w(t) with 95% bands, for one model or result, or for a mapping of names to them.
+
+    With `min_count`, it is drawn through round times with that many deaths between them.
+    """
     named, ax = _named(results), _style.axes(ax, _style.YEARS, "Explained variation up to each time (proportion)")
     for k, result in enumerate(named.values()):
         # From 1% of the deaths on: before that the band would set the scale.
         first = result._times[
             min(int(np.searchsorted(result._firsts, 0.01 * len(result._terms[0]))), len(result._times) - 1)
         ]
-        curve = result.cumulative(np.minimum(_style.time_axis(result._times[-1], first), result._times[-1]))
+        times = np.minimum(_style.time_axis(result._times[-1], first), result._times[-1])
+        if whole_number("min_count", min_count, 0) > 1:
+            times = _coarse_times(result, first, min_count)
+        if not times.size:
+            continue
+        curve = result.cumulative(times)
         _style.band(ax, curve, k)
         ax.plot(curve["time"], curve["estimate"], **_style.style(k))
     ax.set(xlim=(0, None), ylim=(min(0, ax.get_ylim()[0]), 1))
@@ -41,11 +57,18 @@ def explained(results: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def local_explained(results: Any, *, window: int = 20, ax: Axes | None = None) -> Axes:
-    """Smoothed local RE_w, for the same. A single model's unsmoothed values are shown as dots."""
+def local_explained(results: Any, *, window: int = 20, min_count: int = 0, ax: Axes | None = None) -> Axes:
+    """Smoothed local RE_w, for the same. A single model's unsmoothed values are shown as dots.
+
+    With `min_count` there are no dots, which mark times of death, and the line is drawn through round times.
+    """
     named, ax = _named(results), _style.axes(ax, _style.YEARS, "Explained variation near each time (proportion)")
     for k, result in enumerate(named.values()):
         local = result.local(window)
+        if whole_number("min_count", min_count, 0) > 1:
+            times = _coarse_times(result, result._times[0], min_count)
+            ax.plot(times, np.interp(times, local["time"], local["smoothed"]), **_style.style(k))
+            continue
         local = local.iloc[:: 1 + len(local) // 600]
         if len(named) == 1:
             ax.plot(local["time"], local["estimate"], ".", color=_style.COLOURS[0], markersize=3, alpha=0.3)
