@@ -36,6 +36,8 @@ _MISSING = {fold(text) for text in MISSING}
 _NUMBER = re.compile(r"([+-]?[\d.,' ]*\d[.,]?(?:e[+-]?\d+)?) ?(\+?) ?(?:years?|yrs?)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{2,3}})*[{mark}' ]\d{{3}}") for mark in ",."}
 Changes = Counter[str]  # What was done to rows, and to how many.
+ALL_MISSING = "with every value missing, skipped"
+EXACT_BELOW = 2**53  # Larger whole numbers, which are identifiers, lose digits as floats.
 
 
 @dataclass(frozen=True)
@@ -219,6 +221,8 @@ def interpret(column: pd.Series, decimal: str | None, changes: Changes) -> pd.Se
         return column
     codes, values = distinct(column)
     if maybe_numbers and not np.isinf(numbers := _parse(values, decimal)).any():
+        if any(str(values[k]).strip().isdigit() for k in np.flatnonzero(numbers >= EXACT_BELOW)):
+            return column.mask(np.append(np.isnan(numbers), True)[codes])
         _count_open_ended(column.name, codes, values, changes)
         return pd.Series(np.append(numbers, np.nan)[codes], column.index, name=column.name)
     return as_labels(column, changes, keep_order=False) if len(values) <= 5000 else column

@@ -3,23 +3,28 @@
 import codecs
 import csv
 import io
+import mmap
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from contextlib import contextmanager, suppress
+from itertools import accumulate, islice
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from fasthaz._data import grid
-from fasthaz._data.cells import MISSING, Changes, decimal_mark, is_text
+from fasthaz._data.cells import ALL_MISSING, EXACT_BELOW, MISSING, Changes, decimal_mark
 from fasthaz._data.columns import name_key
+from fasthaz._data.quotes import require_sound_quotes
 from fasthaz._errors import DataError, listing
 
 _SAMPLE_BYTES = 1 << 18
+_BLOCK_BYTES = 1 << 22
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,6 +32,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 SEPARATORS = ("\t", ";", ",", "|", " ")
+_QUOTED_CELL = re.compile(r'(?<![^\t;,| \r\n])"(?:[^"]++|"")*+"(?![^\t;,| \r\n])')
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -65,14 +71,15 @@ def split_rows(text: str, separator: str) -> Iterator[list[str]]:
     try:
         yield from csv.reader(source, delimiter=separator, skipinitialspace=separator != "\t")
     except csv.Error as error:
+        require_sound_quotes(text, separator)
         raise DataError(f"A cell runs on ({error}). Look for a quotation mark that is never closed.") from None
 
 
 def find_separator(text: str) -> str:
     """The separator that gives the most lines, the header among them, the same number of fields."""
-    if declared := re.match(r'"?sep=(.)"?\s', text):
+    if declared := re.match(r'"?sep=([^"\r\n])"?\s', text):
         return declared[1]
-    lines = [line for line in text.splitlines()[:200] if line.strip()]
+    lines = [line for line in re.split("[\r\n]+", _QUOTED_CELL.sub("q", text))[:200] if line.strip()]
     bare = [re.sub(r'"[^"]*"', "q", line) for line in lines]
 
     def agreement(separator: str) -> float:
@@ -84,29 +91,48 @@ def find_separator(text: str) -> str:
     return max(SEPARATORS, key=agreement) if bare else ","
 
 
+def _is_doubtful(column: pa.ChunkedArray) -> bool:
+    """pyarrow rounds long identifiers, and takes 30 February for a day in March."""
+    if pa.types.is_floating(column.type) or (pa.types.is_integer(column.type) and column.null_count):
+        return bool(EXACT_BELOW <= (pc.max(column).as_py() or 0) < np.inf)
+    return bool(pa.types.is_timestamp(column.type))
+
+
 def _read_regular(
-    source: Any, skip: int, names: list[str], separator: str, decimal: str, quoted: bool, verbatim: str | None
+    source: Path | bytes, skip: int, names: list[str], separator: str, decimal: str, quoted: bool, verbatim: str | None
 ) -> pd.DataFrame | None:
+    def read(as_text: list[str]) -> pa.Table:
+        with pa.BufferReader(source) if isinstance(source, bytes) else pa.OSFile(str(source)) as stream:
+            return pyarrow.csv.read_csv(
+                stream,
+                pyarrow.csv.ReadOptions(skip_rows=skip, column_names=names, block_size=_BLOCK_BYTES),
+                pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(as_text, pa.string()),
+                    null_values=list(MISSING),
+                    strings_can_be_null=True,
+                    decimal_point=decimal,
+                    timestamp_parsers=["%Y-%m-%d"],  # Others stay text: a zoned time would move to another day.
+                ),
+            )
+
+    as_text = [name for name in names if verbatim and name_key(name) == name_key(verbatim)]
     try:
-        table = pyarrow.csv.read_csv(
-            source,
-            pyarrow.csv.ReadOptions(skip_rows=skip, column_names=names, block_size=1 << 22),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
-            pyarrow.csv.ConvertOptions(
-                column_types={name: pa.string() for name in names if verbatim and name_key(name) == name_key(verbatim)},
-                null_values=list(MISSING),
-                strings_can_be_null=True,
-                decimal_point=decimal,
-                timestamp_parsers=["%Y-%m-%d"],  # Others stay text: pyarrow would move a zoned time to another day.
-            ),
-        )
+        table = read(as_text)
+        if doubtful := [name for name in names if _is_doubtful(table[name])]:
+            stamps = [name for name in doubtful if pa.types.is_timestamp(table[name].type)]
+            table = read(as_text + doubtful)
     except pa.ArrowInvalid:
         return None
     if any(pa.types.is_binary(kind) for kind in table.schema.types):
         return None
-    return table.to_pandas(
+    frame = table.to_pandas(
         date_as_object=False, split_blocks=True, types_mapper={pa.string(): pd.ArrowDtype(pa.string())}.get
     )
+    for name in stamps if doubtful else ():
+        with suppress(ValueError):
+            frame[name] = pd.to_datetime(frame[name].astype(object), format="%Y-%m-%d")
+    return frame
 
 
 def _is_plain(frame: pd.DataFrame, header: Sequence[str]) -> bool:
@@ -114,31 +140,76 @@ def _is_plain(frame: pd.DataFrame, header: Sequence[str]) -> bool:
     if frame.empty or grid.is_footer([None if pd.isna(cell) else cell for cell in frame.iloc[-1]], frame.shape[1]):
         return False
     first = frame.iloc[:, 0]
-    labels = first[first.isin(header[:1]) | first.str.startswith("# ")] if is_text(first) else ()
-    return len(labels) == 0
+    return not (isinstance(first.dtype, pd.ArrowDtype) and (first.isin(header[:1]) | first.str.startswith("# ")).any())
 
 
-def _read_ragged(
-    text: str, separator: str, start: int, names: list[str], head: grid.Row, changes: Changes
-) -> pd.DataFrame:
-    rows = [row for row in islice(split_rows(text, separator), start, None) if row != head]
-    width = len(names)
-    last = max((k for k, row in enumerate(rows) if grid.filled(row) and not grid.is_footer(row, width)), default=-1)
+def _has_a_row_a_line(content: bytes | mmap.mmap, rows: int) -> bool:
+    blocks = (np.frombuffer(content[k : k + _SAMPLE_BYTES], np.uint8) for k in range(0, len(content), _SAMPLE_BYTES))
+    last = content[content.rfind(b"\n") + 1 :]
+    lines = sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks) + bool(last)
+    # A mark left open on the last line swallows no row, but shows that the file was cut short.
+    return lines == rows and content[content.rfind(b"\n", 0, len(content) - 1) + 1 :].count(b'"') % 2 == 0
+
+
+def _read_quickly(
+    source: Path | bytes,
+    start: int,
+    header: Sequence[str],
+    separator: str,
+    decimal: str,
+    verbatim: str | None,
+    changes: Changes,
+) -> pd.DataFrame | None:
+    """None unless the table is regular, and every line of it is accounted for."""
+    names = grid.column_names(header, len(header))
+    if len(set(names)) < len(names) or not names or not separator.isascii():
+        return None
+    with _mapped(source) as content:
+        if content.find(b"\0") >= 0:
+            return None
+        quoted = content.find(b'"') >= 0
+        frame = _read_regular(source, start, names, separator, decimal, quoted, verbatim)
+        if frame is None or not _is_plain(frame, header):
+            return None
+        if quoted and not _has_a_row_a_line(content, start + len(frame)):
+            require_sound_quotes(str(content, "utf-8-sig", "replace"), separator)
+        if all(frame[name].hasnans for name in names) and (empty := int(frame.isna().all(axis=1).sum())):
+            # Lines of bare separators are blank lines, not records.
+            blank = re.findall(rb'(?m)^(?:(?:"")?%b)+(?:"")?\r?$' % re.escape(separator.encode()), content)
+            changes[ALL_MISSING] -= min(len(blank), empty)
+    return frame
+
+
+@contextmanager
+def _mapped(source: Path | bytes) -> Iterator[bytes | mmap.mmap]:
+    if isinstance(source, bytes):
+        yield source
+    else:
+        with source.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            yield content
+
+
+def _read_carefully(text: str, separator: str, start: int, head: Sequence[str], changes: Changes) -> pd.DataFrame:
+    require_sound_quotes(text, separator)
+    everything = list(split_rows(text, separator))
+    width, least = len(head), len(grid.filled(head))
+    rows = {k: row for k, row in enumerate(everything) if k >= start and row != head}
+    last = next((k for k in reversed(rows) if grid.filled(rows[k]) and not grid.is_footer(rows[k], width)), -1)
     odd = [
-        start + k + 1
-        for k, row in enumerate(rows[: last + 1])
-        if (grid.filled(row[width:]) or len(row) < len(grid.filled(head)))
+        k
+        for k, row in rows.items()
+        if k <= last
+        and (len(row) < least or grid.filled(row[width:]))
         and grid.filled(row)
         and not grid.is_comment(row)
     ]
     if odd:
+        lines = list(accumulate((1 + "".join(row).count("\n") for row in everything), initial=1))
         raise DataError(
-            f"Lines {listing(odd, 5)} do not have the header's {width} fields. Mend them (a cell that holds "
-            f"{separator!r} needs quotation marks), or give separator= if it is not {separator!r}."
+            f"Lines {listing((lines[k] for k in odd), 5)} do not have the header's {width} fields. Mend them (a cell "
+            f"that holds {separator!r} needs quotation marks), or give separator= if it is not {separator!r}."
         )
-    if text.count('"') % 2 and any(cell.count("\n") > 1 for cell in rows[last]):
-        raise DataError(f"A quotation mark on line {start + last + 1} is never closed. Close it or remove it.")
-    return grid.frame_from_grid(rows, (), names, changes)
+    return grid.frame_from_grid(list(rows.values()), (), grid.column_names(head, width), changes)
 
 
 def read_delimited(
@@ -166,6 +237,8 @@ def read_delimited(
     sample = decode(head[: head.rfind(b"\n") + 1] or head, None, Counter()) if text is None else text[:_SAMPLE_BYTES]
     separator = separator or find_separator(sample)
     rows = list(islice(split_rows(sample, separator), 200))
+    if any("\n" in cell for row in rows for cell in row):  # Before a stray mark can mislead the search for the header.
+        require_sound_quotes(text or everything().decode("utf-8-sig", "replace"), separator)
     header, start = grid.locate_header(rows, wanted) if names is None else (-1, 0)
     title = grid.count_preamble(rows, header, start, changes)
     titles = rows[header] if names is None else list(names)
@@ -175,18 +248,14 @@ def read_delimited(
             raise DataError("Its rows have one field more than its header. Name every column, or give separator=.")
         titles = ["row_name", *titles]  # As R's write.table leaves it.
     decimal = decimal or decimal_mark({cell for row in data for cell in row if "," in cell or "." in cell})
-    columns = grid.column_names(titles, len(titles))
 
     frame = None
-    if len(set(columns)) == len(columns) and not any("\n" in cell for row in rows[:start] for cell in row):
-        regular = (
-            str(source)
-            if text is None and isinstance(source, Path)
-            else pa.BufferReader(source if text is None else text.encode())
-        )
-        frame = _read_regular(regular, start, columns, separator, decimal or ".", '"' in sample, verbatim)
-    if frame is None or not _is_plain(frame, titles) or (text is not None and text.count('"') % 2):
+    # pyarrow would miscount the lines above the data, and keep the marks of a quoted cell that follows a space.
+    if not any("\n" in cell for row in rows[:start] for cell in row) and f'{separator} "' not in sample:
+        regular = source if text is None else text.encode(errors="replace")
+        frame = _read_quickly(regular, start, titles, separator, decimal or ".", verbatim, changes)
+    if frame is None:
         text = decode(everything(), None, changes) if text is None else text
-        frame = _read_ragged(text, separator, start, columns, titles, changes)
+        frame = _read_carefully(text, separator, start, titles, changes)
     frame.attrs["title"] = title
     return frame, decimal

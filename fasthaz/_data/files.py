@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from fasthaz._data.cells import Changes, interpret, is_text
+from fasthaz._data.cells import ALL_MISSING, Changes, interpret, is_text
 from fasthaz._data.columns import matching_columns
 from fasthaz._data.compression import decompressed
 from fasthaz._errors import DataError, choose, counted, suggestion, warn
@@ -35,7 +35,7 @@ def checked_path(path: Any) -> Path:
 
 
 def describe_changes(changes: Changes) -> list[str]:
-    return [f"{counted(count, 'row')} {what}" for what, count in changes.items() if count]
+    return [f"{counted(count, 'row')} {what}" for what, count in changes.items() if count > 0]
 
 
 def _tidy(frame: pd.DataFrame, decimal: str | None, changes: Changes, keep: Sequence[Any] = ()) -> pd.DataFrame:
@@ -49,7 +49,8 @@ def _tidy(frame: pd.DataFrame, decimal: str | None, changes: Changes, keep: Sequ
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     frame.columns = pd.Index([column.name for column in columns])
     if all(column.hasnans for column in columns):
-        frame = frame.dropna(how="all")
+        rows, frame = len(frame), frame.dropna(how="all")
+        changes[ALL_MISSING] += rows - len(frame)
     frame.attrs = attributes | {"from_file": True}
     return frame
 
@@ -72,7 +73,7 @@ def read_file(
     path = checked_path(path)
     decimal = None if decimal is None else choose("decimal", decimal, [".", ","])
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
-    if separator is not None and len(separator) != 1:
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n\0'):
         raise DataError(f"separator={separator!r} is not valid. Give one character, 'tab' or 'space'.")
     try:
         kind = formats.kind_of(path)

@@ -1,22 +1,24 @@
 """Readers for the files that are not plain text."""
 
+import datetime
 import re
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from fasthaz._data import grid, r_files
-from fasthaz._data.cells import Changes
+from fasthaz._data import grid, parquet, r_files, statistical
+from fasthaz._data.cells import Changes, Unreadable
 from fasthaz._data.columns import fold, name_key
 from fasthaz._data.compression import MOST_UNPACKED_BYTES, packing_of
-from fasthaz._data.extras import needs_extra
-from fasthaz._data.value_labels import with_labels
 from fasthaz._errors import DataError, listing, suggestion
 
 MOST_CELLS = 100_000_000
+_FULL_SHEETS = (2**16, 2**20)
+_DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/.](\d\d?)[-/.]\d\d(\d\d)?\b")
 _SUFFIXES = {
     "spreadsheet": (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
     "Parquet": (".parquet", ".pq"),
@@ -25,7 +27,6 @@ _SUFFIXES = {
     "SPSS": (".sav", ".zsav"),
     "R": (".rds", ".rda", ".rdata"),
 }
-_PERIODS = {"w": "week", "m": "month", "q": "quarter", "h": "half-year", "y": "year"}
 
 
 def kind_of(path: Path) -> str:
@@ -96,6 +97,24 @@ def _pick(names: Sequence[str], likely: Sequence[str], chosen: str | None) -> st
     return likely[0]
 
 
+def _without_swapped_dates(column: pd.Series, changes: Changes) -> pd.Series:
+    """A spreadsheet that expects the other order swaps day and month where it can, and leaves the rest as text."""
+    days = [cell.day for cell in column.dropna() if isinstance(cell, datetime.date)]
+    texts = [found for cell in column if isinstance(cell, str) and (found := _DAY_AND_MONTH.match(cell))]
+    if not days or not texts:
+        return column
+    # Not all, since someone may have typed a few again.
+    if min(np.mean(np.array(days) <= 12), np.mean([max(int(t[1]), int(t[2])) > 12 for t in texts])) < 0.9:
+        return column
+    reason = (
+        f"has date cells where the day is 12 or less, and text such as {texts[0][0].strip()!r} elsewhere: a "
+        "spreadsheet that expected the other order has swapped day and month in the date cells. Use the file that "
+        "the workbook was made from, or import that column into it again as text."
+    )
+    changes[f"had a date cell in {column.name!r} that cannot be used: its day and month look swapped"] += len(days)
+    return column.map(lambda cell: Unreadable(str(cell), reason) if isinstance(cell, datetime.date) else cell)
+
+
 def _read_spreadsheet(
     path: Path, wanted: Sequence[str], sheet: str | None, names: Sequence[str] | None, changes: Changes
 ) -> pd.DataFrame:
@@ -107,40 +126,20 @@ def _read_spreadsheet(
 
     merits = {name: merit(rows) for name, rows in sheets.items() if rows}
     likely = [name for name in merits if merits[name] == max(merits.values())]
-    return grid.frame_from_grid(sheets[_pick(list(sheets), likely, sheet)], wanted, names, changes)
-
-
-def _read_stata(path: Path) -> pd.DataFrame:
-    with pd.read_stata(path, iterator=True, convert_categoricals=False) as reader:
-        frame = reader.read()
-        tables = reader.value_labels()
-        units = {
-            name: re.match(r"%t([wmqhy])", form) for name, form in zip(frame.columns, reader._fmtlist, strict=True)
-        }
-        frame.attrs["date_periods"] = {name: _PERIODS[unit[1]] for name, unit in units.items() if unit}
-        # pandas has no public way to say which table of labels belongs to which variable.
-        pairs = zip(frame.columns, reader._lbllist, strict=True)
-        return with_labels(frame, {name: tables[table] for name, table in pairs if table in tables})
-
-
-def _read_spss(path: Path) -> pd.DataFrame:
-    frame, about = needs_extra("pyreadstat", "formats", "An SPSS file").read_sav(
-        str(path), dates_as_pandas_datetime=True
-    )
-    return with_labels(frame, about.variable_value_labels)
-
-
-def _read_sas(path: Path, encoding: str | None) -> pd.DataFrame:
-    if path.suffix.lower() != ".xpt":
-        return pd.read_sas(path, format="sas7bdat", encoding=encoding or "latin-1")
-    reader = needs_extra("pyreadstat", "formats", "A SAS transport file")  # pandas reads each of its zeros as 5e-79.
-    return reader.read_xport(str(path), dates_as_pandas_datetime=True, encoding=encoding or "latin1")[0]
-
-
-def _read_parquet(path: Path) -> pd.DataFrame:
-    frame = pd.read_parquet(path)
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return (frame.reset_index(named) if named else frame).reset_index(drop=True)
+    chosen = _pick(list(sheets), likely, sheet)
+    frame = grid.frame_from_grid(sheets[chosen], wanted, names, changes)
+    rest = [name for name, rows in sheets.items() if name != chosen and grid.continues(frame, rows)]
+    if rest and sheet is None:
+        raise DataError(
+            f"The table on {chosen!r} seems to go on in {listing(rest)}. Export it whole as CSV, or read each sheet "
+            "with sheet= (and names=, if it has no header) in fasthaz.read() and join them."
+        )
+    if len(sheets[chosen]) in _FULL_SHEETS:
+        changes["read, which fill the sheet to its last line: the table may have been cut short"] += len(frame)
+    for k in range(frame.shape[1]):
+        if frame.dtypes.iloc[k] == np.dtype(object):
+            frame.isetitem(k, _without_swapped_dates(frame.iloc[:, k], changes))
+    return frame
 
 
 def _read_r(path: Path, chosen: str | None, encoding: str | None, changes: Changes) -> pd.DataFrame:
@@ -161,10 +160,10 @@ def read_binary(
     if kind == "spreadsheet":
         return _read_spreadsheet(path, wanted, sheet, names, changes)
     readers: dict[str, Callable[[], pd.DataFrame]] = {
-        "Parquet": lambda: _read_parquet(path),
-        "Stata": lambda: _read_stata(path),
-        "SAS": lambda: _read_sas(path, encoding),
-        "SPSS": lambda: _read_spss(path),
+        "Parquet": lambda: parquet.read_parquet(path, changes),
+        "Stata": lambda: statistical.read_stata(path, encoding, changes),
+        "SAS": lambda: statistical.read_sas(path, encoding, changes),
+        "SPSS": lambda: statistical.read_spss(path, encoding),
         "R": lambda: _read_r(path, sheet, encoding, changes),
     }
     try:

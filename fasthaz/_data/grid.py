@@ -95,6 +95,19 @@ def is_footer(row: Row, width: int) -> bool:
     return bool(_TOTAL.fullmatch(fold(cells[0]))) or (len(cells) == 1 and width > 2 and " " in trim(cells[0]))
 
 
+def continues(frame: pd.DataFrame, rows: Sequence[Row]) -> bool:
+    """Whether `rows` are more of the table in `frame`: under its header again, or like its rows from the first on."""
+    rows = [row for row in rows[:50] if filled(row)]
+    if not rows or frame.empty or not 0.6 * frame.shape[1] < len(rows[0]) <= frame.shape[1]:
+        return False
+    if column_names(rows[0], frame.shape[1]) == list(frame.columns):
+        return len(rows) > 1
+    known = [{_figures([cell]) for cell in column.dropna().tolist()} for _, column in frame.tail(200).items()]
+    cells = [(cell, kinds) for cell, kinds in zip(rows[0], known, strict=False) if not is_missing(cell) and kinds]
+    fits = all(_figures([cell]) in kinds for cell, kinds in cells)
+    return fits and len(cells) > len(known) / 2 and _figures(rows[0]) > 0
+
+
 def frame_from_grid(
     rows: Sequence[Row], wanted: Sequence[str], names: Sequence[str] | None, changes: Changes
 ) -> pd.DataFrame:

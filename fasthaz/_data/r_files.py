@@ -1,4 +1,4 @@
-"""R's data frames and ratetables, which keep their meaning in attributes: dates, units, levels, labels, missing codes."""
+"""R's data frames and ratetables, which keep their meaning in attributes: dates, units, levels and labels."""
 
 from collections.abc import Callable
 from pathlib import Path
