@@ -4,7 +4,8 @@ import io
 import json
 import os
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,35 +15,70 @@ import pandas as pd
 from fasthaz._data.cells import is_text
 from fasthaz._data.extras import needs_extra
 from fasthaz._errors import DataError
+from fasthaz._overwriting import holds_data
+
+_EXCEL_DIGITS = 15
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[Path]:
+    """The file that `path` leads to."""
+    try:
+        yield path.expanduser().resolve()
+    except DataError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:  # The last two: a loop of links, or a name that none can have.
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"{str(path)!r} cannot be written: {reason}. Choose another place.") from None
+
+
+def _protect(path: Path, target: Path, inputs: Iterable[str | Path], header: bytes | None) -> None:
+    places = [place for place in (target, *target.parents) if place.exists()]
+    for source in (Path(source).expanduser() for source in inputs):
+        if source.exists() and any(place.samefile(source) for place in places):
+            raise DataError(f"{str(path)!r} is one of the input files, or inside one. Write to another name.")
+    if "=" in target.parent.name and any(target.parent.glob("*.parquet")):
+        raise DataError(f"{str(path)!r} is inside a partitioned Parquet table. Write to another folder.")
+    if target.exists() and not target.is_file():
+        raise DataError(f"{str(path)!r} cannot be written: it is not a regular file. Write to another name.")
+    if target.exists() and holds_data(target, header):
+        raise DataError(
+            f"{str(path)!r} holds data, not an earlier result, and may be one of the input files. Write to another "
+            "name, or delete it first."
+        )
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    target = path.expanduser().resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if target.is_file():
-                draft.chmod(target.stat().st_mode & 0o777)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise DataError(f"{str(path)!r} cannot be written: {error.strerror}. Choose another place.") from None
-    finally:
-        draft.unlink(missing_ok=True)
+    """Replaces an earlier output, but never data."""
+    with _writing(path) as target:
+        is_csv = path.suffix.lower() == ".csv" and not content.startswith(b"{")
+        _protect(path, target, (), content.partition(b"\n")[0] if is_csv else None)
+        draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+        try:
+            with draft.open("xb") as file:
+                if target.is_file():
+                    draft.chmod(target.stat().st_mode & 0o777)
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
 
 
-def check_destination(path: Path | None, suffixes: Sequence[str], inputs: Iterable[Any] = ()) -> None:
+def check_destination(path: Path | None, suffixes: Sequence[str], inputs: Iterable[str | Path] = ()) -> None:
     """Fail before the work is done, not after."""
     if path is None:
         return
     if path.suffix.lower() not in suffixes:
         raise DataError(f"The name {path.name!r} must end in {' or '.join(suffixes)}.")
-    if not path.expanduser().parent.is_dir():
-        raise DataError(f"There is no folder {str(path.parent)!r} to write to. Make it first.")
-    if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
-        raise DataError(f"{str(path)!r} is one of the input files. Write to another name.")
+    with _writing(path) as target:
+        if not target.parent.is_dir():
+            raise DataError(f"There is no folder {str(path.parent)!r} to write to. Make it first.")
+        _protect(path, target, inputs, b"" if path.suffix.lower() == ".csv" else None)
+        if not os.access(target.parent, os.W_OK):
+            raise DataError(f"{str(path)!r} cannot be written: its folder is read-only. Choose another place.")
     if path.suffix.lower() == ".xlsx":
         needs_extra("xlsxwriter", "formats", "An Excel workbook")
 
@@ -62,19 +98,31 @@ def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
     return list(known.astype(object).where(known.notna(), None).to_dict("records"))
 
 
+def _long_numbers_as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Excel would round them, and so give two patients one identifier."""
+    frame = frame.copy(deep=False)
+    for k, (_, column) in enumerate(list(frame.items())):
+        if column.dtype.kind not in "fbmM":
+            values = column.astype(object)
+            if any(isinstance(v, int | np.integer) and abs(int(v)) >= 10**_EXCEL_DIGITS for v in values.unique()):
+                frame.isetitem(k, values.map(str, na_action="ignore"))
+    return frame
+
+
 def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
     if any(len(frame) >= 2**20 for frame in tables.values()):
         raise DataError("A table has more rows than a sheet can hold. Write it as CSV.")
     content = io.BytesIO()
-    options = {"strings_to_formulas": False, "strings_to_urls": False, "strings_to_numbers": False}
+    options = {"strings_to_formulas": False, "strings_to_urls": False, "strings_to_numbers": False, "in_memory": True}
     with needs_extra("xlsxwriter", "formats", "An Excel workbook").Workbook(content, options) as book:
+        book.set_properties({"author": "fasthaz"})
         bold = book.add_format({"bold": True})
         for name, frame in tables.items():
             sheet = book.add_worksheet(name[:31])
             # Without this, text in braces would still become an array formula.
             sheet.add_write_handler(str, lambda sheet, row, column, *cell: sheet.write_string(row, column, *cell))
             sheet.write_row(0, 0, [str(column) for column in frame.columns], bold)
-            for row, record in enumerate(_records(frame), start=1):
+            for row, record in enumerate(_records(_long_numbers_as_text(frame)), start=1):
                 sheet.write_row(
                     row, 0, [v if v is None or isinstance(v, int | float) else str(v) for v in record.values()]
                 )
@@ -83,7 +131,7 @@ def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
     return content.getvalue()
 
 
-def write_tables(path: Path, tables: Mapping[str, pd.DataFrame], inputs: Iterable[Any] = ()) -> list[Path]:
+def write_tables(path: Path, tables: Mapping[str, pd.DataFrame], inputs: Iterable[str | Path] = ()) -> list[Path]:
     """JSON and Excel hold every table. For CSV the first goes to `path`, and the others beside it under their names."""
     suffix = path.suffix.lower()
     if suffix == ".csv":
@@ -96,8 +144,10 @@ def write_tables(path: Path, tables: Mapping[str, pd.DataFrame], inputs: Iterabl
         files = {path: json.dumps(document, indent=1, default=str, ensure_ascii=False).encode()}
     else:
         files = {path: _workbook(tables)}
-    for file in files:
-        check_destination(file, [suffix], list(inputs))
+    inputs = list(inputs)
+    for file, content in files.items():
+        with _writing(file) as target:
+            _protect(file, target, inputs, content.partition(b"\n")[0] if suffix == ".csv" else None)
     for file, content in files.items():
         write_atomically(file, content)
     return list(files)

@@ -126,7 +126,7 @@ def frame_from_grid(
         kept.pop()
     width = max(len(head), *map(len, kept), 0)
     require_few_columns(width)
-    frame = pd.DataFrame([list(row) for row in kept], dtype=object).reindex(columns=range(width))
+    frame = pd.DataFrame([[*row, *[None] * (width - len(row))] for row in kept], columns=range(width), dtype=object)
     frame = frame.where(frame.notna() & frame.ne(""), None).infer_objects()
     frame.attrs["title"] = title
     return frame.set_axis(column_names(head, width), axis=1)

@@ -8,15 +8,15 @@ _CLOSED = re.compile(r'"(?:[^"]++|"")*+"')
 _NUMBER = re.compile(r' *"?[+-]?\d[\d.,/:-]*"? *')
 
 
-def _look_like_rows(lines: list[str], separator: str) -> bool:
-    """Whether the first line and most others, each by itself, have as many fields, with a number in the same one."""
+def _look_like_rows(record: str, lines: list[str], separator: str) -> bool:
+    """Whether the first line and most others each have all the record's fields, with a number in the same one."""
     mark = re.escape(separator)
     quoted = re.compile(rf'(?<![^{mark}])"[^"]*{mark}[^"]*"(?![^{mark}])')
-    first, *others = (
-        [bool(_NUMBER.fullmatch(cell)) for cell in quoted.sub("", line).split(separator)] for line in lines
+    whole, first, *others = (
+        [bool(_NUMBER.fullmatch(cell)) for cell in quoted.sub("", line).split(separator)] for line in (record, *lines)
     )
     alike = sum(len(row) == len(first) and any(map(min, row, first)) for row in others)
-    return len(first) > 1 and alike > 0 and 2 * alike >= sum(map(bool, lines[1:]))
+    return len(whole) == len(first) > 1 and alike > 0 and 2 * alike >= sum(map(bool, lines[1:]))
 
 
 def require_sound_quotes(text: str, separator: str) -> None:
@@ -36,8 +36,9 @@ def require_sound_quotes(text: str, separator: str) -> None:
         if cell is None or not cell_end.match(text, position):
             line = text.count("\n", 0, start)
             raise DataError(f"A quotation mark on line {line} is never closed. Close it or remove it.")
-        lines = text[text.rfind("\n", 0, start) + 1 : text.find("\n", position)].split("\n")
-        if _look_like_rows(lines[:50], separator):
+        left, right = text.rfind("\n", 0, start) + 1, text.find("\n", position)
+        lines = text[left:right].split("\n")
+        if _look_like_rows(text[left:start] + text[position:right], lines[:50], separator):
             line = text.count("\n", 0, start)
             raise DataError(
                 f"A quotation mark on line {line} is not closed until line {line + len(lines) - 1}, and the lines "

@@ -90,7 +90,10 @@ def _vector(node: Any, encoding: str) -> Vector:
     if kind == "STR":
         return Vector(np.array([_text(item, encoding) for item in node.value], object), attributes=attributes)
     values = np.ma.filled(node.value.astype(float), np.nan) if np.ma.is_masked(node.value) else np.array(node.value)
-    return Vector(values, attributes=attributes)
+    vector = Vector(values, attributes=attributes)
+    if kind == "REAL" and "integer64" not in vector.words("class"):
+        values[np.isnan(values)] = np.nan  # R's NA is a NaN that makes NumPy warn.
+    return vector
 
 
 def objects_in(path: Path, encoding: str | None = None) -> list[tuple[str, Vector]]:

@@ -6,11 +6,13 @@ import struct
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from pandas.io.sas.sas7bdat import SAS7BDATReader
+from pandas.io.sas.sas_constants import encoding_names
 
 from fasthaz._data.cells import Changes, Unreadable, is_text
 from fasthaz._data.delimited import decode
@@ -45,7 +47,7 @@ _MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
 def _dates(counts: pd.Series, unit: str, origin: str) -> pd.Series:
     values = counts.to_numpy(float)
     if unit == "duration":
-        return pd.to_timedelta(counts, "s")
+        return pd.Series(np.round(values * 1000).astype("m8[ms]"), counts.index)
     if unit == "business day":
         reason = "counts days in one of Stata's business calendars. Convert it there with dofb()."
         return counts.map(lambda count: Unreadable(str(count), reason))
@@ -77,14 +79,13 @@ def _decoded(texts: Iterable[str], given: str | None, declared: str | None, chan
     # Other encodings are almost never valid UTF-8, and programs often write UTF-8 under another name.
     for encoding in [given] if given else ["utf-8", *filter(None, [declared])]:
         with suppress(UnicodeError, LookupError):
-            # A column of fixed width may cut its last letter in two, but so would café seem to be.
+            # A column of fixed width may cut its last letter in two. Latin-1's café looks so too, and proves nothing.
             said = {text: codecs.getincrementaldecoder(encoding)().decode(content) for text, content in raw.items()}
             if not all(text.isascii() for text in said.values()) or not raw:
                 return said
     notes: Changes = Counter()
     lines = decode(b"\n\1\n".join(raw.values()), given, notes).split("\n\1\n")
-    if declared is None:
-        changes.update(notes)
+    changes.update(notes)
     return dict(zip(raw, lines, strict=True))
 
 
@@ -145,23 +146,30 @@ def _has_deleted_rows(path: Path) -> bool:
     return False
 
 
+def _read_sas7bdat(path: Path) -> tuple[pd.DataFrame, Mapping[str, str | None]]:
+    """pandas needs no extra, but returns deleted rows, or fails on them if the file is compressed."""
+    frame = None
+    with suppress(ValueError), SAS7BDATReader(path, encoding="latin-1", convert_dates=False) as reader:
+        frame = reader.read()
+        if not _has_deleted_rows(path) and not (reader.compression and find_spec("pyreadstat")):
+            return frame, {column.name: column.format for column in reader.columns}
+    library = needs_extra("pyreadstat", "formats", "A SAS file with deleted rows or an unusual layout")
+    kept, about = library.read_sas7bdat(str(path), disable_datetime_conversion=True, encoding="latin1")
+    if frame is not None and len(kept) >= len(frame) and _has_deleted_rows(path):
+        raise DataError("It has deleted rows that pyreadstat keeps. Upgrade pyreadstat, or copy the table in SAS.")
+    return kept, about.original_variable_types
+
+
 def read_sas(path: Path, encoding: str | None, changes: Changes) -> pd.DataFrame:
-    declared = None
     if path.suffix.lower() == ".xpt":
         _require_one_member(path)
         library = needs_extra("pyreadstat", "formats", "A SAS transport file")  # pandas reads each zero as 5e-79.
         frame, about = library.read_xport(str(path), disable_datetime_conversion=True, encoding="latin1")
-        formats = about.original_variable_types
+        formats, declared = about.original_variable_types, None
     else:
-        with SAS7BDATReader(path, encoding="latin-1", convert_dates=False) as reader:
-            frame, declared = reader.read(), reader.inferred_encoding
-            formats = {column.name: column.format for column in reader.columns}
-        if _has_deleted_rows(path):
-            library = needs_extra("pyreadstat", "formats", "A SAS file with deleted rows")
-            rows = len(frame)
-            frame = library.read_sas7bdat(str(path), disable_datetime_conversion=True, encoding="latin1")[0]
-            if len(frame) >= rows:
-                raise DataError("It has deleted rows that pyreadstat keeps. Upgrade pyreadstat, or copy it in SAS.")
+        frame, formats = _read_sas7bdat(path)
+        with path.open("rb") as file:
+            declared = encoding_names.get(file.read(71)[70])
     _convert_dates(frame, formats, _SAS)
     _recode(frame, encoding, declared, changes)
     return frame
