@@ -23,7 +23,7 @@ def requests():
         *("ns(age, knots=1:5000)", "I(age %in% 1:1e12)", "ns(age, 100) * bs(agec, 100)", "C(id)", "I(age * 9^9^9^9)"),
         *(" * ".join(names), f"({' + '.join(names)})^18", f"({' + '.join(names)})^1000000000", "age + " * 100_000),
     ]
-    return {formula[:50]: lambda formula=formula: fh.fit(cohort, formula) for formula in formulas} | {
+    return {formula[-50:]: lambda formula=formula: fh.fit(cohort, formula) for formula in formulas} | {
         "Spline(600)": lambda: fh.fit(cohort, baseline=fh.Spline(600)),
         "draws=10**11": lambda: model.net_survival([1], draws=10**11, **drawn),
         "a prediction of 10**10 cells": lambda: model.predict(frame, many),

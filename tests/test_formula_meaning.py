@@ -99,6 +99,8 @@ def test_random_arithmetic_equals_plain_numpy():
         ("cut(k, c(0, 1, 3), c('low', 'high'), include.lowest=TRUE, right=TRUE)", K > 1),
         ("cut(k, [0, 1, 9])", K >= 1),
         ("factor(sex, c(1, 0))", 1 - A),
+        ("as.factor(sex)", A),
+        ("poly(x, 1, raw=T)", X),
     ],
 )
 def test_terms(term, expected):
@@ -136,6 +138,7 @@ def test_boundary_knots_and_nesting():
     ("formula", "message"),
     [
         ("x - k", "removes no term"),
+        ("as.numeric(k)", "cannot call as.numeric"),
         ("-log(k + 1) + x", r"before log\(k \+ 1\) removes no term"),
         ("x + (-k)", "removes no term"),
         ("sqrt(k, x)", "more arguments"),

@@ -28,6 +28,7 @@ _PLAIN = (
     ast.cmpop,
 )
 _CONSTANTS = {"TRUE": True, "FALSE": False, "NULL": None}
+_SWITCHES = ("raw", "right", "include_lowest", "center", "scale")  # Elsewhere, T is a tumour's size.
 
 
 def read_term(text: str) -> tuple[ast.expr, str]:
@@ -90,6 +91,8 @@ class _Rewriter(ast.NodeTransformer):
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             self.variables.append(str(node.args[0].value))
             return node
+        if name is not None and name.startswith(("as.", "is.")):  # One function in R, and not a method of a column.
+            node.func = ast.Name(name, ast.Load())
         if isinstance(node.func, ast.Name) and name not in {*STATEFUL, *STATELESS, *CONTRAST_WORDS}:
             known = suggestion(name, sorted({*STATEFUL, *STATELESS} - {":"}))
             raise DataError(f"A formula cannot call {name}(). {known} For anything else, add a column to the data.")
@@ -105,7 +108,8 @@ class _Rewriter(ast.NodeTransformer):
         node.args = [self.visit(_with_infinity(argument) if name == "c" else argument) for argument in node.args]
         for word in node.keywords:  # R writes Boundary.knots.
             word.arg = str(word.arg).replace(".", "_").lower() if "." in str(word.arg) else word.arg
-            word.value = self.visit(word.value)
+            short = {"T": True, "F": False}.get(dotted(word.value) or "") if word.arg in _SWITCHES else None
+            word.value = self.visit(word.value) if short is None else ast.Constant(short)
         if name is not None and _learns(name, node) and node.args:
             self.sites.append((key, name, node))
             return call("learnt", ast.Constant(key), node.args[0])

@@ -82,7 +82,7 @@ def terms_of(formula: str, name_of: Callable[[str], str], first_format: bool = F
         if isinstance(error, DataError):
             raise DataError(reason) from None
         reason = reason.splitlines()[0] if reason else type(error).__name__
-        remedy = "Join terms with +, write C(x) for as.factor(x), and put `backticks` round names with spaces or signs."
+        remedy = "Join terms with +, and put `backticks` round names with spaces or signs."
         raise DataError(f"The formula {formula!r} cannot be read: {reason} {remedy}") from None
     if parsed is None:
         raise DataError(f"The formula {formula!r} has a ~ or a |. Give the covariates alone: Cohort holds the outcome.")

@@ -167,7 +167,7 @@ STATEFUL = {
     "cut": Stateful(learn_equal_groups, lambda x, state: cut(x, **state)),  # Only when given a number of groups.
 }
 STATELESS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("C", "factor", "relevel"), factor),
+    **dict.fromkeys(("C", "factor", "as.factor", "relevel"), factor),
     "cut": cut,
     "I": lambda values: values,
     "c": lambda *values: Vector(one for value in values for one in (value if isinstance(value, list) else [value])),

@@ -103,7 +103,10 @@ def save(model: Model, path: str | os.PathLike[str], min_count: int) -> None:
         "sha256": _checksum(content),
         "model": content,
     }
-    write_atomically(Path(path), json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode())
+    write_atomically(
+        Path(path),
+        json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode(errors="backslashreplace"),
+    )
     if model._parts is not None and (small := small_levels(design, model._parts, estimate.weights_column, min_count)):
         warn(
             f"The saved model names levels that have fewer than {min_count} patients, and its coefficients describe "
