@@ -164,6 +164,16 @@ def test_damaged_and_newer_files(damage, message, tmp_path):
         fh.load(tmp_path / "m.json")
 
 
+@pytest.mark.parametrize("change", [{"selection": ""}, {"theta": [1]}, {"scale": [0, 0, 0]}, {"states": []}])
+def test_a_good_checksum_does_not_vouch_for_the_content(change, tmp_path):
+    fitted().save(tmp_path / "m.json")
+    document = json.loads((tmp_path / "m.json").read_text("utf-8"))
+    document["model"] |= change
+    (tmp_path / "m.json").write_text(json.dumps(document | {"sha256": saving._checksum(document["model"])}))
+    with pytest.raises(fh.DataError, match="damaged"):
+        fh.load(tmp_path / "m.json")
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")

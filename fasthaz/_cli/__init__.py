@@ -133,11 +133,12 @@ def report(
     output: Page = Path("fasthaz-report.html"),
     workbook: Annotated[Path | None, Option(help="Also write its tables to this .xlsx file.")] = None,
     title: Annotated[str | None, Option(help="The page's heading.")] = None,
+    min_count: Annotated[int, Option(min=0, help="Withhold counts of fewer patients than this.")] = 5,
 ) -> None:
     """Write the whole analysis as one HTML page that works offline."""
     from fasthaz._cli import sharing
 
-    sharing.report(file, cohort, model, times, by, level, output, workbook, title)
+    sharing.report(file, cohort, model, times, by, level, output, workbook, title, min_count)
 
 
 @app.command()

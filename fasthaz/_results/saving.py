@@ -165,7 +165,7 @@ def _model(document: dict[str, Any]) -> Model:
     estimate = Estimate(recipe, design, sampling=sampling, **values)
     _require_consistent(estimate)
     estimate = with_first_operators(estimate) if document["version"] == 1 else estimate
-    selection = content["selection"] and pd.DataFrame(**content["selection"])
+    selection = None if content["selection"] is None else pd.DataFrame(**content["selection"])
     model = Model(estimate, None, None, selection)
     model._fingerprint = str(content["fingerprint"])
     model._table.profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
