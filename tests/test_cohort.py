@@ -15,7 +15,6 @@ import fasthaz as fh
         ("time", "soon", r"not a number in 1 row: index 7 \('soon'\)"),
         ("dead", 2, "not binary.*index 7.*dead="),
         ("dead", np.nan, "status 'dead' is missing"),
-        ("rate", np.nan, "rate 'rate' is missing"),
         ("rate", -0.1, "rate 'rate' is negative"),
         ("rate", 2500.0, "per person-year: divide"),
     ],

@@ -66,9 +66,10 @@ class FileFlags:
 @dataclass
 class CohortFlags(FileFlags):
     event: Annotated[Text, Option(help="Column that says who died.")] = None
-    dead: Annotated[Many, Option(help="Codes or labels that mean death, as 1,2.")] = None
+    dead: Annotated[Many, Option(help="Codes or labels that mean death, between commas.")] = None
     time: Annotated[Text, Option(help="Column of follow-up times.")] = None
     time_unit: Annotated[Text, Option(help="years, months or days. [default: years]")] = None
+    time_is: Annotated[str, Option(help="exact, or completed (rounded down) to add half a unit.")] = "exact"
     diagnosis: Annotated[Text, Option(help="Column of dates, or decimal years, of diagnosis.")] = None
     exit: Annotated[Text, Option(help="Column of dates of death or last contact.")] = None
     date_format: Annotated[

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fasthaz._data.ages import group_middles
 from fasthaz._data.columns import find_column, matching_columns
 from fasthaz._data.follow_up import non_negative
 from fasthaz._data.groups import Key
@@ -64,8 +65,10 @@ class AgeStandard:
             if ages is None:
                 if age is None and not matching_columns(patients.frame, name):
                     raise DataError("Age standardisation needs the age at diagnosis. Name its column with age=.")
-                ages = non_negative(patients.frame, find_column(patients.frame, name, "age="), "age", Counter())
-            bands = np.searchsorted(self.starts, ages, "right") - 1
+                column = find_column(patients.frame, name, "age=")
+                ages = group_middles(patients.frame, column, for_rates=False)
+                ages = non_negative(patients.frame, column, "age", Counter()) if ages is None else ages
+            bands = np.searchsorted(np.subtract(self.starts, 1e-5), ages, "right") - 1  # 74.999999 is round-off.
             patients = replace(patients, frame=patients.frame.assign(**{BAND: bands}))
             return patients if bands.min(initial=0) >= 0 else patients.take(bands >= 0)
 

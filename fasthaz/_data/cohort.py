@@ -12,9 +12,10 @@ import pandas as pd
 
 from fasthaz._data.cells import Changes
 from fasthaz._data.files import Source, as_parts, describe_changes
+from fasthaz._data.findings import Findings
 from fasthaz._data.follow_up import OLDEST, UNITS_A_YEAR, Options, follow_up
 from fasthaz._data.patients import Patients
-from fasthaz._data.plausibility import check_units
+from fasthaz._data.plausibility import check_options, check_units
 from fasthaz._data.status import check_codes_seen, check_meanings, describe_statuses
 from fasthaz._errors import DataError, choose, counted, positive_number, warn
 from fasthaz._parts import Array, Parts
@@ -27,6 +28,7 @@ def _require_coherent(given: set[str]) -> None:
     rules = [
         ("event" not in given, "Name the column that says who died, with event=."),
         (("time" in given) == ("exit" in given), "Give the follow-up either as time=, or as diagnosis= and exit=."),
+        ("completed" in given and "time" not in given, "time_is='completed' is for time=. Dates need no such help."),
         ({"age", "birth"} <= given, "Give either age= or birth=, not both."),
         ("life_table" in given and bool(given & {"rate", "cumhaz"}), "Give either life_table= or rate=, not both."),
         (
@@ -64,14 +66,15 @@ class Cohort:
         dead: The codes or labels that mean death.
         time: The column of follow-up times. Or give `diagnosis` and `exit`.
         time_unit: Of `time` and `entry`: "years" (the default), "months" or "days".
+        time_is: "exact", or "completed" if they were rounded down to whole units, to add half of one.
         diagnosis, exit, birth: Columns of dates or decimal years.
         date_format: "dmy" or "mdy", a pattern such as "%d/%m/%y", or the program whose day counts the dates are.
         entry: The column of delayed entry, as times since diagnosis or as dates.
         weights: The column of frequency weights.
-        rate: The column of population rates at exit, in deaths per person-year.
+        rate: The column of population rates at exit, in deaths per person-year. It may be blank for the censored.
         cumhaz: The column of their integrals over follow-up, which corrections need.
         life_table: A `LifeTable` from which to compute both.
-        age: The column of ages at diagnosis, in years.
+        age: The column of ages at diagnosis, in years or in groups such as 75-79.
         age_is: "exact", or "completed" to add half a year.
         match: For strata of the life table, the patients' column where its name differs: {"sex": "gender"}.
         recode: For strata, the table's value for each of the patients': {"sex": {0: "female", 1: "male"}}.
@@ -90,6 +93,7 @@ class Cohort:
         dead: Any = None,
         time: str | None = None,
         time_unit: str | None = None,
+        time_is: str = "exact",
         diagnosis: str | None = None,
         exit: str | None = None,
         date_format: str | None = None,
@@ -110,7 +114,9 @@ class Cohort:
         named = {"event": event, "time": time, "diagnosis": diagnosis, "exit": exit, "entry": entry}
         named |= {"weights": weights, "rate": rate, "cumhaz": cumhaz, "age": age, "birth": birth}
         columns = {option: name for option, name in named.items() if name is not None}
+        time_is = choose("time_is", time_is, ["exact", "completed"])
         others = {"life_table": life_table, "match": match, "recode": recode, "period": period}
+        others["completed"] = time_is if time_is == "completed" else None
         _require_coherent({*columns, *(option for option, value in others.items() if value is not None)})
         if life_table is not None:
             from fasthaz._life_tables.table import as_life_table
@@ -120,6 +126,7 @@ class Cohort:
             columns=columns,
             dead=dead,
             time_unit=None if time_unit is None else choose("time_unit", time_unit, list(UNITS_A_YEAR)),
+            time_is=time_is,
             date_format=date_format,
             age_is=choose("age_is", age_is, ["exact", "completed"]),
             life_table=life_table,
@@ -137,7 +144,7 @@ class Cohort:
         findings.changes.update(from_file)
         self._summarise(findings)
 
-    def _summarise(self, findings: Any) -> None:
+    def _summarise(self, findings: Findings) -> None:
         options, self._rows_read = self._options, findings.rows_read
         self._changes = describe_changes(findings.surprises + findings.changes)
         self._count()
@@ -152,13 +159,13 @@ class Cohort:
                 f"There are no deaths in {options.columns['event']!r} during follow-up. Check that 1 means death, "
                 "or name the codes that do with dead=."
             )
-        doubts += check_meanings(options.columns["event"], findings.statuses, self._is_relative)
+        doubts += check_meanings(options.columns["event"], findings.statuses, self._is_relative, options.dead is None)
         self._statuses = describe_statuses(findings.statuses)
+        self._matches, self._ranges = findings.describe_matches(), findings.ranges()
         # A cut at 10 "years" would hide that the times are months.
         deaths, expected = findings.uncut if findings.uncut.any() else (self._deaths, self._expected)
-        doubts += check_units(self._parts, options, findings.longest, self._size, deaths, expected)
-        if findings.sex_codes == {"1"}:
-            doubts.append("Every patient has sex 1, which was read as male. If it means female, say so with recode=.")
+        of_units = check_units(self._parts, options, findings.longest, self._size, deaths, expected)
+        doubts += [*of_units, *findings.rates.doubts(options.columns), *check_options(options, findings)]
         self._doubts = doubts
         self._warnings = [*(f"{note}." for note in describe_changes(findings.surprises)), *doubts]
         for message in self._warnings:
@@ -172,7 +179,7 @@ class Cohort:
         """Some of these patients, as a cohort of their own."""
         subset = copy.copy(self)
         subset._parts, subset._rows_read, subset._changes = Parts(patients), len(patients), []
-        subset._statuses = []
+        subset._statuses, subset._matches, subset._ranges = [], [], {}
         subset._count()
         return subset
 
@@ -221,8 +228,9 @@ class Cohort:
 
     @property
     def rate(self) -> Array | None:
-        """The population's deaths per person-year at exit."""
-        return _read_only(self._patients.rate)
+        """The population's deaths per person-year at exit. NaN for the censored whose rate was not given."""
+        rate, unrated = self._patients.rate, self._patients.unrated
+        return _read_only(rate if rate is None or unrated is None else np.where(unrated, np.nan, rate))
 
     @property
     def cumhaz(self) -> Array | None:
@@ -240,24 +248,26 @@ class Cohort:
         }
         if self._size != self._rows:
             counts["Patients"] += f", as the weights of {counted(self._rows, 'row')}"
-        if self._is_relative:
+        if np.isnan(self._expected):
+            counts["Expected deaths"] = "not known without rates for the censored, so fits cannot check for an excess"
+        elif self._is_relative:
             counts["Expected deaths"] = f"{self._expected:,.1f}" + (
                 "" if self._has_cumhaz else ", roughly: from the rates at exit"
             )
         return counts | {"Person-years": f"{self._years:,.1f}"}
 
     def _notes(self) -> list[str]:
-        return [*self._statuses, *(self._changes or ["No row was changed or left out"])]
+        return [*self._statuses, *self._matches, *(self._changes or ["No row was changed or left out"])]
 
     def __repr__(self) -> str:
         lines = [f"Cohort for {'excess mortality' if self._is_relative else 'overall survival'}"]
-        lines += [f"  {name:<16}{value}" for name, value in self._counts().items()]
+        lines += [f"  {name:<16}{value}" for name, value in (self._counts() | self._ranges).items()]
         lines += [f"  {note}" for note in self._notes()]
         return "\n".join([*lines, *(f"  Warning: {doubt}" for doubt in self._doubts)])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in (*self._notes(), *self._doubts))
-        return f"{pd.DataFrame([self._counts()]).to_html(index=False)}<ul>{notes}</ul>"
+        return f"{pd.DataFrame([self._counts() | self._ranges]).to_html(index=False)}<ul>{notes}</ul>"
 
 
 def require_cohort(cohort: Any) -> Cohort:

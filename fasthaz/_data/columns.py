@@ -60,6 +60,11 @@ def find_column(frame: Any, name: Any, asker: str) -> Any:
     return found[0]
 
 
+def spread_rows(size: int, most: int = 8000) -> slice:
+    """At most `most` rows from all over a frame, for checks that must not slow a large cohort."""
+    return slice(None, None, 1 if size <= most else size // most + 1 | 1)  # Odd, as rows may alternate.
+
+
 def describe_rows(frame: pd.DataFrame, mask: Any, values: Any = None) -> str:
     """A count and the first rows: by their index in a frame, and from 1 below the header in a file."""
     rows = np.flatnonzero(mask)

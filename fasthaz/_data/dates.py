@@ -45,7 +45,7 @@ class Moments:
 
     @property
     def whole_years(self) -> bool:
-        return not self.in_days and not (self.values % 1).any()
+        return not self.in_days and not (self.values[:100] % 1).any() and not (self.values % 1).any()
 
     def years(self) -> Array:
         """Decimal years, in which each 1 January is a whole number."""
@@ -64,6 +64,10 @@ class Moments:
         return self.years() - earlier.years()
 
 
+def counts_days(date_format: str | None) -> bool:
+    return fold(date_format) in _SERIALS
+
+
 def _day(year: int, month: int, day: int) -> float:
     valid = _FIRST_YEAR <= year <= _LAST_YEAR and 1 <= month <= 12 and 1 <= day <= calendar.monthrange(year, month)[1]
     return datetime.date(year, month, day).toordinal() - _EPOCH if valid else np.inf
@@ -73,6 +77,8 @@ def _candidates(value: Any) -> dict[str, float]:
     """The day that `value` names under each order of day and month: infinity if none."""
     if isinstance(value, datetime.date):
         return dict.fromkeys(_ORDERS, _day(value.year, value.month, value.day))
+    if len(label_of(value)) > 100:
+        return dict.fromkeys(_ORDERS, np.inf)
     text = _WEEKDAY.sub("", _CLOCK.sub("", fold(label_of(value))))
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(t\d+z?)?", text):
         return dict.fromkeys(_ORDERS, _day(*map(int, compact.groups()[:3])))
@@ -98,7 +104,7 @@ def _strptime(value: Any, pattern: str) -> float:
         # Read as a number, 01112005 has lost its zero, and strptime would take 1112005 for 11 January.
         text = text.zfill(len(datetime.date(2000, 11, 11).strftime(pattern))) if text.isdigit() else text
         return _candidates(datetime.datetime.strptime(text, pattern))["ymd"]
-    except (ValueError, re.error):
+    except (ValueError, OverflowError, re.error):
         return _candidates(value)["ymd"]
 
 
@@ -140,7 +146,13 @@ def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | Non
             column = column.dt.tz_localize(None) if getattr(column.dtype, "tz", None) else column
             ticks = column.to_numpy(None if isinstance(column.dtype, np.dtype) else "M8[ms]")
             a_day = np.array(1, "M8[D]").astype(ticks.dtype).view(np.int64)
-            done[name] = Moments(ticks.view(np.int64) // a_day, in_days=True)
+            counts = ticks.view(np.int64)
+            if counts.size and abs(counts[0]) < a_day and 0 < np.abs(counts).max() < a_day:
+                raise DataError(
+                    f"Every date in {name!r} is within a day of 1 January 1970, as when pandas.to_datetime is given "
+                    "years or other numbers. Give the numbers themselves, with date_format= if they count days."
+                )
+            done[name] = Moments(counts // a_day, in_days=True)
             continue
         codes[name], values = (None, []) if column.dtype.kind in "iuf" else distinct(column)
         if codes[name] is None or all(isinstance(value, str) and readings(value) for value in values):

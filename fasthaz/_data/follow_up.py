@@ -1,17 +1,24 @@
 """From a frame and the user's options to checked follow-up. Every check on single rows is here."""
 
-from collections import Counter
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from fasthaz._data import unknowns
+from fasthaz._data.ages import age_at, group_middles
 from fasthaz._data.cells import Changes, as_numbers
-from fasthaz._data.columns import fail_rows, find_column, matching_columns, refuse_rows
-from fasthaz._data.dates import DAYS_A_YEAR, Moments, period_bounds, read_dates
+from fasthaz._data.coarse_dates import place_in_periods
+from fasthaz._data.columns import fail_rows, find_column, matching_columns, refuse_rows, spread_rows
+from fasthaz._data.dates import DAYS_A_YEAR, Moments, counts_days, period_bounds, read_dates
+from fasthaz._data.expected_rates import RateSums
+from fasthaz._data.findings import Findings
 from fasthaz._data.patients import Patients
 from fasthaz._data.status import count_statuses, read_status
+from fasthaz._data.ties import on_their_grid, tied
 from fasthaz._errors import DataError
 from fasthaz._parts import Array, weighted_sum
 
@@ -29,6 +36,7 @@ class Options:
     columns: dict[str, Any]
     dead: Any
     time_unit: str | None
+    time_is: str
     date_format: str | None
     age_is: str
     life_table: "LifeTable | None"
@@ -39,34 +47,15 @@ class Options:
     zero_time: str
 
 
-@dataclass
-class Findings:
-    """What was met on the way, for the checks and the counts that concern the cohort as a whole."""
-
-    changes: Changes = field(default_factory=Counter)  # Asked for, or harmless.
-    surprises: Changes = field(default_factory=Counter)  # These also raise a warning.
-    status_codes: set[str] = field(default_factory=set)
-    statuses: Counter[tuple[str, bool]] = field(default_factory=Counter)  # Rows by label, and by whether it is death.
-    sex_codes: set[str] = field(default_factory=set)
-    rows_read: int = 0
-    longest: float = 0.0  # Before any cut.
-    uncut: Array = field(default_factory=lambda: np.zeros(2))  # Deaths and expected deaths, given rates, before a cut.
-
-    def __add__(self, other: "Findings") -> "Findings":
-        return Findings(
-            self.changes + other.changes,
-            self.surprises + other.surprises,
-            self.status_codes | other.status_codes,
-            self.statuses + other.statuses,
-            self.sex_codes | other.sex_codes,
-            self.rows_read + other.rows_read,
-            max(self.longest, other.longest),
-            self.uncut + other.uncut,
-        )
-
-
 def non_negative(frame: pd.DataFrame, name: Any, meaning: str, changes: Changes) -> Array:
-    values = as_numbers(frame, name, changes)
+    return _checked(frame, name, meaning, as_numbers(frame, name, changes))
+
+
+def _not_whole(values: Array) -> NDArray[np.bool_]:
+    return np.abs(values - np.rint(values)) > 1e-6 * values
+
+
+def _checked(frame: pd.DataFrame, name: Hashable, meaning: str, values: Array) -> Array:
     if values.size and not (values.min() >= 0 and values.max() < np.inf):
         remedy = "Correct those rows, or remove them."
         refuse_rows(frame, np.isnan(values), f"The {meaning} {name!r} is missing", remedy)
@@ -80,21 +69,26 @@ class _Reader:
         self.frame, self.options, self.findings = frame, options, Findings(rows_read=len(frame))
         self.names = {option: find_column(frame, name, f"{option}=") for option, name in options.columns.items()}
         dated: list[str] = [option for option in ("diagnosis", "exit", "birth") if option in self.names]
-        if "entry" in self.names and ("exit" in self.names or frame[self.names["entry"]].dtype.kind == "M"):
-            entry = frame[self.names["entry"]]
-            dated += ["entry"] * bool(
-                entry.dtype.kind not in "iuf" or (entry.min() > 1750 and options.time_unit is None)
-            )
+        dated += ["entry"] * ("entry" in self.names and self._entry_is_dated())
         moments = read_dates(frame, [self.names[option] for option in dated], options.date_format)
-        self.dates: dict[str, Moments] = dict(zip(dated, moments, strict=True))
-        for option in ("diagnosis", "exit", "birth"):
-            own, other = self.dates.get(option), self.dates.get("exit" if option == "diagnosis" else "diagnosis")
-            if own and other and own.whole_years and not other.whole_years:
-                note = (
-                    f"had only a year in {self.names[option]!r}, read as 1 January (add 0.5 for the middle of the year)"
-                )
-                self.findings.surprises[note] += len(frame)
+        self.dates = place_in_periods(
+            frame, dict(zip(dated, moments, strict=True)), self.names, self.findings.surprises
+        )
+        for option, dates in self.dates.items():
+            unknowns.check_dates(self.names[option], dates, self.findings.surprises)
+            self.findings.note_range(option, dates.values, dates.in_days)
         self.units = UNITS_A_YEAR[options.time_unit or "years"]
+
+    def _entry_is_dated(self) -> bool:
+        entry = self.frame[self.names["entry"]]
+        if entry.dtype.kind in "mM" or "exit" not in self.names:
+            return bool(entry.dtype.kind == "M")
+        if entry.dtype.kind not in "iuf":
+            return True
+        if self.options.time_unit is not None or not entry.count():
+            return False
+        beyond_years = counts_days(self.options.date_format) and (entry.min() < 0 or entry.max() > OLDEST)
+        return bool(beyond_years or entry.min() > 1750)
 
     def numbers(self, option: str, meaning: str) -> Array | None:
         return (
@@ -103,27 +97,44 @@ class _Reader:
             else None
         )
 
-    def duration(self, option: str, meaning: str) -> Array | None:
+    def duration(self, option: str, meaning: str, event: Array | None = None) -> Array | None:
         """Years from diagnosis, from a column of dates or of times."""
         if option in self.dates:
             if "diagnosis" not in self.dates:
                 raise DataError(f"{option}= holds dates, so diagnosis= must name the date of diagnosis.")
             years = self.dates[option].years_since(self.dates["diagnosis"])
+            if not self.dates[option].in_days:  # Single precision holds a decimal year to about an hour.
+                single = any(self.frame[self.names[own]].dtype == np.float32 for own in (option, "diagnosis"))
+                years = on_their_grid(years, 1.3e-4 if single else 1e-12)
             if option == "entry":
                 return np.maximum(years, 0.0)
             problem = f"The exit {self.names[option]!r} is before the diagnosis {self.names['diagnosis']!r}"
             remedy = "Correct or remove those rows. If day and month are swapped, give date_format=."
             refuse_rows(self.frame, years < 0, problem, remedy, self.frame[self.names[option]])
             return years
-        if option in self.names and self.frame[self.names[option]].dtype.kind == "m":
-            days = self.frame[self.names[option]] / pd.Timedelta(days=1)
-            return non_negative(days.to_frame(), days.name, meaning, self.findings.changes) / DAYS_A_YEAR
-        values = self.numbers(option, meaning)
-        return values if values is None or self.units == 1 else values / self.units
+        if option not in self.names:
+            return None
+        frame, name, units = self.frame, self.names[option], self.units
+        if frame[name].dtype.kind == "m":
+            frame, units = (frame[name] / pd.Timedelta(days=1)).to_frame(), DAYS_A_YEAR
+        values = non_negative(frame, name, meaning, self.findings.changes)
+        unknowns.check_numbers(self.frame, name, values, event, self.findings.surprises)
+        if units > 1 and values.max(initial=0) > OLDEST * units:
+            remedy = "Check time_unit=. If it is a code for unknown, fill in those rows or remove them."
+            fail_rows(self.frame, values > OLDEST * units, f"{name!r} is over {OLDEST:g} years", remedy, values)
+        if self.options.time_is == "completed":
+            remedy = "time_is='completed' is for whole days, months or years: give those, with their time_unit=."
+            if option == "time":
+                refuse_rows(self.frame, _not_whole(values), f"{name!r} is not a whole number", remedy, values)
+                self.findings.changes[f"had half a unit added to {name!r}, which was rounded down"] += len(values)
+                values = np.rint(values) + 0.5
+            elif not _not_whole(values).any():
+                values = values + 0.5 * (values > 0)
+        return on_their_grid(values if units == 1 else values / units)
 
     def age(self) -> Array | None:
         if "birth" in self.dates:
-            age = self.dates["diagnosis"].years_since(self.dates["birth"])
+            age = age_at(self.dates["diagnosis"], self.dates["birth"])
             problem, remedy = (
                 f"The birth {self.names['birth']!r} is",
                 "Correct those rows. Two-digit years up to 68 are read as 20xx: write all four.",
@@ -132,9 +143,18 @@ class _Reader:
             refuse_rows(self.frame, age < 0, f"{problem} after the diagnosis", remedy, births)
             refuse_rows(self.frame, age > OLDEST, f"{problem} over {OLDEST:g} years before it", remedy, births)
             return age
-        given = self.numbers("age", "age")
-        if given is None:
+        if "age" not in self.names:
             return None
+        name, for_rates, surprises = self.names["age"], self.options.life_table is not None, self.findings.surprises
+        if (middles := group_middles(self.frame, name, for_rates)) is not None:
+            surprises[f"had an age group in {name!r}, read as its middle (75-79 as 77.5, 85+ as 87.5)"] += len(middles)
+            refuse_rows(self.frame, middles > OLDEST, f"The age {name!r} is over {OLDEST:g}", "Give years.", middles)
+            return middles
+        given = non_negative(self.frame, name, "age", self.findings.changes)
+        unknowns.check_numbers(self.frame, name, given, None, surprises)
+        some = given[spread_rows(len(given), 500)]
+        if for_rates and len(some) >= 50 and not (some % 5).any() and len(np.unique(some)) > 5:
+            surprises[f"had {name!r} in steps of 5, read as exact: add 2.5 if these begin age groups"] += len(given)
         days = np.median(given) > 1500 if given.max(initial=0) > OLDEST else False
         remedy = "These look like days: divide by 365.25." if days else "Give years; recode marks such as 999."
         refuse_rows(self.frame, given > OLDEST, f"The age {self.names['age']!r} is over {OLDEST:g}", remedy, given)
@@ -143,18 +163,41 @@ class _Reader:
             self.frame[self.names["age"]] = given
         return given + 0.5 if self.options.age_is == "completed" else given
 
+    def rates(self, event: Array, age: Array | None) -> tuple[Array | None, NDArray[np.bool_] | None]:
+        """The rates, and the censored for whom they are not given. The likelihood needs only those of the deaths."""
+        if "rate" not in self.names:
+            return None, None
+        name = self.names["rate"]
+        rate = as_numbers(self.frame, name, self.findings.changes)
+        if not rate.size or 0 < rate.min() <= rate.max() < np.inf:
+            return rate, None
+        censored = event == 0
+        zeroed = censored.any() and rate.any() and np.array_equal(rate == 0, censored)
+        unrated = censored if zeroed else censored & np.isnan(rate)
+        self.findings.changes[f"censored with no rate in {name!r}, which fits do not need"] += int(unrated.sum())
+        rate = _checked(self.frame, name, "rate", np.where(unrated, 0.0, rate))
+        if age is not None and rate.any():
+            note = f"with a death after 45 and a rate of 0 in {name!r}, which no population has: check the join"
+            self.findings.surprises[note] += int(np.count_nonzero((rate == 0) & ~censored & (age > 45)))
+        return rate, unrated if unrated.any() else None
+
     def patients(self) -> Patients:
-        time = self.duration("exit" if "exit" in self.names else "time", "time")
+        status, dead = self.names["event"], self.options.dead
+        event, self.findings.status_codes = read_status(self.frame, status, dead)
+        self.findings.statuses = count_statuses(self.frame[status], event, dead is None)
+        time = self.duration("exit" if "exit" in self.names else "time", "time", event)
         assert time is not None
-        event, self.findings.status_codes = read_status(self.frame, self.names["event"], self.options.dead)
-        if self.options.dead is not None:
-            self.findings.statuses = count_statuses(self.frame[self.names["event"]], event)
         age, year = self.age(), self.dates["diagnosis"].years() if "diagnosis" in self.dates else None
         if "birth" in self.dates and not matching_columns(self.frame, "age"):
             self.frame = self.frame.assign(age=age)
         entry, weights = self.duration("entry", "entry time"), self.numbers("weights", "weight")
-        rate, cumhaz = self.numbers("rate", "rate"), self.numbers("cumhaz", "cumulative hazard")
-        patients = Patients(self.frame, time, event, entry, weights, rate, cumhaz, age=age, year=year)
+        if weights is not None and self.frame[self.names["weights"]].dtype.kind not in "biu":
+            self.findings.fractional_weights = int(np.count_nonzero(_not_whole(weights)))
+        if age is not None:
+            self.findings.note_range("age", age)
+        (time, entry), (rate, unrated) = tied(time, entry), self.rates(event, age)
+        cumhaz = self.numbers("cumhaz", "cumulative hazard")
+        patients = Patients(self.frame, time, event, entry, weights, rate, cumhaz, age=age, year=year, unrated=unrated)
         if self.options.life_table is not None:
             from fasthaz._life_tables.matching import match_strata
 
@@ -192,20 +235,23 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
     patients, findings = reader.patients(), reader.findings
     time, event, entry = patients.time, patients.event, patients.entry
     findings.longest = float(time.max(initial=0))
+    if patients.rate is not None and (options.time_unit or "exit" in options.columns or findings.longest <= OLDEST):
+        findings.rates = RateSums.of(patients)  # Before any cut, as the rates are those at exit.
     reasons: list[tuple[Any, Changes, str]] = []
     if patients.weights is not None:
         reasons.append((patients.weights == 0, findings.changes, "weight 0"))
     if time.size and time.min() == 0:
         sudden = (time == 0) & (event > 0)
+        hint = "; if times were rounded down, give time_is='completed'" * ("time" in options.columns)
         if options.zero_time == "half":
             unit = "month" if options.time_unit == "months" else "day"
             in_years = options.time_unit is not None or findings.longest <= OLDEST  # Undeclared days stay days.
             time = np.where(sudden, 0.5 / (12 if unit == "month" else DAYS_A_YEAR if in_years else 1), time)
-            note = f"with a death at time zero, given half a {unit} (zero_time='drop' leaves such rows out)"
+            note = f"with a death at time zero, given half a {unit} (zero_time='drop' leaves such rows out{hint})"
             findings.surprises[note] += int(sudden.sum())
         else:
-            reasons.append((sudden, findings.surprises, "death at time zero"))
-        reasons.append((time == 0, findings.surprises, "censored at time zero"))
+            reasons.append((sudden, findings.surprises, f"death at time zero{hint}"))
+        reasons.append((time == 0, findings.surprises, "censored at time zero" + hint * (not sudden.any())))
     if entry is not None:
         reasons.append((entry >= time, findings.surprises, "follow-up ends at or before entry"))
 
@@ -225,16 +271,17 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
         limits.append((closes, "the end of the period"))
     if options.max_time is not None and entry is not None:
         reasons.append((entry >= options.max_time, findings.changes, "entry at or after max_time"))
-    if limits and patients.rate is not None:
-        findings.uncut = np.array([weighted_sum(event, patients.weights), patients.expected_deaths()])
+    if patients.rate is not None and (limits or patients.unrated is not None):
+        at_least = replace(patients, unrated=None).expected_deaths()
+        findings.uncut = np.array([weighted_sum(event, patients.weights), at_least])
     gone = np.logical_or.reduce([mask for mask, _, _ in reasons]) if reasons else np.False_
     for limit, name in limits:
-        cut = (time > limit) & ~gone
+        cut = (time > limit + 1e-9) & ~gone  # Round-off must not censor a death at the limit.
         if patients.cumhaz is not None:
             remedy = "Cut the follow-up before computing cumhaz, or give a life table in place of rate= and cumhaz=."
             refuse_rows(frame, cut, f"cumhaz= covers follow-up past {name}", remedy)
         findings.changes[f"censored at {name}"] += int(np.count_nonzero(cut))
-        time, event = np.where(cut, limit, time), np.where(cut, 0.0, event)
+        time, event = np.minimum(time, limit), np.where(cut, 0.0, event)
     if patients.cumhaz is not None and options.period is not None:
         raise DataError("cumhaz= covers follow-up outside the period. Give a life table in its place.")
 
@@ -246,4 +293,5 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
         findings.changes[note] += int(np.count_nonzero(patients.entry))
     if options.life_table is not None:
         patients = options.life_table._join(patients, findings.changes, findings.surprises)
+        findings.rates = RateSums.of(patients, options.life_table._oldest)
     return patients, findings

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._data.cells import as_labels, is_text
-from fasthaz._data.columns import find_column, fold
+from fasthaz._data.columns import find_column, fold, label_of, sort_labels
+from fasthaz._data.patients import Patients
 from fasthaz._data.status import as_list
 from fasthaz._errors import DataError
+from fasthaz._parts import Parts
 
 MOST_GROUPS = 100_000
 Key = tuple[Any, ...]
@@ -40,8 +42,37 @@ def split(frame: pd.DataFrame, by: Sequence[str]) -> dict[Key, Any]:
     return {tuple(values[codes[rows[0]]] for codes, values in levels): rows for rows in pieces if rows.size}
 
 
-def sorted_keys(keys: Iterable[Key]) -> list[Key]:
-    """For groups that were found in several partitions."""
+def declared_levels(parts: Parts[Patients], by: Sequence[str]) -> list[list[str]]:
+    """For each column, the levels in the order of its categorical, if one partition lists all that the others do."""
+
+    def of_piece(patients: Patients) -> list[list[str]]:
+        columns = (patients.frame[find_column(patients.frame, name, "by=")] for name in by)
+        return [
+            [_label(level) for level in column.cat.categories] if isinstance(column.dtype, pd.CategoricalDtype) else []
+            for column in columns
+        ]
+
+    found = list(zip(*parts.gather(of_piece), strict=True)) if by else []
+    longest = [max(lists, key=len) for lists in found]
+    return [own if set(own) == set().union(*lists) else [] for own, lists in zip(longest, found, strict=True)]
+
+
+def _label(level: object) -> str:
+    return fold(label_of(level))
+
+
+def sorted_keys(keys: Iterable[Key], declared: Sequence[Sequence[str]] = ()) -> list[Key]:
+    """Groups that were found in several partitions, in the order that `split` gives for one frame."""
+    keys, ranks = list(keys), []
+    for k, parts in enumerate(zip(*keys, strict=True)):
+        labels = sort_labels({_label(part) for part in parts if isinstance(part, str)})
+        ranks.append(
+            {label: rank for rank, label in enumerate(dict.fromkeys([*(declared[k] if declared else ()), *labels]))}
+        )
     return sorted(
-        keys, key=lambda key: [(part is None, fold(part) if isinstance(part, str) else part or 0) for part in key]
+        keys,
+        key=lambda key: [
+            (part is None, rank[_label(part)] if isinstance(part, str) else part or 0)
+            for part, rank in zip(key, ranks, strict=True)
+        ],
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fasthaz._data.cells import Changes, as_labels, is_text
 from fasthaz._data.columns import find_column
@@ -29,6 +30,7 @@ class Patients:
     year: Array | None = None
     stratum: Any = None  # Of the life table.
     sampling: Array | None = None  # Sampling weights, which `weights` then include.
+    unrated: NDArray[np.bool_] | None = None  # The censored whose rate was not given. `rate` holds 0 for them.
 
     def __len__(self) -> int:
         return len(self.time)
@@ -52,11 +54,13 @@ class Patients:
         return np.zeros(len(self)) if self.entry is None else self.entry
 
     def expected_deaths(self) -> float:
-        """Exact from cumulative hazards; from rates at exit alone, somewhat too many."""
+        """Exact from cumulative hazards; from rates at exit alone, somewhat too many; NaN if some are not given."""
         if self.cumhaz is not None:
             return weighted_sum(self.cumhaz, self.weights)
         if self.rate is None:
             return 0.0
+        if self.unrated is not None and self.unrated.any():
+            return np.nan
         time = self.time if self.entry is None else self.time - self.entry
         return weighted_sum(time, self.rate if self.weights is None else self.rate * self.weights)
 

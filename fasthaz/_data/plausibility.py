@@ -4,9 +4,10 @@ import numpy as np
 
 from fasthaz._data.columns import describe_rows
 from fasthaz._data.dates import DAYS_A_YEAR
+from fasthaz._data.findings import Findings
 from fasthaz._data.follow_up import OLDEST, Options
 from fasthaz._data.patients import Patients
-from fasthaz._errors import DataError
+from fasthaz._errors import DataError, counted
 from fasthaz._parts import Array, Parts
 
 LARGEST_RATE = 10.0  # Raw tables reach 6 at the oldest ages.
@@ -20,6 +21,28 @@ def _peaks(patients: Patients) -> Array:
 def _highest(patients: Patients, attribute: str, above: float) -> str:
     values = getattr(patients, attribute)
     return describe_rows(patients.frame, values > above, values) if (values > above).any() else ""
+
+
+def check_options(options: Options, findings: Findings) -> list[str]:
+    """Warnings of options that seem to mean something other than what they do."""
+    notes, limit, unit = [], options.max_time, options.time_unit
+    if limit is not None and findings.longest < limit < np.inf:
+        as_months = limit % 12 == 0 and (limit > 24 or unit == "months")
+        as_days = limit >= 365 and round(limit / 365) * 365 <= limit <= round(limit / 365) * 366
+        if as_months or as_days or (unit in ("months", "days") and limit > 50):
+            notes.append(
+                f"max_time={limit:g} censors nobody: it is in years, whatever time_unit= is, and the longest follow-up "
+                f"is {findings.longest:.3g} years."
+            )
+    if findings.fractional_weights:
+        notes.append(
+            f"The weight {options.columns['weights']!r} is not whole in {counted(findings.fractional_weights, 'row')}. "
+            "weights= counts patients, and standard errors take it so. For sampling or inverse-probability weights, "
+            "give the column to fit as sampling_weights= instead."
+        )
+    if findings.sex_codes == {"1"}:
+        notes.append("Every patient has sex 1, which was read as male. If it means female, say so with recode=.")
+    return notes
 
 
 def check_units(
@@ -56,7 +79,7 @@ def check_units(
         and 0 < highest_rate < 0.003
         and expected < deaths / 500
         and not in_days
-        and not 0 < oldest < 45
+        and not 0 < oldest <= 60  # With ages, the check against real populations speaks.
     ):
         if oldest > 60:
             raise DataError(

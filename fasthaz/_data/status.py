@@ -2,19 +2,23 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._data.cells import distinct, is_missing, tally
-from fasthaz._data.columns import fail_rows, fold, label_of, refuse_rows
-from fasthaz._errors import DataError, listing, suggestion
+from fasthaz._data.columns import fail_rows, fold, label_of, name_key, refuse_rows
+from fasthaz._errors import DataError, counted, listing, suggestion
 from fasthaz._parts import Array
 
-_DEAD = {"1", "true", "yes", "y", "dead", "died", "death", "deceased", "event"}
-_ALIVE = {"0", "false", "no", "n", "alive", "living", "censored"}
+_DEATH = {"dead", "died", "death", "deceased"}
+_LIFE = {"alive", "living", "censored", "survived"}
+_WORDS = dict.fromkeys([*_DEATH, "event"], 1.0) | dict.fromkeys(_LIFE, 0.0)
+_ANSWERS = dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
+_NAME_OF_LIFE = re.compile(r"alive|living|surviv(ed|or)|censor|cnsr|vital|vitstat")
+Statuses = Counter[tuple[str, bool]]  # Rows by label, and by whether it is death.
 
 
 def code_key(value: Any) -> str:
@@ -26,14 +30,60 @@ def code_key(value: Any) -> str:
         return text
 
 
-def spellings(frame: pd.DataFrame, name: Any, value: Any) -> set[str]:
-    """A value's key, and that of the code behind it in a labelled Stata or SPSS column."""
-    behind = frame.attrs.get("codes", {}).get(name, {}).get(fold(label_of(value)))
-    return {code_key(value)} | ({code_key(behind)} if behind is not None else set())
+def words_of(label: object) -> list[str]:
+    """What a label says, without the code that it may carry, as "0. Dead" does."""
+    return [word for word in re.findall(r"[^\W\d_]+", fold(label)) if word not in ("patient", "is", "still")]
+
+
+def _codes_behind(frame: pd.DataFrame, name: Hashable) -> dict[str, str]:
+    """The code behind each label of a Stata or SPSS column; none if a number could then mean two things."""
+    behind: dict[str, str] = frame.attrs.get("codes", {}).get(name, {})
+    for label, code in behind.items():
+        number = re.match(r"-?\d+(\.\d+)?", label)
+        shown = code_key(number[0]) if number else code
+        if number and shown != code and (number[0] == label or shown in behind.values()):
+            return {}
+    return behind
+
+
+def spellings(frame: pd.DataFrame, name: Any, values: Iterable[object]) -> list[set[str]]:
+    """The keys by which an option may name each value: what `read` shows, and the code behind a label."""
+    behind = _codes_behind(frame, name)
+    return [{code_key(value), code_key(behind.get(fold(label_of(value)), value))} for value in values]
+
+
+def with_counts(frame: pd.DataFrame, name: Hashable) -> str:
+    """A column's values and their numbers of rows, for a message that asks what they mean."""
+    (codes, values), behind = distinct(frame[name]), _codes_behind(frame, name)
+    counts = sorted(zip(map(label_of, values), tally(codes, len(values)).tolist(), strict=True))
+    shown = [
+        f"{behind[fold(label)] + ' = ' if behind.get(fold(label), label) != label else ''}"
+        f"{listing([label]) if words_of(label) else label[:60]} ({counted(count, 'row')})"
+        for label, count in counts
+        if count
+    ]
+    return ", ".join(shown[:12]) + f" and {len(shown) - 12:,} more" * (len(shown) > 12)
 
 
 def as_list(values: Any) -> list[Any]:
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+
+
+def _leaning(label: object) -> float | None:
+    """1 or 0 if a longer label speaks plainly of death or of life."""
+    words = set(words_of(label))
+    if bool(words & _DEATH) == bool(words & _LIFE) or words & {"other", "emigrated", "lost", "unknown"}:
+        return None
+    return float(bool(words & _DEATH) != bool(words & {"no", "not", "non"}))
+
+
+def _meaning(value: object, keys: set[str], of_death: bool) -> float:
+    """A label's word wins over its code. NaN where neither is known, or where a longer label contradicts its code."""
+    said = " ".join(words_of(label_of(value)))
+    if said in _WORDS or said in _ANSWERS:
+        return (_WORDS | _ANSWERS)[said]
+    coded = next((_ANSWERS[key] for key in keys if key in _ANSWERS), np.nan)
+    return np.nan if of_death and _leaning(value) not in (None, coded) else coded
 
 
 def read_status(frame: pd.DataFrame, name: Any, dead: Any, option: str = "dead") -> tuple[Array, set[str]]:
@@ -46,21 +96,14 @@ def read_status(frame: pd.DataFrame, name: Any, dead: Any, option: str = "dead")
     codes, values = distinct(column)
     absent = np.array([*map(is_missing, values), True])[codes]
     refuse_rows(frame, absent, f"The status {name!r} is missing", "Fill it in, or remove those rows.")
-    keys = [spellings(frame, name, value) for value in values]
+    keys = spellings(frame, name, values)
     if dead is not None:
         wanted = {code_key(value) for value in as_list(dead)}
         return np.array([bool(key & wanted) for key in keys], float)[codes], set().union(*keys)
-
-    def meaning(value: Any, key: set[str]) -> float:
-        known = {code_key(value)} & (_DEAD | _ALIVE) or key
-        return 1.0 if known & _DEAD else 0.0 if known & _ALIVE else np.nan
-
-    status: Array = np.array([meaning(value, key) for value, key in zip(values, keys, strict=True)])[codes]
+    status: Array = np.array([_meaning(*both, option == "dead") for both in zip(values, keys, strict=True)])[codes]
     if np.isnan(status).any():
-        behind = frame.attrs.get("codes", {}).get(name, {})
-        shown = [f"{behind[fold(value)]} = {value}" if fold(value) in behind else value for value in values]
         problem = f"The status {name!r} is not binary (0/1 or Alive/Dead)"
-        remedy = f"Its values are {listing(sorted(shown, key=str))}. List those of deaths, as in {option}=[1, 2]."
+        remedy = f"Its values are {with_counts(frame, name)}. Which of them mean death? List those in {option}=."
         fail_rows(frame, np.isnan(status), problem, remedy, column)
     return status, set()
 
@@ -74,10 +117,10 @@ def check_codes_seen(name: Any, dead: Any, seen: set[str], option: str = "dead")
     return [f"{option}= names {listing(absent)}, which no row of {name!r} has."] if absent else []
 
 
-Statuses = Counter[tuple[str, bool]]
-
-
-def count_statuses(column: pd.Series, event: Array) -> Statuses:
+def count_statuses(column: pd.Series, event: Array, by_default: bool) -> Statuses:
+    if by_default and column.dtype.kind in "biuf":
+        died, (no, yes) = int(event.sum()), ("False", "True") if column.dtype.kind == "b" else ("0", "1")
+        return +Counter({(yes, True): died, (no, False): len(event) - died})
     codes, values = distinct(column)
     rows, deaths = tally(codes, len(values)), np.bincount(codes, event, len(values))
     counts: Statuses = Counter()
@@ -95,25 +138,28 @@ def describe_statuses(counts: Statuses) -> list[str]:
     return kind("death", True) + kind("censoring", False)
 
 
-def check_meanings(name: Any, counts: Statuses, relative: bool) -> list[str]:
-    """Warnings where the words say the opposite of how they were read."""
-
-    def words(text: Any) -> set[str]:
-        return set(re.findall(r"[a-z]+", fold(text)))
-
-    death, life = {"dead", "died", "death", "deceased"}, {"alive", "living", "censored", "survived"}
+def check_meanings(name: Any, counts: Statuses, relative: bool, by_default: bool) -> list[str]:
+    """Warnings where the words, of the labels or of the column's name, speak against how they were read."""
+    living = [label for label, died in counts if died and _leaning(label) == 0]
     missed = [
         label
         for label, died in counts
-        if not died and words(label) & death and not words(label) & {"no", "not", "emigrated", "lost"}
+        if not died
+        and (words := set(words_of(label))) & _DEATH
+        and not words & {"no", "not", "emigrated", "lost"}
+        and (relative or words <= _DEATH)
     ]
-    living = [label for label, died in counts if died and words(label) & life]
     notes = [f"dead= counts {listing(living)} as death. Check it."] * bool(living)
-    if missed and relative:
+    if missed:
         notes.append(
-            f"{listing(missed)} in {name!r} is read as censoring. Excess mortality needs every death, whatever its "
-            "cause: add it to dead=."
+            f"{listing(missed)} in {name!r} is read as censoring. "
+            + "Excess mortality needs every death, whatever its cause: " * relative
+            + f"{'add' if relative else 'If it is a death, add'} it to dead=."
         )
-    if not counts and words(name) & life and not words(name) & death:
-        notes.append(f"1 or yes in {name!r} is read as death, though its name says otherwise. Settle it with dead=.")
+    bare = by_default and all(_leaning(label) is None for label, _ in counts)
+    if bare and _NAME_OF_LIFE.search(name_key(name)) and not set(words_of(name)) & _DEATH:
+        notes.append(
+            f"1 or yes in {name!r} is read as death, though its name says otherwise, or may: some registries write 0 "
+            "for dead and 1 for alive. Which code means death? Settle it with dead=."
+        )
     return notes

@@ -1,18 +1,19 @@
 """Find each patient's stratum in a life table."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import distinct, is_missing
+from fasthaz._data.cells import distinct, is_missing, tally
 from fasthaz._data.columns import fail_rows, find_column, fold, label_of, matching_columns, name_key, refuse_rows
-from fasthaz._data.status import code_key, spellings
+from fasthaz._data.findings import Findings
+from fasthaz._data.status import code_key, spellings, with_counts, words_of
 from fasthaz._errors import DataError, listing, suggestion
 
 if TYPE_CHECKING:
-    from fasthaz._data.follow_up import Findings, Options
+    from fasthaz._data.follow_up import Options
 
 SEX_NAMES = ("sex", "gender")
 _SEXES = {
@@ -41,36 +42,41 @@ def _by_stratum(given: Mapping[str, Any], strata: list[str], option: str) -> dic
     return {known[name_key(name)]: value for name, value in given.items()}
 
 
+def _ask_which_sex(frame: pd.DataFrame, column: Hashable, labels: list[str], levels: list[str]) -> NoReturn:
+    if sorted(labels) == ["0", "1"] and "0" not in levels:
+        forms = "recode={'sex': {0: 'female', 1: 'male'}} or recode={'sex': {0: 'male', 1: 'female'}}"
+    else:
+        forms = f"recode={{'sex': {{{', '.join(f'{label!r}: ...' for label in labels[:4])}}}}}"
+    raise DataError(
+        f"Sex is coded 0/1 in {'the life table' if '0' in levels else repr(column)}, which could mean either sex. The "
+        f"patients have {with_counts(frame, column)}, and the table has {listing(levels)}. Look up what each code "
+        f"means, and give the table's value for each of the patients': {forms}."
+    )
+
+
 def _levels_of_patients(
-    frame: pd.DataFrame, column: Any, stratum: str, levels: list[str], recode: Any, findings: "Findings"
+    frame: pd.DataFrame, column: Any, stratum: str, levels: list[str], recode: Any, findings: Findings
 ) -> Any:
     """Each patient's position among the table's `levels`."""
     codes, values = distinct(frame[column])
-    options = [spellings(frame, column, value) for value in values]
+    options = spellings(frame, column, values)
     mapping = {}
     if recode is not None:
         if not isinstance(recode, Mapping):
-            raise DataError("recode= takes a mapping for each stratum, as in recode={'sex': {0: 'female', 1: 'male'}}.")
+            raise DataError("recode= takes a mapping for each stratum, from the patients' values to the table's.")
         mapping = {code_key(old): code_key(new) for old, new in recode.items()}
     recoded = [{mapping[key] for key in keys if key in mapping} for keys in options]
     if stratum == "sex":
         # A label outranks the code behind it: 1 may be labelled Female, in any language.
-        options = [{sex_of(v) or code_key(v)} if not code_key(v).isdigit() else {code_key(v)} for v in values]
+        options = [{sex_of(" ".join(words_of(value))) or code_key(value)} for value in values]
+    occurs = tally(codes, len(values)) > 0 if len(values) > 8 else [(codes == k).any() for k in range(len(values))]
     options = [new or old for new, old in zip(recoded, options, strict=True)]
     if stratum == "sex":
-        present = set[str]().union(*(keys for k, keys in enumerate(options) if (codes == k).any()))
+        present = set[str]().union(*(keys for k, keys in enumerate(options) if occurs[k]))
         if recode is None:
             findings.sex_codes |= present
-            if "0" in present or "0" in levels:
-                labels = [label_of(value) for value in values[:2]]
-                mapped = ", ".join(f"{label!r}: {code}" for code, label in enumerate(labels))
-                example = f"{{{mapped}}}" if "0" in levels else "{0: 'female', 1: 'male'}"
-                problem = (
-                    f"Sex is coded 0/1 in {'the life table' if '0' in levels else repr(column)}, "
-                    f"which could mean either sex,"
-                )
-                remedy = f"Say which is which, as in recode={{'sex': {example}}}."
-                fail_rows(frame, codes >= 0, problem, remedy, frame[column])
+            if present and ("0" in present or "0" in levels):
+                _ask_which_sex(frame, column, [label_of(v) for k, v in enumerate(values) if occurs[k]], levels)
         if "0" not in levels:
             options = [{sex_of(key) or key for key in keys} for keys in options]
     position = {level: k for k, level in enumerate(levels)}
@@ -85,10 +91,12 @@ def _levels_of_patients(
     found = np.array([*lookup, -1], np.int8 if len(levels) < 127 else np.int64).take(codes)
     remedy = f"The table has {listing(levels, 20)}. Map the values with recode=, or remove those rows."
     refuse_rows(frame, found < 0, f"{column!r} is missing, or not in the life table,", remedy, frame[column])
+    pairs = {(label_of(value), levels[lookup[k]]) for k, value in enumerate(values) if occurs[k]}
+    findings.matches |= {(stratum, str(column), *pair) for pair in pairs}
     return found
 
 
-def match_strata(frame: pd.DataFrame, options: "Options", findings: "Findings") -> Any:
+def match_strata(frame: pd.DataFrame, options: "Options", findings: Findings) -> Any:
     assert options.life_table is not None
     combinations = options.life_table._combinations
     strata = list(combinations.columns)

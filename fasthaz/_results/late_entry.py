@@ -38,7 +38,7 @@ def diagnosed_in_period(parts: Parts[Patients], cohort: Cohort | None, by: Seque
     before, after = (
         set().union(*some.gather(lambda patients: set(groups.split(patients.frame, by)))) for some in (parts, recent)
     )
-    if lost := groups.sorted_keys(before - after):
+    if lost := groups.sorted_keys(before - after, groups.declared_levels(parts, by)):
         warn(
             f"{counted(len(lost), 'group')} left out, in which nobody was diagnosed during the period: "
             f"{listing([', '.join(map(str, key)) for key in lost])}. data=cohort.data averages over every patient."

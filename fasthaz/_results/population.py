@@ -108,6 +108,7 @@ class Population:
 
     uncertainty: Uncertainty
     packed: Parts[dict[Key, Array]]
+    levels: Sequence[Sequence[str]] = ()
 
     @classmethod
     def of(
@@ -118,7 +119,8 @@ class Population:
         setting: Mapping[str, Any] | None = None,
     ) -> "Population":
         """`setting` gives every patient the same value of some columns, once the groups have been formed."""
-        return cls(uncertainty, parts.derive(_pack_groups, uncertainty.estimate, by, setting or {}))
+        packed = parts.derive(_pack_groups, uncertainty.estimate, by, setting or {})
+        return cls(uncertainty, packed, groups.declared_levels(parts, by))
 
     def survival(self, times: Array) -> dict[Key, Array]:
         """Each group's mean net survival, as a quantity."""
@@ -153,7 +155,8 @@ class Population:
                     tuple(fold(part) if isinstance(part, str) else part for part in own_key), own_key
                 )
                 totals[key] = totals[key] + sums if key in totals else sums
-        return {key: summer.mean(totals[key]) for key in (totals if self.packed.local else groups.sorted_keys(totals))}
+        keys = totals if self.packed.local else groups.sorted_keys(totals, self.levels)
+        return {key: summer.mean(totals[key]) for key in keys}
 
 
 class SurvivalSummer:
