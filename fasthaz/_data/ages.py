@@ -59,4 +59,4 @@ def group_middles(frame: pd.DataFrame, name: Hashable, for_rates: bool) -> Array
         wide = np.where(np.isinf(end), first < 80, (end - first > 10) & (end > 55))
         remedy = "Death rates double every eight years: give ages in years, or in groups of up to ten."
         refuse_rows(frame, wide, f"The age group {name!r} is too wide for a life table", remedy, frame[name])
-    return np.where(np.isinf(end), first + _OPEN_WIDTH / 2, (first + end) / 2)
+    return np.asarray(np.where(np.isinf(end), first + _OPEN_WIDTH / 2, (first + end) / 2))

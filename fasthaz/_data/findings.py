@@ -1,7 +1,7 @@
 """What was met while reading a cohort's rows, for the checks and the printout that concern it as a whole."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Findings:
         sums = {
             name: own | theirs[name] if isinstance(own, set) else own + theirs[name] for name, own in vars(self).items()
         }
-        return Findings(**sums | {"longest": max(self.longest, other.longest)})
+        return replace(Findings(**sums), longest=max(self.longest, other.longest))
 
     def note_range(self, option: str, values: Array, in_days: bool = False) -> None:
         if values.size:

@@ -163,7 +163,7 @@ class _Reader:
             self.frame[self.names["age"]] = given
         return given + 0.5 if self.options.age_is == "completed" else given
 
-    def rates(self, event: Array, age: Array | None) -> tuple[Array | None, NDArray[np.bool_] | None]:
+    def rates(self, event: Array, age: Array | None) -> tuple[Array | None, Array | None]:
         """The rates, and the censored for whom they are not given. The likelihood needs only those of the deaths."""
         if "rate" not in self.names:
             return None, None
@@ -179,7 +179,7 @@ class _Reader:
         if age is not None and rate.any():
             note = f"with a death after 45 and a rate of 0 in {name!r}, which no population has: check the join"
             self.findings.surprises[note] += int(np.count_nonzero((rate == 0) & ~censored & (age > 45)))
-        return rate, unrated if unrated.any() else None
+        return rate, unrated.astype(float) if unrated.any() else None
 
     def patients(self) -> Patients:
         status, dead = self.names["event"], self.options.dead

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from fasthaz._data.cells import Changes, as_labels, is_text
 from fasthaz._data.columns import find_column
@@ -30,7 +29,7 @@ class Patients:
     year: Array | None = None
     stratum: Any = None  # Of the life table.
     sampling: Array | None = None  # Sampling weights, which `weights` then include.
-    unrated: NDArray[np.bool_] | None = None  # The censored whose rate was not given. `rate` holds 0 for them.
+    unrated: Array | None = None  # 1 for the censored whose rate was not given. `rate` holds 0 for them.
 
     def __len__(self) -> int:
         return len(self.time)
