@@ -72,6 +72,11 @@ def test_99_and_placeholder_dates_warn_only_where_they_pile_up():
         assert len(cohort_of(closed, rate=None, time_unit=unit)) == 1000
 
 
+def test_repeated_rows_are_no_heap():
+    frame = pd.DataFrame({"time": [30, 200, 777, 999, 1500, 2000] * 5, "dead": 1})
+    assert len(cohort_of(frame, rate=None, time_unit="days")) == 30
+
+
 def test_weights_that_are_not_counts_warn():
     with pytest.warns(fh.FitWarning, match="not whole in 200 rows.*sampling_weights="):
         cohort_of(simulated(200).assign(n=0.37), weights="n")
@@ -82,6 +87,8 @@ def test_no_hint_guesses_what_a_code_means():
     frame = pd.DataFrame({"time": [1, 2, 3], "dead": [1, 2, 2]})
     with pytest.raises(fh.DataError, match=r"1 \(1 row\), 2 \(2 rows\)\. Which of them mean death\? .* dead=\.$"):
         cohort_of(frame, rate=None)
+    with pytest.raises(fh.DataError, match="Which of them mean death"):
+        cohort_of(frame.assign(dead=["Event 0", "Event 1", "Event 1"]), rate=None)
     women, rates = registry().assign(sex=1), fh.LifeTable.us().to_frame()
     table = fh.LifeTable(rates.assign(sex=1 * (rates["sex"] == "female")))
     with pytest.raises(fh.DataError, match=r"1 \(400 rows\).*recode=\{'sex': \{'1': \.\.\.\}\}"):
@@ -203,8 +210,10 @@ def test_statas_coarse_dates_are_the_middle_of_the_days_they_may_be(code, unit, 
 
 def test_dates_made_from_years_or_months_are_noticed():
     frame = registry()
-    with pytest.raises(fh.DataError, match="1 January 1970"):
-        dated_cohort(frame.assign(dx=pd.to_datetime(frame["dx"].dt.year)), exit=None, time="time")
+    mistaken = pd.to_datetime(frame["dx"].dt.year)
+    for dates in (mistaken, mistaken.dt.strftime("%Y-%m-%d")):
+        with pytest.raises(fh.DataError, match="1 January 1970"):
+            dated_cohort(frame.assign(dx=dates), exit=None, time="time")
     for unit in ("year", "month"):
         with pytest.warns(fh.FitWarning, match=f"400 rows had only a {unit} in 'dx'"):
             dated_cohort(frame.assign(dx=frame["dx"].dt.to_period(unit[0].upper()).dt.start_time))

@@ -18,13 +18,14 @@ _OPEN_WIDTH = 5.0  # 85+ is read as 85-89.
 def age_at(diagnosis: Moments, birth: Moments) -> Array:
     """Years of 365.25 days, but whole on a birthday and on the right side of it for the days around."""
     age = diagnosis.years_since(birth)
-    whole = np.rint(age)
-    near = np.flatnonzero(np.abs(age - whole) < 3 / DAYS_A_YEAR)
+    gap = np.rint(age)
+    near = np.flatnonzero(np.abs(np.subtract(gap, age, out=gap), out=gap) < 3 / DAYS_A_YEAR)
+    whole = np.rint(age[near])
     if diagnosis.in_days and birth.in_days:
         then, born = (pd.DatetimeIndex(day.values[near].astype(np.int64).astype("M8[D]")) for day in (diagnosis, birth))
         side = np.sign(((then.month - born.month + 6) % 12 - 6) * 31 + then.day - born.day).to_numpy()
-        wrong = np.sign(age[near] - whole[near]) != side
-        age[near[wrong]] = whole[near[wrong]] + side[wrong] * 0.5 / DAYS_A_YEAR
+        wrong = np.sign(age[near] - whole) != side
+        age[near[wrong]] = whole[wrong] + side[wrong] * 0.5 / DAYS_A_YEAR
     else:
         age[near] = np.round(age[near], 9)
     return age

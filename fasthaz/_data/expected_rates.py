@@ -54,12 +54,12 @@ def _against_us(rates: Array, ages: Array, weights: Array, ages_are_sure: bool) 
     return sums
 
 
-def _undeclared_ages(frame: pd.DataFrame, rows: slice, time: Array) -> Array | None:
+def _undeclared_ages(frame: pd.DataFrame, time: Array) -> Array | None:
     """The least that the ages at diagnosis can be, by a column called age. It may hold codes, or the age at exit."""
     names = matching_columns(frame, "age")
     if len(names) != 1 or frame[names[0]].dtype.kind not in "iuf":
         return None
-    ages = frame[names[0]].iloc[rows].to_numpy(float, na_value=np.nan)
+    ages = frame[names[0]].to_numpy(float, na_value=np.nan)
     return np.where((ages > 10) & (ages < 110), ages, 10.0) - time  # Rates are lowest at 10.
 
 
@@ -81,15 +81,15 @@ class RateSums:
         """`last_ages` are those of each stratum, if the rates came from a life table."""
         if not len(patients):
             return cls()
-        rows = spread_rows(len(patients))
-        some, sums = patients.bare().take(rows), cls()
+        rows = spread_rows(len(patients), 4000)
+        some, sums = patients.take(rows), cls()
         assert some.rate is not None
         age, span, weights = some.age, np.maximum(some.time - some.start, 0), some.frequency * rows.step
         if last_ages is None and some.cumhaz is not None:
             known = (some.cumhaz > 0) & (some.rate * span > 0)
             ratios = np.log(some.cumhaz[known]) - np.log((some.rate * span)[known])
             sums = replace(sums, paired=np.array([len(ratios), ratios.sum()]))
-        age = _undeclared_ages(patients.frame, rows, some.time) if age is None else age
+        age = _undeclared_ages(some.frame, some.time) if age is None else age
         if age is None:
             return sums
         if last_ages is None and some.entry is not None and (np.abs(some.entry - age) <= 1).all():
@@ -101,7 +101,7 @@ class RateSums:
         last = last_ages[some.stratum]
         start, end = (np.maximum(age + time - last - 1, 0) for time in (some.start, some.time))
         grown = (np.exp(_GROWTH * (end + 0.5)) - np.exp(_GROWTH * (start + 0.5))) / _GROWTH
-        missed = some.rate * (grown - (end - start)) * (last >= 85)  # A table that ends sooner has its own warning.
+        missed = some.rate * (grown - (end - start)) * ((last >= 85) & (last < 99))  # Under 85 has its own warning.
         return replace(sums, past_table=np.array([(some.cumhaz * weights).sum(), (missed * weights).sum()]))
 
     def doubts(self, columns: Mapping[str, object]) -> list[str]:

@@ -75,7 +75,7 @@ class _Reader:
             frame, dict(zip(dated, moments, strict=True)), self.names, self.findings.surprises
         )
         for option, dates in self.dates.items():
-            unknowns.check_dates(self.names[option], dates, self.findings.surprises)
+            unknowns.check_dates(self.names[option], dates, options.life_table is not None, self.findings.surprises)
             self.findings.note_range(option, dates.values, dates.in_days)
         self.units = UNITS_A_YEAR[options.time_unit or "years"]
 

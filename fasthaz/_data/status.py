@@ -100,7 +100,10 @@ def read_status(frame: pd.DataFrame, name: Any, dead: Any, option: str = "dead")
     if dead is not None:
         wanted = {code_key(value) for value in as_list(dead)}
         return np.array([bool(key & wanted) for key in keys], float)[codes], set().union(*keys)
-    status: Array = np.array([_meaning(*both, option == "dead") for both in zip(values, keys, strict=True)])[codes]
+    meanings = np.array([_meaning(*both, option == "dead") for both in zip(values, keys, strict=True)])
+    said = Counter(tuple(words_of(key)) for key in set(map(code_key, values)) if words_of(key))
+    meanings[[said[tuple(words_of(value))] > 1 for value in values]] = np.nan  # "Event 1" and "Event 2".
+    status: Array = meanings[codes]
     if np.isnan(status).any():
         problem = f"The status {name!r} is not binary (0/1 or Alive/Dead)"
         remedy = f"Its values are {with_counts(frame, name)}. Which of them mean death? List those in {option}=."

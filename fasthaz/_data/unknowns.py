@@ -8,6 +8,7 @@ import pandas as pd
 from fasthaz._data.cells import Changes
 from fasthaz._data.columns import fail_rows, spread_rows
 from fasthaz._data.dates import Moments
+from fasthaz._errors import DataError
 from fasthaz._parts import Array
 
 _CODES = np.array([99, 99.9, 777, 888, 997, 998, 999, 999.9, 7777, 8888, 9997, 9998, 9999, 88888, 99998, 99999, 999999])
@@ -26,6 +27,12 @@ def _heaps(values: Array, codes: Array, reach: Array) -> list[tuple[float, int]]
     counts = within(1e-4)
     near = within(reach) - (np.abs(codes[:, None] - codes) <= reach[:, None]) @ counts
     heaped = (counts >= np.where(codes == 99, 5, 3)) & (counts > 3 * near)
+    # Among other times, a heap must also be larger than their usual ties, as repeated rows make.
+    heaped &= (
+        (codes == 99)
+        | (codes >= 0.99 * some.max(initial=0))
+        | (counts > 2 * len(some) / (1 + np.count_nonzero(np.diff(some))))
+    )
     return list(zip(codes[heaped].tolist(), near[heaped].tolist(), strict=True))
 
 
@@ -53,7 +60,11 @@ def check_numbers(frame: pd.DataFrame, name: Hashable, values: Array, event: Arr
         )
 
 
-def check_dates(name: Hashable, dates: Moments, surprises: Changes) -> None:
+def check_dates(name: Hashable, dates: Moments, for_rates: bool, surprises: Changes) -> None:
     for day, _ in _heaps(dates.values, _DAYS, np.full(len(_DAYS), 400.0)) if dates.in_days else ():
+        if day == 0 and for_rates and not dates.values.any():
+            raise DataError(
+                f"Every date in {name!r} is 1 January 1970, as when years are taken for dates. Give the years."
+            )
         note = f"had {name} {np.datetime64(int(day), 'D')}, which often stands for an unknown date: check them"
         surprises[note] += int(np.count_nonzero(dates.values == day))
