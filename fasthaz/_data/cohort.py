@@ -165,7 +165,8 @@ class Cohort:
         # A cut at 10 "years" would hide that the times are months.
         deaths, expected = findings.uncut if findings.uncut.any() else (self._deaths, self._expected)
         of_units = check_units(self._parts, options, findings.longest, self._size, deaths, expected)
-        doubts += [*of_units, *findings.rates.doubts(options.columns), *check_options(options, findings)]
+        of_units += findings.rates.doubts(options.columns)  # Signs of one slip, so they make one warning.
+        doubts += [" ".join(of_units)] * bool(of_units) + check_options(options, findings)
         self._doubts = doubts
         self._warnings = [*(f"{note}." for note in describe_changes(findings.surprises)), *doubts]
         for message in self._warnings:
