@@ -102,10 +102,15 @@ def _long_numbers_as_text(frame: pd.DataFrame) -> pd.DataFrame:
     """Excel would round them, and so give two patients one identifier."""
     frame = frame.copy(deep=False)
     for k, (_, column) in enumerate(list(frame.items())):
-        if column.dtype.kind not in "fbmM":
+        whole = {
+            value: str(int(value))
+            for value in column.dropna().unique()
+            if isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
+        }
+        is_measure = column.dtype.kind == "f" and len(whole) < column.nunique()
+        if not is_measure and any(_EXCEL_DIGITS < len(digits.lstrip("-")) < 30 for digits in whole.values()):
             values = column.astype(object)
-            if any(isinstance(v, int | np.integer) and abs(int(v)) >= 10**_EXCEL_DIGITS for v in values.unique()):
-                frame.isetitem(k, values.map(str, na_action="ignore"))
+            frame.isetitem(k, values.map(whole).where(values.isin(list(whole)), values))
     return frame
 
 

@@ -74,6 +74,8 @@ def test_long_identifiers_are_text_in_excel(tmp_path):
     write_tables(tmp_path / "a.xlsx", {"predictions": pd.DataFrame({"id": numbers, "row": [1, 2, 3]})})
     written = pd.read_excel(tmp_path / "a.xlsx", dtype=object, engine="calamine")
     assert written.to_dict("list") == {"id": list(map(str, numbers)), "row": [1, 2, 3]}
+    write_tables(tmp_path / "a.xlsx", {"predictions": pd.DataFrame({"id": [2.0**53 - 1]})})
+    assert pd.read_excel(tmp_path / "a.xlsx", dtype=object, engine="calamine")["id"][0] == str(2**53 - 1)
 
 
 def test_a_workbook_that_cannot_be_written(tmp_path, monkeypatch):
