@@ -77,9 +77,7 @@ class _Stratum:
             return np.asarray(np.maximum(at_risk - before, 0) / power + at_risk * hazard)
 
         squares = over_deaths(2)
-        # Where chance brought more deaths of great weight than were due, the score varies more.
-        scale = max(self._squares.sum() / max(squares.sum(), 1e-300), 1)
-        return scale * self._covariance(squares), scale * squares.sum(axis=1), scale**2 * over_deaths(4).sum(axis=1)
+        return self._covariance(squares), squares.sum(axis=1), over_deaths(4).sum(axis=1)
 
 
 def _added(strata: Iterable[tuple[Array, ...]]) -> list[Array]:
