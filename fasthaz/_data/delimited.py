@@ -14,7 +14,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 
 from fasthaz._data import grid
@@ -94,7 +93,8 @@ def find_separator(text: str) -> str:
 def _is_doubtful(column: pa.ChunkedArray) -> bool:
     """pyarrow rounds long identifiers, and takes 30 February for a day in March."""
     if pa.types.is_floating(column.type) or (pa.types.is_integer(column.type) and column.null_count):
-        return bool(EXACT_BELOW <= (pc.max(column).as_py() or 0) < np.inf)
+        largest = (np.fmax.reduce(chunk.to_numpy(zero_copy_only=False), initial=0) for chunk in column.chunks)
+        return any(EXACT_BELOW <= value < np.inf for value in largest)
     return bool(pa.types.is_timestamp(column.type))
 
 
