@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from support import cohort_of, dated_cohort, registry, simulated
+from support import cohort_of, command, dated_cohort, registry, simulated
 
 import fasthaz as fh
 
@@ -83,3 +83,11 @@ def test_plots_mark_no_single_patient(late):
         line = draw(model, min_count=5, ax=Figure().subplots()).lines[0]
         assert line.get_marker() == "None"
         check(line.get_xdata(), frame)
+
+
+def test_the_flag(tmp_path):
+    frame = simulated(600)
+    frame.assign(stage=frame["stage"].mask(frame.index < 8, "Zebra")).to_csv(tmp_path / "a.csv", index=False)
+    flags = "--time time --event dead --formula stage --structure PH --baseline weibull --min-count 10"
+    command("report", tmp_path / "a.csv", *flags.split(), "-o", tmp_path / "r.html")
+    assert "Zebra" not in (tmp_path / "r.html").read_text("utf-8")
