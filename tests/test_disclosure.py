@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from support import cohort_of, command, dated_cohort, registry, simulated
 
 import fasthaz as fh
+from fasthaz._report.disclosure import Disclosure
 
 pytestmark = pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
 
@@ -91,3 +92,11 @@ def test_the_flag(tmp_path):
     flags = "--time time --event dead --formula stage --structure PH --baseline weibull --min-count 10"
     command("report", tmp_path / "a.csv", *flags.split(), "-o", tmp_path / "r.html")
     assert "Zebra" not in (tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("women", [2, 20])
+def test_a_rare_stratum_of_the_life_table_is_not_named(women):
+    cohort = dated_cohort(registry().assign(sex=lambda d: np.where(d.index < women, "F", "M")))
+    rules = Disclosure(fh.fit(cohort, "age", structure="PH", baseline="weibull"), cohort, [], 5)
+    notes = ["Matched 'sex' to the life table's sex: 'F' as 'female', 'M' as 'male'"]
+    assert rules.tallies(notes) == notes * (women > 5)

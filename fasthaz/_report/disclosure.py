@@ -42,6 +42,7 @@ class Disclosure:
         self._columns: set[str] = set()
         self._totals: set[int] = set()  # Those from which a small count follows by subtraction.
         self._size, self._hides_fitted_size, self._hides_rows_read = round(cohort._size), False, False
+        self._has_rare_stratum = False
         if min_count <= 1:
             return
         assert model._parts is not None
@@ -51,6 +52,8 @@ class Disclosure:
             raise DataError(f"There are fewer than {min_count} deaths, so all would be withheld. Lower min_count=.")
         self._find_rare(model._estimate.design, patients, people, by)
         self._find_totals(model, cohort)
+        if (everyone := cohort._patients).stratum is not None:
+            self._has_rare_stratum = any(map(self._is_small, np.bincount(everyone.stratum, heads(everyone))))
 
     def _is_small(self, count: float) -> bool:
         return 0 < count < self.min_count
@@ -104,7 +107,8 @@ class Disclosure:
 
     def tallies(self, notes: Iterable[str]) -> list[str]:
         """Lists of codes with their counts add up to the totals, so all go if one must."""
-        notes = list(notes)
+        # The matches with a life table's strata name every level.
+        notes = [note for note in notes if not (self._has_rare_stratum and note.startswith("Matched "))]
         counts = [_whole(count) for note in notes for count in _TALLY.findall(note)]
         if not counts or not (self._hides_rows_read or any(map(self.hides_count, counts))):
             return notes
