@@ -138,6 +138,7 @@ def test_boundary_knots_and_nesting():
     ("formula", "message"),
     [
         ("x - k", "removes no term"),
+        ("np.where(k != 1, x, C(k))", "neither numbers nor labels"),
         ("as.numeric(k)", "cannot call as.numeric"),
         ("-log(k + 1) + x", r"before log\(k \+ 1\) removes no term"),
         ("x + (-k)", "removes no term"),
@@ -177,6 +178,11 @@ def test_refusals(formula, message):
 )
 def test_conditions(where, expected):
     np.testing.assert_array_equal(selection(FRAME.assign(**{"k 2": K}), where), expected)
+
+
+def test_a_list_is_no_condition():
+    with pytest.raises(fh.DataError, match="not one condition"):
+        selection(FRAME, "(a, 1)")
 
 
 def test_colon():

@@ -164,7 +164,16 @@ def test_damaged_and_newer_files(damage, message, tmp_path):
         fh.load(tmp_path / "m.json")
 
 
-@pytest.mark.parametrize("change", [{"selection": ""}, {"theta": [1]}, {"scale": [0, 0, 0]}, {"states": []}])
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"selection": ""},
+        {"theta": [1]},
+        {"scale": [0, 0, 0]},
+        {"states": []},
+        {"states": {"knots in log time": [["inf"]]}},
+    ],
+)
 def test_a_good_checksum_does_not_vouch_for_the_content(change, tmp_path):
     fitted().save(tmp_path / "m.json")
     document = json.loads((tmp_path / "m.json").read_text("utf-8"))

@@ -130,6 +130,8 @@ def selection(frame: pd.DataFrame, where: Any) -> Any:
         mask = where if query is None else frame.eval(query, engine="python", local_dict={}, global_dict={})
     except Exception as error:
         raise DataError(f"where={where!r} failed: {error}. Write it as in \"age >= 70 and sex == 'Male'\".") from None
+    if query is not None and isinstance(mask, list | tuple):
+        raise DataError(f"where={where!r} is a list, and not one condition. Join conditions with & or |.")
     if isinstance(mask, pd.Series) and not mask.index.equals(frame.index) and mask.index.is_unique:
         mask = mask.reindex(frame.index)
     mask = np.asarray(mask.fillna(False).to_numpy(bool) if getattr(mask, "dtype", None) == "boolean" else mask)

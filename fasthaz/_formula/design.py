@@ -52,7 +52,10 @@ def _value(atom: Atom, frame: pd.DataFrame, states: States, as_factor: bool = Fa
 def _codes(values: pd.Series) -> tuple[Any, list[str]]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.codes.to_numpy(), [label_of(level) for level in values.cat.categories]
-    codes, levels = pd.factorize(values)
+    try:
+        codes, levels = pd.factorize(values)
+    except TypeError:
+        raise DataError("A term of the formula gives neither numbers nor labels. Put C() or cut() outermost.") from None
     return codes, [label_of(level) for level in levels[: 10 * MOST_LEVELS]]
 
 

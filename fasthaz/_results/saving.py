@@ -20,7 +20,7 @@ from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.recipe import Recipe, design_columns
 from fasthaz._fitting.sandwich import Sampling
-from fasthaz._fitting.spline import Spline
+from fasthaz._fitting.spline import KNOTS, Spline
 from fasthaz._formula.design import MOST_COLUMNS, Design
 from fasthaz._formula.expression import expression
 from fasthaz._formula.first_operators import MISREAD
@@ -140,6 +140,8 @@ def _require_consistent(estimate: Estimate) -> None:
         raise ValueError("it holds a value that no fit gives")
     if not isinstance(estimate.design.states, dict):
         raise ValueError("its states are not a model's")
+    if not all(isinstance(knot, int | float) for knots in estimate.design.states.get(KNOTS, ()) for knot in knots):
+        raise ValueError("its knots are not numbers")
 
 
 def _model(document: dict[str, Any]) -> Model:
