@@ -4,11 +4,12 @@ import heapq
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
-from fasthaz_kernels.jit import Blocks, Index, IndexMatrix, OutVector, inline
+from fasthaz_kernels.jit import Blocks, Index, IndexMatrix, OutVector, inline, intrinsic
 from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, get, get_narrow, narrow, pointer_to, prefetch, put, total
 
 assert BLOCK == 4 * WIDTH
@@ -87,3 +88,17 @@ def copy_block(data: Blocks, block: int, scratch: OutVector, first_row: int) -> 
     for row in range(data.shape[1]):
         for i in range(0, BLOCK, WIDTH):
             put(scratch, first_row + row, i, get(data, block * data.shape[1] + row, i))
+
+
+@intrinsic
+def put_rows(typing: Any, scratch: Any, first_row: Any, position: Any, record: Any) -> Any:
+    """`put` each member of a tuple, in successive rows. As a loop it would be compiled anew for each kind of tuple."""
+    function = typing.resolve_value_type(put)
+    one_row = function.get_call_type(typing, (scratch, types.int64, types.int64, record.dtype), {})
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for k in range(len(record)):
+            row, lanes = builder.add(values[1], values[1].type(k)), builder.extract_value(values[3], k)
+            context.get_function(function, one_row)(builder, (values[0], row, values[2], lanes))
+
+    return types.none(scratch, types.int64, types.int64, record), generate
