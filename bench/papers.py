@@ -18,7 +18,7 @@ import fasthaz as fh
 from fasthaz._fitting.given_values import parameter_values, working_point
 from fasthaz._fitting.problem import Problem
 from fasthaz._fitting.recipe import Recipe
-from fasthaz._fitting.search import Stage
+from fasthaz._fitting.stages import Stage
 from fasthaz._simulation.scenarios import SCENARIOS
 
 REPLICATES = 1000

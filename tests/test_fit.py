@@ -7,7 +7,7 @@ from support import FORMULA, cohort_of, fitted, gradient, plain_loglik, simulate
 import fasthaz as fh
 from fasthaz._fitting.problem import Problem
 from fasthaz._fitting.recipe import Recipe
-from fasthaz._fitting.search import Stage
+from fasthaz._fitting.stages import Stage
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,11 @@
 """The likelihood's derivatives, and what the kernels promise about threads, forks, caches and instructions."""
 
+import _thread
 import multiprocessing
 import os
 import platform
 import re
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -20,6 +22,7 @@ from fasthaz._fitting.recipe import Recipe
 from fasthaz_kernels import elementary, lanes, threads
 from fasthaz_kernels.ordering import distinct_values
 from fasthaz_kernels.patterns import distinct_rows, shared_rows
+from fasthaz_kernels.ranks.sweep import Sweep
 
 
 def awkward_cohort(seed):
@@ -164,3 +167,42 @@ def test_orderings_and_shared_rows_match_numpy(seed):
     codes, firsts = shared_rows([keys, keys > 0], len(keys))
     assert (keys[firsts][codes] == keys).all()
     assert len(firsts) <= len(np.unique(keys)) + 2
+
+
+def test_a_damaged_or_unwritable_cache_heals(tmp_path):
+    code = "import numpy as np; from fasthaz_kernels.patterns import *; print(distinct_rows([np.ones(3)], 3, 3)[1])"
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).strip() == "[0]"
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    assert python(code, NUMBA_CACHE_DIR=str(tmp_path)).strip() == "[0]"
+    assert index.stat().st_size > 0
+    index.unlink()
+    full = "import os, numba\ndef full(*_): raise OSError(28, 'No space left')\nos.replace = full\n"
+    assert python(full + code, NUMBA_CACHE_DIR=str(tmp_path)).strip() == "[0]"
+
+
+def test_kernels_take_the_32_bit_integers_of_numpy_1_on_windows(monkeypatch):
+    expected, original = fitted().explained_variation().estimate, Sweep.__init__
+
+    def narrowed(self, *fields):
+        original(self, *(one.astype(np.int32) if getattr(one, "dtype", 0) == np.int64 else one for one in fields))
+
+    monkeypatch.setattr(Sweep, "__init__", narrowed)
+    assert fitted().explained_variation().estimate == expected
+
+
+def test_an_interrupt_ends_long_work_at_its_next_chunk():
+    counters = []
+
+    def endless(counter):
+        counters.append(counter)
+        if len(counters) == 1:
+            _thread.interrupt_main()
+        for _ in range(6000):
+            if counter[0] > 10**9:
+                return
+            time.sleep(0.005)
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.in_parallel(endless, 10**6)
+    assert counters[0][0] > 10**9

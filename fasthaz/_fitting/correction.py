@@ -16,7 +16,7 @@ _LEAST_MEAN, _MOST = 1e-9, 1e5
 class Correction(Form):
     def __init__(self, kind: str, columns: Columns, chosen: list[int]) -> None:
         """`chosen` numbers the columns on which log μ depends."""
-        self.kind, self.chosen, self.frailty = kind, chosen, kind == "frailty"
+        self.kind, self.columns, self.chosen, self.frailty = kind, columns, chosen, kind == "frailty"
         self.slots = [Slot(M), *(Slot(M, j + 1) for j in chosen), *[Slot(B)] * self.frailty]
         self.parameters = [Parameter("correction", "mu" if self.frailty else "gamma", logged=True)]
         self.parameters += [Parameter("correction", f"log_mean:{columns.names[j]}") for j in chosen]
@@ -31,6 +31,14 @@ class Correction(Form):
 
     def start(self, mean: float, scale: float = 0.0) -> Array:
         return np.array([np.log1p(mean), *[0.0] * len(self.chosen), *[np.log1p(scale)] * self.frailty])
+
+    def simpler(self) -> list["Correction | None"]:
+        kept = ([j for j in self.chosen if j not in term] for term in self.columns.terms_in(self.chosen))
+        plainer = Correction("constant", self.columns, self.chosen) if self.frailty else None
+        return [plainer, *(Correction(self.kind, self.columns, chosen) for chosen in kept)]
+
+    def embed(self, simpler: "Correction | None", theta: Array) -> Array:
+        return self.start(1.0) if simpler is None else np.append(theta[0], super().embed(simpler, theta)[1:])
 
     def coefficients(self, thetas: Array) -> Array:
         result = thetas.copy()

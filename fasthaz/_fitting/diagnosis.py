@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from fasthaz._errors import DataError, listing
-from fasthaz._fitting.form import Slot
+from fasthaz._fitting.form import Point, Slot
 from fasthaz._fitting.general_hazard import STEEPNESS, GeneralHazard
 from fasthaz._fitting.objective import Objective
-from fasthaz._fitting.optimiser import Climber, Point
+from fasthaz._fitting.optimiser import Climber
+from fasthaz._fitting.rounding import Times
 from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array
 
 SOUND = " Coefficients, predictions and intervals are sound."  # Withdrawn if anything else is in doubt.
 _FLATTEST = 1e-11  # Information per death below which a direction counts as flat.
+_FARTHEST_LEVEL = 15.0
 _LARGEST_USEFUL_LOG_ALPHA, _LEAST_USEFUL_LOG_KAPPA = 20.0, -5.0
 
 
@@ -46,23 +48,22 @@ class Verdict:
     notes: list[str]
 
 
-def judge(spec: Specification, climber: Climber, point: Point, deathless: list[str]) -> Verdict:
+def judge(
+    spec: Specification, climber: Climber, point: Point, deathless: list[str], times: Times, exhaustive: bool
+) -> Verdict:
     held = climber.on_bound(point)
     axes = climber.axes(~held)
     information, directions = np.linalg.eigh(-(axes.T @ point.hessian @ axes) / climber.deaths)
     spread = axes @ directions / np.sqrt(climber.deaths * np.maximum(np.abs(information), _FLATTEST))
     covariance = spread @ spread.T
-    converged = bool(information.min() > -1e-6 and 0.5 * np.sum((point.score @ spread) ** 2) < 1e-3)
-
-    notes = (
-        []
-        if converged
-        else [
-            "The fit has not converged, so its estimates and intervals cannot be trusted. Try a simpler structure or "
-            "baseline, fewer terms, or start=."
-        ]
-    )
+    stationary = bool(information.min() > -1e-6 and 0.5 * np.sum((point.score @ spread) ** 2) < 1e-3)
+    doubt = _doubt(spec, climber, point, times, stationary)
+    if not exhaustive:
+        doubt = doubt or "It has too many maxima to be sure of the highest. Simplify it, and centre its covariates."
+    converged = doubt is None
+    notes = [f"The fit has not converged, so its estimates and intervals cannot be trusted. {doubt}"] * (not converged)
     boundaries = _shape_notes(spec, point.theta) + _correction_notes(spec, point.theta)
+    boundaries += _origin_notes(spec, point.theta, stationary)
     if deathless:
         boundaries.append(
             f"There are no deaths where {listing(deathless)}, so its coefficients and predictions cannot be "
@@ -82,6 +83,31 @@ def judge(spec: Specification, climber: Climber, point: Point, deathless: list[s
             "or the hazard is too near a Weibull to tell time effects from level ones. Merge levels, or simplify."
         )
     return Verdict(covariance, converged, bool(boundaries), notes + boundaries)
+
+
+def _doubt(spec: Specification, climber: Climber, point: Point, times: Times, stationary: bool) -> str | None:
+    """Why this point may not be the maximum."""
+    onward = point if stationary or not times.around_ties.size else climber.climb(point)
+    if tie := times.leap(spec, onward.theta):
+        return (
+            f"The likelihood rises only as the hazard leaps at time {tie:.4g}, where deaths tie. That comes from "
+            "rounding: give finer times, or use a stiffer baseline."
+        )
+    return None if stationary else "Try a simpler structure or baseline, fewer terms, or start=."
+
+
+def _origin_notes(spec: Specification, theta: Array, converged: bool) -> list[str]:
+    hazard = spec.hazard
+    if not isinstance(hazard, GeneralHazard) or hazard.intercept or hazard.structure == "AFT":
+        return []
+    far = [spec.columns.names[j] for j in hazard.used if spec.columns.far[j]]
+    in_tail = abs(hazard.constant @ theta[: hazard.size]) > _FARTHEST_LEVEL and not hazard.baseline.scale_is_level
+    if not far or (converged and not in_tail):
+        return []
+    return [
+        f"With no intercept, the distance of {listing(far)} from 0 pushes the data into a tail of the baseline, where "
+        "its parameters mean little. Centre at a typical value, as in I(year - 2000), or give intercept=True."
+    ]
 
 
 def _shape_notes(spec: Specification, theta: Array) -> list[str]:

@@ -1,9 +1,9 @@
 """What the likelihood kernel and the predictions need to know of any kind of model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,18 @@ class Parameter(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Point:
+    theta: Array
+    value: float
+    score: Array
+    hessian: Array
+
+
+# The distinct maxima of a hazard above some starts, to a tolerance, along with those already known. The best is first.
+Modes = Callable[[Any, Iterable[Array], float, Sequence[Point]], list[Point]]
+
+
+@dataclass(frozen=True)
 class Columns:
     """The design's columns. The kernels see each as (x − centre)/scale.
 
@@ -36,6 +48,15 @@ class Columns:
     names: list[str]
     centre: Array
     scale: Array
+    terms: list[list[int]]  # The columns of each term.
+
+    @property
+    def far(self) -> Any:
+        """Which columns lie well away from 0 for their range, as calendar years do."""
+        return np.abs(self.centre) > 1.5 * self.scale
+
+    def terms_in(self, chosen: list[int]) -> list[list[int]]:
+        return [term for term in self.terms if term[0] in chosen]
 
     def to_natural(self, chosen: list[int]) -> tuple[Array, Array]:
         """For coefficients of the standardised `chosen` columns: the factors to β, and the weights to centre·β."""
@@ -56,6 +77,11 @@ class Form(ABC):
 
     def _unbounded(self, size: int) -> None:
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
+
+    def embed(self, simpler: Any, theta: Array) -> Array:
+        """The θ that gives the same model as a simpler one's."""
+        known = dict(zip(simpler.parameters, theta, strict=True))
+        return np.array([known.get(parameter, 0.0) for parameter in self.parameters])
 
     @abstractmethod
     def coefficients(self, thetas: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fasthaz._fitting.baselines import Baseline
+from fasthaz._fitting.baselines import BASELINES, Baseline
 from fasthaz._fitting.form import Columns, Curvature, Form, Parameter, Slot, Spans, by_name
 from fasthaz._parts import Array
 from fasthaz_kernels.baselines.standard import at_median
@@ -49,6 +49,8 @@ class GeneralHazard(Form):
             self.lower[self.shape], self.upper[self.shape] = shape_coordinate(np.array(baseline.log_alpha_range))
         self.at_time = np.arange(len(time)) + len(names)
         self.at_level = np.arange(size - len(level), size)
+        self.at_intercept = np.arange(intercept) + len(names) + len(time)
+        self.used, self.key = sorted({*time, *level}), (baseline.name, structure == "AFT", *self.parameters)
         self._build_maps()
 
     def _build_maps(self) -> None:
@@ -66,9 +68,9 @@ class GeneralHazard(Form):
             self._to_natural[at, at] = self.columns.to_natural(chosen)[0]
         self._to_natural[MEDIAN, self.at_time] = self.columns.to_natural(self.time)[1]
         if self.intercept:  # Its coordinate is c at the average covariates.
-            at_intercept = size - len(self.level) - 1
-            self._to_natural[at_intercept] -= c[0]
-            c[0] = identity[at_intercept]
+            self._to_natural[self.at_intercept] -= c[0]
+            c[0] = identity[self.at_intercept]
+        self.constant = c[0]  # Its product with θ is c at the average covariates.
 
         c_columns = [0, *(j + 1 for j in in_c)] if in_c or self.intercept else []
         self.slots = [Slot(Y), Slot(Y, basis=1), *(Slot(Y, j + 1) for j in self.time)]
@@ -84,6 +86,60 @@ class GeneralHazard(Form):
         if self.baseline.scale_is_level:
             return {"time and level": self.time + self.level}
         return {"time": self.time, "level": self.level}
+
+    def changed(
+        self,
+        baseline: str | None,
+        structure: str,
+        time: list[int],
+        level: list[int],
+        intercept: bool,
+        columns: Columns | None = None,
+    ) -> "GeneralHazard":
+        structure = structure if time else "PH"
+        chosen = BASELINES[baseline] if baseline else self.baseline
+        return GeneralHazard(chosen, structure, columns or self.columns, time, level, intercept)
+
+    def without(self, dropped: list[int], parts: tuple[str, ...] = ("time", "level")) -> "GeneralHazard":
+        time, level = (
+            [j for j in chosen if j not in dropped or part not in parts]
+            for part, chosen in (("time", self.time), ("level", self.level))
+        )
+        return self.changed(None, self.structure, time, level, self.intercept)
+
+    def limit(self) -> "GeneralHazard | None":
+        """The model that this one becomes as α → ∞, where the approach is too slow to follow."""
+        name = self.baseline.limit
+        return None if name is None else self.changed(name, self.structure, self.time, self.level, self.intercept)
+
+    def simpler(self) -> list["GeneralHazard"]:
+        """Models nested in this one, from which all the others can be reached."""
+        own, time, level = (self.structure, self.time, self.level, self.intercept), self.time, self.level
+        result = [self.without(term) for term in self.columns.terms_in(self.used)]
+        if time and level:
+            result += [self.without(time, ("time",)), self.without(level, ("level",))]
+            if shared := [j for j in time if j in level]:
+                result += [
+                    self.without(term, (p,)) for term in self.columns.terms_in(shared) for p in ("time", "level")
+                ]
+                result.append(self.changed(None, "AFT", shared, [], self.intercept))
+        if self.intercept:
+            result.append(self.changed(None, *own[:3], False))
+        # The Weibull is no concern, as every search starts from it.
+        result += [self.changed(name, *own) for name in self.baseline.nests if not BASELINES[name].scale_is_level]
+        return result
+
+    def embed(self, simpler: "GeneralHazard", theta: Array) -> Array:
+        result = super().embed(simpler, theta)
+        if simpler.structure == "AFT" != self.structure:
+            tied = dict(zip(simpler.time, theta[simpler.at_time], strict=True))
+            result[self.at_level] = [tied.get(j, 0.0) for j in self.level]
+        result[self.at_intercept] = simpler.constant @ theta
+        if self.baseline.has_kappa > simpler.baseline.has_kappa:
+            result[STEEPNESS] = at_median(simpler.terms, simpler.log_alphas(theta[None]))[0, 3]
+        if simpler.baseline.name == self.baseline.limit:
+            result[self.shape] = self.upper[self.shape]
+        return result
 
     def nests(self, other: Any, spans: Spans = by_name) -> bool:
         """Whether `other` is a special case of this model."""
@@ -182,15 +238,7 @@ class GeneralHazard(Form):
         values[:, MEDIAN] += median[:, 0] * (np.exp(-naturals[:, STEEPNESS]) if self.baseline.has_kappa else 1.0)
         if self.baseline.has_kappa:
             values[:, STEEPNESS] += median[:, 3]
-        return self.standardised(values)
-
-    def standardised(self, values: Array) -> Array:
-        """θ from rows that hold the log median at x = 0, the other baseline coordinates, and plain coefficients."""
         return np.asarray(np.linalg.solve(self._to_natural, values.T).T, float)
-
-    def plain(self, theta: Array) -> Array:
-        """The inverse of `standardised`."""
-        return self._to_natural @ theta
 
     def metric(self, moments: Array) -> Array:
         # Weibull-like baselines say little about a at a fixed c, and any baseline says little about its shape.

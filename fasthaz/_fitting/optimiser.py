@@ -12,18 +12,11 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
+from fasthaz._fitting.form import Point
 from fasthaz._fitting.objective import Evaluation
 from fasthaz._parts import Array
 
 MAX_ITERATIONS = 300
-
-
-@dataclass(frozen=True)
-class Point:
-    theta: Array
-    value: float
-    score: Array
-    hessian: Array
 
 
 class _Arrived(Exception):

@@ -9,18 +9,20 @@ from fasthaz._data.cohort import Cohort
 from fasthaz._data.columns import find_column
 from fasthaz._data.files import describe_changes
 from fasthaz._data.patients import Designed, Patients, complete_cases
-from fasthaz._errors import DataError
+from fasthaz._errors import DataError, collecting_warnings
 from fasthaz._fitting.diagnosis import SOUND, judge, require_full_rank
 from fasthaz._fitting.estimate import Estimate, limit_of
+from fasthaz._fitting.form import Point
 from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._fitting.given_values import parameter_values, working_point
 from fasthaz._fitting.objective import Objective
-from fasthaz._fitting.optimiser import MAX_ITERATIONS, Point
+from fasthaz._fitting.optimiser import MAX_ITERATIONS
 from fasthaz._fitting.recipe import Recipe, design_columns
 from fasthaz._fitting.sandwich import Sampling, sandwich, with_sampling_weights
-from fasthaz._fitting.search import NEARLY_AS_HIGH, Stage, highest_maxima, ladder
+from fasthaz._fitting.search import highest_maxima
 from fasthaz._fitting.specification import Specification
 from fasthaz._fitting.spline_hazard import SplineHazard
+from fasthaz._fitting.stages import NEARLY_AS_HIGH, Stage, ladder
 from fasthaz._formula.design import Design
 from fasthaz._formula.outcome import outcome_notes
 from fasthaz._parts import Array, Parts, weighted_sum
@@ -94,7 +96,9 @@ class Problem:
         self.rows = int(rows)
         if not self.deaths:
             raise DataError(f"No deaths are left to fit: {' '.join(self.notes)} Take that variable out of the formula.")
-        self.design, self.deathless = recipe.learn(self.parts)
+        with collecting_warnings() as notes:
+            self.design, self.deathless = recipe.learn(self.parts)
+        self.notes += notes
         present = self.parts.gather(lambda patients: list(patients.frame.columns))[0]
         self.notes += outcome_notes(recipe.variables, cohort._options.columns, present)
         self.designed = self.parts.derive(with_columns, self.design)
@@ -106,13 +110,13 @@ class Problem:
     def solve(self, start: Any = None, max_iterations: int = MAX_ITERATIONS) -> Estimate:
         spec, stages = self.spec, ladder(self.designed, self.spec, self.objective, self.rows, max_iterations)
         given = None if start is None else working_point(spec, parameter_values(spec, start, "start"))
-        maxima = highest_maxima(stages, spec, self.deaths / self.years, given)
+        maxima, in_limit, exhaustive = highest_maxima(stages, spec, self.deaths / self.years, given)
         if not maxima:
             raise DataError("The likelihood is not finite at any start. Look for extreme times or covariate values.")
-        spec, point, limit_notes = self._follow_to_limit(stages[-1], maxima[0])
+        spec, point, limit_notes = self._follow_to_limit(stages[-1], maxima[0], in_limit)
         climber = stages[-1].climber(spec)
         point = climber.polish(point)
-        verdict = judge(spec, climber, point, self.deathless)
+        verdict = judge(spec, climber, point, self.deathless, stages[-1].times, exhaustive)
         last_time = max(self.parts.gather(lambda patients: float(patients.time.max(initial=0))))
         if isinstance(spec.hazard, SplineHazard):
             limit_notes += spec.hazard.negative_hazard_notes(point.theta[: spec.hazard.size], self.designed, last_time)
@@ -148,18 +152,22 @@ class Problem:
             standard_errors=standard_errors,
         )
 
-    def _follow_to_limit(self, stage: Stage, point: Point) -> tuple[Specification, Point, list[str]]:
+    def _follow_to_limit(
+        self, stage: Stage, point: Point, starts: list[Array]
+    ) -> tuple[Specification, Point, list[str]]:
         """The likelihood nears its limit as slowly as 1/log α may, so the limit is fitted as a baseline of its own."""
         hazard = self.spec.hazard
         if not isinstance(hazard, GeneralHazard) or hazard.shape is None or hazard.baseline.limit is None:
             return self.spec, point, []
-        if point.theta[hazard.shape] < 0.6 * hazard.upper[hazard.shape]:
+        if point.theta[hazard.shape] >= 0.6 * hazard.upper[hazard.shape]:
+            starts = [*starts, np.delete(point.theta, hazard.shape)]
+        if not starts:
             return self.spec, point, []
         limit = limit_of(self.recipe).specification(self.design, self.centre, self.scale)
-        found = stage.modes(limit, [np.delete(point.theta, hazard.shape)], 1e-5)
+        found = stage.finished(limit, stage.modes(limit, starts))
         if not found or found[0].value < point.value - _NEGLIGIBLE:
             return self.spec, point, []
-        sigma, kappa = np.exp(limit.natural(found[0].theta)[0][:2])
+        sigma, kappa = np.exp(np.minimum(limit.natural(found[0].theta)[0][:2], 700))
         note = (
             f"The baseline is at a boundary: the likelihood rises for ever as alpha grows, towards "
             f"{hazard.baseline.ends[1]}. This fit is that limit (sigma {sigma:.4g} and kappa {kappa:.4g} under "

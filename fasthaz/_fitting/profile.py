@@ -9,8 +9,8 @@ from fasthaz._errors import warn
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.objective import Evaluation, Objective
 from fasthaz._fitting.optimiser import Climber
-from fasthaz._fitting.search import Stage
 from fasthaz._fitting.specification import Specification
+from fasthaz._fitting.stages import Stage
 from fasthaz._parts import Array
 
 _FARTHEST = 1e4  # Standard errors. A profile still above the cut-off there never falls to it.

@@ -151,7 +151,13 @@ class Recipe:
         )
 
     def specification(self, design: Design, centre: Array, scale: Array) -> Specification:
-        columns = Columns(list(design_columns(design)), np.asarray(centre, float), np.asarray(scale, float))
+        names = list(design_columns(design))
+        terms = {
+            tuple(names.index(name) for name, _ in named)
+            for part in design.terms
+            for named in design.columns_of(part).values()
+        }
+        columns = Columns(names, np.asarray(centre, float), np.asarray(scale, float), sorted(map(list, terms)))
 
         def numbers(part: str) -> list[int]:
             return [columns.names.index(name) for named in design.columns_of(part).values() for name, _ in named]

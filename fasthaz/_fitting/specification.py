@@ -32,6 +32,28 @@ class Specification(Form):
         """The groups of design columns that must each be of full rank."""
         return self.hazard.parts() | ({} if self.correction is None else {"correction": self.correction.chosen})
 
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return (self.hazard.key, *self.parameters[self.hazard.size :])
+
+    def simpler(self) -> list["Specification"]:
+        result = [Specification(self.columns, hazard, self.correction) for hazard in self.hazard.simpler()]
+        corrections = [] if self.correction is None else self.correction.simpler()
+        return [*(Specification(self.columns, self.hazard, correction) for correction in corrections), *result]
+
+    def limit(self) -> "Specification | None":
+        limit = self.hazard.limit()
+        return limit and Specification(self.columns, limit, self.correction)
+
+    def embed(self, simpler: "Specification", theta: Array) -> Array:
+        split, hazard = simpler.hazard.size, self.hazard
+        first = theta[:split] if simpler.hazard is hazard else hazard.embed(simpler.hazard, theta[:split])
+        return (
+            first
+            if self.correction is None
+            else np.append(first, self.correction.embed(simpler.correction, theta[split:]))
+        )
+
     def same_predictor(self) -> Any:
         return self.layout[0][:, None] == self.layout[0]
 

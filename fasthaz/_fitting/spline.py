@@ -9,10 +9,11 @@ import numpy as np
 
 from fasthaz import _parts
 from fasthaz._data.patients import Patients
-from fasthaz._errors import DataError, whole_number
-from fasthaz._parts import Parts, Sample
+from fasthaz._errors import DataError, warn, whole_number
+from fasthaz._parts import Array, Parts, Sample
 
 Flexibility = int | tuple[float, ...]  # Degrees of freedom, or interior knots in years.
+_MOST_DF = 100
 KNOTS = "knots in log time"  # Their key among the design's states.
 
 
@@ -63,6 +64,11 @@ class Spline:
             for term, given in (time_varying or {}).items()
         )
         own = _times("knots", knots) if knots is not None else whole_number("df", 5 if df is None else df)
+        if (
+            max(given if isinstance(given, int) else len(given) + 1 for given in (own, *dict(varying).values()))
+            > _MOST_DF
+        ):
+            raise DataError(f"A Spline has at most {_MOST_DF} degrees of freedom, the limit. Few data need over 8.")
         object.__setattr__(self, "flexibility", own)
         object.__setattr__(self, "boundary_knots", None if boundary_knots is None else _times("", boundary_knots))
         object.__setattr__(self, "time_varying", varying)
@@ -86,22 +92,43 @@ def place_knots(spline: Spline, parts: Parts[Patients]) -> list[list[float]]:
     """Every knot in log time: the baseline's, then those of each time-varying term."""
     deaths = parts.derive(_log_death_times)
     low, high = _parts.extremes(deaths) if spline.boundary_knots is None else np.log(spline.boundary_knots)
-    distinct = sum(deaths.gather(lambda sample: len(np.unique(sample[0][:10_000]))))
     result = []
     for given in (spline.flexibility, *(flexibility for _, flexibility in spline.time_varying)):
         inner = _parts.quantiles(deaths, np.arange(1, given) / given) if isinstance(given, int) else np.log(given)
-        knots = [float(knot) for knot in (low, *inner, high)]
-        if distinct < len(knots):  # The first deaths may be of few times, in a sorted file.
-            distinct = sum(deaths.gather(lambda sample: len(np.unique(sample[0]))))
-        if distinct < len(knots) or not (np.diff(knots) > 1e-9).all():
+        knots = np.array([low, *inner, high])
+        distinct = _distinct_times(deaths, len(knots))
+        if isinstance(given, int) and (len(distinct) < len(knots) or not (np.diff(knots) > 1e-9).all()):
+            knots = _among_ties(_distinct_times(deaths), given, low, high)
+        if len(distinct) < len(knots) or not (np.diff(knots) > 1e-9).all():
             cause = (
                 "The deaths have too few distinct times for"
-                if isinstance(given, int) or distinct < len(knots)
+                if len(distinct) < len(knots)
                 else "The times of death do not surround"
             )
             raise DataError(
                 f"{cause} the spline's knots, {np.round(np.exp(knots), 4).tolist()} years, which must all differ. "
                 "Lower df=, or give knots= that lie between the first death and the last."
             )
-        result.append(knots)
+        result.append(knots.tolist())
     return result
+
+
+def _distinct_times(deaths: Parts[Sample], enough: float = np.inf) -> Array:
+    """The first deaths' distinct times if they are enough, and else everyone's."""
+    for count in (10_000, None):
+        found = np.unique(np.concatenate(deaths.gather(lambda sample, end: np.unique(sample[0][:end]), count)))
+        if len(found) >= enough:
+            break
+    return found
+
+
+def _among_ties(distinct: Array, df: int, low: float, high: float) -> Array:
+    """Knots at quantiles of the distinct times. With fewer than two times to a knot, the hazard would spike at each."""
+    inside = distinct[(distinct >= low) & (distinct <= high)]
+    fewer = max(min(df, len(inside) // 2), 1)
+    knots = np.array([low, *(np.quantile(inside, np.arange(1, fewer) / fewer) if fewer > 1 else ()), high])
+    warn(
+        f"The deaths tie at {len(distinct):,} distinct times, so the spline's knots are spread over those: "
+        f"{np.round(np.exp(knots), 4).tolist()} years{f', for df={fewer} in place of {df}' * (fewer < df)}."
+    )
+    return knots

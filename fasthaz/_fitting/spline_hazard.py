@@ -1,11 +1,12 @@
 """Royston-Parmar models. With Λ = e^y, the likelihood's y is log H_E and its k is ∂y/∂log t: both linear in θ."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from fasthaz._data.patients import Designed
-from fasthaz._fitting.form import Columns, Curvature, Form, Parameter, Slot, Spans, by_name
+from fasthaz._fitting.form import Columns, Curvature, Form, Modes, Parameter, Point, Slot, Spans, by_name
 from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._parts import Array, Parts
 from fasthaz_kernels.baselines import weibull
@@ -63,6 +64,15 @@ class SplineHazard(Form):
         self._map = np.zeros((len(self.slots), self.size))
         for slot, parameter, factor in entries:
             self._map[self.slots.index(slot), parameter] += factor
+        self.key = tuple(self.parameters)
+        # For each parameter: its design column, or −1; and of its spline, its number and the degrees of freedom.
+        self._places = np.array(
+            [
+                *((-1, k, len(knots) - 1) for k in range(len(knots))),
+                *((j, 0, 1) for j in level),
+                *((j, k, len(own) - 1) for j, own in varying for k in range(1, len(own))),
+            ]
+        ).T
 
     def _curve(self, column: int, knots: Knots, first: int, factor: float) -> list[tuple[Slot, int, float]]:
         """How one spline's parameters, from `first` on, reach y and k."""
@@ -99,8 +109,50 @@ class SplineHazard(Form):
             and spans({other.columns.names[j] for j in other.level}, names, True)
         )
 
-    def exponential(self, rate: float) -> Array:
-        return np.array([np.log(rate), 1.0, *np.zeros(self.size - 2)])
+    def _keeping(self, kept: Any) -> "SplineHazard":
+        """With the other parameters at 0. It serves the search alone."""
+        result = copy.copy(self)
+        result.parameters = [parameter for parameter, keep in zip(self.parameters, kept, strict=True) if keep]
+        result._map, result._places, result.key = self._map[:, kept], self._places[:, kept], tuple(result.parameters)
+        result._unbounded(len(result.parameters))
+        return result
+
+    def limit(self) -> None:
+        return None
+
+    def simpler(self) -> list["SplineHazard"]:
+        """Without a term; with a term's effect constant; and with every second, third or later knot of a spline."""
+        column, number, df = self._places
+        dropped = [np.isin(column, term) for term in self.columns.terms]
+        for spline in [column == -1, *dropped]:
+            thinned = [
+                (number > 1) & ((number - 1) % step > 0)
+                for step in range(2, df.max() + 1)
+                if not (df[spline] % step).any()
+            ]
+            dropped += [spline & some for some in (*thinned, (column >= 0) & (number > 0))]
+        return [self._keeping(~mask) for mask in dropped if mask.any()]
+
+    def search(self, modes: Modes, crude_rate: float, late_entry: bool) -> tuple[list[Point], bool]:
+        """The modes, and whether the data are decisive."""
+        start = np.array([np.log(crude_rate), 1.0, *np.zeros(self.size - 2)])
+        if not late_entry:
+            return modes(self, [start], 1e-2, ()), True
+        column, number, _ = self._places
+        straight = number <= (column == -1)
+        weibull = self._keeping(straight)
+        starts = [start, *(self.embed(weibull, mode.theta) for mode in modes(weibull, [start[straight]], 1e-2, ()))]
+        # Late entrants show little of a constant added to H_E, and each constant suits other shapes.
+        log_times, curve = np.linspace(self.knots[0], self.knots[-1], 50), column == -1
+        bases = [np.ones(50), *self.basis(log_times)]
+        by_slot = [bases[slot.basis] * (slot[:2] == (Y, 0)) for slot in self.slots]
+        basis = (np.array(by_slot).T @ self._map)[:, curve]
+        cumulative, weibull_start = np.exp(basis @ starts[-1][curve]), starts[-1]
+        for added in (-0.99 * cumulative[0], -0.8 * cumulative[0], cumulative[25], 10 * cumulative[-1]):
+            if curve.sum() > 2 and (cumulative + added > 0).all() and np.isfinite(cumulative).all():
+                starts.append(weibull_start.copy())
+                starts[-1][curve] = np.linalg.lstsq(basis, np.log(cumulative + added), rcond=None)[0]
+        return modes(self, starts, 1e-2, ()), False
 
     def coefficients(self, thetas: Array) -> Array:
         return thetas @ self._map.T

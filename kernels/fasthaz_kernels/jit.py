@@ -2,10 +2,12 @@
 
 import functools
 import hashlib
+import inspect
 import os
+import re
+import shutil
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
@@ -14,6 +16,7 @@ import numpy as np
 import platformdirs
 from numba import types
 from numba.core import config
+from numba.core.errors import NumbaError
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -33,6 +36,7 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 # No fastmath: it would delete the NaN checks that the optimiser relies on.
 _OPTIONS = {"error_model": "numpy"}
+_ROOT = Path(__file__).parent
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child forked in the middle of a compilation would inherit a lock that nobody releases.
@@ -40,13 +44,21 @@ if hasattr(os, "register_at_fork"):
 
 
 @functools.cache
-def cache_directory() -> Path | None:
-    """Where compiled kernels are kept, or None if no folder can be written.
+def _sources(file: Path) -> frozenset[Path]:
+    """A file, and the kernel files that it imports, directly or not."""
+    imports = re.findall(r"(?m)^from fasthaz_kernels([\w.]*) import (\([^)]*|.*)", file.read_text("utf-8"))
+    places = [(_ROOT.joinpath(*module.split(".")), re.findall(r"\w+", names)) for module, names in imports]
+    files = [path.with_suffix(".py") for place, names in places for path in (place, *map(place.joinpath, names))]
+    return frozenset([file]).union(*(_sources(path) for path in files if path.is_file()))
 
-    The name holds a hash of every kernel file, because Numba's own check misses edits to helpers in other files.
+
+def cache_directory(*functions: Callable[..., Any]) -> Path | None:
+    """Where these functions are kept once compiled, or None if no folder can be written.
+
+    The name holds a hash of their sources, because Numba's own check misses edits to helpers in other files.
     """
     digest = hashlib.sha256(numba.__version__.encode())
-    for source in sorted(Path(__file__).parent.rglob("*.py")):
+    for source in sorted(set[Path]().union(*(_sources(Path(inspect.getfile(function))) for function in functions))):
         digest.update(source.read_bytes())
     for root in filter(None, (config.CACHE_DIR, platformdirs.user_cache_dir("fasthaz"))):
         directory = Path(root) / f"kernels-{digest.hexdigest()[:16]}"
@@ -59,36 +71,51 @@ def cache_directory() -> Path | None:
     return None
 
 
-@contextmanager
-def _caching() -> Iterator[bool]:
+def _compiled(compile: Callable[[bool], Any], *functions: Callable[..., Any]) -> Any:
+    """`compile(cache)`. A damaged cache is emptied and filled again, and one that cannot be is done without."""
     with _lock:
-        directory, previous = cache_directory(), config.CACHE_DIR
-        config.CACHE_DIR = str(directory or previous)
-        try:
-            yield directory is not None
-        finally:
-            config.CACHE_DIR = previous
+        previous = config.CACHE_DIR
+        for _ in range(2):
+            if (directory := cache_directory(*functions)) is None:
+                break
+            config.CACHE_DIR = str(directory)
+            try:
+                return compile(True)
+            except NumbaError:
+                raise
+            except Exception:  # Unpickling a damaged file can raise anything.
+                shutil.rmtree(directory, ignore_errors=True)
+            finally:
+                config.CACHE_DIR = previous
+        return compile(False)
 
 
 def kernel(function: F) -> F:
     """Compile `function` with `njit` on its first call. It releases the GIL, so threads run it in parallel."""
 
-    @functools.cache
-    def compiled() -> Any:
+    def compile(cache: bool) -> Any:
         hints = get_type_hints(function, include_extras=True)
         del hints["return"]
-        signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
-        with _caching() as cache:
-            dispatcher = numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-            dispatcher.compile(signature)
+        dispatcher = numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        dispatcher.compile(tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values()))
         dispatcher.disable_compile()
         return dispatcher
 
+    compiled = functools.cache(lambda: _compiled(compile, function))
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return compiled()(*arguments)
+        try:
+            return compiled()(*arguments)
+        except TypeError:  # On Windows, NumPy 1 counts in 32 bits.
+            return compiled()(*map(_widened, arguments, compiled().signatures[0]))
 
     return cast(F, call)
+
+
+def _widened(argument: Any, kind: Any) -> Any:
+    is_index = getattr(kind, "dtype", None) == types.int64 and not kind.mutable
+    return argument.astype(np.int64, casting="safe") if is_index else argument
 
 
 def inline(function: F) -> F:
@@ -101,10 +128,9 @@ def subroutine(function: F) -> F:
     return cast(F, register_jitable(**_OPTIONS)(function))
 
 
-def callback(function: Callable[..., None], signature: Any) -> Any:
+def callback(function: Callable[..., None], signature: Any, inlined: Callable[..., Any]) -> Any:
     """Compile `function` so that kernels can call it by address. Passed as an object, it would defeat their cache."""
-    with _caching() as cache:
-        return numba.cfunc(signature, cache=cache, **_OPTIONS)(function)
+    return _compiled(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function), function, inlined)
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,7 +9,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,6 +20,8 @@ from numba.core import config
 
 from fasthaz_kernels.jit import intrinsic
 
+_LONG = 2000  # Threads that the work could keep busy. Each stands for some 100 µs.
+_NONE_LEFT = 2**40
 _local = threading.local()
 _pool: ThreadPoolExecutor
 
@@ -59,9 +61,18 @@ def serial() -> Iterator[None]:
 def in_parallel(kernel: Callable[..., None], most_threads: int, *arguments: Any) -> None:
     """Call `kernel(counter, *arguments)` on up to `most_threads` threads, this one among them."""
     counter = np.zeros(1, np.int64)
-    extra = min(most_threads, thread_count()) - 1 if most_threads > 1 else 0
-    helpers = [_pool.submit(kernel, counter, *arguments) for _ in range(extra)]
-    kernel(counter, *arguments)
+    count = min(most_threads, thread_count()) if most_threads > 1 else 1
+    # A thread inside a kernel cannot hear Ctrl-C, so the main one only watches long work.
+    watching = most_threads > _LONG and threading.current_thread() is threading.main_thread()
+    try:
+        helpers = [_pool.submit(kernel, counter, *arguments) for _ in range(count if watching else count - 1)]
+        if watching:
+            while wait(helpers, 0.1).not_done:
+                pass
+        else:
+            kernel(counter, *arguments)
+    finally:
+        counter[0] = _NONE_LEFT
     for helper in helpers:
         if not helper.cancel():
             helper.result()
@@ -83,7 +94,7 @@ def for_each(function: Callable[[Any], None], items: Sequence[Any], parallel: bo
         finally:
             waiting.clear()  # After a failure or an interrupt, the other threads stop too.
 
-    in_parallel(work, len(items) if parallel else 1)
+    in_parallel(work, min(len(items), _LONG) if parallel else 1)
 
 
 @intrinsic

@@ -35,7 +35,7 @@ def _compiled(terms: Terms) -> Any:
                 put(scratch, SHIFT + row, i, values[row])
 
     fill.__qualname__ = f"fill_{terms.__module__}_{terms.__name__}"  # Its own cache file.
-    return callback(fill, types.void(types.CPointer(types.float64), types.int64, types.float64))
+    return callback(fill, types.void(types.CPointer(types.float64), types.int64, types.float64), terms)
 
 
 def address_of(terms: Terms) -> int:
