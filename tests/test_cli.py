@@ -33,7 +33,7 @@ def test_labels_stay_text_in_a_csv(file, tmp_path):
 def test_errors_speak_of_flags_and_show_no_traceback(file):
     for extra, message in [
         (["--time-unit", "day"], "--time-unit 'day' is not known"),
-        (["--event", "stage"], "--dead 1,2"),
+        (["--event", "stage"], "List those in --dead"),
         (["--output", file], "one of the input files"),
         (["--times", "soon"], "takes numbers"),
     ]:

@@ -154,7 +154,7 @@ def test_advice_and_errors():
         fitted().summary(profile="sigm")
 
 
-@pytest.mark.filterwarnings("ignore:.*late entrants")
+@pytest.mark.filterwarnings("ignore:.*late entrants", "ignore:The weight .* is not whole")
 def test_the_sandwich_matches_numerical_scores():
     frame = simulated(1500).assign(
         entry=lambda d: d["time"] * (d.index % 3) / 4,

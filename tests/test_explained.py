@@ -221,7 +221,7 @@ def test_explain_command(tmp_path):
     assert "100%" in result.stderr
 
 
-@pytest.mark.filterwarnings("ignore:.*recommended from", "ignore:Corrections are poorly")
+@pytest.mark.filterwarnings("ignore:.*recommended from", "ignore:Corrections are poorly", "ignore:The weight")
 @pytest.mark.parametrize("options", [{}, {"correction": "constant"}])
 def test_limits_match_the_jackknife_of_the_fit_and_the_ranks(options):
     frame = simulated(150, 2, level=(0.0, 0.0, 1.0), time=(0, 0, 0)).assign(n=lambda d: 1.0 + d.index % 2)

@@ -77,9 +77,15 @@ def test_repeated_rows_are_no_heap():
     assert len(cohort_of(frame, rate=None, time_unit="days")) == 30
 
 
+def test_weights_that_are_not_counts_warn():
+    with pytest.warns(fh.FitWarning, match="not whole in 200 rows.*sampling_weights="):
+        cohort_of(simulated(200).assign(n=0.37), weights="n")
+    assert cohort_of(simulated(200).assign(n=0.1 * 3 * 10), weights="n").weights.sum() == pytest.approx(600)
+
+
 def test_no_hint_guesses_what_a_code_means():
     frame = pd.DataFrame({"time": [1, 2, 3], "dead": [1, 2, 2]})
-    with pytest.raises(fh.DataError, match=r"1 \(1 row\), 2 \(2 rows\)\. Which of them mean death\?"):
+    with pytest.raises(fh.DataError, match=r"1 \(1 row\), 2 \(2 rows\)\. Which of them mean death\? .* dead=\.$"):
         cohort_of(frame, rate=None)
     with pytest.raises(fh.DataError, match="Which of them mean death"):
         cohort_of(frame.assign(dead=["Event 0", "Event 1", "Event 1"]), rate=None)
@@ -89,6 +95,7 @@ def test_no_hint_guesses_what_a_code_means():
         dated_cohort(women, life_table=table)
     cohort = dated_cohort(women, life_table=table, recode={"sex": {1: 1}})
     np.testing.assert_array_equal(cohort.rate, dated_cohort(women.assign(sex="2. Female")).rate)
+    assert "Matched 'sex' to the life table's sex: '1' as '1'" in repr(cohort)
 
 
 @pytest.mark.parametrize(
@@ -211,6 +218,8 @@ def test_dates_made_from_years_or_months_are_noticed():
         with pytest.warns(fh.FitWarning, match=f"400 rows had only a {unit} in 'dx'"):
             dated_cohort(frame.assign(dx=frame["dx"].dt.to_period(unit[0].upper()).dt.start_time))
     shown = repr(dated_cohort(frame))
+    assert f"Diagnosed       {frame['dx'].min():%Y-%m-%d} to {frame['dx'].max():%Y-%m-%d}" in shown
+    assert "Aged            50 to 95" in shown
     assert f"Read as death: '1' ({frame['dead'].sum()})" in shown
 
 
@@ -231,6 +240,7 @@ def test_entry_may_be_a_count_of_days(program, origin):
     for entry, expected in [("entry", 100 / 365.25), ("years", 0.5)]:
         cohort = dated_cohort(frame, age=None, life_table=None, entry=entry, date_format=program)
         np.testing.assert_allclose(cohort.entry, expected)
+    assert f"{pd.Timestamp(origin) - pd.Timedelta(days=400):%Y-%m-%d} to" in repr(cohort)
 
 
 def test_dask_groups_come_in_the_order_that_they_have_in_memory():

@@ -258,11 +258,11 @@ class Cohort:
         return counts | {"Person-years": f"{self._years:,.1f}"}
 
     def _notes(self) -> list[str]:
-        return [*self._statuses, *(self._changes or ["No row was changed or left out"])]
+        return [*self._statuses, *self._matches, *(self._changes or ["No row was changed or left out"])]
 
     def __repr__(self) -> str:
         lines = [f"Cohort for {'excess mortality' if self._is_relative else 'overall survival'}"]
-        lines += [f"  {name:<16}{value}" for name, value in self._counts().items()]
+        lines += [f"  {name:<16}{value}" for name, value in (self._counts() | self._ranges).items()]
         lines += [f"  {note}" for note in self._notes()]
         return "\n".join([*lines, *(f"  Warning: {doubt}" for doubt in self._doubts)])
 

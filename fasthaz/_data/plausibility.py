@@ -7,7 +7,7 @@ from fasthaz._data.dates import DAYS_A_YEAR
 from fasthaz._data.findings import Findings
 from fasthaz._data.follow_up import OLDEST, Options
 from fasthaz._data.patients import Patients
-from fasthaz._errors import DataError
+from fasthaz._errors import DataError, counted
 from fasthaz._parts import Array, Parts
 
 LARGEST_RATE = 10.0  # Raw tables reach 6 at the oldest ages.
@@ -34,6 +34,12 @@ def check_options(options: Options, findings: Findings) -> list[str]:
                 f"max_time={limit:g} censors nobody: it is in years, whatever time_unit= is, and the longest follow-up "
                 f"is {findings.longest:.3g} years."
             )
+    if findings.fractional_weights:
+        notes.append(
+            f"The weight {options.columns['weights']!r} is not whole in {counted(findings.fractional_weights, 'row')}. "
+            "weights= counts patients, and standard errors take it so. For sampling or inverse-probability weights, "
+            "give the column to fit as sampling_weights= instead."
+        )
     if findings.sex_codes == {"1"}:
         notes.append("Every patient has sex 1, which was read as male. If it means female, say so with recode=.")
     return notes

@@ -106,9 +106,7 @@ def read_status(frame: pd.DataFrame, name: Any, dead: Any, option: str = "dead")
     status: Array = meanings[codes]
     if np.isnan(status).any():
         problem = f"The status {name!r} is not binary (0/1 or Alive/Dead)"
-        remedy = (
-            f"Its values are {with_counts(frame, name)}. Which of them mean death? List them, as in {option}=[1, 2]."
-        )
+        remedy = f"Its values are {with_counts(frame, name)}. Which of them mean death? List those in {option}=."
         fail_rows(frame, np.isnan(status), problem, remedy, column)
     return status, set()
 

@@ -41,6 +41,8 @@ def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -
         x, those = standardised(estimate, [column[rows] for column in values], len(rows)), bare.take(rows)
         hazards = Point(estimate.spec, coefficients, x, np.log([time])).hazard()
         rates = those.rate if table is None else lexis.integrate(*table._paths(those), time)[lexis.RATE]
+        if those.unrated is not None:  # Without everyone's rate, the plain mean.
+            rates = None
         mean = np.average(hazards, weights=those.weights) if rows.size else np.nan
         for _ in range(10):
             if rates is not None and mean > 0:
