@@ -113,3 +113,13 @@ def test_oversized_requests_are_refused():
     wide = dated_cohort(registry(1200).assign(id=range(1200), ward=lambda d: d.index % 200))
     with pytest.raises(fh.DataError, match="the limit"):
         fh.log_rank(wide, "ward", strata="id")
+
+
+def test_piecewise_breaks_tie_with_the_data_and_are_limited():
+    frame = registry().assign(time=lambda d: (np.ceil(d["time"] * 12) / 12).astype(np.float32))
+    cohort = dated_cohort(frame, exit=None, time="time")
+    months = np.round(frame.query("dead == 1")["time"] * 12)
+    deaths = fh.piecewise_hazard(cohort, np.arange(13) / 12)["deaths"]
+    assert deaths.tolist() == [(months == k).sum() for k in range(1, 13)]
+    with pytest.raises(fh.DataError, match="the limit"):
+        fh.piecewise_hazard(cohort, np.linspace(0, 5, 1_000_000))

@@ -12,6 +12,7 @@ from fasthaz._data.cohort import Cohort, require_cohort
 from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._estimators.curves import grouped
+from fasthaz._estimators.requests import as_in_the_data, require_few_passes
 from fasthaz._parts import Array, weighted_sum
 from fasthaz._results.intervals import checked_times, long_frame, normal_quantile
 
@@ -68,6 +69,8 @@ def piecewise_hazard(cohort: Cohort, breaks: Any = None, *, by: Any = None, leve
     breaks = checked_times(breaks, "breaks")
     if len(breaks) < 2 or (np.diff(breaks) <= 0).any():
         raise DataError("breaks= must be two or more increasing times, such as [0, 1, 2, 5].")
-    return long_frame(
-        names, [(key, _pieces(patients, breaks, z)) for key, patients in grouped(cohort, names, "").items()]
-    )
+    members = grouped(cohort, names, "")
+    require_few_passes(len(breaks), len(members), len(everyone), "breaks")
+    cuts = as_in_the_data(breaks, everyone)
+    as_asked = {"time": (breaks[:-1] + breaks[1:]) / 2, "start": breaks[:-1], "end": breaks[1:]}
+    return long_frame(names, [(key, _pieces(patients, cuts, z) | as_asked) for key, patients in members.items()])
