@@ -66,7 +66,7 @@ def test_the_model_follows_its_formula():
 )
 def test_derivatives(seed, df, varying, correction):
     def centre(problem):
-        return np.append(problem.spec.hazard.exponential(0.2), [0.5, 0.5] if correction else [])
+        return np.append([np.log(0.2), 1, *np.zeros(problem.spec.hazard.size - 2)], [0.5, 0.5] if correction else [])
 
     check_derivatives(
         Recipe.checked("agec + stage", baseline=fh.Spline(df, time_varying=varying), correction=correction),
@@ -142,7 +142,7 @@ def test_simulation_corrections_and_the_variable_table_work():
     ("call", "message"),
     [
         (
-            lambda d: fh.fit(cohort_of(d.assign(time=np.ceil(d["time"] / 2))), baseline=fh.Spline(5)),
+            lambda d: fh.fit(cohort_of(d.assign(time=np.ceil(d["time"] / 2))), baseline=fh.Spline(knots=[1.5, 2, 2.5])),
             "too few distinct times",
         ),
         (lambda d: fh.fit(cohort_of(d), baseline=fh.Spline(knots=[1, 50])), "do not surround"),

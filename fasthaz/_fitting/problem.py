@@ -118,14 +118,15 @@ class Problem:
         point = climber.polish(point)
         verdict = judge(spec, climber, point, self.deathless, stages[-1].times, exhaustive)
         last_time = max(self.parts.gather(lambda patients: float(patients.time.max(initial=0))))
+        negative = []
         if isinstance(spec.hazard, SplineHazard):
-            limit_notes += spec.hazard.negative_hazard_notes(point.theta[: spec.hazard.size], self.designed, last_time)
+            negative = spec.hazard.negative_hazard_notes(point.theta[: spec.hazard.size], self.designed, last_time)
         covariance, standard_errors, sandwich_notes = verdict.covariance, "model", list[str]()
         if self.sampling.needs_sandwich:
             covariance, standard_errors, sandwich_notes = sandwich(
                 self.objective, spec, point.theta, covariance, self.sampling.cluster
             )
-        doubts = [*limit_notes, *verdict.notes, *self._advice(maxima)]
+        doubts = [*limit_notes, *negative, *verdict.notes, *self._advice(maxima, trusted=not negative)]
         doubts = doubts if len(doubts) == 1 else [note.removesuffix(SOUND) for note in doubts]
         return Estimate(
             recipe=self.recipe,
@@ -181,20 +182,25 @@ class Problem:
         if not expected > 0:
             return True
         by_scaling = deaths * np.log(deaths / expected) - (deaths - expected)
-        if self.spec.correction is None and deaths > expected and by_scaling > 20 * margin:
+        if self.spec.correction is None and deaths > expected and by_scaling > margin * (20 if loglik > -np.inf else 1):
             return True
+        if loglik == -np.inf:  # A negative hazard inflates the likelihood, so only the deaths can tell.
+            return self.spec.correction is not None
         return bool(loglik - self.parts.total(_log_rates) - by_scaling * (self.spec.correction is not None) > margin)
 
-    def _advice(self, maxima: list[Point]) -> list[str]:
+    def _advice(self, maxima: list[Point], trusted: bool) -> list[str]:
         notes = []
-        if len(maxima) > 1 and maxima[1].value > maxima[0].value - NEARLY_AS_HIGH:
+        effects = [p.part != "baseline" and p.term != "Intercept" for p in self.spec.parameters]
+        errors = np.sqrt(np.abs(np.linalg.pinv(maxima[0].hessian).diagonal()))
+        rivals = [mode for mode in maxima[1:] if (np.abs(mode.theta - maxima[0].theta) > errors)[effects].any()]
+        if rivals and rivals[0].value > maxima[0].value - NEARLY_AS_HIGH:
             notes.append(
-                f"Another maximum, with other coefficients, is only {maxima[0].value - maxima[1].value:.2f} lower in "
+                f"Another maximum, with other coefficients, is only {maxima[0].value - rivals[0].value:.2f} lower in "
                 "log-likelihood. The data barely identify this model, and its intervals are too narrow: simplify it."
             )
         if self.deaths < 2 * self.spec.size:
             notes.append(f"{self.deaths:g} deaths are too few for {self.spec.size} parameters. Use a simpler model.")
-        if self.cohort._is_relative and not self._shows_excess(maxima[0].value):
+        if self.cohort._is_relative and not self._shows_excess(maxima[0].value if trusted else -np.inf):
             notes.append(
                 "The data show hardly any excess mortality, so the model may be fitting noise, and its intervals can "
                 "be far too narrow. Use Pohar-Perme, or a model with fewer parameters."

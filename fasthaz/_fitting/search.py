@@ -20,6 +20,7 @@ from fasthaz._parts import Array
 _MOST_MODES = 4
 _MOST_DEATHS_TO_SEARCH = 100_000
 _FRAILTY_STARTS = ((1.5, 1.0), (5.0, 5.0), (8.0, 25.0), (10.0, 300.0))  # μ and b. A wide frailty has modes along b.
+_FEWEST_STEPS = 10  # With fewer, no climb can be trusted to find a nested optimum.
 _CLOSE = 0.3  # A nested model this near the best has its own nested models searched.
 _MOST_NESTED, _MOST_IN_DOUBT = 25, 120  # Models to search; and once one of them has led to a higher maximum.
 
@@ -127,7 +128,8 @@ def highest_maxima(stages: list[Stage], spec: Specification, crude_rate: float, 
             found = stage.modes(spec, fresh, known=found) if found else fresh
             sure = sure and stage.is_regular(spec, found)
             if not sure and stage is last_searched:
-                found = lattice.nested_modes(spec, found, limit)
+                lattice.exhaustive = stage.max_iterations >= _FEWEST_STEPS
+                found = lattice.nested_modes(spec, found, limit) if lattice.exhaustive else found
     if start is not None:
         found = stages[-1].modes(spec, [start], known=found)
     in_limit = [mode.theta for mode in lattice.optima.get(limit and limit.key, [])[:1]]
