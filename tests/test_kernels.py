@@ -199,6 +199,7 @@ def test_an_interrupt_ends_long_work_at_its_next_chunk():
     def endless(counter):
         counters.append(counter)
         if len(counters) == 1:
+            time.sleep(0.1)
             _thread.interrupt_main()
         for _ in range(6000):
             if counter[0] > 10**9:
