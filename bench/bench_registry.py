@@ -36,7 +36,7 @@ def bench_join(measure):
 
 def bench_join_alone(measure):
     """Without reading dates, matching strata and checking every column, as `Cohort` does above."""
-    table, rows = fh.LifeTable.us(), joined(registry(10**6))._patients
+    table, rows = fh.LifeTable.us(), joined(registry(10**6))._records.patients
     measure(JOIN, "fasthaz, kernel alone", 10**6, lambda: float(table._join(rows, Counter(), Counter()).cumhaz.sum()))
 
 

@@ -11,7 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 import fasthaz as fh
-from fasthaz._data import delimited
+from fasthaz._files import delimited
 
 CELLS = [
     *("1", "0", "2.5", "1,5", "1 234", "-3", "1e400", "85+", "TRUE", "NA", ".", "", "Total", "# note", "Malmö"),

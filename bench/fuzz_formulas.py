@@ -7,7 +7,7 @@ import pandas as pd
 from fuzzing import fuzz
 
 import fasthaz as fh
-from fasthaz._data.conditions import compared_values, selection
+from fasthaz._cohort.conditions import compared_values, selection
 from fasthaz._fitting.recipe import design_columns
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import parse, written

@@ -8,7 +8,7 @@ import pandas as pd
 from fuzzing import fuzz
 
 import fasthaz as fh
-from fasthaz._results.saving import _checksum
+from fasthaz._model.saving import _checksum
 
 SAVED = Path(__file__).parent.parent / "tests" / "saved_models"
 FILES = {path.relative_to(SAVED): path.read_bytes() for path in sorted(SAVED.glob("*/*.json"))}

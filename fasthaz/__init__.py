@@ -7,22 +7,22 @@ from fasthaz._errors import DataError, FitWarning
 
 if TYPE_CHECKING:
     from fasthaz import ew, plot
-    from fasthaz._data.cohort import Cohort
-    from fasthaz._data.files import read
-    from fasthaz._estimators.crude import crude_probability
-    from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
-    from fasthaz._estimators.log_rank import log_rank
-    from fasthaz._estimators.piecewise import piecewise_hazard
-    from fasthaz._explained.result import ExplainedVariation
-    from fasthaz._explained.scores import ranks_explained
-    from fasthaz._fitting.api import fit
-    from fasthaz._fitting.by_group import GroupFits, fit_by_group
-    from fasthaz._fitting.spline import Spline
+    from fasthaz._cohort.cohort import Cohort
+    from fasthaz._files.files import read
+    from fasthaz._hazards.spline_knots import Spline
     from fasthaz._life_tables.table import LifeTable
+    from fasthaz._measures.estimators.crude import crude_probability
+    from fasthaz._measures.estimators.curves import ederer2, kaplan_meier, pohar_perme
+    from fasthaz._measures.estimators.log_rank import log_rank
+    from fasthaz._measures.estimators.piecewise import piecewise_hazard
+    from fasthaz._measures.explained.result import ExplainedVariation
+    from fasthaz._measures.explained.scores import ranks_explained
+    from fasthaz._model.by_group import GroupFits, fit_by_group
+    from fasthaz._model.comparison import compare
+    from fasthaz._model.fit import fit
+    from fasthaz._model.model import Model
+    from fasthaz._model.saving import load
     from fasthaz._report.page import report
-    from fasthaz._results.comparison import compare
-    from fasthaz._results.model import Model
-    from fasthaz._results.saving import load
     from fasthaz._simulation.simulate import simulate
     from fasthaz._simulation.study import Study, simulation_study
 
@@ -58,28 +58,28 @@ __all__ = [
 
 # Each name is imported on first use, so that `fasthaz --help` waits for neither Numba nor pandas.
 _HOMES = {
-    "Cohort": "_data.cohort",
+    "Cohort": "_cohort.cohort",
     "LifeTable": "_life_tables.table",
-    "ederer2": "_estimators.curves",
-    "kaplan_meier": "_estimators.curves",
-    "pohar_perme": "_estimators.curves",
-    "log_rank": "_estimators.log_rank",
-    "piecewise_hazard": "_estimators.piecewise",
-    "ExplainedVariation": "_explained.result",
-    "ranks_explained": "_explained.scores",
+    "ederer2": "_measures.estimators.curves",
+    "kaplan_meier": "_measures.estimators.curves",
+    "pohar_perme": "_measures.estimators.curves",
+    "log_rank": "_measures.estimators.log_rank",
+    "piecewise_hazard": "_measures.estimators.piecewise",
+    "ExplainedVariation": "_measures.explained.result",
+    "ranks_explained": "_measures.explained.scores",
     "simulate": "_simulation.simulate",
     "simulation_study": "_simulation.study",
     "Study": "_simulation.study",
-    "Spline": "_fitting.spline",
-    "crude_probability": "_estimators.crude",
-    "GroupFits": "_fitting.by_group",
-    "fit_by_group": "_fitting.by_group",
+    "Spline": "_hazards.spline_knots",
+    "crude_probability": "_measures.estimators.crude",
+    "GroupFits": "_model.by_group",
+    "fit_by_group": "_model.by_group",
     "report": "_report.page",
-    "load": "_results.saving",
-    "Model": "_results.model",
-    "compare": "_results.comparison",
-    "fit": "_fitting.api",
-    "read": "_data.files",
+    "load": "_model.saving",
+    "Model": "_model.model",
+    "compare": "_model.comparison",
+    "fit": "_model.fit",
+    "read": "_files.files",
 }
 
 

@@ -10,17 +10,15 @@ from typing import Any, TypeVar
 import dask
 from dask.sizeof import sizeof
 
-from fasthaz._data.patients import Patients
 from fasthaz._errors import DataError
-from fasthaz._fitting.objective import Packed
-from fasthaz._parts import Parts
+from fasthaz._parts import Parts, Piece
 from fasthaz_kernels.threads import serial
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 # Dask moves what it takes to be small.
-sizeof.register((Patients, Packed), lambda piece: sum(sizeof(value) for value in vars(piece).values()))
+sizeof.register(Piece, lambda piece: sum(sizeof(value) for value in vars(piece).values()))
 
 
 def _call(function: Callable[..., U], arguments: tuple[Any, ...], piece: Any) -> U:

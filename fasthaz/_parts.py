@@ -7,8 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Positions = NDArray[np.int64]
+ROWS_AT_ONCE = 1 << 14
 T = TypeVar("T")
 U = TypeVar("U")
+Number = TypeVar("Number", bound=np.generic)
+
+
+class Piece:
+    """A record of arrays, whose size Dask must know."""
+
+
+def batches(rows: NDArray[Number]) -> list[NDArray[Number]]:
+    return np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE))
 
 
 class Parts(Generic[T]):

@@ -6,7 +6,7 @@ import pytest
 from support import cohort_of, dated_cohort, registry, shared, simulated
 
 import fasthaz as fh
-from fasthaz._data.expected_rates import US_1990
+from fasthaz._cohort.expected_rates import US_1990
 
 
 def test_the_reference_is_the_bundled_table():

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from support import FORMULA, cohort_of, command, fitted, plain_hazards, shared, simulated
 
 import fasthaz as fh
-from fasthaz._explained.of_model import Ranker
-from fasthaz._explained.timeline import Timeline
-from fasthaz._fitting.baselines import BASELINES
+from fasthaz._cohort.timeline import Timeline
 from fasthaz._fitting.recipe import Recipe
-from fasthaz._results.prediction import Point, standardised
+from fasthaz._hazards.baselines import BASELINES
+from fasthaz._measures.explained.of_model import Ranker
+from fasthaz._measures.prediction import Point, standardised
 from fasthaz_kernels.baselines import standard
 
 
@@ -249,6 +249,6 @@ def test_limits_match_the_jackknife_of_the_fit_and_the_ranks(options):
 def test_limits_from_a_sample_of_patients_are_near_those_from_all(monkeypatch):
     model = fh.fit(cohort_of(simulated(45_000)), FORMULA)
     sampled = model.explained_variation()
-    monkeypatch.setattr("fasthaz._explained.influence._MOST_PATIENTS", 10**6)
+    monkeypatch.setattr("fasthaz._measures.explained.influence._MOST_PATIENTS", 10**6)
     whole = model.explained_variation()
     assert sampled.upper - sampled.lower == pytest.approx(whole.upper - whole.lower, rel=0.02)

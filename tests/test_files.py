@@ -9,7 +9,7 @@ import pytest
 from support import ROOT, dated_cohort, registry
 
 import fasthaz as fh
-from fasthaz._data import cells, files, formats
+from fasthaz._files import cells, files, formats
 
 FRAME = registry(300).assign(
     size=lambda d: (d["time"] * 1000).round(2), place=lambda d: np.where(d.index % 3, "Malmö", "Åre Süd")

@@ -7,7 +7,7 @@ from support import cohort_of, published_cohort, simulated
 from test_formula import matrix
 
 import fasthaz as fh
-from fasthaz._data.conditions import selection
+from fasthaz._cohort.conditions import selection
 from fasthaz._formula.terms import parse, written
 
 FRAME = simulated(60).assign(

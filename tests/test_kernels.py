@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 from support import FORMULA, cohort_of, fitted, gradient, python, simulated
 
 import fasthaz as fh
-from fasthaz._fitting.baselines import BASELINES
 from fasthaz._fitting.problem import Problem
 from fasthaz._fitting.recipe import Recipe
+from fasthaz._hazards.baselines import BASELINES
 from fasthaz_kernels import elementary, lanes, threads
 from fasthaz_kernels.ordering import distinct_values
 from fasthaz_kernels.patterns import distinct_rows, shared_rows

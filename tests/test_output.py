@@ -7,7 +7,7 @@ import pytest
 from support import command, fitted, simulated
 
 import fasthaz as fh
-from fasthaz._output import check_destination, write_tables
+from fasthaz._files.output import check_destination, write_tables
 
 PATIENTS = simulated().head(50)
 RESULT = {"net_survival": pd.DataFrame({"estimate": [0.5], "std_error": [0.1]})}

@@ -9,7 +9,7 @@ from support import FORMULA, ROOT, cohort_of, command, fitted, python, simulated
 
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
-from fasthaz._results import saving
+from fasthaz._model import saving
 
 SAVED = ROOT / "tests" / "saved_models"
 NEW = pd.DataFrame({"agec": [-20.0, 5.0], "sex": [0, 1], "w": [1, 0], "stage": ["III", "I"]})

@@ -16,7 +16,7 @@ import pytest
 from support import ROOT, dated_cohort, registry, shared
 
 import fasthaz as fh
-from fasthaz._data import delimited, r_files
+from fasthaz._files import delimited, r_files
 
 NOTES = ["Local", "Distant", "a, b; c", 'a 5" mass', '"so" called', "two\nlines", "1,2\n\nmore"]
 

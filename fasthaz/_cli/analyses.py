@@ -9,15 +9,15 @@ import pandas as pd
 from fasthaz._cli.candidates import choose_model, recipes
 from fasthaz._cli.console import say, show
 from fasthaz._cli.options import CohortFlags, ModelFlags, RankingFlags, items, numbers, pairs
-from fasthaz._data.cohort import Cohort
+from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._errors import DataError, choose, warn
-from fasthaz._estimators.crude import crude_probability
-from fasthaz._estimators.curves import ederer2, kaplan_meier, pohar_perme
-from fasthaz._estimators.log_rank import log_rank
-from fasthaz._output import check_destination, write_tables
-from fasthaz._results.comparison import brief
-from fasthaz._results.model import Model
-from fasthaz._results.printing import heading
+from fasthaz._files.output import check_destination, write_tables
+from fasthaz._measures.estimators.crude import crude_probability
+from fasthaz._measures.estimators.curves import ederer2, kaplan_meier, pohar_perme
+from fasthaz._measures.estimators.log_rank import log_rank
+from fasthaz._model.comparison import brief
+from fasthaz._model.model import Model
+from fasthaz._model.printing import heading
 
 TABLE_FILES = (".csv", ".json", ".xlsx")
 
@@ -31,7 +31,7 @@ def _standard(text: str | None) -> Any:
 
 def times_for(cohort: Cohort, asked: list[str] | None, given: float | None = None) -> list[float]:
     """The times asked for, or round ones within follow-up and after `given`."""
-    usual = [time for time in cohort._usual_times() if time > (given or 0)]
+    usual = [time for time in records_of(cohort).usual_times() if time > (given or 0)]
     return numbers(asked, "--times") or usual or [float(cohort.time.max())]
 
 
@@ -50,14 +50,14 @@ def open_cohort(file: Path, flags: CohortFlags, output: Path | None) -> tuple[Co
     inputs: list[Path | str] = [file, *(flags.life_table or [])]
     check_destination(output, TABLE_FILES, inputs)
     cohort = flags.cohort(file)
-    if cohort._options.life_table is not None:
-        say(f"{cohort._options.life_table}\n")
+    if records_of(cohort).options.life_table is not None:
+        say(f"{records_of(cohort).options.life_table}\n")
     say(cohort)
     return cohort, inputs
 
 
 def survival_title(cohort: Cohort) -> str:
-    return "Net survival" if cohort._is_relative else "Overall survival"
+    return "Net survival" if records_of(cohort).is_relative else "Overall survival"
 
 
 def present(

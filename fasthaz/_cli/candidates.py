@@ -3,16 +3,16 @@
 from typing import Any
 
 from fasthaz._cli.options import ModelFlags, items, numbers, pairs
-from fasthaz._data.cohort import Cohort
+from fasthaz._cohort.cohort import Cohort
 from fasthaz._errors import DataError, choose, whole_number
-from fasthaz._fitting.api import best_of
-from fasthaz._fitting.baselines import BASELINES
-from fasthaz._fitting.general_hazard import STRUCTURES
 from fasthaz._fitting.recipe import Recipe
 from fasthaz._fitting.sandwich import Sampling
-from fasthaz._fitting.spline import Spline
 from fasthaz._formula.terms import parse
-from fasthaz._results.model import Model
+from fasthaz._hazards.baselines import BASELINES
+from fasthaz._hazards.general_coordinates import STRUCTURES
+from fasthaz._hazards.spline_knots import Spline
+from fasthaz._model.fit import best_of
+from fasthaz._model.model import Model
 
 
 def _baselines(flags: ModelFlags) -> list[Any]:

@@ -11,7 +11,7 @@ import typer
 from numba.core import event
 
 from fasthaz._errors import DataError, collecting_warnings
-from fasthaz._results.printing import as_text
+from fasthaz._model.printing import as_text
 from fasthaz_kernels.jit import cache_directory
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

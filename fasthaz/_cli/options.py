@@ -13,7 +13,7 @@ from typer import Option
 from fasthaz._errors import DataError
 
 if TYPE_CHECKING:
-    from fasthaz._data.cohort import Cohort
+    from fasthaz._cohort.cohort import Cohort
 
 Text = str | None
 Many = list[str] | None
@@ -58,7 +58,7 @@ class FileFlags:
 
     def source(self, file: Path) -> Any:
         """The path itself, unless a flag says how to read it."""
-        from fasthaz._data.files import read
+        from fasthaz._files.files import read
 
         return read(file, **self.given()) if self.given() else file
 
@@ -91,7 +91,7 @@ class CohortFlags(FileFlags):
     zero_time: Annotated[str, Option(help="A death at time zero: half (a day), or drop.")] = "half"
 
     def cohort(self, file: Path) -> "Cohort":
-        from fasthaz._data.cohort import Cohort
+        from fasthaz._cohort.cohort import Cohort
 
         own = {f.name for f in fields(self)} - {f.name for f in fields(FileFlags)} - {"select"}
         options = {name: getattr(self, name) for name in own}

@@ -9,13 +9,13 @@ from fasthaz._cli.analyses import TABLE_FILES, open_cohort, save
 from fasthaz._cli.candidates import choose_model, recipes
 from fasthaz._cli.console import say, show
 from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, PredictionFlags, items, numbers
-from fasthaz._data.cells import Changes
-from fasthaz._data.columns import find_column
-from fasthaz._data.files import as_frame, describe_changes, read_file
 from fasthaz._errors import DataError, warn, warnings_so_far
-from fasthaz._output import check_destination
-from fasthaz._results.model import Model
-from fasthaz._results.saving import load
+from fasthaz._files.cells import Changes
+from fasthaz._files.columns import find_column
+from fasthaz._files.files import as_frame, describe_changes, read_file
+from fasthaz._files.output import check_destination
+from fasthaz._model.model import Model
+from fasthaz._model.saving import load
 
 _ROWS_SHOWN = 200
 

@@ -8,7 +8,7 @@ from fasthaz._cli.candidates import choose_model
 from fasthaz._cli.console import say
 from fasthaz._cli.options import ModelFlags, StudyFlags, items, life_table_from, numbers
 from fasthaz._cli.sharing import write_page
-from fasthaz._output import check_destination
+from fasthaz._files.output import check_destination
 from fasthaz._simulation.simulate import simulate
 from fasthaz._simulation.study import simulation_study
 

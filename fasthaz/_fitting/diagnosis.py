@@ -6,11 +6,11 @@ import numpy as np
 
 from fasthaz._errors import DataError, listing
 from fasthaz._fitting.form import Point, Slot
-from fasthaz._fitting.general_hazard import STEEPNESS, GeneralHazard
 from fasthaz._fitting.objective import Objective
 from fasthaz._fitting.optimiser import Climber
 from fasthaz._fitting.rounding import Times
 from fasthaz._fitting.specification import Specification
+from fasthaz._hazards.general_coordinates import STEEPNESS, GeneralHazard
 from fasthaz._parts import Array
 
 SOUND = " Coefficients, predictions and intervals are sound."  # Withdrawn if anything else is in doubt.

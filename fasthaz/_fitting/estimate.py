@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.patients import Patients
-from fasthaz._fitting.baselines import BASELINES
+from fasthaz._cohort.patients import Patients
 from fasthaz._fitting.form import Parameter
 from fasthaz._fitting.recipe import Recipe, design_columns
 from fasthaz._fitting.sandwich import Sampling
 from fasthaz._fitting.specification import Specification
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import variables_of
+from fasthaz._hazards.baselines import BASELINES
 from fasthaz._parts import Array, Parts
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fasthaz._data.patients import Designed, Patients
+from fasthaz._cohort.patients import Designed, Patients
 from fasthaz._fitting.form import Slot
 from fasthaz._fitting.specification import Specification
-from fasthaz._parts import Array, Parts, weighted_sum
+from fasthaz._parts import Array, Parts, Piece, weighted_sum
 from fasthaz_kernels import likelihood
 from fasthaz_kernels.baselines.standard import Terms
 from fasthaz_kernels.blocks import pack
@@ -21,7 +21,7 @@ _LARGEST_ENTRY_HAZARD = 1e7
 
 
 @dataclass(frozen=True)
-class Packed:
+class Packed(Piece):
     """Kernel data. Delayed entry is a second set of rows: censored at entry, and subtracted."""
 
     patients: Patients

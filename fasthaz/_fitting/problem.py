@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fasthaz._data.cohort import Cohort
-from fasthaz._data.columns import find_column
-from fasthaz._data.files import describe_changes
-from fasthaz._data.patients import Designed, Patients, complete_cases
+from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.patients import Designed, Patients, complete_cases
 from fasthaz._errors import DataError, collecting_warnings
+from fasthaz._files.columns import find_column
+from fasthaz._files.files import describe_changes
 from fasthaz._fitting.diagnosis import SOUND, judge, require_full_rank
 from fasthaz._fitting.estimate import Estimate, limit_of
 from fasthaz._fitting.form import Point
-from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._fitting.given_values import parameter_values, working_point
 from fasthaz._fitting.objective import Objective
 from fasthaz._fitting.optimiser import MAX_ITERATIONS
@@ -21,10 +20,11 @@ from fasthaz._fitting.recipe import Recipe, design_columns
 from fasthaz._fitting.sandwich import Sampling, sandwich, with_sampling_weights
 from fasthaz._fitting.search import highest_maxima
 from fasthaz._fitting.specification import Specification
-from fasthaz._fitting.spline_hazard import SplineHazard
 from fasthaz._fitting.stages import NEARLY_AS_HIGH, Stage, ladder
 from fasthaz._formula.design import Design
 from fasthaz._formula.outcome import outcome_notes
+from fasthaz._hazards.general_coordinates import GeneralHazard
+from fasthaz._hazards.spline import SplineHazard
 from fasthaz._parts import Array, Parts, weighted_sum
 
 _NEGLIGIBLE = 0.005
@@ -77,17 +77,17 @@ class Problem:
         self, cohort: Cohort, recipe: Recipe, also_needs: tuple[str, ...] = (), sampling: Sampling | None = None
     ) -> None:
         self.cohort, self.recipe, self.sampling = cohort, recipe, sampling or Sampling()
-        if recipe.correction is not None and not cohort._has_cumhaz:
+        if recipe.correction is not None and not records_of(cohort).has_cumhaz:
             raise DataError(
                 "A correction needs each patient's cumulative population hazard. Make the cohort with life_table=, or "
                 "with rate= and cumhaz=, the column of the population rate integrated over follow-up."
             )
         if self.sampling.cluster is not None:
-            cohort._parts.gather(
+            records_of(cohort).parts.gather(
                 lambda patients, name: find_column(patients.frame, name, "cluster="), self.sampling.cluster
             )
             also_needs = (*also_needs, self.sampling.cluster)
-        complete = cohort._parts.derive(complete_cases, [*recipe.variables, *also_needs])
+        complete = records_of(cohort).parts.derive(complete_cases, [*recipe.variables, *also_needs])
         self.parts: Parts[Patients] = complete.derive(operator.itemgetter(0))
         if self.sampling.weights is not None:
             self.parts = with_sampling_weights(self.parts, self.sampling.weights)
@@ -100,7 +100,7 @@ class Problem:
             self.design, self.deathless = recipe.learn(self.parts)
         self.notes += notes
         present = self.parts.gather(lambda patients: list(patients.frame.columns))[0]
-        self.notes += outcome_notes(recipe.variables, cohort._options.columns, present)
+        self.notes += outcome_notes(recipe.variables, records_of(cohort).options.columns, present)
         self.designed = self.parts.derive(with_columns, self.design)
         self.centre, self.scale = _standardisation(self.designed)
         self.spec = recipe.specification(self.design, self.centre, self.scale)
@@ -146,9 +146,9 @@ class Problem:
             last_time=last_time,
             extremes=_extremes(self.designed),
             first_entry=min(self.parts.gather(_first_entry)),
-            relative=self.cohort._is_relative,
-            weights_column=self.cohort._options.columns.get("weights"),
-            age_column=self.cohort._options.columns.get("age"),
+            relative=records_of(self.cohort).is_relative,
+            weights_column=records_of(self.cohort).options.columns.get("weights"),
+            age_column=records_of(self.cohort).options.columns.get("age"),
             sampling=self.sampling,
             standard_errors=standard_errors,
         )
@@ -200,7 +200,7 @@ class Problem:
             )
         if self.deaths < 2 * self.spec.size:
             notes.append(f"{self.deaths:g} deaths are too few for {self.spec.size} parameters. Use a simpler model.")
-        if self.cohort._is_relative and not self._shows_excess(maxima[0].value if trusted else -np.inf):
+        if records_of(self.cohort).is_relative and not self._shows_excess(maxima[0].value if trusted else -np.inf):
             notes.append(
                 "The data show hardly any excess mortality, so the model may be fitting noise, and its intervals can "
                 "be far too narrow. Use Pohar-Perme, or a model with fewer parameters."

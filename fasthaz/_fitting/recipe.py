@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from fasthaz._data.patients import Patients
+from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, suggestion
-from fasthaz._fitting.baselines import BASELINES
-from fasthaz._fitting.correction import CORRECTIONS, Correction
 from fasthaz._fitting.form import Columns
-from fasthaz._fitting.general_hazard import STRUCTURES, GeneralHazard
 from fasthaz._fitting.specification import Hazard, Specification
-from fasthaz._fitting.spline import KNOTS, Spline, place_knots
-from fasthaz._fitting.spline_hazard import SplineHazard
 from fasthaz._formula.design import Column, Design
 from fasthaz._formula.terms import Term, parse, variables_of, written
+from fasthaz._hazards.baselines import BASELINES
+from fasthaz._hazards.correction import CORRECTIONS, Correction
+from fasthaz._hazards.general_coordinates import STRUCTURES, GeneralHazard
+from fasthaz._hazards.spline import SplineHazard
+from fasthaz._hazards.spline_knots import KNOTS, Spline, place_knots
 from fasthaz._parts import Array, Parts
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fasthaz._data.patients import Patients
+from fasthaz._cohort.patients import Patients
 from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array, Parts
 from fasthaz_kernels.baselines import standard

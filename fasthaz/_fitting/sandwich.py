@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.columns import find_column, fold, label_of, refuse_rows
-from fasthaz._data.follow_up import non_negative
-from fasthaz._data.patients import Patients
+from fasthaz._cohort.follow_up import non_negative
+from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
+from fasthaz._files.columns import find_column, fold, label_of, refuse_rows
 from fasthaz._fitting.objective import Objective, Packed
 from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array, Parts

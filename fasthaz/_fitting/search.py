@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fasthaz._fitting.correction import Correction
 from fasthaz._fitting.form import Point
-from fasthaz._fitting.general_hazard import GeneralHazard
-from fasthaz._fitting.general_starts import Explorer
 from fasthaz._fitting.specification import Hazard, Specification
 from fasthaz._fitting.stages import MARGIN, Stage
+from fasthaz._hazards.correction import Correction
+from fasthaz._hazards.general_coordinates import GeneralHazard
+from fasthaz._hazards.general_starts import Explorer
 from fasthaz._parts import Array
 
 _MOST_MODES = 4

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fasthaz._fitting.correction import Correction
 from fasthaz._fitting.form import Columns, Curvature, Form
-from fasthaz._fitting.general_hazard import GeneralHazard
-from fasthaz._fitting.spline_hazard import SplineHazard
+from fasthaz._hazards.correction import Correction
+from fasthaz._hazards.general_coordinates import GeneralHazard
+from fasthaz._hazards.spline import SplineHazard
 from fasthaz._parts import Array
 
 Hazard = GeneralHazard | SplineHazard

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.patients import Designed, Patients
+from fasthaz._cohort.patients import Designed, Patients
 from fasthaz._fitting.form import Point
 from fasthaz._fitting.objective import Evaluation, Objective
 from fasthaz._fitting.optimiser import MAX_ITERATIONS, Climber

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.columns import find_column
 from fasthaz._errors import DataError, suggestion
+from fasthaz._files.columns import find_column
 from fasthaz._formula.first_operators import KEPT, first_operators
 from fasthaz._formula.operators import NUMPY_FUNCTIONS, OPERATORS, without_output
 from fasthaz._formula.transforms import CONTRAST_WORDS, STATEFUL, STATELESS

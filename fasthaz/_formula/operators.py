@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import has_label, is_text
-from fasthaz._data.columns import label_of
 from fasthaz._errors import DataError, whole_number
+from fasthaz._files.cells import has_label, is_text
+from fasthaz._files.columns import label_of
 
 _LONGEST_RANGE = 10_000
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from fasthaz._data.columns import name_key
+from fasthaz._files.columns import name_key
 
 # By the argument of `Cohort` that names the column. None of these is known when follow-up starts.
 _KNOWN_AT_EXIT = {

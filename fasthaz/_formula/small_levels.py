@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import as_numbers
-from fasthaz._data.columns import find_column
-from fasthaz._data.patients import Patients
+from fasthaz._cohort.patients import Patients
+from fasthaz._files.cells import as_numbers
+from fasthaz._files.columns import find_column
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Atom
 from fasthaz._parts import Parts

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import as_numbers, distinct, is_text
-from fasthaz._data.columns import find_column, fold, label_of, refuse_rows
 from fasthaz._errors import DataError, choose, counted, listing, warn
+from fasthaz._files.cells import as_numbers, distinct, is_text
+from fasthaz._files.columns import find_column, fold, label_of, refuse_rows
 from fasthaz._life_tables.matching import SEX_NAMES, sex_of
 from fasthaz._life_tables.meaning import require_no_years_among, require_one_year_each, require_period_table
 from fasthaz._parts import Array

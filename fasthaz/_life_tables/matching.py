@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import distinct, is_missing, tally
-from fasthaz._data.columns import fail_rows, find_column, fold, label_of, matching_columns, name_key, refuse_rows
-from fasthaz._data.findings import Findings
-from fasthaz._data.status import code_key, spellings, with_counts, words_of
+from fasthaz._cohort.findings import Findings
+from fasthaz._cohort.status import code_key, spellings, with_counts, words_of
 from fasthaz._errors import DataError, listing, suggestion
+from fasthaz._files.cells import distinct, is_missing, tally
+from fasthaz._files.columns import fail_rows, find_column, fold, label_of, matching_columns, name_key, refuse_rows
 
 if TYPE_CHECKING:
-    from fasthaz._data.follow_up import Options
+    from fasthaz._cohort.follow_up import Options
 
 SEX_NAMES = ("sex", "gender")
 _SEXES = {

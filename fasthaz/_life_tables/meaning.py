@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from fasthaz._data.cells import distinct
-from fasthaz._data.columns import fold, label_of, name_key
 from fasthaz._errors import DataError
+from fasthaz._files.cells import distinct
+from fasthaz._files.columns import fold, label_of, name_key
 from fasthaz._parts import Array
 
 _BIRTH_NAME = re.compile(r"birth|born|cohort|generation|^(yob|dob|byear|byr|birthyr)$")

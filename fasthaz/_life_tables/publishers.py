@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from fasthaz._data import delimited, formats
-from fasthaz._data.cells import Changes, interpret, is_text
-from fasthaz._data.columns import fold
-from fasthaz._data.files import checked_path, describe_changes, read_file
 from fasthaz._errors import DataError
+from fasthaz._files import delimited, formats
+from fasthaz._files.cells import Changes, interpret, is_text
+from fasthaz._files.columns import fold
+from fasthaz._files.files import checked_path, describe_changes, read_file
 from fasthaz._life_tables.layout import Cells, cells_of, word
 from fasthaz._life_tables.matching import sex_of
 from fasthaz._life_tables.meaning import require_period_table

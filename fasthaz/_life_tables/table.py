@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cells import Changes, distinct
-from fasthaz._data.columns import find_column
-from fasthaz._data.patients import Patients
-from fasthaz._data.status import as_list
+from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.status import as_list
 from fasthaz._errors import DataError, counted, listing, suggestion
+from fasthaz._files.cells import Changes, distinct
+from fasthaz._files.columns import find_column
 from fasthaz._life_tables.layout import Cells, cells_of
 from fasthaz._life_tables.matching import level_keys
 from fasthaz._life_tables.publishers import in_the_year_of_its_title, read_cells

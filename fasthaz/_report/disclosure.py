@@ -7,15 +7,15 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from fasthaz._data import groups
-from fasthaz._data.cohort import Cohort
-from fasthaz._data.columns import label_of
-from fasthaz._data.patients import Patients
+from fasthaz._cohort import groups
+from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
+from fasthaz._files.columns import label_of
 from fasthaz._fitting.recipe import design_columns
 from fasthaz._formula.design import Design
+from fasthaz._model.model import Model
 from fasthaz._parts import Array
-from fasthaz._results.model import Model
 from fasthaz.plot._coarse import heads
 
 WITHHELD = "(withheld)"
@@ -41,7 +41,7 @@ class Disclosure:
         self._levels: set[tuple[str, str]] = set()  # Each with the name of its factor.
         self._columns: set[str] = set()
         self._totals: set[int] = set()  # Those from which a small count follows by subtraction.
-        self._size, self._hides_fitted_size, self._hides_rows_read = round(cohort._size), False, False
+        self._size, self._hides_fitted_size, self._hides_rows_read = round(records_of(cohort).size), False, False
         self._has_rare_stratum = False
         if min_count <= 1:
             return
@@ -52,7 +52,7 @@ class Disclosure:
             raise DataError(f"There are fewer than {min_count} deaths, so all would be withheld. Lower min_count=.")
         self._find_rare(model._estimate.design, patients, people, by)
         self._find_totals(model, cohort)
-        if (everyone := cohort._patients).stratum is not None:
+        if (everyone := records_of(cohort).patients).stratum is not None:
             self._has_rare_stratum = any(map(self._is_small, np.bincount(everyone.stratum, heads(everyone))))
 
     def _is_small(self, count: float) -> bool:
@@ -76,16 +76,18 @@ class Disclosure:
         estimate = model._estimate
         left_out = [
             _whole(found[1])
-            for note in (*cohort._changes, *model.warnings)
+            for note in (*records_of(cohort).changes, *model.warnings)
             if "left out" in note and (found := _COUNT.search(note))
         ]
         # Each is kept unless it is near one that was kept before it.
-        totals = [round(n) for n in (cohort._size, cohort._deaths, estimate.patients, estimate.deaths)]
+        totals = [
+            round(n) for n in (records_of(cohort).size, records_of(cohort).deaths, estimate.patients, estimate.deaths)
+        ]
         for kept, other in combinations(totals, 2):
             if kept not in self._totals and self._is_small(abs(kept - other)):
                 self._totals.add(other)
         self._hides_fitted_size = totals[2] in self._totals
-        dropped = cohort._rows_read - len(cohort)
+        dropped = records_of(cohort).rows_read - len(cohort)
         self._hides_rows_read = dropped > 0 and any(map(self._is_small, [dropped, *left_out]))
 
     def hides_count(self, count: float) -> bool:

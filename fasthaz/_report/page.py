@@ -16,14 +16,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fasthaz import __version__
-from fasthaz._data.groups import group_names
+from fasthaz._cohort.cohort import records_of
+from fasthaz._cohort.groups import group_names
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
-from fasthaz._output import check_destination, write_atomically, write_tables
+from fasthaz._files.output import check_destination, write_atomically, write_tables
+from fasthaz._measures.intervals import checked_times
+from fasthaz._model.model import Model
+from fasthaz._model.printing import as_text
 from fasthaz._report import sections
 from fasthaz._report.disclosure import Disclosure
-from fasthaz._results.intervals import checked_times
-from fasthaz._results.model import Model
-from fasthaz._results.printing import as_text
 
 
 def _picture(draw: Callable[..., Any]) -> str:
@@ -71,7 +72,7 @@ def write_report(
         raise DataError("A report needs a model that was fitted here: a saved one holds no patients.")
     check_destination(path, (".html", ".htm"))
     check_destination(workbook, (".xlsx",))
-    times = checked_times(cohort._usual_times() if times is None else times)
+    times = checked_times(records_of(cohort).usual_times() if times is None else times)
     rules = Disclosure(model, cohort, group_names(by), whole_number("min_count", min_count, 0))
     with collecting_warnings() as raised:
         content = [
@@ -85,7 +86,7 @@ def write_report(
         pictures = {caption: _picture(draw) for section in content for caption, draw in section.figures.items()}
     for section in content:
         section.text, section.items = ([*map(rules.text, lines)] for lines in (section.text, section.items))
-    notes = list(dict.fromkeys(map(rules.text, [*earlier, *cohort._warnings, *model.warnings, *raised])))
+    notes = list(dict.fromkeys(map(rules.text, [*earlier, *records_of(cohort).warnings, *model.warnings, *raised])))
     made = {
         "command": rules.without_levels(command),
         "version": f"fasthaz {__version__}",
@@ -102,7 +103,7 @@ def write_report(
     if workbook is not None:
         tables = {name: table for section in content for name, table in section.tables.items()}
         tables |= {
-            "exclusions": pd.DataFrame({"rows": [*map(rules.text, cohort._changes)]}),
+            "exclusions": pd.DataFrame({"rows": [*map(rules.text, records_of(cohort).changes)]}),
             "warnings": pd.DataFrame({"warning": notes}),
         }
         write_tables(workbook, tables | {"made_by": pd.DataFrame([made])})

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from fasthaz import plot
-from fasthaz._data import groups
-from fasthaz._data.cohort import Cohort
+from fasthaz._cohort import groups
+from fasthaz._cohort.cohort import Cohort, records_of, subset
 from fasthaz._errors import DataError, collecting_warnings, counted, warn
-from fasthaz._estimators.curves import kaplan_meier, pohar_perme
-from fasthaz._fitting.api import fit_recipe
+from fasthaz._measures.estimators.curves import kaplan_meier, pohar_perme
+from fasthaz._measures.late_entry import diagnosed_in_period
+from fasthaz._model.comparison import brief, compare
+from fasthaz._model.fit import fit_recipe
+from fasthaz._model.model import Model
+from fasthaz._model.printing import heading
 from fasthaz._parts import Array, Parts
 from fasthaz._report.disclosure import Disclosure
-from fasthaz._results.comparison import brief, compare
-from fasthaz._results.late_entry import diagnosed_in_period
-from fasthaz._results.model import Model
-from fasthaz._results.printing import heading
 from fasthaz.plot._coarse import heads, safe_times
 from fasthaz.plot._model import covariate_rows, draw_coefficients
 from fasthaz.plot._style import MOST_CURVES
@@ -35,14 +35,14 @@ class Section:
 
 
 def cohort_section(cohort: Cohort, rules: Disclosure) -> Section:
-    counts = pd.DataFrame(rules.counts(cohort._counts()).items(), columns=["count", "value"])
-    table = cohort._options.life_table
+    counts = pd.DataFrame(rules.counts(records_of(cohort).counts()).items(), columns=["count", "value"])
+    table = records_of(cohort).options.life_table
     source = (
         []
         if table is None
         else [". ".join(line.strip() for line in repr(table).splitlines()).replace("table.", "table:", 1) + "."]
     )
-    changes = [f"{note}." for note in rules.tallies(cohort._notes())]
+    changes = [f"{note}." for note in rules.tallies(records_of(cohort).notes())]
     if rules.min_count > 1:
         source.append(
             f"Counts of fewer than {rules.min_count} patients are withheld, and so are figures that would reveal them. "
@@ -94,19 +94,19 @@ def without_small_groups(model: Model, by: list[str], smallest: int) -> Cohort |
         f"{counted(len(members) - len(large), 'group')} of fewer than {smallest} patients"
         f"{' diagnosed in the period' * (averaged is not patients)} left out of the tables by group."
     )
-    return model._cohort._of(patients.take(np.sort(np.concatenate(large))))
+    return subset(model._cohort, patients.take(np.sort(np.concatenate(large))))
 
 
 def _safe_rows(cohort: Cohort, times: Array, by: list[str], min_count: int) -> Any:
     """For each row of an estimator's table, whether it may be shown."""
-    patients = cohort._patients
+    patients = records_of(cohort).patients
     members = groups.split(patients.frame, by).values()
     return np.concatenate([np.isin(times, safe_times(patients.take(rows), times, min_count)) for rows in members])
 
 
 def survival_section(model: Model, times: Array, by: list[str], level: float, min_count: int) -> Section:
     assert model._cohort is not None
-    relative, has_table = model._estimate.relative, model._cohort._options.life_table is not None
+    relative, has_table = model._estimate.relative, records_of(model._cohort).options.life_table is not None
     name, estimator = ("Pohar-Perme", pohar_perme) if relative else ("Kaplan-Meier", kaplan_meier)
     section = Section("Net survival" if relative else "Overall survival")
     section.text = [
@@ -126,7 +126,7 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
         table = model.net_survival(times, by=names, data=members, level=level).drop(columns="std_error")
         table = table.rename(columns={"estimate": "fitted" if "model" in names else "model"})
         if has_table or not relative:
-            cohort = members or model._cohort._of(model._members(None, None).whole("A report"))
+            cohort = members or subset(model._cohort, model._members(None, None).whole("A report"))
             free = estimator(cohort, times, by=names, level=level)[["estimate", "lower", "upper"]].to_numpy(copy=True)
             if min_count > 1:
                 free[~_safe_rows(cohort, times, names, min_count)] = np.nan
@@ -144,7 +144,7 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
 
 def mismatch_section(model: Model, horizon: float, rules: Disclosure) -> Section:
     section, cohort, estimate = Section("Life-table mismatch"), model._cohort, model._estimate
-    if cohort is None or not cohort._has_cumhaz:
+    if cohort is None or not records_of(cohort).has_cumhaz:
         section.text = ["Not checked: the check needs a life table, or cumulative population hazards."]
         return section
     models, rows = {}, []

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.cohort import Cohort
-from fasthaz._data.columns import matching_columns
-from fasthaz._data.files import as_frame
-from fasthaz._data.patients import Patients
+from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.patients import Patients
 from fasthaz._errors import (
     DataError,
     choose,
@@ -23,15 +21,17 @@ from fasthaz._errors import (
     warn,
     whole_number,
 )
+from fasthaz._files.columns import matching_columns
+from fasthaz._files.files import as_frame
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.recipe import Recipe
 from fasthaz._life_tables.matching import SEX_NAMES
 from fasthaz._life_tables.table import LifeTable, as_life_table
+from fasthaz._measures.late_entry import count_late, diagnosed_in_period, warn_of_unseen_start
+from fasthaz._measures.population import usable
+from fasthaz._measures.prediction import standardised
+from fasthaz._model.model import Model
 from fasthaz._parts import Array, Parts
-from fasthaz._results.late_entry import count_late, diagnosed_in_period, warn_of_unseen_start
-from fasthaz._results.model import Model
-from fasthaz._results.population import usable
-from fasthaz._results.prediction import standardised
 from fasthaz._simulation.scenarios import JOINING, SCENARIOS, papers_patients
 from fasthaz._simulation.truth import Mismatch, disease_times, from_parameters
 from fasthaz_kernels import lexis
@@ -49,7 +49,7 @@ def checked_size(size: int | None) -> int | None:
 
 def _joining_of(cohort: Cohort) -> dict[str, Any]:
     """The arguments by which a cohort was joined to its life table."""
-    options = cohort._options
+    options = records_of(cohort).options
     given = {
         name: options.columns.get(name, getattr(options, name, None)) for name in (*_JOINING_OPTIONS, "life_table")
     }
@@ -113,7 +113,7 @@ class Generator:
         if data is None:
             pool, weights, joining = None, None, JOINING | {"life_table": LifeTable.us()}
         elif isinstance(data, Cohort):
-            patients = diagnosed_in_period(fitted or data._parts, data).whole("Simulation")
+            patients = diagnosed_in_period(fitted or records_of(data).parts, data).whole("Simulation")
             if late := count_late(Parts(patients)):
                 warn(
                     f"The covariates are drawn from {counted(late, 'row')} of late entrants. They are survivors, so "
@@ -185,7 +185,9 @@ class Generator:
         other, outcomes = np.full(len(frame), np.inf), {}
         if self.joining:
             with collecting_warnings():  # Only to find each patient's place in the table.
-                start = Cohort(frame.assign(time=1e-3, dead=1), time="time", event="dead", **self.joining)._patients
+                start = Cohort(
+                    frame.assign(time=1e-3, dead=1), time="time", event="dead", **self.joining
+                )._records.patients
             table: LifeTable = self.joining["life_table"]
             outcomes["frailty"] = self._frailties(frame, random)
             with np.errstate(divide="ignore", over="ignore"):

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.status import as_list
+from fasthaz._cohort.cohort import records_of
+from fasthaz._cohort.status import as_list
 from fasthaz._errors import DataError, collecting_warnings, counted, warn, whole_number
-from fasthaz._fitting.api import fit
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.general_hazard import GeneralHazard
-from fasthaz._fitting.spline import Spline
+from fasthaz._hazards.general_coordinates import GeneralHazard
+from fasthaz._hazards.spline_knots import Spline
+from fasthaz._measures.intervals import normal_quantile
+from fasthaz._measures.prediction import Point, standardised
+from fasthaz._model.fit import fit
+from fasthaz._model.printing import as_text
 from fasthaz._parts import Array
 from fasthaz._progress import progress_bar
-from fasthaz._results.intervals import normal_quantile
-from fasthaz._results.prediction import Point, standardised
-from fasthaz._results.printing import as_text
 from fasthaz._simulation.simulate import Generator, checked_size
 from fasthaz._workers import checked_workers, run_tasks
 
@@ -94,7 +95,9 @@ def _replicates(
                 )
             except (DataError, np.linalg.LinAlgError) as error:
                 outcomes[name] = _Outcome(str(error))
-        results.append((np.nan if cohort is None else 1 - cohort._deaths / cohort._size, outcomes))
+        results.append(
+            (np.nan if cohort is None else 1 - records_of(cohort).deaths / records_of(cohort).size, outcomes)
+        )
     return results
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._data.patients import Patients, complete_cases
+from fasthaz._cohort.patients import Patients, complete_cases
 from fasthaz._errors import DataError, choose, listing, positive_number, warn
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.general_hazard import GeneralHazard
 from fasthaz._fitting.given_values import parameter_values, working_point
 from fasthaz._fitting.recipe import Recipe, design_columns
-from fasthaz._fitting.spline import Spline
+from fasthaz._hazards.general_coordinates import GeneralHazard
+from fasthaz._hazards.spline_knots import Spline
+from fasthaz._measures.prediction import rows_to_predict
 from fasthaz._parts import Array, Parts
-from fasthaz._results.prediction import rows_to_predict
 from fasthaz._simulation.scenarios import MISMATCHES
 from fasthaz_kernels.baselines import standard
 from fasthaz_kernels.likelihood import C, S, Y

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from fasthaz._data import groups
-from fasthaz._data.cohort import Cohort
+from fasthaz._cohort import groups
+from fasthaz._cohort.cohort import Cohort, records_of, subset
 from fasthaz._errors import DataError, collecting_warnings, whole_number
-from fasthaz._estimators.curves import kaplan_meier, pohar_perme
-from fasthaz._estimators.piecewise import piecewise_hazard
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._measures.estimators.curves import kaplan_meier, pohar_perme
+from fasthaz._measures.estimators.piecewise import piecewise_hazard
+from fasthaz._measures.prediction import Point, standardised
+from fasthaz._model.model import Model, require_model
 from fasthaz._parts import Array
-from fasthaz._results.model import Model, require_model
-from fasthaz._results.prediction import Point, standardised
 from fasthaz.plot import _style
 from fasthaz.plot._coarse import at_risk_until, round_times, safe_times
 from fasthaz.plot._model import hazard_label, survival_label
@@ -27,12 +27,12 @@ def _fitted_cohort(model: Model, data: Cohort | None) -> Cohort:
     cohort = data or model._cohort
     if not isinstance(cohort, Cohort):
         raise DataError("A check of the fit needs patients, and a saved model holds none. Give a Cohort as data=.")
-    return cohort._of(model._members(data, None).whole("A check of the fit"))
+    return subset(cohort, model._members(data, None).whole("A check of the fit"))
 
 
 def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -> Array:
     """What the piecewise estimate λ tends to if the model is right: their mean hazard, weighted by 1/(rate + λ)."""
-    patients, table = cohort._patients, cohort._options.life_table
+    patients, table = records_of(cohort).patients, records_of(cohort).options.life_table
     values, coefficients, means = estimate.values(patients.frame), estimate.spec.linearise(estimate.theta)[0], []
     entry, bare = patients.start, patients.bare()
     for time in times:
@@ -53,7 +53,7 @@ def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -
 
 def _merged_pieces(cohort: Cohort, pieces: pd.DataFrame, min_count: int) -> pd.DataFrame:
     """The estimate again, between round times near its breaks, and with enough deaths in each piece."""
-    patients = cohort._patients
+    patients = records_of(cohort).patients
     grid = round_times(at_risk_until(patients, min_count))
     nearest = np.abs(np.subtract.outer(grid, np.array([pieces["start"].min(), *pieces["end"]]))).argmin(axis=0)
     breaks = safe_times(patients, grid[nearest], min_count, from_zero=False)
@@ -74,11 +74,11 @@ def hazard_check(
     With `min_count`, pieces end at round times, and are merged until none has fewer deaths but some.
     """
     cohort, names = _fitted_cohort(model, data), groups.group_names(by)
-    patients, pieces = cohort._patients, _style.curves_by(piecewise_hazard(cohort, breaks, by=names), names)
+    patients, pieces = records_of(cohort).patients, _style.curves_by(piecewise_hazard(cohort, breaks, by=names), names)
     ax, top = _style.axes(ax, _style.YEARS, hazard_label(model)), 0.0
     lefts = []
     for k, (piece, rows) in enumerate(zip(pieces.values(), groups.split(patients.frame, names).values(), strict=True)):
-        look, group = _style.style(k), cohort._of(patients.take(rows))
+        look, group = _style.style(k), subset(cohort, patients.take(rows))
         if whole_number("min_count", min_count, 0) > 1:
             piece = _merged_pieces(group, piece, min_count)
         if piece.empty:
@@ -113,7 +113,7 @@ def survival_check(
         np.unique([*_style.time_axis(cohort.time.max()), *np.linspace(0, cohort.time.max(), 60)]),
         model._estimate.relative,
     )
-    patients, coarse = cohort._patients, whole_number("min_count", min_count, 0) > 1
+    patients, coarse = records_of(cohort).patients, whole_number("min_count", min_count, 0) > 1
     times = round_times(at_risk_until(patients, min_count)) if coarse else times
     with collecting_warnings():  # A group's curve simply ends with its follow-up.
         free = _style.curves_by((pohar_perme if relative else kaplan_meier)(cohort, times, by=names), names)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fasthaz._data.patients import Patients
-from fasthaz._estimators.requests import ROUND_OFF
+from fasthaz._cohort.patients import Patients
+from fasthaz._measures.estimators.requests import ROUND_OFF
 from fasthaz._parts import Array
 
 

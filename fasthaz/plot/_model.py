@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import gammaincinv, gammaln
 
-from fasthaz._data.columns import matching_columns
 from fasthaz._errors import DataError
-from fasthaz._results.model import Model, require_model
+from fasthaz._files.columns import matching_columns
+from fasthaz._model.model import Model, require_model
 from fasthaz.plot import _style
 
 _PARTS = {"time": "time part", "level": "level part", "time_varying": "change over time", "correction": "correction"}

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fasthaz._errors import DataError, choose, whole_number
-from fasthaz._explained.result import ExplainedVariation
+from fasthaz._measures.explained.result import ExplainedVariation
+from fasthaz._model.model import Model
 from fasthaz._parts import Array
-from fasthaz._results.model import Model
 from fasthaz._simulation.study import Study
 from fasthaz.plot import _style
 from fasthaz.plot._coarse import enough_deaths_between, round_times

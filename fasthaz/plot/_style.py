@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from fasthaz._data.columns import label_of
 from fasthaz._errors import DataError
+from fasthaz._files.columns import label_of
 from fasthaz._parts import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their yellow is too faint for a line.

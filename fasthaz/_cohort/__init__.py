@@ -1,0 +1,1 @@
+"""From a DataFrame and a life table to checked follow-up."""

@@ -1,0 +1,213 @@
+"""`Cohort`: the one place where input is checked."""
+
+import html
+import operator
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._cohort.follow_up import UNITS_A_YEAR, Options, follow_up
+from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.records import Records
+from fasthaz._errors import DataError, choose, positive_number
+from fasthaz._files.cells import Changes
+from fasthaz._files.files import Source, as_parts
+from fasthaz._parts import Array
+
+if TYPE_CHECKING:
+    from fasthaz._life_tables.table import LifeTable
+
+
+def _require_coherent(given: set[str]) -> None:
+    rules = [
+        ("event" not in given, "Name the column that says who died, with event=."),
+        (("time" in given) == ("exit" in given), "Give the follow-up either as time=, or as diagnosis= and exit=."),
+        ("completed" in given and "time" not in given, "time_is='completed' is for time=. Dates need no such help."),
+        ({"age", "birth"} <= given, "Give either age= or birth=, not both."),
+        ("life_table" in given and bool(given & {"rate", "cumhaz"}), "Give either life_table= or rate=, not both."),
+        (
+            "life_table" in given and not given & {"age", "birth"},
+            "life_table= needs the age at diagnosis: give age= or birth=.",
+        ),
+        ("cumhaz" in given and "rate" not in given, "cumhaz= needs rate=, the population rate at exit."),
+        (bool(given & {"match", "recode"}) and "life_table" not in given, "match= and recode= need life_table=."),
+        *(
+            (option in given and "diagnosis" not in given, f"{option}= needs the date of diagnosis: give diagnosis=.")
+            for option in ("exit", "birth", "period")
+        ),
+    ]
+    for broken, remedy in rules:
+        if broken:
+            raise DataError(remedy)
+
+
+def _read_only(array: Array | None) -> Array | None:
+    if array is None:
+        return None
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class Cohort:
+    """Patients, their follow-up, and the death rates of the general population. Print it to see what was done.
+
+    With neither `rate` nor `life_table`, analyses are of overall survival. Results are in years.
+
+    Args:
+        data: A pandas or Dask DataFrame, or the path of any file that `fasthaz.read` takes.
+        event: The column that says who died: 0/1, Alive/Dead, or any codes along with `dead`.
+        dead: The codes or labels that mean death.
+        time: The column of follow-up times. Or give `diagnosis` and `exit`.
+        time_unit: Of `time` and `entry`: "years" (the default), "months" or "days".
+        time_is: "exact", or "completed" if they were rounded down to whole units, to add half of one.
+        diagnosis, exit, birth: Columns of dates or decimal years.
+        date_format: "dmy" or "mdy", a pattern such as "%d/%m/%y", or the program whose day counts the dates are.
+        entry: The column of delayed entry, as times since diagnosis or as dates.
+        weights: The column of frequency weights.
+        rate: The column of population rates at exit, in deaths per person-year. It may be blank for the censored.
+        cumhaz: The column of their integrals over follow-up, which corrections need.
+        life_table: A `LifeTable` from which to compute both.
+        age: The column of ages at diagnosis, in years or in groups such as 75-79.
+        age_is: "exact", or "completed" to add half a year.
+        match: For strata of the life table, the patients' column where its name differs: {"sex": "gender"}.
+        recode: For strata, the table's value for each of the patients': {"sex": {0: "female", 1: "male"}}.
+        max_time: Censor everyone this many years after diagnosis.
+        period: Keep only the follow-up in this calendar window: (2010, 2014), or its first and last dates.
+        zero_time: A death at time zero gets "half" a day (half a month if time is in months), or "drop" leaves it out.
+    """
+
+    __module__ = "fasthaz"
+
+    def __init__(
+        self,
+        data: Source,
+        *,
+        event: str | None = None,
+        dead: Any = None,
+        time: str | None = None,
+        time_unit: str | None = None,
+        time_is: str = "exact",
+        diagnosis: str | None = None,
+        exit: str | None = None,
+        date_format: str | None = None,
+        entry: str | None = None,
+        weights: str | None = None,
+        rate: str | None = None,
+        cumhaz: str | None = None,
+        life_table: "LifeTable | None" = None,
+        age: str | None = None,
+        birth: str | None = None,
+        age_is: str = "exact",
+        match: Mapping[str, str] | None = None,
+        recode: Mapping[str, Mapping[Any, Any]] | None = None,
+        max_time: float | None = None,
+        period: Sequence[Any] | None = None,
+        zero_time: str = "half",
+    ) -> None:
+        named = {"event": event, "time": time, "diagnosis": diagnosis, "exit": exit, "entry": entry}
+        named |= {"weights": weights, "rate": rate, "cumhaz": cumhaz, "age": age, "birth": birth}
+        columns = {option: name for option, name in named.items() if name is not None}
+        time_is = choose("time_is", time_is, ["exact", "completed"])
+        others = {"life_table": life_table, "match": match, "recode": recode, "period": period}
+        others["completed"] = time_is if time_is == "completed" else None
+        _require_coherent({*columns, *(option for option, value in others.items() if value is not None)})
+        if life_table is not None:
+            from fasthaz._life_tables.table import as_life_table
+
+            life_table = as_life_table(life_table, diagnosis is not None)
+        options = Options(
+            columns=columns,
+            dead=dead,
+            time_unit=None if time_unit is None else choose("time_unit", time_unit, list(UNITS_A_YEAR)),
+            time_is=time_is,
+            date_format=date_format,
+            age_is=choose("age_is", age_is, ["exact", "completed"]),
+            life_table=life_table,
+            match=dict(match or {}),
+            recode=dict(recode or {}),
+            max_time=None if max_time is None else positive_number("max_time", max_time),
+            period=period,
+            zero_time=choose("zero_time", zero_time, ["half", "drop"]),
+        )
+        from_file: Changes = Counter()
+        frames = as_parts(data, from_file, [name for name in columns.values() if isinstance(name, str)])
+        read = frames.derive(follow_up, options)
+        findings = read.total(operator.itemgetter(1))
+        findings.changes.update(from_file)
+        self._records = Records(read.derive(operator.itemgetter(0)), options, findings)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The rows that were kept, in the order of the arrays below."""
+        return self._records.patients.frame.copy(deep=False)
+
+    @property
+    def time(self) -> Array:
+        """Years from diagnosis to exit."""
+        return np.asarray(_read_only(self._records.patients.time))
+
+    @property
+    def event(self) -> Array:
+        """1 for a death, 0 for a censoring."""
+        return np.asarray(_read_only(self._records.patients.event))
+
+    @property
+    def entry(self) -> Array:
+        """Years from diagnosis to entry."""
+        return np.asarray(_read_only(self._records.patients.start))
+
+    @property
+    def weights(self) -> Array:
+        """Frequency weights."""
+        return np.asarray(_read_only(self._records.patients.frequency))
+
+    @property
+    def rate(self) -> Array | None:
+        """The population's deaths per person-year at exit. NaN for the censored whose rate was not given."""
+        rate, unrated = self._records.patients.rate, self._records.patients.unrated
+        return _read_only(rate if rate is None or unrated is None else np.where(unrated, np.nan, rate))
+
+    @property
+    def cumhaz(self) -> Array | None:
+        """The population hazard, integrated from entry to exit."""
+        return _read_only(self._records.patients.cumhaz)
+
+    def __len__(self) -> int:
+        return self._records.rows
+
+    def __repr__(self) -> str:
+        lines = [f"Cohort for {'excess mortality' if self._records.is_relative else 'overall survival'}"]
+        lines += [f"  {name:<16}{value}" for name, value in (self._records.counts() | self._records.ranges).items()]
+        lines += [f"  {note}" for note in self._records.notes()]
+        return "\n".join([*lines, *(f"  Warning: {doubt}" for doubt in self._records.doubts)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in (*self._records.notes(), *self._records.doubts))
+        return f"{pd.DataFrame([self._records.counts() | self._records.ranges]).to_html(index=False)}<ul>{notes}</ul>"
+
+
+def require_cohort(cohort: Any) -> Cohort:
+    if not isinstance(cohort, Cohort):
+        raise DataError(
+            f"Expected a Cohort, not a {type(cohort).__name__}. Make one with fasthaz.Cohort(data, time=..., "
+            f"event=...)."
+        )
+    return cohort
+
+
+def records_of(cohort: Cohort) -> Records:
+    return require_cohort(cohort)._records
+
+
+def as_cohort(records: Records) -> Cohort:
+    cohort = Cohort.__new__(Cohort)
+    cohort._records = records
+    return cohort
+
+
+def subset(cohort: Cohort, patients: Patients) -> Cohort:
+    return as_cohort(records_of(cohort).subset(patients))

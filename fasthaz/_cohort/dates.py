@@ -1,0 +1,215 @@
+"""Dates in any spelling, as days since 1970, and decimal years."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._errors import DataError, choose
+from fasthaz._files.cells import distinct, is_missing, readings
+from fasthaz._files.columns import fail_rows, fold, label_of, refuse_rows
+from fasthaz._parts import Array
+
+DAYS_A_YEAR = 365.25
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_FIRST_YEAR, _LAST_YEAR = 1750, 2250
+_ORDERS = ("dmy", "mdy", "ymd")
+# Counts from an origin: the origin in days since 1970, and the units in a day.
+_SERIALS = {
+    "excel": (-25569, 1),
+    "stata": (-3653, 1),
+    "sas": (-3653, 1),
+    "spss": (-141428, 86400),
+    "r": (0, 1),
+    "unix": (0, 86400),
+}
+_MONTHS = (  # In English, whatever the locale.
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
+_CLOCK = re.compile(r"[t ,:]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt)?([+-]\d\d:?(\d\d)?)?$")
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Points in time: whole days since 1970, or else decimal years."""
+
+    values: Any
+    in_days: bool
+
+    @property
+    def whole_years(self) -> bool:
+        return not self.in_days and not (self.values[:100] % 1).any() and not (self.values % 1).any()
+
+    def years(self) -> Array:
+        """Decimal years, in which each 1 January is a whole number."""
+        if not self.in_days or not self.values.size:
+            return np.asarray(self.values, float)
+        first = int(self.values.min())
+        days = np.arange(first, int(self.values.max()) + 1).astype("M8[D]")
+        year = days.astype("M8[Y]")
+        start, end = year.astype("M8[D]"), (year + 1).astype("M8[D]")
+        table: Array = 1970 + year.astype(int) + (days - start) / (end - start)
+        return np.asarray(table.take(np.subtract(self.values, first, dtype=np.intp, casting="unsafe")))
+
+    def years_since(self, earlier: "Moments") -> Array:
+        if self.in_days and earlier.in_days:
+            return np.asarray((self.values - earlier.values) / DAYS_A_YEAR)
+        return self.years() - earlier.years()
+
+
+def counts_days(date_format: str | None) -> bool:
+    return fold(date_format) in _SERIALS
+
+
+def _day(year: int, month: int, day: int) -> float:
+    valid = _FIRST_YEAR <= year <= _LAST_YEAR and 1 <= month <= 12 and 1 <= day <= calendar.monthrange(year, month)[1]
+    return datetime.date(year, month, day).toordinal() - _EPOCH if valid else np.inf
+
+
+def _candidates(value: Any) -> dict[str, float]:
+    """The day that `value` names under each order of day and month: infinity if none."""
+    if isinstance(value, datetime.date):
+        return dict.fromkeys(_ORDERS, _day(value.year, value.month, value.day))
+    if len(label_of(value)) > 100:
+        return dict.fromkeys(_ORDERS, np.inf)
+    text = _WEEKDAY.sub("", _CLOCK.sub("", fold(label_of(value))))
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(t\d+z?)?", text):
+        return dict.fromkeys(_ORDERS, _day(*map(int, compact.groups()[:3])))
+    words = [word for word in re.findall(r"[a-z]+", text) if word not in ("st", "nd", "rd", "th", "of")]
+    numbers = re.findall(r"\d+", text)
+    months = [
+        k + 1 for k, month in enumerate(_MONTHS) if len(words) == 1 and len(words[0]) > 2 and month.startswith(words[0])
+    ]
+    if months and len(numbers) == 2:
+        day, year = sorted(numbers, key=len)
+        return dict.fromkeys(_ORDERS, _day(int(year), months[0], int(day)))
+    if words or len(numbers) != 3:
+        return dict.fromkeys(_ORDERS, np.inf)
+    a, b, c = map(int, numbers)
+    if len(numbers[0]) == 4:
+        return dict.fromkeys(_ORDERS, _day(a, b, c))
+    return {"dmy": _day(c, b, a), "mdy": _day(c, a, b), "ymd": np.inf}
+
+
+def _strptime(value: Any, pattern: str) -> float:
+    text = label_of(value).strip()
+    try:
+        # Read as a number, 01112005 has lost its zero, and strptime would take 1112005 for 11 January.
+        text = text.zfill(len(datetime.date(2000, 11, 11).strftime(pattern))) if text.isdigit() else text
+        return _candidates(datetime.datetime.strptime(text, pattern))["ymd"]
+    except (ValueError, OverflowError, re.error):
+        return _candidates(value)["ymd"]
+
+
+def _from_serial(value: Any, program: str) -> Any:
+    (origin, units), number = _SERIALS[program], min(readings(label_of(value)).values(), default=np.inf)
+    day = number // units + origin if np.isfinite(number) else np.inf
+    return datetime.date.fromordinal(int(day) + _EPOCH) if abs(day) < 100_000 else value
+
+
+def _from_numbers(frame: pd.DataFrame, name: Any, numbers: Array, date_format: str | None) -> Moments | None:
+    """None if the numbers are dates written without separators, as 20100403."""
+    if date_format in _SERIALS:
+        origin, units = _SERIALS[date_format]
+        return Moments(np.floor(numbers / units) + origin, in_days=True)
+    years = (numbers >= _FIRST_YEAR) & (numbers <= _LAST_YEAR)
+    if years.all() and date_format != "%Y.%m":
+        return Moments(numbers, in_days=False)
+    if (date_format or "").startswith("%") or 1e7 < np.median(numbers) < 3e7:
+        return None
+    remedy = (
+        f"Give dates or decimal years. For counts from an origin, set date_format= to one of {', '.join(_SERIALS)}."
+    )
+    fail_rows(frame, ~years, f"{name!r} is neither a date nor a calendar year", remedy, numbers)
+
+
+def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | None) -> list[Moments]:
+    """The columns `names`, which share one order of day and month."""
+    if date_format is not None and "%" not in str(date_format):
+        date_format = choose("date_format", date_format, [*_ORDERS, *_SERIALS])
+    done: dict[Any, Moments] = {}
+    spelt: dict[Any, dict[str, Array]] = {}
+    codes: dict[Any, Any] = {}
+    for name in names:
+        column = frame[name]
+        refuse_rows(
+            frame, column.isna().to_numpy(), f"The date {name!r} is missing", "Fill it in, or remove those rows."
+        )
+        if column.dtype.kind == "M":
+            column = column.dt.tz_localize(None) if getattr(column.dtype, "tz", None) else column
+            ticks = column.to_numpy(None if isinstance(column.dtype, np.dtype) else "M8[ms]")
+            a_day = np.array(1, "M8[D]").astype(ticks.dtype).view(np.int64)
+            counts = ticks.view(np.int64)
+            if counts.size and abs(counts[0]) < a_day and 0 < np.abs(counts).max() < a_day:
+                raise DataError(
+                    f"Every date in {name!r} is within a day of 1 January 1970, as when pandas.to_datetime is given "
+                    "years or other numbers. Give the numbers themselves, with date_format= if they count days."
+                )
+            done[name] = Moments(counts // a_day, in_days=True)
+            continue
+        codes[name], values = (None, []) if column.dtype.kind in "iuf" else distinct(column)
+        if codes[name] is None or all(isinstance(value, str) and readings(value) for value in values):
+            numbers = (
+                column.to_numpy(float)
+                if codes[name] is None
+                else np.array([min(readings(v).values()) for v in values])[codes[name]]
+            )
+            if (moments := _from_numbers(frame, name, numbers, date_format)) is not None:
+                done[name] = moments
+                continue
+            codes[name], values = distinct(column)
+            if date_format == "%Y.%m" and column.dtype.kind == "f":
+                values = [f"{value:.2f}" for value in values]  # 2005.1 was October.
+        if "%" in (date_format or ""):
+            spelt[name] = dict.fromkeys(_ORDERS, np.array([_strptime(value, str(date_format)) for value in values]))
+        else:
+            if date_format in _SERIALS:  # A spreadsheet's column may mix dates with their serial numbers.
+                values = [_from_serial(value, str(date_format)) for value in values]
+            found = [dict.fromkeys(_ORDERS, np.inf) if is_missing(value) else _candidates(value) for value in values]
+            spelt[name] = {order: np.array([one[order] for one in found]) for order in _ORDERS}
+    order = date_format if date_format in _ORDERS else _settle_order(frame, spelt, codes)
+    done |= {name: Moments(days[order][codes[name]], in_days=True) for name, days in spelt.items()}
+    for name, moments in done.items():
+        low, high = (_day(_FIRST_YEAR, 1, 1), _day(_LAST_YEAR, 12, 31)) if moments.in_days else (-np.inf, np.inf)
+        remedy = (
+            "Write dates as 2010-04-03, with a day and a four-digit year, or give their pattern, as "
+            "date_format='%d/%m/%y'. A pattern with no day takes the first of the month."
+        )
+        refuse_rows(
+            frame, (moments.values < low) | (moments.values > high), f"{name!r} is not a date", remedy, frame[name]
+        )
+    return [done[name] for name in names]
+
+
+def _settle_order(frame: pd.DataFrame, spelt: dict[Any, dict[str, Array]], codes: dict[Any, Any]) -> str:
+    failures = {order: sum(int(np.isinf(days[order]).sum()) for days in spelt.values()) for order in ("dmy", "mdy")}
+    if not any(failures.values()):
+        for name, days in spelt.items():
+            remedy = "Say which with date_format='dmy' or date_format='mdy'."
+            doubtful = (days["dmy"] != days["mdy"])[codes[name]]
+            refuse_rows(frame, doubtful, f"{name!r} could have the day or the month first", remedy, frame[name])
+    return min(failures, key=lambda order: failures[order])
+
+
+def period_bounds(period: Any) -> tuple[Moments, Moments]:
+    """The last day before a calendar window, and its last day. A whole year stands for all of that year."""
+    ends = []
+    for value, is_start in zip(
+        period if isinstance(period, list | tuple) and len(period) == 2 else [None, None], (True, False), strict=True
+    ):
+        if re.fullmatch(r"\d{4}", label_of(value)):
+            value = f"{label_of(value)}-01-01" if is_start else f"{label_of(value)}-12-31"
+        ends.append(_candidates(value)["ymd"] - is_start)
+    if not ends[0] < ends[1] < np.inf:
+        raise DataError(
+            f"period={period!r} is not valid. Give the first and last year, as period=(2010, 2014), or the first and "
+            "last day, as period=('2010-07-01', '2015-06-30')."
+        )
+    return Moments(np.array(ends[:1], float), True), Moments(np.array(ends[1:], float), True)

@@ -1,0 +1,78 @@
+"""Split rows into groups."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.status import as_list
+from fasthaz._errors import DataError
+from fasthaz._files.cells import as_labels, is_text
+from fasthaz._files.columns import find_column, fold, label_of, sort_labels
+from fasthaz._parts import Parts
+
+MOST_GROUPS = 100_000
+Key = tuple[Any, ...]
+
+
+def group_names(by: Any) -> list[str]:
+    return [] if by is None else list(dict.fromkeys(as_list(by)))
+
+
+def split(frame: pd.DataFrame, by: Sequence[str]) -> dict[Key, Any]:
+    """The positions of each group's rows, in the order of the levels. A missing value is a group of its own, None."""
+    if not by or frame.empty:
+        return {(): slice(None)} if len(frame) else {}
+    combined, levels = np.zeros(len(frame), np.int64), []
+    for name in by:
+        column = frame[find_column(frame, name, "by=")]
+        column = as_labels(column, Counter()) if is_text(column) else column
+        codes, values = pd.factorize(column, sort=True)
+        levels.append((codes, [*values.tolist(), None]))
+        combined = combined * (len(values) + 1) + np.where(codes < 0, len(values), codes)
+        if len(levels) > 1:
+            combined = pd.factorize(combined, sort=True)[0]
+        if combined.max() >= MOST_GROUPS:
+            raise DataError(f"by= makes over {MOST_GROUPS:,} groups, the limit. Cut {name!r} into bands first.")
+    order = np.argsort(combined.astype(np.uint16) if combined.max() < 65536 else combined, kind="stable")
+    pieces = np.split(order, np.cumsum(np.bincount(combined))[:-1])
+    return {tuple(values[codes[rows[0]]] for codes, values in levels): rows for rows in pieces if rows.size}
+
+
+def declared_levels(parts: Parts[Patients], by: Sequence[str]) -> list[list[str]]:
+    """For each column, the levels in the order of its categorical, if one partition lists all that the others do."""
+
+    def of_piece(patients: Patients) -> list[list[str]]:
+        columns = (patients.frame[find_column(patients.frame, name, "by=")] for name in by)
+        return [
+            [_label(level) for level in column.cat.categories] if isinstance(column.dtype, pd.CategoricalDtype) else []
+            for column in columns
+        ]
+
+    found = list(zip(*parts.gather(of_piece), strict=True)) if by else []
+    longest = [max(lists, key=len) for lists in found]
+    return [own if set(own) == set().union(*lists) else [] for own, lists in zip(longest, found, strict=True)]
+
+
+def _label(level: object) -> str:
+    return fold(label_of(level))
+
+
+def sorted_keys(keys: Iterable[Key], declared: Sequence[Sequence[str]] = ()) -> list[Key]:
+    """Groups that were found in several partitions, in the order that `split` gives for one frame."""
+    keys, ranks = list(keys), []
+    for k, parts in enumerate(zip(*keys, strict=True)):
+        labels = sort_labels({_label(part) for part in parts if isinstance(part, str)})
+        ranks.append(
+            {label: rank for rank, label in enumerate(dict.fromkeys([*(declared[k] if declared else ()), *labels]))}
+        )
+    return sorted(
+        keys,
+        key=lambda key: [
+            (part is None, rank[_label(part)] if isinstance(part, str) else part or 0)
+            for part, rank in zip(key, ranks, strict=True)
+        ],
+    )

@@ -1,0 +1,112 @@
+"""Checked follow-up as plain arrays: what every analysis works on."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._files.cells import Changes, as_labels, is_text
+from fasthaz._files.columns import find_column
+from fasthaz._parts import Array, Mask, Piece, weighted_sum
+
+
+@dataclass(frozen=True)
+class Patients(Piece):
+    """One entry a patient. Times are years. None stands for: all 0 (entry), all 1 (weights), or not known."""
+
+    frame: pd.DataFrame
+    time: Array
+    event: Array
+    entry: Array | None = None
+    weights: Array | None = None
+    rate: Array | None = None  # The population rate at exit.
+    cumhaz: Array | None = None  # Its integral from entry to exit.
+    cumhaz_before: Array | None = None  # And from diagnosis to entry.
+    age: Array | None = None  # At diagnosis.
+    year: Array | None = None
+    stratum: Any = None  # Of the life table.
+    sampling: Array | None = None  # Sampling weights, which `weights` then include.
+    unrated: Array | None = None  # 1 for the censored whose rate was not given. `rate` holds 0 for them.
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: Any) -> "Patients":
+        """The patients at these positions, or under this mask."""
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        kept = {name: array[rows] for name, array in arrays.items() if array is not None}
+        return replace(self, frame=self.frame.iloc[rows], **kept)
+
+    def bare(self) -> "Patients":
+        """Without the covariates, which are costly to split."""
+        return replace(self, frame=self.frame.iloc[:, :0])
+
+    @property
+    def frequency(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
+    def start(self) -> Array:
+        return np.zeros(len(self)) if self.entry is None else self.entry
+
+    @property
+    def cumhaz_since_diagnosis(self) -> Array:
+        assert self.cumhaz is not None
+        return self.cumhaz if self.cumhaz_before is None else self.cumhaz + self.cumhaz_before
+
+    def span(self) -> tuple[float, float]:
+        """The first entry and the last exit."""
+        first = np.inf if not len(self) else 0.0 if self.entry is None else self.entry.min()
+        return float(first), float(self.time.max(initial=0))
+
+    def expected_deaths(self) -> float:
+        """Exact from cumulative hazards; from rates at exit alone, somewhat too many; NaN if some are not given."""
+        if self.cumhaz is not None:
+            return weighted_sum(self.cumhaz, self.weights)
+        if self.rate is None:
+            return 0.0
+        if self.unrated is not None and self.unrated.any():
+            return np.nan
+        time = self.time if self.entry is None else self.time - self.entry
+        return weighted_sum(time, self.rate if self.weights is None else self.rate * self.weights)
+
+    def totals(self) -> Array:
+        """Rows, then the weighted number of patients, deaths and person-years."""
+        size = len(self) if self.weights is None else self.weights.sum()
+        before = 0.0 if self.entry is None else weighted_sum(self.entry, self.weights)
+        years = weighted_sum(self.time, self.weights) - before
+        return np.array([len(self), size, weighted_sum(self.event, self.weights), years])
+
+
+Values = list[Array | Mask]  # Of each design column. Indicators stay boolean, to spare memory.
+Designed = tuple[Patients, Values]
+
+
+def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.DataFrame, Any, Changes]:
+    """The frame with those variables' text as tidy labels; a mask of the rows that have them all, if some do not."""
+    changes: Changes = Counter()
+    frame, keep, lacking = frame.copy(deep=False), None, list[str]()
+    for name in dict.fromkeys(find_column(frame, variable, "The formula") for variable in variables):
+        column = frame[name]
+        if column.dtype == object:
+            column = frame[name] = column.infer_objects()
+        if is_text(column):
+            column = frame[name] = as_labels(column, changes)
+        for code, label in frame.attrs.get("special_codes", {}).get(name, {}).items():
+            note = f"used {name} = {code} as a number, though the file labels it {label!r}"
+            changes[note] += int((column == float(code)).sum()) if column.dtype.kind in "iuf" else 0
+        if column.hasnans:
+            present = column.notna().to_numpy()
+            keep, lacking = present if keep is None else keep & present, [*lacking, name]
+    if keep is not None:
+        changes[f"left out for missing values in {', '.join(map(str, lacking))}"] += int(len(frame) - keep.sum())
+    return frame, keep, changes
+
+
+def complete_cases(patients: Patients, variables: Sequence[str]) -> tuple[Patients, Changes]:
+    frame, keep, changes = complete_rows(patients.frame, variables)
+    patients = replace(patients, frame=frame)
+    return patients if keep is None else patients.take(keep), changes

@@ -1,0 +1,93 @@
+"""What a `Cohort` holds, for the rest of fasthaz: its patients, its counts, and what was done to its rows."""
+
+import copy
+
+import numpy as np
+
+from fasthaz._cohort.findings import Findings
+from fasthaz._cohort.follow_up import OLDEST, Options
+from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.plausibility import check_options, check_units
+from fasthaz._cohort.status import check_codes_seen, check_meanings, describe_statuses
+from fasthaz._errors import DataError, counted, warn
+from fasthaz._files.files import describe_changes
+from fasthaz._parts import Parts
+
+
+class Records:
+    def __init__(self, parts: Parts[Patients], options: Options, findings: Findings) -> None:
+        self.parts, self.options, self.rows_read = parts, options, findings.rows_read
+        self.changes = describe_changes(findings.surprises + findings.changes)
+        self._count()
+        if not self.rows:
+            raise DataError(
+                f"No patient is left of {counted(self.rows_read, 'row')}. "
+                f"{'; '.join(self.changes) or 'Check the data'}."
+            )
+        doubts = check_codes_seen(options.columns["event"], options.dead, findings.status_codes)
+        if not self.deaths:
+            raise DataError(
+                f"There are no deaths in {options.columns['event']!r} during follow-up. Check that 1 means death, "
+                "or name the codes that do with dead=."
+            )
+        doubts += check_meanings(options.columns["event"], findings.statuses, self.is_relative, options.dead is None)
+        self.statuses = describe_statuses(findings.statuses)
+        self.matches, self.ranges = findings.describe_matches(), findings.ranges()
+        # A cut at 10 "years" would hide that the times are months.
+        deaths, expected = findings.uncut if findings.uncut.any() else (self.deaths, self.expected)
+        of_units = check_units(self.parts, options, findings.longest, self.size, deaths, expected)
+        of_units += findings.rates.doubts(options.columns)  # Signs of one slip, so they make one warning.
+        doubts += [" ".join(of_units)] * bool(of_units) + check_options(options, findings)
+        self.doubts = doubts
+        self.warnings = [*(f"{note}." for note in describe_changes(findings.surprises)), *doubts]
+        for message in self.warnings:
+            warn(message)
+
+    def _count(self) -> None:
+        rows, self.size, self.deaths, self.years = self.parts.total(Patients.totals)
+        self.rows, self.expected = int(rows), self.parts.total(Patients.expected_deaths)
+
+    def subset(self, patients: Patients) -> "Records":
+        """Some of these patients, as a cohort of their own."""
+        subset = copy.copy(self)
+        subset.parts, subset.rows_read, subset.changes = Parts(patients), len(patients), []
+        subset.statuses, subset.matches, subset.ranges = [], [], {}
+        subset._count()
+        return subset
+
+    def usual_times(self) -> list[float]:
+        """Round times within follow-up."""
+        first, last = self.patients.span()
+        usual = [time for time in (1.0, 2.0, 3.0, 5.0, 10.0) if first < time <= last <= OLDEST]
+        return usual or [float(f"{first + share * (last - first):.2g}") for share in (0.2, 0.5, 0.9)]
+
+    @property
+    def patients(self) -> Patients:
+        return self.parts.whole("Reading a cohort's rows")
+
+    @property
+    def is_relative(self) -> bool:
+        return self.options.life_table is not None or "rate" in self.options.columns
+
+    @property
+    def has_cumhaz(self) -> bool:
+        return self.options.life_table is not None or "cumhaz" in self.options.columns
+
+    def counts(self) -> dict[str, str]:
+        counts = {
+            "Rows read": f"{self.rows_read:,}",
+            "Patients": f"{self.size:,.0f}",
+            "Deaths": f"{self.deaths:,.0f}",
+        }
+        if self.size != self.rows:
+            counts["Patients"] += f", as the weights of {counted(self.rows, 'row')}"
+        if np.isnan(self.expected):
+            counts["Expected deaths"] = "not known without rates for the censored, so fits cannot check for an excess"
+        elif self.is_relative:
+            counts["Expected deaths"] = f"{self.expected:,.1f}" + (
+                "" if self.has_cumhaz else ", roughly: from the rates at exit"
+            )
+        return counts | {"Person-years": f"{self.years:,.1f}"}
+
+    def notes(self) -> list[str]:
+        return [*self.statuses, *self.matches, *(self.changes or ["No row was changed or left out"])]

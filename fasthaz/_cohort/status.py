@@ -1,0 +1,168 @@
+"""Read who died from a column of codes or labels."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._errors import DataError, counted, listing, suggestion
+from fasthaz._files.cells import distinct, is_missing, tally
+from fasthaz._files.columns import fail_rows, fold, label_of, name_key, refuse_rows
+from fasthaz._parts import Array
+
+_DEATH = {"dead", "died", "death", "deceased"}
+_LIFE = {"alive", "living", "censored", "survived"}
+_WORDS = dict.fromkeys([*_DEATH, "event"], 1.0) | dict.fromkeys(_LIFE, 0.0)
+_ANSWERS = dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
+_NAME_OF_LIFE = re.compile(r"alive|living|surviv(ed|or)|censor|cnsr|vital|vitstat")
+Statuses = Counter[tuple[str, bool]]  # Rows by label, and by whether it is death.
+
+
+def code_key(value: Any) -> str:
+    """One text for a code, so that 1, 1.0, "01" and " 1" agree, as do "Dead" and "dead"."""
+    text = fold(label_of(value))
+    try:
+        return label_of(float(text))
+    except ValueError:
+        return text
+
+
+def words_of(label: object) -> list[str]:
+    """What a label says, without the code that it may carry, as "0. Dead" does."""
+    return [word for word in re.findall(r"[^\W\d_]+", fold(label)) if word not in ("patient", "is", "still")]
+
+
+def _codes_behind(frame: pd.DataFrame, name: Hashable) -> dict[str, str]:
+    """The code behind each label of a Stata or SPSS column; none if a number could then mean two things."""
+    behind: dict[str, str] = frame.attrs.get("codes", {}).get(name, {})
+    for label, code in behind.items():
+        number = re.match(r"-?\d+(\.\d+)?", label)
+        shown = code_key(number[0]) if number else code
+        if number and shown != code and (number[0] == label or shown in behind.values()):
+            return {}
+    return behind
+
+
+def spellings(frame: pd.DataFrame, name: Any, values: Iterable[object]) -> list[set[str]]:
+    """The keys by which an option may name each value: what `read` shows, and the code behind a label."""
+    behind = _codes_behind(frame, name)
+    return [{code_key(value), code_key(behind.get(fold(label_of(value)), value))} for value in values]
+
+
+def with_counts(frame: pd.DataFrame, name: Hashable) -> str:
+    """A column's values and their numbers of rows, for a message that asks what they mean."""
+    (codes, values), behind = distinct(frame[name]), _codes_behind(frame, name)
+    counts = sorted(zip(map(label_of, values), tally(codes, len(values)).tolist(), strict=True))
+    shown = [
+        f"{behind[fold(label)] + ' = ' if behind.get(fold(label), label) != label else ''}"
+        f"{listing([label]) if words_of(label) else label[:60]} ({counted(count, 'row')})"
+        for label, count in counts
+        if count
+    ]
+    return ", ".join(shown[:12]) + f" and {len(shown) - 12:,} more" * (len(shown) > 12)
+
+
+def as_list(values: Any) -> list[Any]:
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+
+
+def _leaning(label: object) -> float | None:
+    """1 or 0 if a longer label speaks plainly of death or of life."""
+    words = set(words_of(label))
+    if bool(words & _DEATH) == bool(words & _LIFE) or words & {"other", "emigrated", "lost", "unknown"}:
+        return None
+    return float(bool(words & _DEATH) != bool(words & {"no", "not", "non"}))
+
+
+def _meaning(value: object, keys: set[str], of_death: bool) -> float:
+    """A label's word wins over its code. NaN where neither is known, or where a longer label contradicts its code."""
+    said = " ".join(words_of(label_of(value)))
+    if said in _WORDS or said in _ANSWERS:
+        return (_WORDS | _ANSWERS)[said]
+    coded = next((_ANSWERS[key] for key in keys if key in _ANSWERS), np.nan)
+    return np.nan if of_death and _leaning(value) not in (None, coded) else coded
+
+
+def read_status(frame: pd.DataFrame, name: Any, dead: Any, option: str = "dead") -> tuple[Array, set[str]]:
+    """1 for a death and 0 otherwise, and the keys of every value seen."""
+    column = frame[name]
+    if dead is None and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        raw = column.to_numpy()
+        if np.count_nonzero(raw == 1) == np.count_nonzero(raw):
+            return np.ascontiguousarray(raw, float), set()
+    codes, values = distinct(column)
+    absent = np.array([*map(is_missing, values), True])[codes]
+    refuse_rows(frame, absent, f"The status {name!r} is missing", "Fill it in, or remove those rows.")
+    keys = spellings(frame, name, values)
+    if dead is not None:
+        wanted = {code_key(value) for value in as_list(dead)}
+        return np.array([bool(key & wanted) for key in keys], float)[codes], set().union(*keys)
+    meanings = np.array([_meaning(*both, option == "dead") for both in zip(values, keys, strict=True)])
+    said = Counter(tuple(words_of(key)) for key in set(map(code_key, values)) if words_of(key))
+    meanings[[said[tuple(words_of(value))] > 1 for value in values]] = np.nan  # "Event 1" and "Event 2".
+    status: Array = meanings[codes]
+    if np.isnan(status).any():
+        problem = f"The status {name!r} is not binary (0/1 or Alive/Dead)"
+        remedy = f"Its values are {with_counts(frame, name)}. Which of them mean death? List those in {option}=."
+        fail_rows(frame, np.isnan(status), problem, remedy, column)
+    return status, set()
+
+
+def check_codes_seen(name: Any, dead: Any, seen: set[str], option: str = "dead") -> list[str]:
+    """A mistyped label would turn deaths into censorings. A number that never occurs only gets a note."""
+    absent = [value for value in as_list(dead) if code_key(value) not in seen] if dead is not None else []
+    for value in absent:
+        if not code_key(value).lstrip("-").isdigit() or len(absent) == len(as_list(dead)):
+            raise DataError(f"{option}= names {value!r}, which is not in {name!r}. {suggestion(value, sorted(seen))}")
+    return [f"{option}= names {listing(absent)}, which no row of {name!r} has."] if absent else []
+
+
+def count_statuses(column: pd.Series, event: Array, by_default: bool) -> Statuses:
+    if by_default and column.dtype.kind in "biuf":
+        died, (no, yes) = int(event.sum()), ("False", "True") if column.dtype.kind == "b" else ("0", "1")
+        return +Counter({(yes, True): died, (no, False): len(event) - died})
+    codes, values = distinct(column)
+    rows, deaths = tally(codes, len(values)), np.bincount(codes, event, len(values))
+    counts: Statuses = Counter()
+    for value, count, died in zip(values, rows.tolist(), deaths, strict=True):
+        counts[label_of(value), bool(died)] += count
+    return +counts
+
+
+def describe_statuses(counts: Statuses) -> list[str]:
+    def kind(title: str, is_death: bool) -> list[str]:
+        own = sorted((-count, label) for (label, died), count in counts.items() if died == is_death)
+        shown = [f"{label[:60]!r} ({-count:,})" for count, label in own[:10]] + ["..."] * (len(own) > 10)
+        return [f"Read as {title}: {', '.join(shown)}"] * bool(own)
+
+    return kind("death", True) + kind("censoring", False)
+
+
+def check_meanings(name: Any, counts: Statuses, relative: bool, by_default: bool) -> list[str]:
+    """Warnings where the words, of the labels or of the column's name, speak against how they were read."""
+    living = [label for label, died in counts if died and _leaning(label) == 0]
+    missed = [
+        label
+        for label, died in counts
+        if not died
+        and (words := set(words_of(label))) & _DEATH
+        and not words & {"no", "not", "emigrated", "lost"}
+        and (relative or words <= _DEATH)
+    ]
+    notes = [f"dead= counts {listing(living)} as death. Check it."] * bool(living)
+    if missed:
+        notes.append(
+            f"{listing(missed)} in {name!r} is read as censoring. "
+            + "Excess mortality needs every death, whatever its cause: " * relative
+            + f"{'add' if relative else 'If it is a death, add'} it to dead=."
+        )
+    bare = by_default and all(_leaning(label) is None for label, _ in counts)
+    if bare and _NAME_OF_LIFE.search(name_key(name)) and not set(words_of(name)) & _DEATH:
+        notes.append(
+            f"1 or yes in {name!r} is read as death, though its name says otherwise, or may: some registries write 0 "
+            "for dead and 1 for alive. Which code means death? Settle it with dead=."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Any file into a DataFrame, and a DataFrame into a file."""

@@ -1,0 +1,128 @@
+"""Read a table from any file that a registry may send."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fasthaz._errors import DataError, choose, counted, suggestion, warn
+from fasthaz._files.cells import ALL_MISSING, Changes, interpret, is_text
+from fasthaz._files.columns import matching_columns
+from fasthaz._files.compression import decompressed
+from fasthaz._parts import Parts
+
+MOST_BYTES = 32 << 30
+Source = pd.DataFrame | str | os.PathLike[str]
+
+
+def checked_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(
+            f"Expected a pandas DataFrame or the path of a file, not a {type(path).__name__}."
+            + " Dask frames do not work here: call .compute() on it." * type(path).__module__.startswith("dask")
+        )
+    path = Path(path).expanduser()
+    if not path.exists():
+        near = sorted(other.name for other in path.parent.iterdir()) if path.parent.is_dir() else []
+        close = suggestion(path.name, near).partition("Choose")[0]
+        raise DataError(f"There is no file {str(path)!r}. {close}Check the path.")
+    if path.stat().st_size > MOST_BYTES:
+        raise DataError(f"{path.name} is over {MOST_BYTES >> 30} GB, the limit for a file. Split it, and use Dask.")
+    return Path(path)
+
+
+def describe_changes(changes: Changes) -> list[str]:
+    return [f"{counted(count, 'row')} {what}" for what, count in changes.items() if count > 0]
+
+
+def _tidy(frame: pd.DataFrame, decimal: str | None, changes: Changes, keep: Sequence[Any] = ()) -> pd.DataFrame:
+    """Interpret text columns, but for those to `keep`, and drop rows and unnamed columns that are blank."""
+    columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
+    columns = [interpret(c, decimal, changes) if is_text(c) and c.name not in keep else c for c in columns]
+    columns = [c for c in columns if not (str(c.name).startswith("column ") and c.isna().all())]
+    if not columns:
+        raise DataError("There is no table in it. Check that it is the right file.")
+    attributes = frame.attrs
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    frame.columns = pd.Index([column.name for column in columns])
+    if all(column.hasnans for column in columns):
+        rows, frame = len(frame), frame.dropna(how="all")
+        changes[ALL_MISSING] += rows - len(frame)
+    frame.attrs = attributes | {"from_file": True}
+    return frame
+
+
+def read_file(
+    path: Any,
+    changes: Changes,
+    wanted: Sequence[str] = (),
+    *,
+    sheet: str | None = None,
+    names: Sequence[str] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    verbatim: str | None = None,
+) -> pd.DataFrame:
+    """`wanted` names columns that must be there, which helps to find the header. The column `verbatim` stays text."""
+    from fasthaz._files import delimited, formats
+
+    path = checked_path(path)
+    decimal = None if decimal is None else choose("decimal", decimal, [".", ","])
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n\0'):
+        raise DataError(f"separator={separator!r} is not valid. Give one character, 'tab' or 'space'.")
+    try:
+        kind = formats.kind_of(path)
+        if kind in ("text", "compressed"):
+            source = path if kind == "text" else decompressed(path)
+            frame, decimal = delimited.read_delimited(
+                source, wanted, names, encoding, separator, decimal, verbatim, changes
+            )
+            return _tidy(frame, decimal, changes, matching_columns(frame, verbatim))
+        frame = formats.read_binary(path, kind, wanted, sheet, names, encoding, changes)
+        # A factor from R or Parquet has an order of levels that someone chose.
+        return _tidy(
+            frame, decimal, changes, [*frame.select_dtypes("category").columns, *matching_columns(frame, verbatim)]
+        )
+    except (DataError, OSError) as error:
+        raise DataError(f"{path.name}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    names: Sequence[str] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file, as `Cohort` does.
+
+    Use it to add columns before making a cohort, or to settle what cannot be detected: the `sheet` of a workbook (or
+    the object in an R file), column `names` for a file with no header, its `encoding`, `separator` or `decimal` mark.
+    """
+    changes: Changes = Counter()
+    frame = read_file(path, changes, sheet=sheet, names=names, encoding=encoding, separator=separator, decimal=decimal)
+    for note in describe_changes(changes):
+        warn(f"{Path(path).name}: {note}.")
+    return frame
+
+
+def as_frame(data: Any, changes: Changes, wanted: Sequence[str] = ()) -> pd.DataFrame:
+    return data if isinstance(data, pd.DataFrame) else read_file(data, changes, wanted)
+
+
+def as_parts(data: Any, changes: Changes, wanted: Sequence[str] = ()) -> Parts[pd.DataFrame]:
+    """A pandas or Dask frame, or a file, in its pieces."""
+    if type(data).__module__.startswith("dask") and hasattr(data, "to_delayed"):
+        from fasthaz._dask import DaskParts
+
+        return DaskParts(data.to_delayed())
+    # Before pandas 3 a shallow copy shares its numbers, and the caller's later edits would reach them.
+    shares_memory = isinstance(data, pd.DataFrame) and pd.__version__.startswith("2.")
+    return Parts(as_frame(data, changes, wanted).copy(deep=shares_memory))

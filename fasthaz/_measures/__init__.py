@@ -1,0 +1,1 @@
+"""From an estimate or a cohort to tidy frames."""

@@ -1,0 +1,76 @@
+"""The piecewise-constant excess hazard, against which the first paper checks a fit."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from fasthaz._cohort import groups
+from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.patients import Patients
+from fasthaz._errors import DataError
+from fasthaz._measures.estimators.curves import grouped
+from fasthaz._measures.estimators.requests import as_in_the_data, require_few_passes
+from fasthaz._measures.intervals import checked_times, long_frame, normal_quantile
+from fasthaz._parts import Array, weighted_sum
+
+_COLUMNS = ("time", "estimate", "std_error", "lower", "upper", "start", "end", "deaths", "person_years")
+
+
+def _constant_hazard(rates: Array, weights: Array, years: float, z: float) -> tuple[float, float, float, float]:
+    """The λ ≥ 0 that maximises Σ log(rate + λ) − λ·years over the deaths, with likelihood-ratio limits."""
+    deaths = weights.sum()
+    if not deaths:
+        return 0.0, np.nan, 0.0, z * z / 2 / years
+    least, most = 1e-12 * deaths / years, 2 * (deaths + z * z) / years
+
+    def score(hazard: float) -> float:
+        return weighted_sum(1 / (rates + hazard), weights) - years
+
+    def loglik(hazard: float) -> float:
+        return weighted_sum(np.log(rates + hazard), weights) - hazard * years
+
+    best = brentq(score, least, most, xtol=least) if score(least) > 0 else least
+    cutoff = loglik(best) - z * z / 2
+    lower = 0.0 if loglik(least) > cutoff else brentq(lambda hazard: loglik(hazard) - cutoff, least, best, xtol=least)
+    upper = brentq(lambda hazard: loglik(hazard) - cutoff, best, 2 * most, xtol=least)
+    return (best if best > least else 0.0), weighted_sum((rates + best) ** -2.0, weights) ** -0.5, lower, upper
+
+
+def _pieces(patients: Patients, breaks: Array, z: float) -> dict[str, Array]:
+    rows, frequency, entry = [], patients.frequency, patients.start
+    for start, end in pairwise(breaks):
+        years = weighted_sum(np.clip(patients.time, start, end) - np.clip(entry, start, end), patients.weights)
+        died = np.flatnonzero((patients.event > 0) & (patients.time > start) & (patients.time <= end))
+        rates = np.zeros(died.size) if patients.rate is None else patients.rate[died]
+        fit = _constant_hazard(rates, frequency[died], years, z) if years > 0 else (np.nan,) * 4
+        rows.append(((start + end) / 2, *fit, start, end, frequency[died].sum(), years))
+    return dict(zip(_COLUMNS, np.array(rows).T, strict=True))
+
+
+def piecewise_hazard(cohort: Cohort, breaks: Any = None, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
+    """The excess hazard as a constant on each interval between `breaks`, by maximum likelihood.
+
+    By default there are up to twelve intervals, with about equal numbers of deaths. `time` is an interval's middle.
+    """
+    names, z = groups.group_names(by), normal_quantile(level)
+    everyone = records_of(cohort).parts.whole("The piecewise hazard")
+    if breaks is None:
+        died = everyone.event > 0
+        times = np.unique(everyone.time[died])
+        order = np.argsort(everyone.time[died])
+        shares = np.cumsum(everyone.frequency[died][order]) / records_of(cohort).deaths
+        inner = everyone.time[died][order][np.searchsorted(shares, np.arange(1, 12) / 12)]
+        # Halfway to the next death time, so that an interval holds whole units of coarsely recorded time.
+        inner = (inner + times[np.minimum(np.searchsorted(times, inner) + 1, len(times) - 1)]) / 2
+        breaks = np.unique([everyone.start.min(), *inner, everyone.time.max()])
+    breaks = checked_times(breaks, "breaks")
+    if len(breaks) < 2 or (np.diff(breaks) <= 0).any():
+        raise DataError("breaks= must be two or more increasing times, such as [0, 1, 2, 5].")
+    members = grouped(cohort, names, "")
+    require_few_passes(len(breaks), len(members), len(everyone), "breaks")
+    cuts = as_in_the_data(breaks, everyone)
+    as_asked = {"time": (breaks[:-1] + breaks[1:]) / 2, "start": breaks[:-1], "end": breaks[1:]}
+    return long_frame(names, [(key, _pieces(patients, cuts, z) | as_asked) for key, patients in members.items()])

@@ -1,0 +1,35 @@
+"""The times that an estimator is asked for: how many there may be, and when one equals a time in the data."""
+
+import numpy as np
+
+from fasthaz._cohort.patients import Patients
+from fasthaz._errors import DataError
+from fasthaz._parts import Array
+
+ROUND_OFF = 3e-7  # Relative: a few roundings in single precision, which is Stata's default type.
+_MOST_ROWS = 5_000_000
+_MOST_PASSES, _MOST_VISITS = 100_000, 5_000_000_000
+
+
+def require_few_rows(times: int, groups: int, option: str = "times") -> None:
+    if times * groups > _MOST_ROWS:
+        raise DataError(
+            f"{times:,} {option} for {groups:,} group(s) make over {_MOST_ROWS:,} estimates, the limit. "
+            f"Ask for fewer {option} or groups."
+        )
+
+
+def require_few_passes(times: int, groups: int, rows: int, option: str = "times") -> None:
+    """For an estimator that visits every patient again for each time."""
+    if times > (most := min(_MOST_PASSES // groups, _MOST_VISITS // rows)):
+        raise DataError(
+            f"{times:,} {option} are over {most:,}, the limit for {rows:,} rows in {groups:,} group(s). "
+            f"Ask for fewer {option} or groups."
+        )
+
+
+def as_in_the_data(times: Array, patients: Patients) -> Array:
+    """`times`, each moved to the latest exit or entry that is within round-off of it, if there is one."""
+    known = np.sort(np.append(patients.time, patients.start))
+    near = known[np.maximum(np.searchsorted(known, times * (1 + ROUND_OFF), "right") - 1, 0)]
+    return np.where(np.abs(near - times) <= ROUND_OFF * times, near, times)

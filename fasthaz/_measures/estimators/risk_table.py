@@ -1,0 +1,136 @@
+"""One group's deaths and numbers at risk at every time when anything changes, plain or weighted by exp(ΔH)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.patients import Patients
+from fasthaz._errors import DataError
+from fasthaz._life_tables.table import LifeTable
+from fasthaz._measures.estimators.requests import ROUND_OFF
+from fasthaz._parts import Array
+from fasthaz_kernels import lexis
+from fasthaz_kernels.ordering import distinct_values
+from fasthaz_kernels.risk_sums import risk_sums
+
+
+def life_table_of(cohort: Cohort, purpose: str) -> LifeTable:
+    if records_of(cohort).options.life_table is None:
+        raise DataError(
+            f"{purpose} needs each patient's population hazard throughout follow-up, not only at exit. Make the cohort "
+            "with life_table=. For overall survival, use kaplan_meier."
+        )
+    return records_of(cohort).options.life_table
+
+
+def time_grid(patients: Patients, extra: Array) -> tuple[Array, Any, Any]:
+    """The distinct times up to the last exit, with 0 and `extra`; and where each exit and entry is among them."""
+    size, late = len(patients), np.empty(0) if patients.entry is None else patients.entry
+    grid, places = distinct_values(np.concatenate([patients.time, late, [0.0], extra[extra < patients.time.max()]]))
+    return grid, places[:size], np.zeros(size, np.intp) if patients.entry is None else places[size : 2 * size]
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Pohar-Perme's sums at each time of the grid."""
+
+    at_risk: Array  # Σ w over the risk set.
+    after: Array  # The same just after the time, once exits have left and entries have come.
+    deaths: Array  # Σ w over the deaths.
+    squares: Array  # Σ w² over the deaths.
+
+
+@dataclass(frozen=True)
+class RiskTable:
+    patients: Patients
+    grid: Array
+    exits: Any  # Each patient's place in the grid.
+    entries: Any
+
+    @classmethod
+    def of(cls, patients: Patients, extra: Array) -> "RiskTable":
+        return cls(patients, *time_grid(patients, extra))
+
+    def places(self, times: Array) -> Any:
+        """For each time, the last place in the grid that is before it or within round-off of it."""
+        return np.searchsorted(self.grid, times * (1 + ROUND_OFF), "right") - 1
+
+    def ends_before(self, times: Array) -> Any:
+        return times * (1 - ROUND_OFF) > self.grid[-1]
+
+    def after(self, time: float) -> Any:
+        return self.grid > time * (1 + ROUND_OFF)
+
+    def at_risk_at(self, times: Array) -> Array:
+        first = np.maximum(np.searchsorted(self.grid, times * (1 - ROUND_OFF)), 1)
+        return np.asarray(np.append(self.at_risk, 0.0)[first])
+
+    def _sum(self, places: Any, values: Array | None) -> Array:
+        return np.asarray(np.bincount(places, values, len(self.grid)), float)
+
+    def _at_risk(self, weights: Array | None) -> Array:
+        change = self._sum(self.exits, weights) - self._sum(self.entries, weights)
+        return np.cumsum(change[::-1], dtype=np.float64)[::-1]
+
+    @cached_property
+    def occupied(self) -> Any:
+        """Whether anyone is at risk in the interval that ends at each time."""
+        return self._at_risk(None) > 0
+
+    @cached_property
+    def at_risk(self) -> Array:
+        return np.where(self.occupied, self._at_risk(self.patients.weights), 0.0)
+
+    @cached_property
+    def deaths(self) -> Array:
+        return self._sum(self.exits, self.patients.event * self.patients.frequency)
+
+    @cached_property
+    def all_die(self) -> Any:
+        """Whether everyone at risk dies at each time, but for the rounding of weights."""
+        return self.occupied & (self.deaths >= self.at_risk * (1 - 1e-12))
+
+    def per_head(self, values: Array, heads: Array | None = None) -> Array:
+        return np.divide(
+            values, self.at_risk if heads is None else heads, out=np.zeros(len(self.grid)), where=self.occupied
+        )
+
+    def kaplan_meier(self) -> Array:
+        return np.asarray(np.cumprod(np.maximum(1 - self.per_head(self.deaths), 0.0)), float)
+
+    def greenwood_terms(self) -> Array:
+        """Each time's part of the variance of the logarithm of Kaplan-Meier."""
+        survivors = self.at_risk - self.deaths
+        return self.per_head(self.deaths / np.where(survivors > 0, survivors, np.inf))
+
+    def _population_sums(self, table: LifeTable, linear: bool, power: int = 1) -> tuple[Array, Array, Array]:
+        """The kernel's sums at each time and just after it, and each patient's term at exit."""
+        patients, paths, frequency = self.patients, table._paths(self.patients), self.patients.frequency
+        if power != 1:
+            paths = (power * paths[0], power * paths[1], *paths[2:])
+        followed = lexis.integrate(*paths, patients.time)
+        term = np.asarray if linear else np.exp
+        before = np.zeros(len(patients)) if patients.cumhaz_before is None else power * patients.cumhaz_before
+        at_exit = term(followed[lexis.CUMULATIVE])
+        sums = risk_sums(*paths, patients.start, patients.time, frequency, self.grid, linear) * self.occupied
+        after = sums - self._sum(self.exits, frequency * at_exit)
+        return sums, after + self._sum(self.entries, frequency * term(before)), at_exit
+
+    def weighted(self, table: LifeTable, power: int = 1) -> Weighted:
+        """With each weight raised to `power`."""
+        at_risk, after, weight = self._population_sums(table, linear=False, power=power)
+        died = self.patients.event * self.patients.frequency * weight
+        return Weighted(
+            at_risk,
+            after * np.roll(self.occupied, -1),
+            self._sum(self.exits, died),
+            self._sum(self.exits, died * weight),
+        )
+
+    def expected_hazard(self, table: LifeTable) -> Array:
+        """The mean population hazard of those at risk, integrated over the interval that ends at each time."""
+        at_risk, after, _ = self._population_sums(table, linear=True)
+        return self.per_head(at_risk - np.roll(after, 1))

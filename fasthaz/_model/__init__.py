@@ -1,0 +1,1 @@
+"""`Model`, and the functions that make, compare and save one."""

@@ -1,0 +1,100 @@
+"""`compare`: rank models by AIC, and test each against the largest model nested in it."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from fasthaz._cohort.patients import Patients
+from fasthaz._errors import DataError, listing, warn
+from fasthaz._model.model import Model
+from fasthaz._model.nesting import can_be_tested, could_be_weibull, needs_shape
+
+
+def _names(models: list[Model]) -> list[str]:
+    """Each model's structure, and whatever else tells it from the others."""
+    recipes = [model._estimate.recipe for model in models]
+    traits = [
+        [str(recipe.baseline) for recipe in recipes],
+        [recipe.correction or "" for recipe in recipes],
+        ["intercept" * recipe.intercept for recipe in recipes],
+        [recipe.formula for recipe in recipes],
+    ]
+    telling = [trait for trait in traits if len(set(trait)) > 1]
+    names = [" ".join(filter(None, [recipe.structure, *(t[k] for t in telling)])) for k, recipe in enumerate(recipes)]
+    repeated = Counter(names)
+    return [f"{name} ({k + 1})" if repeated[name] > 1 else name for k, name in enumerate(names)]
+
+
+def _likelihood_ratio(small: Model, large: Model) -> tuple[float, int, float]:
+    statistic, df = 2 * (large.loglik - small.loglik), large._estimate.asked.size - small._estimate.asked.size
+    if statistic < -0.02:
+        warn(f"A {large.structure} model fits worse than one nested in it. Fit it again with start= set to that one.")
+        return statistic, df, np.nan
+    statistic = max(statistic, 0.0)
+    p_value = chdtrc(df, statistic)
+    if large.correction == "frailty" != small.correction:
+        # b = 0 is on the boundary, so the statistic is an even mixture of two chi-squares.
+        p_value = 0.5 * (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic == 0))
+    gains_time_effects = needs_shape(large._estimate.asked.hazard) and not needs_shape(small._estimate.asked.hazard)
+    if 1e-4 < p_value < 0.1 and gains_time_effects and could_be_weibull(small):
+        warn(
+            f"The test of {large.structure} against {small.structure} gives too small a p-value: the baseline could be "
+            "a Weibull, on which time effects cannot be told from level ones. Prefer the simpler model."
+        )
+    return statistic, df, float(p_value)
+
+
+def compare(models: Iterable[Model] | Mapping[str, Model]) -> pd.DataFrame:
+    """Models of the same patients, sorted by AIC. The index is each model's position in `models`.
+
+    Where other models are nested in one, it gets a likelihood-ratio test against the best of the largest of them.
+    Give a mapping to choose the names.
+    """
+    fits = list(models.values() if isinstance(models, Mapping) else models) if isinstance(models, Iterable) else []
+    if not fits or not all(isinstance(model, Model) for model in fits):
+        raise DataError("compare takes a list of fitted models, as in compare([first, second]).")
+    names = [str(name) for name in models] if isinstance(models, Mapping) else _names(fits)
+    if len({model._fingerprint for model in fits}) > 1:
+        sizes = listing([f"{name}: {model._estimate.rows:,} rows" for name, model in zip(names, fits, strict=True)])
+        raise DataError(
+            f"These models were fitted to different rows, or with different rates or weights ({sizes}), so their "
+            "likelihoods cannot be compared. Drop the rows with missing values first, and fit all to one cohort."
+        )
+    expected = [one._parts.total(Patients.expected_deaths) for one in fits if one.correction and one._parts]
+    if not np.allclose(expected, expected[:1], 1e-9, 0):
+        raise DataError("These corrected models have different cumulative population hazards. Fit all to one cohort.")
+    robust = any(model._estimate.standard_errors != "model" for model in fits)
+    if robust:
+        warn("With clusters or sampling weights, AIC is only a guide and likelihood-ratio tests are left out.")
+    rows = []
+    for name, model in zip(names, fits, strict=True):
+        if not model.converged:
+            warn(f"The model {name!r} has not converged, so its place in the comparison cannot be trusted.")
+        row = {
+            "model": name,
+            "structure": model.structure,
+            "baseline": str(model.baseline),
+            "correction": model.correction or "none",
+        }
+        row_numbers = {"parameters": model._estimate.asked.size, "loglik": model.loglik, "aic": model.aic}
+        row_numbers |= {"delta_aic": model.aic - min(other.aic for other in fits), "bic": model.bic}
+        nested = [k for k, other in enumerate(fits) if not robust and can_be_tested(other, model)]
+        null = max(nested, key=lambda k: (fits[k]._estimate.asked.size, fits[k].loglik), default=None)
+        test = (None, np.nan, np.nan, np.nan) if null is None else (names[null], *_likelihood_ratio(fits[null], model))
+        tested = dict(zip(("against", "statistic", "df", "p_value"), test, strict=True))
+        rows.append(row | row_numbers | tested | {"converged": model.converged, "at_boundary": model.at_boundary})
+    return pd.DataFrame(rows).sort_values("aic", kind="stable")
+
+
+def brief(comparison: pd.DataFrame) -> pd.DataFrame:
+    """The columns that a reader needs."""
+    table = comparison[["model", "parameters", "loglik", "aic", "delta_aic", "bic", "against", "p_value"]]
+    flags = [
+        "not converged" if not converged else "at a boundary" * bool(at_boundary)
+        for converged, at_boundary in zip(comparison["converged"], comparison["at_boundary"], strict=True)
+    ]
+    table = table.assign(note=flags) if any(flags) else table
+    return table.dropna(axis=1, how="all")

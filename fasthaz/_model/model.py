@@ -1,0 +1,244 @@
+"""`Model`: a fit, and the questions that can be put to it."""
+
+import html
+import os
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._cohort.cohort import Cohort, require_cohort
+from fasthaz._cohort.conditions import compared_values
+from fasthaz._cohort.patients import Patients
+from fasthaz._errors import DataError, choose, warn
+from fasthaz._files.files import Source, as_frame
+from fasthaz._fitting.estimate import Estimate, fingerprint
+from fasthaz._hazards.spline_knots import KNOTS
+from fasthaz._measures import prediction
+from fasthaz._measures.intervals import checked_times
+from fasthaz._measures.late_entry import warn_of_unseen_start
+from fasthaz._measures.methods import Measures
+from fasthaz._measures.population import patients_in, usable
+from fasthaz._measures.subgroups import warn_of_outside_columns, warn_of_unknown_levels
+from fasthaz._model import printing
+from fasthaz._model.parameters import ParameterTable, share_above_one
+from fasthaz._parts import Parts
+
+if TYPE_CHECKING:
+    from fasthaz._measures.explained.result import ExplainedVariation
+
+
+class Model(Measures):
+    """A fitted model, made by `fasthaz.fit` or `fasthaz.load`. Print it for a summary."""
+
+    __module__ = "fasthaz"
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        cohort: Cohort | None,
+        parts: Parts[Patients] | None,
+        selection: pd.DataFrame | None = None,
+    ) -> None:
+        self._estimate, self._cohort, self._parts = estimate, cohort, parts
+        self._table, self._selection = ParameterTable(estimate, parts), selection
+
+    @property
+    def formula(self) -> str:
+        return self._estimate.recipe.formula
+
+    @property
+    def structure(self) -> str:
+        return self._estimate.recipe.structure
+
+    @property
+    def baseline(self) -> Any:
+        return self._estimate.recipe.baseline
+
+    @property
+    def correction(self) -> str | None:
+        return self._estimate.recipe.correction
+
+    @property
+    def knots(self) -> list[float] | None:
+        """A spline baseline's knots, in years, the boundary ones included."""
+        knots = self._estimate.design.states.get(KNOTS)
+        return None if knots is None else [float(np.exp(knot)) for knot in knots[0]]
+
+    @property
+    def loglik(self) -> float:
+        """The maximum, without the constant −ΣΔH."""
+        return self._estimate.loglik
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._estimate.asked.size - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """With the number of patients as the sample size."""
+        return float(np.log(self._estimate.patients)) * self._estimate.asked.size - 2 * self.loglik
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.converged
+
+    @property
+    def at_boundary(self) -> bool:
+        """Whether a parameter ran to the edge of its range. `warnings` says which."""
+        return self._estimate.at_boundary
+
+    @property
+    def warnings(self) -> list[str]:
+        """What `fit` warned of."""
+        return list(self._estimate.notes)
+
+    @property
+    def selection(self) -> pd.DataFrame | None:
+        """If this model was chosen by AIC, as under `correction="auto"`, the comparison that it won."""
+        return None if self._selection is None else self._selection.copy()
+
+    @property
+    def frailty_above_one(self) -> float | None:
+        """The share of patients whose other-cause hazard exceeds the life table's, at correction covariates of 0."""
+        if self.correction != "frailty":
+            return None
+        return share_above_one(*self.params["correction"][["mu", "b"]])
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        assert self._parts is not None  # A loaded model is given its own.
+        return fingerprint(self._parts)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by (part, term), on the natural scale."""
+        return pd.Series(self._table.unlogged(self._estimate.natural()[0]), self._table.index, name="estimate")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the coefficients, and of the logarithms of the positive parameters (sigma, kappa, alpha, gamma, mu, b)."""
+        return pd.DataFrame(self._estimate.natural()[1], self._table.index, self._table.index)
+
+    def summary(self, *, level: float = 0.95, profile: Any = None) -> pd.DataFrame:
+        """Estimates with standard errors, limits and Wald tests of 0.
+
+        A positive parameter has no test. Its Wald limits are formed on its logarithm, whose standard error is
+        `std_error / estimate`.
+
+        Args:
+            profile: The parameters that get profile-likelihood limits: terms, parts or (part, term) pairs; True for
+                all; False for none. By default, the correction's gamma, mu and b.
+        """
+        return self._table.summary(level, profile)
+
+    def predict(
+        self, new_data: Source | Cohort, times: Any, *, kind: str = "survival", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Net "survival", excess "hazard" or "cumulative_hazard" for each row at each time, with delta intervals.
+
+        The result runs by row, then time. Its column `row` holds the index of `new_data`.
+        """
+        kind, times = choose("kind", kind, prediction.KINDS), checked_times(times)
+        variables = self._estimate.hazard_variables
+        frame = (
+            new_data.data
+            if isinstance(new_data, Cohort)
+            else as_frame(
+                pd.DataFrame([new_data]) if isinstance(new_data, pd.Series) else new_data, Counter(), variables
+            )
+        )
+        self._require_trust()
+        prediction.warn_of_far_times(self._estimate, times)
+        if kind != "hazard":
+            warn_of_unseen_start(self._estimate)
+        return prediction.predict(self._estimate, frame, times, kind, level)
+
+    def _require_trust(self) -> None:
+        if not self.converged:
+            warn("This model's fit has not converged, so nothing computed from it can be trusted.")
+
+    def _members(
+        self, data: Any, where: Any, variables: list[str] | None = None, by: Sequence[str] = ()
+    ) -> Parts[Patients]:
+        self._require_trust()
+        parts = self._parts if data is None else patients_in(data, self._estimate)
+        if parts is None:
+            raise DataError("A saved model holds no patients. Give them with data=.")
+        warn_of_unknown_levels(parts, where)
+        members = usable(parts, variables or self._estimate.hazard_variables, where)
+        warn_of_outside_columns(parts, [*by, *compared_values(where)], self._estimate.hazard_variables)
+        return members
+
+    def explained_variation(
+        self,
+        until: float | None = None,
+        *,
+        censoring: str = "stare",
+        data: Cohort | None = None,
+        cause: str | None = None,
+        cause_codes: Any = None,
+        level: float = 0.95,
+        progress: bool = False,
+    ) -> "ExplainedVariation":
+        """RE_w: how well the predicted excess hazards rank the deaths, each weighted by its chance of being excess.
+
+        For a model of overall survival every death has weight 1, which gives RE.
+
+        Args:
+            until: Count only the deaths up to this time.
+            censoring: Weight each death by 1/G² ("stare"), 1/G ("single", as the 2018 paper prints it) or 1 ("none").
+            data: Another cohort, on which to validate the model.
+            cause: A 0/1 column that marks deaths from the disease, for cause-specific RE.
+            cause_codes: The codes or labels that do so, if that column is not 0/1.
+            progress: Show a progress bar.
+        """
+        from fasthaz._measures.explained.of_model import explain
+
+        members = self._members(data if data is None else require_cohort(data), None, self._estimate.design.variables)
+        patients = members.whole("Explained variation")
+        fitted_here = data is None or fingerprint(members) == self._fingerprint
+        return explain(self._estimate, patients, until, censoring, cause, cause_codes, level, progress, fitted_here)
+
+    def explained_by_variable(
+        self, base: Any = None, *, variables: Any = None, progress: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """Each variable's gain in RE_w when added to a base model, and the loss when it is removed from this one.
+
+        A variable leaves both parts of the model, with every term that involves it. `percent` is of the base model's
+        RE_w for a gain, and of the full model's for a loss.
+
+        Args:
+            base: The base model's variables, as a list or a formula. By default it has none.
+            variables: Those to assess, by default all. A mapping names sets that move together: {"TNM": ["T", "N"]}.
+            options: Those of `explained_variation`, such as `until`.
+        """
+        from fasthaz._model.variables import variable_table
+
+        return variable_table(self, base, variables, progress, options)
+
+    def save(self, path: str | os.PathLike[str], *, min_count: int = 5) -> None:
+        """Write the model as JSON, for `fasthaz.load`. The file holds no patient's row.
+
+        It warns of any factor level that has fewer than `min_count` patients.
+        """
+        from fasthaz._model.saving import save
+
+        save(self, path, min_count)
+
+    def __repr__(self) -> str:
+        return printing.printed(self)
+
+    def _repr_html_(self) -> str:
+        head = "<br>".join(map(html.escape, printing.heading(self)))
+        notes = "".join(f"<p><strong>Warning:</strong> {html.escape(note)}</p>" for note in self.warnings)
+        return f"<p>{head}</p>{printing.as_text(self.summary()).to_html()}{notes}"
+
+
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise DataError(f"Expected a fitted Model, not a {type(model).__name__}. Make one with fasthaz.fit(cohort).")
+    return model

@@ -1,0 +1,81 @@
+"""A model as text."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from fasthaz._model.model import Model
+
+_STRUCTURES = {
+    "PH": "proportional hazards",
+    "non-PH": "time-varying effects",
+    "AH": "accelerated hazards",
+    "AFT": "accelerated failure time",
+    "HH": "hybrid hazards",
+    "GH": "general hazard",
+}
+
+
+def number(value: float) -> str:
+    """Four significant figures, and nothing for NaN."""
+    if np.isnan(value):
+        return ""
+    return f"{value:.4f}" if 0.01 <= abs(value) < 1000 or value == 0 else f"{value:#.4g}".removesuffix(".")
+
+
+def p_value(value: float) -> str:
+    return "" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """A result table with each number written as a reader wants it."""
+
+    def column(name: str, values: pd.Series) -> list[str]:
+        if values.dtype.kind != "f":
+            return ["" if pd.isna(value) else str(value) for value in values]
+        if name == "p_value":
+            return [p_value(value) for value in values]
+        if name in ("loglik", "aic", "bic", "delta_aic", "statistic"):
+            return ["" if np.isnan(value) else f"{value:.2f}" for value in values]
+        exact = name in ("time", "start", "end") or (values.dropna() % 1 == 0).all()
+        return [
+            "" if np.isnan(value) else f"{value:.10g}" if exact and name != "estimate" else number(value)
+            for value in values
+        ]
+
+    return pd.DataFrame({name: column(name, frame[name]) for name in frame.columns}, index=frame.index)
+
+
+def heading(model: "Model") -> list[str]:
+    estimate = model._estimate
+    recipe, kind = estimate.recipe, "Excess hazard" if estimate.relative else "Overall hazard"
+    lines = [
+        f"{kind} model: {recipe.structure} ({_STRUCTURES[recipe.structure]}), {estimate.asked.hazard.title} baseline"
+    ]
+    formulas = {"Formula": recipe.formula, "Time part": recipe.time_formula, "Correction": recipe.correction}
+    formulas |= {"Correction's covariates": recipe.correction_formula}
+    lines += [f"{name}: {text}" for name, text in formulas.items() if text is not None]
+    if model.knots is not None:
+        lines.append(f"Knots, in years: {', '.join(f'{knot:.4g}' for knot in model.knots)}")
+    lines.append(f"{estimate.patients:,.0f} patients, {estimate.deaths:,.0f} deaths")
+    lines.append(f"Log-likelihood {model.loglik:.2f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}")
+    if model.frailty_above_one is not None:
+        where = " where its covariates are 0" * (recipe.correction_formula is not None)
+        lines.append(f"{model.frailty_above_one:.1%} of the frailty distribution is above 1{where}")
+    if model.selection is not None and len(model.selection) > 1:
+        lines.append(f"Chosen by AIC among {len(model.selection)} models; the intervals do not allow for that choice")
+    if recipe.correction is not None and estimate.standard_errors == "model":
+        lines.append("The correction's limits are from the profile likelihood")
+    if estimate.standard_errors != "model":
+        lines.append(f"Standard errors: {estimate.standard_errors}")
+    return lines
+
+
+def printed(model: "Model") -> str:
+    lines = [*heading(model), "", as_text(model.summary()).to_string()]
+    if model.warnings:
+        lines += ["", *(textwrap.fill(f"Warning: {note}", 110, subsequent_indent="  ") for note in model.warnings)]
+    return "\n".join(lines)

@@ -1,0 +1,200 @@
+"""Models as JSON. docs/saving.md describes the format.
+
+A later version must go on reading every earlier one: raise `VERSION`, convert the older documents in migration.py, and
+keep a file of each version in tests/saved_models.
+"""
+
+import hashlib
+import json
+import os
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz import __version__
+from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
+from fasthaz._files.files import checked_path
+from fasthaz._files.output import write_atomically
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.recipe import Recipe, design_columns
+from fasthaz._fitting.sandwich import Sampling
+from fasthaz._formula.design import MOST_COLUMNS, Design
+from fasthaz._formula.expression import expression
+from fasthaz._formula.first_operators import MISREAD
+from fasthaz._formula.small_levels import small_levels
+from fasthaz._formula.terms import Atom
+from fasthaz._hazards.spline_knots import KNOTS, Spline
+from fasthaz._model.migration import with_first_operators, with_restated_formulas
+from fasthaz._model.model import Model
+
+FORMAT, VERSION = "fasthaz model", 2
+_MOST_BYTES = 200 << 20
+_ARRAYS = ("centre", "scale", "extremes", "theta", "covariance")
+_COLUMNS = ("weights_column", "age_column")
+_FACTS = {
+    **dict.fromkeys(("in_limit", "converged", "at_boundary", "relative"), bool),
+    **dict.fromkeys(("loglik", "patients", "deaths", "first_entry", "last_time"), float),
+    "rows": int,
+    "standard_errors": str,
+    "notes": list,
+}
+
+
+def _atoms(recipe: Recipe) -> list[Atom]:
+    return list(dict.fromkeys(atom for part in recipe.terms().values() for term in part for atom in term))
+
+
+def _require_known_transforms(recipe: Recipe, remedy: str) -> None:
+    for atom in _atoms(recipe):
+        if (code := expression(*atom).unknown_code()) is not None:
+            raise DataError(
+                f"The formula uses {code!r}, which is not one of the known transforms. A model file may hold no other "
+                f"code, so that loading one is safe. {remedy}"
+            )
+
+
+def _plain(value: Any) -> Any:
+    """JSON's own types. It has no infinity or NaN, so those become text."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def save(model: Model, path: str | os.PathLike[str], min_count: int) -> None:
+    min_count = whole_number("min_count", min_count, 0)
+    estimate, recipe = model._estimate, model._estimate.recipe
+    _require_known_transforms(recipe, "Add that term to the data as a column, and fit again.")
+    table, design = model.summary(), estimate.design  # The summary also settles the usual profile limits.
+    baseline = recipe.baseline._options() if isinstance(recipe.baseline, Spline) else recipe.baseline
+    if isinstance(baseline, dict) and "time_varying" in baseline:
+        baseline["time_varying"] = list(baseline["time_varying"].items())  # A list, as its order matters.
+    selection = model.selection
+    content = {
+        "recipe": {field.name: getattr(recipe, field.name) for field in fields(recipe)} | {"baseline": baseline},
+        "parameters": table.reset_index().to_dict("records"),
+        "states": design.states,
+        "atoms": [
+            {"text": atom[0], "levels": design.levels.get(atom), "width": design.widths.get(atom)}
+            for atom in _atoms(recipe)
+        ],
+        **{name: getattr(estimate, name) for name in (*_ARRAYS, *_FACTS, *_COLUMNS)},
+        "sampling": asdict(estimate.sampling),
+        "profile_limits": [[*key, *limits] for key, limits in model._table.profiled.items()],
+        "selection": None
+        if selection is None
+        else selection.astype(object).where(selection.notna(), None).to_dict("split"),
+        "fingerprint": model._fingerprint,
+    }
+    content = _plain(content)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "made_by": f"fasthaz {__version__}",
+        "sha256": _checksum(content),
+        "model": content,
+    }
+    write_atomically(
+        Path(path),
+        json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode(errors="backslashreplace"),
+    )
+    if model._parts is not None and (small := small_levels(design, model._parts, estimate.weights_column, min_count)):
+        warn(
+            f"The saved model names levels that have fewer than {min_count} patients, and its coefficients describe "
+            f"them: {'; '.join(small)}. Merge those levels before the file is shared, or lower min_count=."
+        )
+
+
+def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """The content, checked, in the current version's form."""
+    if document["version"] > VERSION:
+        raise DataError(
+            f"It has format version {document['version']}, from a newer fasthaz than this one ({__version__}), which "
+            f"reads up to version {VERSION}. Upgrade fasthaz."
+        )
+    if document["sha256"] != _checksum(document["model"]):
+        raise ValueError("its checksum does not match")
+    is_first = whole_number("version", document["version"]) == 1
+    return with_restated_formulas(document["model"]) if is_first else dict(document["model"])
+
+
+def _require_consistent(estimate: Estimate) -> None:
+    """A checksum shows only that the file is as it was written, and not that fasthaz wrote it."""
+    columns, size = len(design_columns(estimate.design)), estimate.spec.size
+    shapes = ((columns,), (columns,), (columns, 2), (size,), (size, size))
+    for name, shape in zip(_ARRAYS, shapes, strict=True):
+        if getattr(estimate, name).shape != shape:
+            raise ValueError(f"its {name} does not fit its formula")
+    texts = [*(getattr(estimate, name) or "" for name in _COLUMNS), estimate.sampling.weights or ""]
+    counts = (estimate.patients, estimate.deaths, estimate.last_time, estimate.first_entry + 1, *estimate.scale)
+    if not all(isinstance(text, str | int) for text in texts) or not all(0 < count < np.inf for count in counts):
+        raise ValueError("it holds a value that no fit gives")
+    if not isinstance(estimate.design.states, dict):
+        raise ValueError("its states are not a model's")
+    if not all(isinstance(knot, int | float) for knots in estimate.design.states.get(KNOTS, ()) for knot in knots):
+        raise ValueError("its knots are not numbers")
+
+
+def _model(document: dict[str, Any]) -> Model:
+    content = _upgraded(document)
+    options = dict(content["recipe"])
+    if isinstance(spline := options["baseline"], dict):
+        options["baseline"] = Spline(time_varying=dict(spline.pop("time_varying", ())), **spline)
+    recipe = Recipe.checked(**options)
+    _require_known_transforms(recipe, "This file was not written by fasthaz: do not trust it.")
+    about = {atom["text"]: atom for atom in content["atoms"]}
+    levels = {atom: list(map(str, about[atom[0]]["levels"])) for atom in _atoms(recipe) if about[atom[0]]["levels"]}
+    widths = {
+        atom: whole_number("width", about[atom[0]]["width"], 1, MOST_COLUMNS)
+        for atom in _atoms(recipe)
+        if atom not in levels
+    }
+    values: dict[str, Any] = {name: np.array(content[name], float) for name in _ARRAYS}
+    values["extremes"] = values["extremes"].reshape(-1, 2)
+    values |= {name: kind(content[name]) for name, kind in _FACTS.items()}
+    values["notes"] = list(map(str, values["notes"]))
+    values |= {name: content[name] for name in _COLUMNS}
+    design, sampling = Design(recipe.terms(), content["states"], levels, widths), Sampling(**content["sampling"])
+    estimate = Estimate(recipe, design, sampling=sampling, **values)
+    _require_consistent(estimate)
+    estimate = with_first_operators(estimate) if document["version"] == 1 else estimate
+    selection = None if content["selection"] is None else pd.DataFrame(**content["selection"])
+    model = Model(estimate, None, None, selection)
+    model._fingerprint = str(content["fingerprint"])
+    model._table.profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
+    with collecting_warnings():
+        # The parameters are stored twice, so that a later version which read θ differently could not do so in silence.
+        stored = [float(row["estimate"]) for row in content["parameters"]]
+        if not np.allclose(model.summary()["estimate"], stored, rtol=1e-6, atol=1e-12):
+            raise ValueError("its parameters disagree with each other")
+    return model
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model that `Model.save` wrote. It runs no code from the file."""
+    file = checked_path(path)
+    try:
+        document = json.loads(file.read_bytes()) if file.is_file() and file.stat().st_size < _MOST_BYTES else None
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise DataError("It is not a fasthaz model. Give a file that model.save() or fasthaz fit --save wrote.")
+        with np.errstate(all="ignore"):
+            model = _model(document)
+    except DataError as error:
+        raise DataError(f"{file.name}: {error}") from None
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, SyntaxError, RecursionError) as error:
+        raise DataError(
+            f"{file.name} is damaged, or is not a fasthaz model ({error}). Copy or save it again."
+        ) from None
+    for note in model.warnings:
+        if note.startswith(MISREAD):
+            warn(note)
+    return model

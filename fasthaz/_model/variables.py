@@ -1,0 +1,71 @@
+"""What each variable adds to a base model's explained variation, and what the full model loses without it."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._cohort.status import as_list
+from fasthaz._errors import DataError, collecting_warnings, suggestion, warn
+from fasthaz._files.columns import name_key
+from fasthaz._formula.terms import parse, variables_of
+from fasthaz._model.fit import fit_recipe
+from fasthaz._progress import progress_bar
+
+if TYPE_CHECKING:
+    from fasthaz._model.model import Model
+
+
+def _variables(given: Any, known: list[str], option: str) -> frozenset[str]:
+    """The model's variables that `given` names: as a list, or as a formula."""
+    by_key = {name_key(name): name for name in known}
+    names = [
+        name
+        for item in as_list(given)
+        for name in ([item] if name_key(item) in by_key else variables_of(parse(item, option)))
+    ]
+    for name in names:
+        if name_key(name) not in by_key:
+            raise DataError(f"{option}= names {name!r}, which is not in the model. {suggestion(name, known)}")
+    return frozenset(by_key[name_key(name)] for name in names)
+
+
+def variable_table(model: "Model", base: Any, variables: Any, progress: bool, options: dict[str, Any]) -> pd.DataFrame:
+    if model._cohort is None:
+        raise DataError("This table refits the model, and a saved model holds no patients. Fit it to the cohort again.")
+    cohort, estimate, known = model._cohort, model._estimate, model._estimate.hazard_variables
+    full, start = frozenset(known), _variables(base or [], known, "base")
+    named = variables if isinstance(variables, Mapping) else {name: name for name in as_list(variables or known)}
+    sets = {name: _variables(members, known, "variables") for name, members in named.items()}
+    plan = [
+        ("base", None, start),
+        *(("added", name, start | members) for name, members in sets.items() if members - start),
+    ]
+    plan += [("full", None, full), *(("removed", name, full - members) for name, members in sets.items())]
+
+    results = {}
+    with progress_bar("Fitting and ranking", len({kept for _, _, kept in plan}), progress) as advance:
+        results[full] = model.explained_variation(**options)
+        advance(1)
+        for kept in dict.fromkeys(kept for _, _, kept in plan if kept != full):
+            with collecting_warnings():
+                smaller = fit_recipe(
+                    cohort,
+                    estimate.recipe.keeping(kept),
+                    estimate.sampling,
+                    also_needs=tuple(estimate.design.variables),
+                )
+                results[kept] = smaller.explained_variation(**options)
+            if not smaller.converged:
+                warn(f"The model with {sorted(kept)} has not converged, so its row cannot be trusted.")
+            advance(1)
+
+    rows = []
+    for change, name, kept in plan:
+        result, reference = results[kept], results[start if change == "added" else full].estimate
+        difference = {"added": result.estimate - reference, "removed": reference - result.estimate}.get(change, np.nan)
+        numbers = {column: getattr(result, column) for column in ("estimate", "std_error", "lower", "upper")}
+        percent = 100 * difference / reference if reference else np.nan
+        rows.append({"model": change, "variable": name} | numbers | {"difference": difference, "percent": percent})
+    return pd.DataFrame(rows)
