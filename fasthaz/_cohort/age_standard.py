@@ -24,6 +24,7 @@ _ICSS = {
     "ICSS2": (0.28, 0.17, 0.21, 0.20, 0.14),
     "ICSS3": (0.60, 0.10, 0.10, 0.10, 0.10),
 }
+Standard = str | Mapping[float, float] | Sequence[float] | None
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fasthaz._errors import DataError
 from fasthaz._files.cells import distinct, is_text
@@ -15,6 +16,7 @@ from fasthaz._syntax import dotted, read
 
 _ROW_BY_ROW = {"isin", "between", "isna", "notna", "isnull", "notnull", "contains", "startswith", "endswith", "abs"}
 _UNSORTED_DATE = re.compile(r"\d\d?\W?(\d\d?\W|[a-z]{3,9}\W?)\d{2,4}\b|[a-z]{3,9} \d\d?,? \d{4}")
+Condition = str | ArrayLike  # Such as "age >= 70", or a mask.
 
 
 class _ForPandas(ast.NodeTransformer):

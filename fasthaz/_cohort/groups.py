@@ -16,6 +16,7 @@ from fasthaz._parts import Parts
 
 MOST_GROUPS = 100_000
 Key = tuple[Any, ...]
+By = str | Sequence[str] | None  # The columns that form groups.
 
 
 def group_names(by: Any) -> list[str]:

@@ -19,6 +19,7 @@ _WORDS = dict.fromkeys([*_DEATH, "event"], 1.0) | dict.fromkeys(_LIFE, 0.0)
 _ANSWERS = dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
 _NAME_OF_LIFE = re.compile(r"alive|living|surviv(ed|or)|censor|cnsr|vital|vitstat")
 Statuses = Counter[tuple[str, bool]]  # Rows by label, and by whether it is death.
+Codes = str | float | Iterable[str | float]
 
 
 def code_key(value: Any) -> str:

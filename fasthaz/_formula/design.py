@@ -199,6 +199,10 @@ class Design:
         """The states that were learnt from the rows."""
         return {key: state for key, state in self.states.items() if not key.startswith(KEPT)}
 
+    def columns(self) -> dict[str, Column]:
+        """Every part's columns, each once."""
+        return dict(column for part in self.terms for named in self.columns_of(part).values() for column in named)
+
     def columns_of(self, part: str) -> dict[Term, list[tuple[str, Column]]]:
         """Each term's named columns. Factors are coded as if there were an intercept, which is then left out."""
         result: dict[Term, list[tuple[str, Column]]] = {}
