@@ -251,3 +251,7 @@ def as_life_table(given: Any, has_diagnosis: bool) -> LifeTable:
     if table._rates.shape[1] > 1 and not has_diagnosis:
         raise DataError("This life table changes with the year, so diagnosis= must name the date or year of diagnosis.")
     return table
+
+
+def strata_of(table: LifeTable) -> list[str]:
+    return list(table._cells.strata)
