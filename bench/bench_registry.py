@@ -1,13 +1,13 @@
 """Reading a file, joining a life table, and Pohar-Perme."""
 
-from collections import Counter
-
 import pyarrow as pa
 import pyarrow.csv
 import pytest
 from cohorts import joined, registry
 
 import fasthaz as fh
+from fasthaz._cohort.findings import Findings
+from fasthaz._cohort.join import join
 
 JOIN, READ = "life-table join", "read a clean CSV"
 POHAR_PERME = {True: "join and Pohar-Perme, whole days", False: "join and Pohar-Perme, distinct times"}
@@ -37,7 +37,7 @@ def bench_join(measure):
 def bench_join_alone(measure):
     """Without reading dates, matching strata and checking every column, as `Cohort` does above."""
     table, rows = fh.LifeTable.us(), joined(registry(10**6))._records.patients
-    measure(JOIN, "fasthaz, kernel alone", 10**6, lambda: float(table._join(rows, Counter(), Counter()).cumhaz.sum()))
+    measure(JOIN, "fasthaz, kernel alone", 10**6, lambda: float(join(table, rows, Findings()).cumhaz.sum()))
 
 
 def bench_join_in_r(in_r):

@@ -3,22 +3,22 @@
 import html
 import operator
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from fasthaz._cohort.follow_up import UNITS_A_YEAR, Options, follow_up
+from fasthaz._cohort.dates import Period
+from fasthaz._cohort.follow_up import UNITS_A_YEAR, follow_up
+from fasthaz._cohort.options import Options, Recoding
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.records import Records
+from fasthaz._cohort.status import Codes
 from fasthaz._errors import DataError, choose, positive_number
 from fasthaz._files.cells import Changes
 from fasthaz._files.files import Source, as_parts
+from fasthaz._life_tables.table import TableSource, as_life_table
 from fasthaz._parts import Array
-
-if TYPE_CHECKING:
-    from fasthaz._life_tables.table import LifeTable
 
 
 def _require_coherent(given: set[str]) -> None:
@@ -87,7 +87,7 @@ class Cohort:
         data: Source,
         *,
         event: str | None = None,
-        dead: Any = None,
+        dead: Codes | None = None,
         time: str | None = None,
         time_unit: str | None = None,
         time_is: str = "exact",
@@ -98,14 +98,14 @@ class Cohort:
         weights: str | None = None,
         rate: str | None = None,
         cumhaz: str | None = None,
-        life_table: "LifeTable | None" = None,
+        life_table: TableSource | None = None,
         age: str | None = None,
         birth: str | None = None,
         age_is: str = "exact",
         match: Mapping[str, str] | None = None,
-        recode: Mapping[str, Mapping[Any, Any]] | None = None,
+        recode: Mapping[str, Recoding] | None = None,
         max_time: float | None = None,
-        period: Sequence[Any] | None = None,
+        period: Period | None = None,
         zero_time: str = "half",
     ) -> None:
         named = {"event": event, "time": time, "diagnosis": diagnosis, "exit": exit, "entry": entry}
@@ -115,10 +115,6 @@ class Cohort:
         others = {"life_table": life_table, "match": match, "recode": recode, "period": period}
         others["completed"] = time_is if time_is == "completed" else None
         _require_coherent({*columns, *(option for option, value in others.items() if value is not None)})
-        if life_table is not None:
-            from fasthaz._life_tables.table import as_life_table
-
-            life_table = as_life_table(life_table, diagnosis is not None)
         options = Options(
             columns=columns,
             dead=dead,
@@ -126,7 +122,7 @@ class Cohort:
             time_is=time_is,
             date_format=date_format,
             age_is=choose("age_is", age_is, ["exact", "completed"]),
-            life_table=life_table,
+            life_table=None if life_table is None else as_life_table(life_table, diagnosis is not None),
             match=dict(match or {}),
             recode=dict(recode or {}),
             max_time=None if max_time is None else positive_number("max_time", max_time),
@@ -190,7 +186,7 @@ class Cohort:
         return f"{pd.DataFrame([self._records.counts() | self._records.ranges]).to_html(index=False)}<ul>{notes}</ul>"
 
 
-def require_cohort(cohort: Any) -> Cohort:
+def require_cohort(cohort: object) -> Cohort:
     if not isinstance(cohort, Cohort):
         raise DataError(
             f"Expected a Cohort, not a {type(cohort).__name__}. Make one with fasthaz.Cohort(data, time=..., "

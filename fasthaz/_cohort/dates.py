@@ -16,6 +16,7 @@ from fasthaz._files.columns import fail_rows, fold, label_of, refuse_rows
 from fasthaz._parts import Array
 
 DAYS_A_YEAR = 365.25
+Period = Sequence[float | str | datetime.date]  # The first and last year or day.
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _FIRST_YEAR, _LAST_YEAR = 1750, 2250
 _ORDERS = ("dmy", "mdy", "ymd")

@@ -1,8 +1,8 @@
 """From a frame and the user's options to checked follow-up. Every check on single rows is here."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,37 +14,19 @@ from fasthaz._cohort.coarse_dates import place_in_periods
 from fasthaz._cohort.dates import DAYS_A_YEAR, Moments, counts_days, period_bounds, read_dates
 from fasthaz._cohort.expected_rates import RateSums
 from fasthaz._cohort.findings import Findings
+from fasthaz._cohort.join import join
+from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.status import count_statuses, read_status
+from fasthaz._cohort.strata import match_strata
 from fasthaz._cohort.ties import on_their_grid, tied
 from fasthaz._errors import DataError
 from fasthaz._files.cells import Changes, as_numbers
 from fasthaz._files.columns import fail_rows, find_column, matching_columns, refuse_rows, spread_rows
 from fasthaz._parts import Array, weighted_sum
 
-if TYPE_CHECKING:
-    from fasthaz._life_tables.table import LifeTable
-
 UNITS_A_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_A_YEAR}
 OLDEST = 130.0
-
-
-@dataclass(frozen=True)
-class Options:
-    """`Cohort`'s arguments. `columns` holds those that name a column, where given."""
-
-    columns: dict[str, Any]
-    dead: Any
-    time_unit: str | None
-    time_is: str
-    date_format: str | None
-    age_is: str
-    life_table: "LifeTable | None"
-    match: dict[str, Any]
-    recode: dict[str, Any]
-    max_time: float | None
-    period: Any
-    zero_time: str
 
 
 def non_negative(frame: pd.DataFrame, name: Any, meaning: str, changes: Changes) -> Array:
@@ -198,11 +180,9 @@ class _Reader:
         (time, entry), (rate, unrated) = tied(time, entry), self.rates(event, age)
         cumhaz = self.numbers("cumhaz", "cumulative hazard")
         patients = Patients(self.frame, time, event, entry, weights, rate, cumhaz, age=age, year=year, unrated=unrated)
-        if self.options.life_table is not None:
-            from fasthaz._life_tables.matching import match_strata
-
+        if (table := self.options.life_table) is not None:
             _require_lifelike(patients, self.names, self.options.time_unit)
-            patients = replace(patients, stratum=match_strata(self.frame, self.options, self.findings))
+            patients = replace(patients, stratum=match_strata(table, self.frame, self.options, self.findings))
         return patients
 
     def window(self) -> tuple[Array, Array]:
@@ -292,6 +272,5 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
         note = "entered late: they count in fits and in Pohar-Perme, but a model's averages are of the others"
         findings.changes[note] += int(np.count_nonzero(patients.entry))
     if options.life_table is not None:
-        patients = options.life_table._join(patients, findings.changes, findings.surprises)
-        findings.rates = RateSums.of(patients, options.life_table._oldest)
+        patients = join(options.life_table, patients, findings)
     return patients, findings

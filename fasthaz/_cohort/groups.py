@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.patients import Patients
-from fasthaz._cohort.status import as_list
 from fasthaz._errors import DataError
 from fasthaz._files.cells import as_labels, is_text
-from fasthaz._files.columns import find_column, fold, label_of, sort_labels
+from fasthaz._files.columns import as_list, find_column, fold, label_of, sort_labels
 from fasthaz._parts import Parts
 
 MOST_GROUPS = 100_000

@@ -4,7 +4,8 @@ import numpy as np
 
 from fasthaz._cohort.dates import DAYS_A_YEAR
 from fasthaz._cohort.findings import Findings
-from fasthaz._cohort.follow_up import OLDEST, Options
+from fasthaz._cohort.follow_up import OLDEST
+from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, counted
 from fasthaz._files.columns import describe_rows

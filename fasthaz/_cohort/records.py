@@ -5,7 +5,8 @@ import copy
 import numpy as np
 
 from fasthaz._cohort.findings import Findings
-from fasthaz._cohort.follow_up import OLDEST, Options
+from fasthaz._cohort.follow_up import OLDEST
+from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.plausibility import check_options, check_units
 from fasthaz._cohort.status import check_codes_seen, check_meanings, describe_statuses

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fasthaz._errors import DataError, counted, listing, suggestion
 from fasthaz._files.cells import distinct, is_missing, tally
-from fasthaz._files.columns import fail_rows, fold, label_of, name_key, refuse_rows
+from fasthaz._files.columns import as_list, code_key, fail_rows, fold, label_of, name_key, refuse_rows
 from fasthaz._parts import Array
 
 _DEATH = {"dead", "died", "death", "deceased"}
@@ -20,15 +20,6 @@ _ANSWERS = dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "
 _NAME_OF_LIFE = re.compile(r"alive|living|surviv(ed|or)|censor|cnsr|vital|vitstat")
 Statuses = Counter[tuple[str, bool]]  # Rows by label, and by whether it is death.
 Codes = str | float | Iterable[str | float]
-
-
-def code_key(value: Any) -> str:
-    """One text for a code, so that 1, 1.0, "01" and " 1" agree, as do "Dead" and "dead"."""
-    text = fold(label_of(value))
-    try:
-        return label_of(float(text))
-    except ValueError:
-        return text
 
 
 def words_of(label: object) -> list[str]:
@@ -64,10 +55,6 @@ def with_counts(frame: pd.DataFrame, name: Hashable) -> str:
         if count
     ]
     return ", ".join(shown[:12]) + f" and {len(shown) - 12:,} more" * (len(shown) > 12)
-
-
-def as_list(values: Any) -> list[Any]:
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
 
 
 def _leaning(label: object) -> float | None:

@@ -32,6 +32,19 @@ def label_of(value: Any) -> str:
     return str(value)
 
 
+def code_key(value: object) -> str:
+    """One text for a code, so that 1, 1.0, "01" and " 1" agree, as do "Dead" and "dead"."""
+    text = fold(label_of(value))
+    try:
+        return label_of(float(text))
+    except ValueError:
+        return text
+
+
+def as_list(values: object) -> list[Any]:
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+
+
 def sort_labels(labels: Iterable[str]) -> list[str]:
     labels = list(labels)
     try:

@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.patients import Patients
-from fasthaz._cohort.status import code_key
 from fasthaz._errors import DataError, listing, suggestion, warn
 from fasthaz._files.cells import readings
-from fasthaz._files.columns import find_column, fold, label_of, refuse_rows, sort_labels
+from fasthaz._files.columns import code_key, find_column, fold, label_of, refuse_rows, sort_labels
 from fasthaz._formula.expression import States, expression
 from fasthaz._formula.factors import MOST_LEVELS, Factor
 from fasthaz._formula.first_operators import KEPT

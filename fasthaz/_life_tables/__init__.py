@@ -1,1 +1,1 @@
-"""Population death rates, and how patients are joined to them."""
+"""From a DataFrame, or a publisher's file, to the death rates of a population."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from fasthaz._errors import DataError, choose, counted, listing, warn
 from fasthaz._files.cells import as_numbers, distinct, is_text
-from fasthaz._files.columns import find_column, fold, label_of, refuse_rows
+from fasthaz._files.columns import as_list, find_column, fold, label_of, refuse_rows
 from fasthaz._life_tables.matching import SEX_NAMES, sex_of
 from fasthaz._life_tables.meaning import require_no_years_among, require_one_year_each, require_period_table
 from fasthaz._parts import Array
@@ -211,7 +211,7 @@ def cells_of(
     names = (
         _strata(frame, table, [age, year, value])
         if strata is None
-        else [find_column(frame, name, "strata=") for name in strata]
+        else [find_column(frame, name, "strata=") for name in as_list(strata)]
     )
     if year is None and strata is None:
         require_no_years_among(frame, names)

@@ -1,19 +1,8 @@
-"""Find each patient's stratum in a life table."""
+"""When two spellings are one level of a life table's stratum."""
 
-from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Iterable
 
-import numpy as np
-import pandas as pd
-
-from fasthaz._cohort.findings import Findings
-from fasthaz._cohort.status import code_key, spellings, with_counts, words_of
-from fasthaz._errors import DataError, listing, suggestion
-from fasthaz._files.cells import distinct, is_missing, tally
-from fasthaz._files.columns import fail_rows, find_column, fold, label_of, matching_columns, name_key, refuse_rows
-
-if TYPE_CHECKING:
-    from fasthaz._cohort.follow_up import Options
+from fasthaz._files.columns import code_key
 
 SEX_NAMES = ("sex", "gender")
 _SEXES = {
@@ -22,112 +11,11 @@ _SEXES = {
 }
 
 
-def sex_of(value: Any) -> str | None:
+def sex_of(value: object) -> str | None:
     return _SEXES.get(code_key(value))
 
 
-def level_keys(stratum: str, values: list[Any]) -> list[str]:
+def level_keys(stratum: str, values: Iterable[object]) -> list[str]:
     """How a table's levels are compared. Sexes become male and female unless a 0 among the codes leaves doubt."""
     keys = [code_key(value) for value in values]
     return [sex_of(key) or key for key in keys] if stratum == "sex" and "0" not in keys else keys
-
-
-def _by_stratum(given: Mapping[str, Any], strata: list[str], option: str) -> dict[str, Any]:
-    known = {name_key(name): name for name in strata} | (dict.fromkeys(SEX_NAMES, "sex") if "sex" in strata else {})
-    for name in given:
-        if name_key(name) not in known:
-            raise DataError(
-                f"{option}= names {name!r}, which is not a stratum of the life table. {suggestion(name, strata)}"
-            )
-    return {known[name_key(name)]: value for name, value in given.items()}
-
-
-def _ask_which_sex(frame: pd.DataFrame, column: Hashable, labels: list[str], levels: list[str]) -> NoReturn:
-    if sorted(labels) == ["0", "1"] and "0" not in levels:
-        forms = "recode={'sex': {0: 'female', 1: 'male'}} or recode={'sex': {0: 'male', 1: 'female'}}"
-    else:
-        forms = f"recode={{'sex': {{{', '.join(f'{label!r}: ...' for label in labels[:4])}}}}}"
-    raise DataError(
-        f"Sex is coded 0/1 in {'the life table' if '0' in levels else repr(column)}, which could mean either sex. The "
-        f"patients have {with_counts(frame, column)}, and the table has {listing(levels)}. Look up what each code "
-        f"means, and give the table's value for each of the patients': {forms}."
-    )
-
-
-def _levels_of_patients(
-    frame: pd.DataFrame, column: Any, stratum: str, levels: list[str], recode: Any, findings: Findings
-) -> Any:
-    """Each patient's position among the table's `levels`."""
-    codes, values = distinct(frame[column])
-    options = spellings(frame, column, values)
-    mapping = {}
-    if recode is not None:
-        if not isinstance(recode, Mapping):
-            raise DataError("recode= takes a mapping for each stratum, from the patients' values to the table's.")
-        mapping = {code_key(old): code_key(new) for old, new in recode.items()}
-    recoded = [{mapping[key] for key in keys if key in mapping} for keys in options]
-    if stratum == "sex":
-        # A label outranks the code behind it: 1 may be labelled Female, in any language.
-        options = [{sex_of(" ".join(words_of(value))) or code_key(value)} for value in values]
-    occurs = tally(codes, len(values)) > 0 if len(values) > 8 else [(codes == k).any() for k in range(len(values))]
-    options = [new or old for new, old in zip(recoded, options, strict=True)]
-    if stratum == "sex":
-        present = set[str]().union(*(keys for k, keys in enumerate(options) if occurs[k]))
-        if recode is None:
-            findings.sex_codes |= present
-            if present and ("0" in present or "0" in levels):
-                _ask_which_sex(frame, column, [label_of(v) for k, v in enumerate(values) if occurs[k]], levels)
-        if "0" not in levels:
-            options = [{sex_of(key) or key for key in keys} for keys in options]
-    position = {level: k for k, level in enumerate(levels)}
-    lookup = [
-        -1
-        if is_missing(value)
-        else position[fold(value)]
-        if recode is None and fold(value) in position
-        else max(position.get(key, -1) for key in keys)
-        for value, keys in zip(values, options, strict=True)
-    ]
-    found = np.array([*lookup, -1], np.int8 if len(levels) < 127 else np.int64).take(codes)
-    remedy = f"The table has {listing(levels, 20)}. Map the values with recode=, or remove those rows."
-    refuse_rows(frame, found < 0, f"{column!r} is missing, or not in the life table,", remedy, frame[column])
-    pairs = {(label_of(value), levels[lookup[k]]) for k, value in enumerate(values) if occurs[k]}
-    findings.matches |= {(stratum, str(column), *pair) for pair in pairs}
-    return found
-
-
-def match_strata(frame: pd.DataFrame, options: "Options", findings: Findings) -> Any:
-    assert options.life_table is not None
-    combinations = options.life_table._combinations
-    strata = list(combinations.columns)
-    match, recode = _by_stratum(options.match, strata, "match"), _by_stratum(options.recode, strata, "recode")
-    own_sex = next((column for name in SEX_NAMES for column in matching_columns(frame, name)), None)
-    if "sex" not in strata and own_sex is not None and frame[own_sex].nunique() > 1:
-        findings.surprises["given the same rates whatever their sex, as the life table is not by sex"] += len(frame)
-    ours, theirs, used = np.zeros(len(frame), np.int64), np.zeros(len(combinations), np.int64), []
-    for stratum in strata:
-        table_codes, levels = distinct(combinations[stratum])
-        aliases = [match[stratum]] if stratum in match else SEX_NAMES if stratum == "sex" else [stratum]
-        name = next((alias for alias in aliases if matching_columns(frame, alias) or stratum in match), None)
-        if name is None and len(levels) == 1:
-            if stratum == "sex":
-                findings.surprises[f"given the rates for {levels[0]}s, the life table's only sex"] += len(frame)
-            continue
-        if name is None:
-            raise DataError(
-                f"The life table is by {stratum!r} ({listing(levels)}), and the patients have no such column. Name "
-                f"theirs, as in match={{'{stratum}': 'their_column'}}, or keep one level, as in "
-                f"life_table.select({stratum}={levels[0]!r}) or --select {stratum}={levels[0]}."
-            )
-        used.append(find_column(frame, name, "match="))
-        found = _levels_of_patients(frame, used[-1], stratum, levels, recode.get(stratum), findings)
-        # Renumbering after each stratum keeps the lookup no larger than the table.
-        theirs, pairs = pd.factorize(theirs * len(levels) + table_codes)
-        lookup = np.full((pairs.max() // len(levels) + 1) * len(levels), -1)
-        lookup[pairs] = np.arange(len(pairs))
-        ours = lookup.take(found if len(used) == 1 else ours * len(levels) + found)
-        if ours.min(initial=0) < 0:
-            shown = frame[used][ours < 0].head(1).to_dict("records")[0]
-            remedy = f"The first is {shown}. Add it to the table, or remove those rows."
-            fail_rows(frame, ours < 0, f"The life table lacks the combination of {listing(used)}", remedy)
-    return ours

@@ -1,8 +1,9 @@
 """Life table files as statistical offices lay them out."""
 
+import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from fasthaz._files import delimited, formats
 from fasthaz._files.cells import Changes, interpret, is_text
 from fasthaz._files.columns import fold
 from fasthaz._files.files import checked_path, describe_changes, read_file
-from fasthaz._life_tables.layout import Cells, cells_of, word
+from fasthaz._life_tables.layout import Cells, word
 from fasthaz._life_tables.matching import sex_of
 from fasthaz._life_tables.meaning import require_period_table
 
@@ -102,12 +103,12 @@ def _frame_and_title(path: Path, changes: Changes) -> tuple[pd.DataFrame, str]:
     return frame, frame.attrs.get("title", "")
 
 
-def read_cells(source: Any, options: dict[str, Any]) -> Cells:
+def read_cells(source: str | os.PathLike[str], understand: Callable[[pd.DataFrame, str], Cells]) -> Cells:
     path = checked_path(source)
     changes: Changes = Counter()
     try:
         frame, title = _frame_and_title(path, changes)
-        cells = cells_of(frame, title, **options)
+        cells = understand(frame, title)
     except DataError as error:
         raise DataError(f"{path.name}: {str(error).removeprefix(path.name + ': ')}") from None
     sex = None if "sex" in cells.strata else _sex_named_in(title)

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from fasthaz._cohort import join
 from fasthaz._cohort.patients import Patients
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.intervals import Uncertainty
@@ -23,7 +24,7 @@ class Competing:
 
     def __init__(self, uncertainty: Uncertainty, table: LifeTable, patients: Patients, times: Array) -> None:
         estimate = self.estimate = uncertainty.estimate
-        self.uncertainty, self.paths, self.size = uncertainty, table._paths(patients), len(patients)
+        self.uncertainty, self.paths, self.size = uncertainty, join.paths(table, patients), len(patients)
         self.values = estimate.values(patients.frame, with_correction=True)
         self.shares = patients.frequency / patients.frequency.sum()
         self.blocks = pack(

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import gammaincc, ndtr
 
 from fasthaz._cohort.patients import Patients
-from fasthaz._cohort.status import as_list
 from fasthaz._errors import DataError, suggestion, warn
+from fasthaz._files.columns import as_list
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.objective import Objective
 from fasthaz._fitting.problem import with_columns

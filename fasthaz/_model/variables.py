@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._cohort.status import as_list
 from fasthaz._errors import DataError, collecting_warnings, suggestion, warn
-from fasthaz._files.columns import name_key
+from fasthaz._files.columns import as_list, name_key
 from fasthaz._formula.terms import parse, variables_of
 from fasthaz._model.fit import fit_recipe
 from fasthaz._progress import progress_bar

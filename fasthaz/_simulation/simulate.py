@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort import join
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import (
@@ -26,7 +27,7 @@ from fasthaz._files.files import as_frame
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.recipe import Recipe
 from fasthaz._life_tables.matching import SEX_NAMES
-from fasthaz._life_tables.table import LifeTable, as_life_table
+from fasthaz._life_tables.table import LifeTable, as_life_table, strata_of
 from fasthaz._measures.late_entry import count_late, diagnosed_in_period, warn_of_unseen_start
 from fasthaz._measures.population import usable
 from fasthaz._measures.prediction import standardised
@@ -60,7 +61,7 @@ def _needed(frame: pd.DataFrame, estimate: Estimate, joining: dict[str, Any]) ->
     """Only the covariates and what the join needs: real outcomes beside simulated ones would mislead."""
     names = [*estimate.design.variables, *(joining.get(name) for name in ("age", "birth", "diagnosis"))]
     if "life_table" in joining:
-        names += [*joining["life_table"]._combinations, *SEX_NAMES, *joining.get("match", {}).values()]
+        names += [*strata_of(joining["life_table"]), *SEX_NAMES, *joining.get("match", {}).values()]
     wanted = {column for name in names if name is not None for column in matching_columns(frame, name)}
     if clash := wanted & set(_OUTCOMES):
         raise DataError(f"{listing(clash)} is both a covariate and an outcome of the simulation. Rename the covariate.")
@@ -128,7 +129,7 @@ class Generator:
         joining = {name: value for name, value in joining.items() if name != "age" or "birth" not in options} | options
         if life_table is not None:
             joining["life_table"] = as_life_table(life_table, "diagnosis" in joining)
-        if data is None and "sex" not in joining["life_table"]._combinations:
+        if data is None and "sex" not in strata_of(joining["life_table"]):
             joining.pop("recode")
         joining = joining if "life_table" in joining else {}
 
@@ -192,7 +193,7 @@ class Generator:
             outcomes["frailty"] = self._frailties(frame, random)
             with np.errstate(divide="ignore", over="ignore"):
                 target = random.standard_exponential(len(frame)) / outcomes["frailty"]
-            other = lexis.time_to_reach(*table._paths(start), target, min(self.max_time, 130.0))
+            other = lexis.time_to_reach(*join.paths(table, start), target, min(self.max_time, 130.0))
         censoring = np.minimum(
             self.max_time, random.exponential(1 / self.dropout, len(frame)) if self.dropout else np.inf
         )

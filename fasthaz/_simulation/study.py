@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.cohort import records_of
-from fasthaz._cohort.status import as_list
 from fasthaz._errors import DataError, collecting_warnings, counted, warn, whole_number
+from fasthaz._files.columns import as_list
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._hazards.general_coordinates import GeneralHazard
 from fasthaz._hazards.spline_knots import Spline

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from fasthaz._cohort import groups
+from fasthaz._cohort import groups, join
 from fasthaz._cohort.cohort import Cohort, records_of, subset
 from fasthaz._errors import DataError, collecting_warnings, whole_number
 from fasthaz._fitting.estimate import Estimate
@@ -40,7 +40,7 @@ def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -
         rows = rows[:: 1 + 2 * (len(rows) // 20_000)]  # Plenty for a line.
         x, those = standardised(estimate, [column[rows] for column in values], len(rows)), bare.take(rows)
         hazards = Point(estimate.spec, coefficients, x, np.log([time])).hazard()
-        rates = those.rate if table is None else lexis.integrate(*table._paths(those), time)[lexis.RATE]
+        rates = those.rate if table is None else lexis.integrate(*join.paths(table, those), time)[lexis.RATE]
         if those.unrated is not None:  # Without everyone's rate, the plain mean.
             rates = None
         mean = np.average(hazards, weights=those.weights) if rows.size else np.nan

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort import join
 from fasthaz._cohort.cohort import Cohort, require_cohort
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.curves import Columns, by_group, read_off, with_limits
@@ -25,7 +26,7 @@ def _errors(risk: RiskTable, table: LifeTable, expected: Array, other: Array, ti
     mean_hazard, exposure = np.cumsum(expected), np.cumsum(expected * risk.at_risk)
     survivors, greenwood = risk.at_risk - risk.deaths, risk.greenwood_terms()
     jumps = patients.event / np.where(survivors > 0, survivors, np.inf)[risk.exits]
-    paths, by_rates, before, start = table._paths(patients), np.zeros(len(patients)), None, 0
+    paths, by_rates, before, start = join.paths(table, patients), np.zeros(len(patients)), None, 0
     for end in np.unique([0, *wanted, *np.linspace(0, wanted.max(), _STEPS + 1).astype(int)]):
         reached = np.clip(end, risk.entries, risk.exits)
         surplus = lexis.integrate(*paths, risk.grid[reached])[lexis.CUMULATIVE] - mean_hazard[reached]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._cohort import groups
+from fasthaz._cohort import groups, join
 from fasthaz._cohort.age_standard import BAND, AgeStandard
 from fasthaz._cohort.cohort import Cohort, records_of, require_cohort
 from fasthaz._cohort.patients import Patients
@@ -169,7 +169,7 @@ def kaplan_meier(
         read = read_off(risk, times, label, estimate, estimate * np.sqrt(np.cumsum(risk.greenwood_terms())))
         columns = with_limits(read, "survival", level) | {"at_risk": read["at_risk"]}
         if table is not None and method == "ederer1":
-            hazards = (lexis.integrate(*table._paths(patients), time)[lexis.CUMULATIVE] for time in times)
+            hazards = (lexis.integrate(*join.paths(table, patients), time)[lexis.CUMULATIVE] for time in times)
             columns["expected"] = np.array(
                 [np.average(np.exp(-hazard), weights=patients.weights) for hazard in hazards]
             )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fasthaz._cohort import join
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
@@ -108,7 +109,7 @@ class RiskTable:
 
     def _population_sums(self, table: LifeTable, linear: bool, power: int = 1) -> tuple[Array, Array, Array]:
         """The kernel's sums at each time and just after it, and each patient's term at exit."""
-        patients, paths, frequency = self.patients, table._paths(self.patients), self.patients.frequency
+        patients, paths, frequency = self.patients, join.paths(table, self.patients), self.patients.frequency
         if power != 1:
             paths = (power * paths[0], power * paths[1], *paths[2:])
         followed = lexis.integrate(*paths, patients.time)
