@@ -7,8 +7,8 @@ import pandas as pd
 from fuzzing import fuzz
 
 import fasthaz as fh
+from fasthaz._cohort.cohort import records_of
 from fasthaz._cohort.conditions import compared_values, selection
-from fasthaz._fitting.recipe import design_columns
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import parse, written
 
@@ -25,7 +25,7 @@ WORDS += ["0", "-1", "1e308", "9" * 400, "NULL", "d", "n", "Q", "''", "()", "[]"
 RANDOM = np.random.default_rng(0)
 FRAME = pd.DataFrame({"x": RANDOM.uniform(0, 9, 24), "k": np.arange(24) % 4, "s": list("uvw") * 8, "t": 1.0, "e": 1})
 FRAME = FRAME.assign(a=FRAME["x"] > 4, d=pd.Timestamp("2000"), n=FRAME["k"].astype("Int8"), **{"x y": FRAME["x"]})
-PARTS = fh.Cohort(FRAME, time="t", event="e")._parts
+PARTS = records_of(fh.Cohort(FRAME, time="t", event="e")).parts
 
 
 def make(rng):
@@ -53,7 +53,7 @@ def attempt(case):
         return
     terms = parse(text)
     design, _ = Design.learn({"level": terms}, PARTS)
-    design.build(FRAME, list(design_columns(design).values()))
+    design.build(FRAME, list(design.columns().values()))
     assert set(parse(written(terms))) == set(terms)
 
 

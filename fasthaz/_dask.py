@@ -5,23 +5,20 @@ Each piece is a persisted task. Dask remembers how it was made, and makes it aga
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
 from dask.sizeof import sizeof
 
 from fasthaz._errors import DataError
-from fasthaz._parts import Parts, Piece
+from fasthaz._parts import Parts, Piece, T, U
 from fasthaz_kernels.threads import serial
-
-T = TypeVar("T")
-U = TypeVar("U")
 
 # Dask moves what it takes to be small.
 sizeof.register(Piece, lambda piece: sum(sizeof(value) for value in vars(piece).values()))
 
 
-def _call(function: Callable[..., U], arguments: tuple[Any, ...], piece: Any) -> U:
+def _call(function: Callable[..., U], arguments: tuple[object, ...], piece: object) -> U:
     with serial():  # The partitions are what runs in parallel.
         return function(piece, *arguments)
 
@@ -32,15 +29,15 @@ class DaskParts(Parts[T]):
     def __init__(self, pieces: list[Any]) -> None:
         self._pieces = pieces
 
-    def _tasks(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+    def _tasks(self, function: Callable[..., Any], arguments: tuple[object, ...]) -> list[Any]:
         # Bound in advance, or Dask would take the arguments apart in search of more tasks.
         task = dask.delayed(partial(_call, function, arguments), pure=False, traverse=False)
         return [task(piece) for piece in self._pieces]
 
-    def gather(self, function: Callable[..., U], *arguments: Any) -> list[U]:
+    def gather(self, function: Callable[..., U], *arguments: object) -> list[U]:
         return list(dask.compute(*self._tasks(function, arguments), optimize_graph=False))
 
-    def derive(self, function: Callable[..., U], *arguments: Any) -> Parts[U]:
+    def derive(self, function: Callable[..., U], *arguments: object) -> Parts[U]:
         return DaskParts(list(dask.persist(*self._tasks(function, arguments), optimize_graph=False)))
 
     def merged(self, join: Callable[[list[T]], T]) -> Parts[T]:

@@ -56,7 +56,7 @@ def warnings_so_far() -> list[str]:
     return list(_collected.get() or [])
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     shown = [repr(item[:60]) if isinstance(item, str) else str(item) for item in items]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
@@ -65,13 +65,13 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(given: Any, choices: Sequence[Any]) -> str:
+def suggestion(given: object, choices: Sequence[object]) -> str:
     names = {str(choice).casefold(): choice for choice in choices}
     close = difflib.get_close_matches(str(given).casefold(), list(names), n=1)
     return (f"Did you mean {names[close[0]]!r}? " if close else "") + f"Choose from {listing(choices, 30)}."
 
 
-def choose(option: str, given: Any, choices: Sequence[str]) -> str:
+def choose(option: str, given: object, choices: Sequence[str]) -> str:
     """The choice that `given` spells, in any letter case."""
     for choice in choices:
         if isinstance(given, str) and given.strip().casefold() == choice.casefold():
@@ -100,7 +100,7 @@ def true_or_false(option: str, given: object) -> bool:
     return bool(given)
 
 
-def positive_number(option: str, given: Any) -> float:
+def positive_number(option: str, given: object) -> float:
     if isinstance(given, bool) or not isinstance(given, numbers.Real) or not float(given) > 0:
         raise DataError(f"{option}={given!r} is not valid. Give a number above 0.")
     return float(given)

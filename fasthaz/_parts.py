@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Positions = NDArray[np.int64]
+Integers = NDArray[np.signedinteger[Any]]  # Of any width: codes are kept narrow, to spare memory.
 ROWS_AT_ONCE = 1 << 14
 T = TypeVar("T")
 U = TypeVar("U")
@@ -31,11 +32,11 @@ class Parts(Generic[T]):
     def __init__(self, piece: T) -> None:
         self._piece = piece
 
-    def gather(self, function: Callable[..., U], *arguments: Any) -> list[U]:
+    def gather(self, function: Callable[..., U], *arguments: object) -> list[U]:
         """`function(piece, *arguments)` for each piece, brought to the caller. Keep the results small."""
         return [function(self._piece, *arguments)]
 
-    def derive(self, function: Callable[..., U], *arguments: Any) -> "Parts[U]":
+    def derive(self, function: Callable[..., U], *arguments: object) -> "Parts[U]":
         """`function(piece, *arguments)` for each piece, kept where the piece is."""
         return Parts(function(self._piece, *arguments))
 
@@ -47,7 +48,7 @@ class Parts(Generic[T]):
         """The one piece, for work that needs every patient at once."""
         return self._piece
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def total(self, function: Callable[..., Any], *arguments: object) -> Any:
         first, *rest = self.gather(function, *arguments)
         return sum(rest, first)
 
@@ -55,7 +56,7 @@ class Parts(Generic[T]):
 Sample = tuple[Array, Array | None]  # Values, and their frequency weights if there are any.
 
 
-def weighted_sum(values: Any, weights: Array | None) -> float:
+def weighted_sum(values: Array | Mask, weights: Array | None) -> float:
     # Not np.dot: BLAS threads spin on after a call, and slow the kernels that follow.
     return float(np.sum(values) if weights is None else np.einsum("i,i->", values, weights))
 

@@ -3,6 +3,7 @@
 import ast
 import re
 import unicodedata
+from collections.abc import Iterator
 from functools import reduce
 
 QUOTED = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)"""
@@ -86,21 +87,16 @@ class _Parser:
                 chain = left if level == _COMPARE else None
         return left
 
-    def more(self, closing: str) -> bool:
-        """Pass the comma after an item, and the closing bracket after the last. Say whether an item follows."""
-        if self.next != closing:
-            self.take(",", "{} ")
-        return self.next != closing or not self.take()
-
-    def first(self, closing: str) -> bool:
-        return self.next != closing or not self.take()
+    def each(self, closing: str) -> Iterator[None]:
+        """Stop before each item of a list, and pass its commas and its closing bracket."""
+        while self.next != closing:
+            yield
+            if self.next != closing:
+                self.take(",", "{} ")
+        self.take()
 
     def items(self, closing: str) -> list[ast.expr]:
-        items, more = [], self.first(closing)
-        while more:
-            items.append(self.expression())
-            more = self.more(closing)
-        return items
+        return [self.expression() for _ in self.each(closing)]
 
     def primary(self) -> ast.expr:
         kind, word = self.tokens[self.position][0], self.take()
@@ -110,9 +106,8 @@ class _Parser:
             return ast.Constant(ast.literal_eval(word.removesuffix("L")))
         if kind == "name" and word[0] != ".":
             head, *rest = unicodedata.normalize("NFKC", word).split(".")
-            return (
-                ast.Constant(_CONSTANTS[word]) if word in _CONSTANTS else _attributes(ast.Name(head, ast.Load()), rest)
-            )
+            named = _attributes(ast.Name(head, ast.Load()), rest)
+            return ast.Constant(_CONSTANTS[word]) if word in _CONSTANTS else named
         if word == "[":
             return ast.List(self.items("]"), ast.Load())
         if word == "(":
@@ -121,23 +116,22 @@ class _Parser:
             return items[0] if is_bracket else ast.Tuple(items, ast.Load())
         if word != "{":
             raise SyntaxError(f"{word!r} is out of place")
-        mapping, more = ast.Dict([], []), self.first("}")
-        while more:
+        mapping = ast.Dict([], [])
+        for _ in self.each("}"):
             mapping.keys.append(self.expression(ranges=False))
             self.take(":", "{} ")
             mapping.values.append(self.expression())
-            more = self.more("}")
         return mapping
 
     def arguments(self, function: ast.expr) -> ast.Call:
-        result, more = ast.Call(function, [], []), self.first(")")
-        while more:
+        result = ast.Call(function, [], [])
+        for _ in self.each(")"):
             if self.tokens[self.position][0] == "name" and self.tokens[self.position + 1][1] == "=":
-                name, _ = self.take(), self.take()
+                name = self.take()
+                self.take("=")
                 result.keywords.append(ast.keyword(name, self.expression()))
             else:
                 result.args.append(self.expression())
-            more = self.more(")")
         return result
 
     def subscript(self) -> ast.expr:

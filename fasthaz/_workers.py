@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from fasthaz._errors import DataError, whole_number
 from fasthaz_kernels.threads import serial, thread_count
@@ -17,16 +17,16 @@ def checked_workers(workers: int | None) -> int | None:
     return None if workers is None else whole_number("workers", workers, most=max(32, 2 * (os.cpu_count() or 1)))
 
 
-def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
+def _on_one_thread(function: Callable[..., T], *arguments: object) -> T:
     with serial():
         return function(*arguments)
 
 
 def run_tasks(
     function: Callable[..., T],
-    tasks: Sequence[tuple[Any, ...]],
+    tasks: Sequence[tuple[object, ...]],
     workers: int | None,
-    executor: Any,
+    executor: object,
     done: Callable[[T], None],
 ) -> list[T]:
     """`function(*task)` for each task, in order. `done` hears of each result as it arrives."""

@@ -4,7 +4,7 @@ Times and parameters broadcast as in NumPy. With `log=True` a function returns i
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,9 +38,7 @@ def _logs(t: ArrayLike, *parameters: ArrayLike) -> tuple[Array, Array]:
         for value in np.unique(alpha):
             rows = slice(None) if alpha.size == 1 else np.flatnonzero(alphas == value)
             terms[:, rows] = standard.evaluate(ew.terms, y.ravel()[rows], np.log(value), standard.HAZARD)
-        shift, cumulative, rate = (
-            terms[row].reshape(y.shape) for row in (standard.SHIFT, standard.CUMULATIVE, standard.HAZARD)
-        )
+        shift, cumulative, rate = terms[[standard.SHIFT, standard.CUMULATIVE, standard.HAZARD]].reshape(3, *y.shape)
         log_hazard, log_cumulative = shift + np.log(rate * kappa) - log_t, shift + np.log(cumulative)
         for end, power, level in ((0.0, 1 - kappa * alpha, kappa * alpha), (np.inf, kappa - 1, kappa)):
             if (t == end).any():
@@ -48,27 +46,29 @@ def _logs(t: ArrayLike, *parameters: ArrayLike) -> tuple[Array, Array]:
         return np.where(t < 0, -np.inf, log_hazard), np.where(t < 0, -np.inf, log_cumulative)
 
 
-def _finish(logarithm: Array, log: bool) -> Any:
+def _finish(logarithm: Array, log: bool) -> Array:
     with np.errstate(over="ignore"):
         return (logarithm if log else np.exp(logarithm))[()]
 
 
-def hazard(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Any:
+def hazard(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Array:
     """h(t) = f(t)/S(t)."""
     return _finish(_logs(t, sigma, kappa, alpha)[0], log)
 
 
-def cumulative_hazard(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Any:
+def cumulative_hazard(
+    t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False
+) -> Array:
     """H(t) = −log S(t)."""
     return _finish(_logs(t, sigma, kappa, alpha)[1], log)
 
 
-def survival(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Any:
+def survival(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Array:
     """S(t) = 1 − F(t)."""
-    return _finish(np.asarray(-cumulative_hazard(t, sigma, kappa, alpha)), log)
+    return _finish(-cumulative_hazard(t, sigma, kappa, alpha), log)
 
 
-def density(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Any:
+def density(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Array:
     """f(t)."""
     log_hazard, log_cumulative = _logs(t, sigma, kappa, alpha)
     with np.errstate(all="ignore"):
@@ -82,12 +82,12 @@ def _log_one_minus_exp(log_x: Array) -> Array:
         return np.where(log_x < -40, log_x, np.where(x < 0.7, np.log(-np.expm1(-x)), np.log1p(-np.exp(-x))))
 
 
-def cdf(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Any:
+def cdf(t: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, log: bool = False) -> Array:
     """F(t)."""
     return _finish(_log_one_minus_exp(_logs(t, sigma, kappa, alpha)[1]), log)
 
 
-def quantile(p: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike) -> Any:
+def quantile(p: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike) -> Array:
     """The time at which F is p."""
     sigma, kappa, alpha = _parameters(sigma, kappa, alpha)
     p = np.asarray(p, float)
@@ -99,10 +99,16 @@ def quantile(p: ArrayLike, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike)
         return _finish(np.log(sigma) + log_z / kappa, log=False)
 
 
-def random(size: Any, sigma: ArrayLike, kappa: ArrayLike, alpha: ArrayLike, *, seed: Any = None) -> Any:
+def random(
+    size: int | Sequence[int] | None,
+    sigma: ArrayLike,
+    kappa: ArrayLike,
+    alpha: ArrayLike,
+    *,
+    seed: int | np.random.Generator | None = None,
+) -> Array:
     """Random times. `seed` is a number or a NumPy generator."""
     if size is not None:
-        shape = [whole_number("size", one, 0) for one in (size if np.ndim(size) else [size])]
-        whole_number("size", math.prod(shape), 0, MOST_VALUES)
-        size = tuple(shape)
+        size = [whole_number("size", one, 0) for one in np.array(size, object, ndmin=1)]
+        whole_number("size", math.prod(size), 0, MOST_VALUES)
     return quantile(np.random.default_rng(seed).random(size), sigma, kappa, alpha)

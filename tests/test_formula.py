@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 from support import cohort_of, simulated
 
-from fasthaz._fitting.recipe import design_columns
+from fasthaz._cohort.cohort import records_of
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import parse, written
 
@@ -15,8 +15,8 @@ FRAME = simulated(400).assign(
 
 
 def matrix(formula, frame=FRAME, new=None, cohort=None):
-    design, _ = Design.learn({"level": parse(formula)}, (cohort or cohort_of(frame))._parts)
-    columns = design_columns(design)
+    design, _ = Design.learn({"level": parse(formula)}, records_of(cohort or cohort_of(frame)).parts)
+    columns = design.columns()
     values = design.build(frame if new is None else new, list(columns.values()))
     return pd.DataFrame(dict(zip(columns, values, strict=True))).astype(float)
 

@@ -8,7 +8,7 @@ from support import FORMULA, cohort_of, dated_cohort, fitted, registry, simulate
 import fasthaz as fh
 
 
-@pytest.mark.parametrize("pattern", ["%d%m%Y", "%m%d%Y", "%y%m%d", "%Y.%m"])
+@pytest.mark.parametrize("pattern", ["%d%m%Y", "%m%d%Y", "%y%m%d", "%Y.%m", "%y.%m", "%m.%Y", "%Y.%j"])
 def test_dates_that_look_like_numbers_keep_their_zeros(pattern, tmp_path):
     dates = pd.DataFrame({"dx": ["2005-11-01", "2005-01-01", "2001-10-01"], "exit": "2009-06-01"}).apply(pd.to_datetime)
     dates.apply(lambda column: column.dt.strftime(pattern)).assign(dead=1).to_csv(tmp_path / "a.csv", index=False)

@@ -1,6 +1,7 @@
 """The work of the commands that analyse a patient file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import pandas as pd
 
 from fasthaz._cli.candidates import choose_model, recipes
 from fasthaz._cli.console import say, show
-from fasthaz._cli.options import CohortFlags, ModelFlags, RankingFlags, items, numbers, pairs
+from fasthaz._cli.options import CohortFlags, FitFlags, ModelFlags, RankingFlags, SurvivalFlags, items, numbers, pairs
+from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._errors import DataError, choose, warn
 from fasthaz._files.output import check_destination, write_tables
@@ -20,9 +22,15 @@ from fasthaz._model.model import Model
 from fasthaz._model.printing import heading
 
 TABLE_FILES = (".csv", ".json", ".xlsx")
+_METHODS: dict[str, tuple[str, Callable[..., pd.DataFrame]]] = {
+    "pohar-perme": ("Net survival by Pohar-Perme", pohar_perme),
+    "ederer2": ("Relative survival by Ederer II", ederer2),
+    "kaplan-meier": ("Overall survival by Kaplan-Meier", kaplan_meier),
+    "crude": ("Crude probabilities of death", crude_probability),
+}
 
 
-def _standard(text: str | None) -> Any:
+def _standard(text: str | None) -> Standard:
     if text is None or "=" not in text:
         return numbers(text, "--standard") if text and "," in text else text
     given = pairs(items(text), "--standard", "0=0.3,60=0.4,75=0.3")
@@ -35,12 +43,13 @@ def times_for(cohort: Cohort, asked: list[str] | None, given: float | None = Non
     return numbers(asked, "--times") or usual or [float(cohort.time.max())]
 
 
-def _qualified(title: str, level: float, standard: Any = None, given: float | None = None, where: Any = None) -> str:
-    parts = [title, f"given survival to {given:g}" if given else "", f"where {where}" if where else ""]
-    return ", ".join(filter(None, [*parts, "standardised for age" * bool(standard), f"with {100 * level:g}% limits"]))
+def _qualified(title: str, asked: SurvivalFlags, where: str | None = None) -> str:
+    parts = [title, f"given survival to {asked.given:g}" if asked.given else "", f"where {where}" if where else ""]
+    parts += ["standardised for age" * bool(asked.standard), f"with {100 * asked.level:g}% limits"]
+    return ", ".join(filter(None, parts))
 
 
-def save(output: Path | None, tables: dict[str, pd.DataFrame], inputs: list[Path | str]) -> None:
+def save(output: Path | None, tables: dict[str, pd.DataFrame], inputs: Sequence[Path | str]) -> None:
     if output is not None:
         say(f"\nWrote {', '.join(map(str, write_tables(output, tables, inputs)))}")
 
@@ -56,100 +65,58 @@ def open_cohort(file: Path, flags: CohortFlags, output: Path | None) -> tuple[Co
     return cohort, inputs
 
 
-def survival_title(cohort: Cohort) -> str:
-    return "Net survival" if records_of(cohort).is_relative else "Overall survival"
-
-
-def present(
-    cohort: Cohort, best: Model, times: list[str] | None, by: list[str], level: float, **options: Any
-) -> dict[str, pd.DataFrame]:
+def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFrame]:
+    standard, given, where = _standard(asked.standard), asked.given, asked.where
     show("Models, best first", brief(best.selection))
     say(f"\n{best}")
-    survival = best.net_survival(times_for(cohort, times, options.get("given")), by=by, level=level, **options)
-    show(_qualified(survival_title(cohort), level, **options), survival)
-    parameters = best.summary(level=level).reset_index()
+    at = times_for(cohort, asked.times, given)
+    survival = best.net_survival(at, by=items(asked.by), standard=standard, given=given, where=where, level=asked.level)
+    show(_qualified("Net survival" if records_of(cohort).is_relative else "Overall survival", asked, where), survival)
+    parameters = best.summary(level=asked.level).reset_index()
     return {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
 
 
-def fit(
-    file: Path,
-    flags: CohortFlags,
-    model: ModelFlags,
-    times: list[str] | None,
-    by: list[str] | None,
-    standard: str | None,
-    given: float | None,
-    where: str | None,
-    level: float,
-    output: Path | None,
-    keep: Path | None,
-    min_count: int,
-) -> None:
-    check_destination(keep, (".json",), [file, *(flags.life_table or [])])
-    if keep is not None and output is not None and keep.resolve() == output.resolve():
+def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags) -> None:
+    check_destination(asked.save, (".json",), [file, *(flags.life_table or [])])
+    if asked.save is not None and asked.output is not None and asked.save.resolve() == asked.output.resolve():
         raise DataError("--save and --output name the same file. Give each its own.")
     recipes(model)  # A mistake in the flags shows before a large file is read.
-    cohort, inputs = open_cohort(file, flags, output)
+    cohort, inputs = open_cohort(file, flags, asked.output)
     best = choose_model(cohort, model)
-    tables = present(cohort, best, times, items(by), level, standard=_standard(standard), given=given, where=where)
-    save(output, tables, inputs)
-    if keep is not None:
-        best.save(keep, min_count=min_count)
-        say(f"\nSaved the model as {keep}")
+    save(asked.output, present(cohort, best, asked), inputs)
+    if asked.save is not None:
+        best.save(asked.save, min_count=asked.min_count)
+        say(f"\nSaved the model as {asked.save}")
 
 
-def netsurv(
-    file: Path,
-    flags: CohortFlags,
-    times: list[str] | None,
-    by: list[str] | None,
-    standard: str | None,
-    given: float | None,
-    method: str,
-    level: float,
-    output: Path | None,
-) -> None:
-    methods: dict[str, tuple[str, Callable[..., pd.DataFrame]]] = {
-        "pohar-perme": ("Net survival by Pohar-Perme", pohar_perme),
-        "ederer2": ("Relative survival by Ederer II", ederer2),
-        "kaplan-meier": ("Overall survival by Kaplan-Meier", kaplan_meier),
-        "crude": ("Crude probabilities of death", crude_probability),
-    }
-    title, estimator = methods[choose("method", method.replace("_", "-"), list(methods))]
-    options = {
-        name: value for name, value in (("standard", _standard(standard)), ("given", given)) if value is not None
-    }
-    if options and estimator is not pohar_perme:
+def netsurv(file: Path, flags: CohortFlags, asked: SurvivalFlags, method: str) -> None:
+    method = choose("method", method.replace("_", "-"), list(_METHODS))
+    (title, estimator), standard, is_net = _METHODS[method], _standard(asked.standard), method == "pohar-perme"
+    name = "net_survival" if is_net else estimator.__name__
+    if is_net:
+        estimator = partial(pohar_perme, standard=standard, given=asked.given)
+    elif standard is not None or asked.given is not None:
         raise DataError("--standard and --given work with Pohar-Perme. Leave out --method.")
-    cohort, inputs = open_cohort(file, flags, output)
-    at = times_for(cohort, times, given)
-    curves = estimator(cohort, at, by=items(by), level=level, **options)
-    tables = {"net_survival" if estimator is pohar_perme else estimator.__name__: curves}
-    show(_qualified(title, level, **options), curves)
-    if estimator is pohar_perme and len(curves) > len(at):
+    cohort, inputs = open_cohort(file, flags, asked.output)
+    at = times_for(cohort, asked.times, asked.given)
+    tables = {name: estimator(cohort, at, by=items(asked.by), level=asked.level)}
+    show(_qualified(title, asked), tables[name])
+    if is_net and len(tables[name]) > len(at):
         try:
-            tables["test"] = pd.DataFrame([log_rank(cohort, items(by))])
-            caveats = ", not standardised" * bool(standard) + ", from diagnosis" * bool(given)
+            tables["test"] = pd.DataFrame([log_rank(cohort, items(asked.by))])
+            caveats = ", not standardised" * bool(standard) + ", from diagnosis" * bool(asked.given)
             show(f"Log-rank-type test of equal net survival{caveats}", tables["test"])
         except DataError as error:
             warn(str(error))
-    save(output, tables, inputs)
+    save(asked.output, tables, inputs)
 
 
-def explain(
-    file: Path,
-    flags: CohortFlags,
-    model: ModelFlags,
-    ranking: RankingFlags,
-    times: list[str] | None,
-    level: float,
-    output: Path | None,
-) -> None:
+def explain(file: Path, flags: CohortFlags, model: ModelFlags, ranking: RankingFlags) -> None:
     recipes(model)
-    cohort, inputs = open_cohort(file, flags, output)
-    best = choose_model(cohort, model)
+    cohort, inputs = open_cohort(file, flags, ranking.output)
+    best, times = choose_model(cohort, model), ranking.times
     options: dict[str, Any] = {"until": ranking.until, "censoring": ranking.censoring, "cause": ranking.cause}
-    options |= {"cause_codes": items(ranking.cause_codes) or None, "level": level, "progress": True}
+    options |= {"cause_codes": items(ranking.cause_codes) or None, "level": ranking.level, "progress": True}
     result = best.explained_variation(**options)
     say(f"\n{heading(best)[0]}\n{result}")
     tables = {"explained": result._table()}
@@ -160,4 +127,4 @@ def explain(
     if ranking.base is not None:
         tables["variables"] = best.explained_by_variable(ranking.base, **options)
         show("Gain when added to the base model, and loss when removed from the full one", tables["variables"])
-    save(output, tables, inputs)
+    save(ranking.output, tables, inputs)

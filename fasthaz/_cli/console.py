@@ -4,7 +4,6 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import pandas as pd
 import typer
@@ -17,7 +16,7 @@ from fasthaz_kernels.jit import cache_directory
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
-def say(text: Any = "", error: bool = False) -> None:
+def say(text: object = "", error: bool = False) -> None:
     """Print text, in which a label from a file cannot drive the terminal."""
     stream = sys.stderr if error else sys.stdout
     encoding = stream.encoding or "utf-8"
@@ -31,17 +30,14 @@ def show(title: str, frame: pd.DataFrame) -> None:
 class _CompilationNotice(event.Listener):  # type: ignore[misc]
     said = False
 
-    def on_start(self, _: Any) -> None:
+    def on_start(self, _: object) -> None:
         if not self.said:
             self.said = True
-            kept = (
-                "once: later runs start at once"
-                if cache_directory()
-                else "on every run: set NUMBA_CACHE_DIR to a folder you can write"
-            )
+            always = "on every run: set NUMBA_CACHE_DIR to a folder you can write"
+            kept = "once: later runs start at once" if cache_directory() else always
             say(f"fasthaz is compiling its kernels for this machine. This happens {kept}.", error=True)
 
-    def on_end(self, _: Any) -> None:
+    def on_end(self, _: object) -> None:
         pass
 
 
@@ -54,16 +50,14 @@ def _in_flags(message: str, flags: set[str]) -> str:
         value = re.sub(r"[\[\]()'\" ]", "", match[2]) if match[2] and match[2][0] in "[(" else match[2]
         return f"--{match[1].replace('_', '-')}" + (f" {value}" if value else "")
 
+    def recode(match: re.Match[str]) -> str:
+        return f"--recode {match[1]}:" + re.sub("[' ]", "", match[2]).replace(":", "=")
+
     message = message.replace(" in fasthaz.read()", "")
     message = re.sub(r"match=\{'(\w+)': '([^']*)'\}", r"--match \1=\2", message)
-    message = re.sub(
-        r"recode=\{'(\w+)': \{([^}]*)\}\}",
-        lambda m: f"--recode {m[1]}:" + re.sub("[' ]", "", m[2]).replace(":", "="),
-        message,
-    )
-    return re.sub(
-        r"""(?<![\w(-])(?<!--match )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d)?""", flag, message
-    )
+    message = re.sub(r"recode=\{'(\w+)': \{([^}]*)\}\}", recode, message)
+    argument = r"""(?<![\w(-])(?<!--match )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d)?"""
+    return re.sub(argument, flag, message)
 
 
 @contextmanager

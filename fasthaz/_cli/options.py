@@ -14,6 +14,8 @@ from fasthaz._errors import DataError
 
 if TYPE_CHECKING:
     from fasthaz._cohort.cohort import Cohort
+    from fasthaz._files.files import Source
+    from fasthaz._life_tables.table import LifeTable
 
 Text = str | None
 Many = list[str] | None
@@ -23,6 +25,8 @@ Output = Annotated[Path | None, Option("--output", "-o", help="Write the tables 
 Standard = Annotated[Text, Option(help="Standardise for age: ICSS1, ICSS2, ICSS3, or weights as 0=0.3,60=0.4,75=0.3.")]
 Given = Annotated[float | None, Option(help="Condition on net survival to this many years.")]
 Level = Annotated[float, Option(help="Confidence level.")]
+Page = Annotated[Path, Option("--output", "-o", help="Write the report to this .html file.")]
+PatientFile = Annotated[Path, typer.Argument(help="Patients: CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R.")]
 
 
 def items(given: str | list[str] | None) -> list[str]:
@@ -56,7 +60,7 @@ class FileFlags:
         options = {f.name: getattr(self, f.name) for f in fields(FileFlags) if getattr(self, f.name) is not None}
         return options | ({"names": items(self.names)} if self.names else {})
 
-    def source(self, file: Path) -> Any:
+    def source(self, file: Path) -> "Source":
         """The path itself, unless a flag says how to read it."""
         from fasthaz._files.files import read
 
@@ -105,7 +109,7 @@ class CohortFlags(FileFlags):
         return Cohort(self.source(file), **options)
 
 
-def life_table_from(paths: list[str] | None, select: list[str] | None) -> Any:
+def life_table_from(paths: Many, select: Many) -> "LifeTable | None":
     if not paths:
         if select:
             raise DataError("--select narrows a life table, so it needs --life-table.")
@@ -118,9 +122,7 @@ def life_table_from(paths: list[str] | None, select: list[str] | None) -> Any:
 
 @dataclass
 class ModelFlags:
-    formula: Annotated[str, Option(help="Covariates, as 'age + sex + stage'. [default: none]", show_default=False)] = (
-        "1"
-    )
+    formula: Annotated[str, Option(help="Covariates, as 'age + sex'. [default: none]", show_default=False)] = "1"
     structure: Annotated[
         Many, Option(help="PH, AH, AFT, HH or GH; several are compared. [default: all that apply]")
     ] = None
@@ -132,9 +134,7 @@ class ModelFlags:
             "Several are compared. [default: ew; spline with --df, --knots or --time-varying]"
         ),
     ] = None
-    df: Annotated[Many, Option(help="Degrees of freedom of a spline baseline; several are compared. [default: 5]")] = (
-        None
-    )
+    df: Annotated[Many, Option(help="A spline's degrees of freedom; several are compared. [default: 5]")] = None
     knots: Annotated[Text, Option(help="In their place, its interior knots in years.")] = None
     time_varying: Annotated[
         Many, Option(help="A spline model's time-varying term and its df, as age=2. Repeatable.")
@@ -165,10 +165,44 @@ class StudyFlags:
     select: Annotated[Many, Option(help="Keep one level of a life table's stratum, as dep=9.")] = None
     seed: Annotated[int, Option(help="Gives the same result whatever the number of workers.")] = 0
     workers: Annotated[int | None, Option(help="Processes. [default: one for each core]")] = None
+    level: Level = 0.95
+    output: Output = None
 
 
 @dataclass
-class PredictionFlags:
+class CurveFlags:
+    times: Times = None
+    level: Level = 0.95
+    output: Output = None
+
+
+@dataclass
+class SurvivalFlags(CurveFlags):
+    by: By = None
+    standard: Standard = None
+    given: Given = None
+
+
+@dataclass
+class FitFlags(SurvivalFlags):
+    where: Annotated[Text, Option(help="Give net survival for a subgroup, as 'age >= 70'.")] = None
+    save: Annotated[Path | None, Option(help="Save the best model to this .json file.")] = None
+    min_count: Annotated[int, Option(min=0, help="With --save, warn of factor levels with fewer patients.")] = 5
+
+
+@dataclass
+class ReportFlags:
+    times: Times = None
+    by: By = None
+    level: Level = 0.95
+    output: Page = Path("fasthaz-report.html")
+    workbook: Annotated[Path | None, Option(help="Also write its tables to this .xlsx file.")] = None
+    title: Annotated[Text, Option(help="The page's heading.")] = None
+    min_count: Annotated[int, Option(min=0, help="Withhold counts of fewer patients than this.")] = 5
+
+
+@dataclass
+class PredictionFlags(CurveFlags):
     kind: Annotated[str, Option(help="survival, hazard or cumulative_hazard.")] = "survival"
     id: Annotated[Text, Option(help="Column to copy into the result.")] = None
     average: Annotated[bool, Option("--average", help="Give net survival over all rows, not for each.")] = False
@@ -176,7 +210,7 @@ class PredictionFlags:
 
 
 @dataclass
-class RankingFlags:
+class RankingFlags(CurveFlags):
     until: Annotated[float | None, Option(help="Count only the deaths up to this many years.")] = None
     censoring: Annotated[str, Option(help="Weights for censoring: stare, single or none.")] = "stare"
     cause: Annotated[Text, Option(help="Column that marks deaths from the disease, for cause-specific RE.")] = None
@@ -206,6 +240,3 @@ def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
-
-
-PatientFile = Annotated[Path, typer.Argument(help="Patients: CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R.")]

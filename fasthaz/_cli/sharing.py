@@ -2,13 +2,12 @@
 
 import shlex
 import sys
-from collections import Counter
 from pathlib import Path
 
 from fasthaz._cli.analyses import TABLE_FILES, open_cohort, save
 from fasthaz._cli.candidates import choose_model, recipes
 from fasthaz._cli.console import say, show
-from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, PredictionFlags, items, numbers
+from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, PredictionFlags, ReportFlags, items, numbers
 from fasthaz._errors import DataError, warn, warnings_so_far
 from fasthaz._files.cells import Changes
 from fasthaz._files.columns import find_column
@@ -20,78 +19,37 @@ from fasthaz._model.saving import load
 _ROWS_SHOWN = 200
 
 
-def write_page(
-    model: Model,
-    path: Path,
-    times: list[str] | None,
-    by: list[str],
-    workbook: Path | None,
-    title: str,
-    level: float,
-    min_count: int = 5,
-) -> None:
+def write_page(model: Model, asked: ReportFlags, subject: str) -> None:
     from fasthaz._report.page import write_report
 
+    path, workbook, title = asked.output, asked.workbook, asked.title or f"Survival report: {subject}"
+    times, by = numbers(asked.times, "--times") or None, items(asked.by)
     command = shlex.join(["fasthaz", *sys.argv[1:]])
-    write_report(
-        model,
-        path,
-        numbers(times, "--times") or None,
-        by,
-        workbook,
-        title,
-        level,
-        command,
-        warnings_so_far(),
-        min_count,
-    )
+    write_report(model, path, times, by, workbook, title, asked.level, command, warnings_so_far(), asked.min_count)
     say(f"\nWrote {path}{f' and {workbook}' if workbook else ''}")
 
 
-def report(
-    file: Path,
-    flags: CohortFlags,
-    model: ModelFlags,
-    times: list[str] | None,
-    by: list[str] | None,
-    level: float,
-    output: Path,
-    workbook: Path | None,
-    title: str | None,
-    min_count: int = 5,
-) -> None:
+def report(file: Path, flags: CohortFlags, model: ModelFlags, asked: ReportFlags) -> None:
     recipes(model)
-    for path, suffixes in ((output, (".html", ".htm")), (workbook, (".xlsx",))):
+    for path, suffixes in ((asked.output, (".html", ".htm")), (asked.workbook, (".xlsx",))):
         check_destination(path, suffixes, [file, *(flags.life_table or [])])
-    best = choose_model(open_cohort(file, flags, None)[0], model)
-    write_page(best, output, times, items(by), workbook, title or f"Survival report: {file.name}", level, min_count)
+    write_page(choose_model(open_cohort(file, flags, None)[0], model), asked, file.name)
 
 
-def predict(
-    saved: Path,
-    file: Path,
-    reading: FileFlags,
-    flags: PredictionFlags,
-    times: list[str] | None,
-    level: float,
-    output: Path | None,
-) -> None:
+def predict(saved: Path, file: Path, reading: FileFlags, flags: PredictionFlags) -> None:
+    level, output = flags.level, flags.output
     check_destination(output, TABLE_FILES, [saved, file])
-    model = load(saved)
-    changes: Changes = Counter()
-    frame = as_frame(reading.source(file), changes, model._estimate.hazard_variables)
+    model, changes = load(saved), Changes()
+    estimate = model._estimate
+    frame = as_frame(reading.source(file), changes, estimate.hazard_variables)
     if frame.empty:
         raise DataError(f"{file.name} has no rows. Check that it is the right file.")
-    for note in (
-        *(f"{change}." for change in describe_changes(changes)),
-        *(f"When fitted: {note}" for note in model.warnings),
-    ):
-        warn(note)
-    at = (
-        numbers(times, "--times")
-        or [t for t in (1, 2, 3, 5, 10) if t <= model._estimate.last_time]
-        or [model._estimate.last_time]
-    )
+    for change in describe_changes(changes):
+        warn(f"{change}.")
+    for note in model.warnings:
+        warn(f"When fitted: {note}")
+    last = estimate.last_time
+    at = numbers(flags.times, "--times") or [t for t in (1, 2, 3, 5, 10) if t <= last] or [last]
     if flags.average or flags.by:
         if flags.kind != "survival" or flags.id:
             raise DataError("--average and --by give survival for groups. Leave out --kind and --id.")
@@ -101,12 +59,10 @@ def predict(
         table["row"] += 1
         if flags.id is not None:
             # Read again as it was written: 007 is not 7, and a1 is not A1.
-            written = read_file(file, Counter(), model._estimate.hazard_variables, verbatim=flags.id, **reading.given())
+            written = read_file(file, Changes(), estimate.hazard_variables, verbatim=flags.id, **reading.given())
             table.insert(1, "id", written[find_column(written, flags.id, "id=")].repeat(len(at)).to_numpy())
-    show(
-        f"Predicted {flags.kind.replace('_', ' ')}, with {100 * level:g}% limits",
-        table.head(10 if output else _ROWS_SHOWN),
-    )
+    title = f"Predicted {flags.kind.replace('_', ' ')}, with {100 * level:g}% limits"
+    show(title, table.head(10 if output else _ROWS_SHOWN))
     if output is None and len(table) > _ROWS_SHOWN:
         say(f"... and {len(table) - _ROWS_SHOWN:,} more rows. Write them all with --output FILE.")
     save(output, {"predictions": table}, [saved, file])

@@ -6,7 +6,7 @@ from typing import Any
 from fasthaz._cli.analyses import TABLE_FILES, present, save
 from fasthaz._cli.candidates import choose_model
 from fasthaz._cli.console import say
-from fasthaz._cli.options import ModelFlags, StudyFlags, items, life_table_from, numbers
+from fasthaz._cli.options import FitFlags, ModelFlags, ReportFlags, StudyFlags, items, life_table_from, numbers
 from fasthaz._cli.sharing import write_page
 from fasthaz._files.output import check_destination
 from fasthaz._simulation.simulate import simulate
@@ -19,8 +19,8 @@ def demo(output: Path) -> None:
     cohort = simulate("GH", 20_000, max_time=10, dropout=0.03, seed=1)
     say(cohort)
     best = choose_model(cohort, ModelFlags("agec + sex + w"))
-    present(cohort, best, None, [], 0.95)
-    write_page(best, output, None, ["w"], None, "Survival report: a simulated cohort", 0.95)
+    present(cohort, best, FitFlags())
+    write_page(best, ReportFlags(by=["w"], output=output), "a simulated cohort")
 
 
 def _mismatch(text: str | None) -> Any:
@@ -30,8 +30,8 @@ def _mismatch(text: str | None) -> Any:
     return numbers(text, "--mismatch")[0] if words and words[0][0] in "0123456789." else text
 
 
-def study(flags: StudyFlags, level: float, output: Path | None) -> None:
-    check_destination(output, TABLE_FILES, flags.life_table or [])
+def study(flags: StudyFlags) -> None:
+    check_destination(flags.output, TABLE_FILES, flags.life_table or [])
     models = {
         " ".join(filter(None, (structure, correction))) or flags.scenario: {"correction": correction or None}
         | ({"structure": structure} if structure else {})
@@ -44,7 +44,7 @@ def study(flags: StudyFlags, level: float, output: Path | None) -> None:
         replicates=flags.replicates,
         models=models,
         seed=flags.seed,
-        level=level,
+        level=flags.level,
         workers=flags.workers,
         life_table=life_table_from(flags.life_table, flags.select),
         mismatch=_mismatch(flags.mismatch),
@@ -52,8 +52,5 @@ def study(flags: StudyFlags, level: float, output: Path | None) -> None:
         dropout=flags.dropout,
     )
     say(result)
-    save(
-        output,
-        {"summary": result.summary(), "choices": result.choices(), "fits": result.fits},
-        [*(flags.life_table or [])],
-    )
+    tables = {"summary": result.summary(), "choices": result.choices(), "fits": result.fits}
+    save(flags.output, tables, flags.life_table or [])

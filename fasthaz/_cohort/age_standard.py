@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from fasthaz._cohort.ages import group_middles
 from fasthaz._cohort.follow_up import non_negative
-from fasthaz._cohort.groups import Key
+from fasthaz._cohort.groups import Key, group_label
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, counted, warn
 from fasthaz._files.columns import find_column, matching_columns
@@ -33,7 +33,7 @@ class AgeStandard:
     weights: tuple[float, ...]
 
     @classmethod
-    def of(cls, given: Any) -> "AgeStandard":
+    def of(cls, given: str | Mapping[float, float] | Sequence[float]) -> "AgeStandard":
         if isinstance(given, str):
             given = _ICSS[choose("standard", given.replace(" ", ""), list(_ICSS))]
         try:
@@ -85,10 +85,9 @@ class AgeStandard:
         groups: dict[Key, Sequence[T]] = {}
         for key in dict.fromkeys(key[:-1] for key in results):
             if empty := [self.label(band) for band in range(len(self.starts)) if (*key, band) not in results]:
-                within = f" in {', '.join(map(str, key))}" if key else ""
                 raise DataError(
-                    f"The age group {' and '.join(empty)} is empty{within}, so it cannot be standardised. Merge it "
-                    "with a neighbour by giving standard= your own groups, "
+                    f"The age group {' and '.join(empty)} is empty{group_label(key)}, so it cannot be standardised. "
+                    "Merge it with a neighbour by giving standard= your own groups, "
                     "as in {15: 0.19, 55: 0.23, 65: 0.29, 75: 0.29}."
                 )
             groups[key] = [results[(*key, band)] for band in range(len(self.starts))]

@@ -2,7 +2,6 @@
 
 import html
 import operator
-from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -22,31 +21,24 @@ from fasthaz._parts import Array
 
 
 def _require_coherent(given: set[str]) -> None:
+    ages, dated = {"age", "birth"}, [option for option in ("exit", "birth", "period") if option in given]
     rules = [
         ("event" not in given, "Name the column that says who died, with event=."),
         (("time" in given) == ("exit" in given), "Give the follow-up either as time=, or as diagnosis= and exit=."),
         ("completed" in given and "time" not in given, "time_is='completed' is for time=. Dates need no such help."),
-        ({"age", "birth"} <= given, "Give either age= or birth=, not both."),
+        (ages <= given, "Give either age= or birth=, not both."),
         ("life_table" in given and bool(given & {"rate", "cumhaz"}), "Give either life_table= or rate=, not both."),
-        (
-            "life_table" in given and not given & {"age", "birth"},
-            "life_table= needs the age at diagnosis: give age= or birth=.",
-        ),
+        ("life_table" in given and not given & ages, "life_table= needs the age at diagnosis: give age= or birth=."),
         ("cumhaz" in given and "rate" not in given, "cumhaz= needs rate=, the population rate at exit."),
         (bool(given & {"match", "recode"}) and "life_table" not in given, "match= and recode= need life_table=."),
-        *(
-            (option in given and "diagnosis" not in given, f"{option}= needs the date of diagnosis: give diagnosis=.")
-            for option in ("exit", "birth", "period")
-        ),
+        *(("diagnosis" not in given, f"{name}= needs the date of diagnosis: give diagnosis=.") for name in dated),
     ]
     for broken, remedy in rules:
         if broken:
             raise DataError(remedy)
 
 
-def _read_only(array: Array | None) -> Array | None:
-    if array is None:
-        return None
+def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
@@ -129,7 +121,7 @@ class Cohort:
             period=period,
             zero_time=choose("zero_time", zero_time, ["half", "drop"]),
         )
-        from_file: Changes = Counter()
+        from_file = Changes()
         frames = as_parts(data, from_file, [name for name in columns.values() if isinstance(name, str)])
         read = frames.derive(follow_up, options)
         findings = read.total(operator.itemgetter(1))
@@ -144,33 +136,34 @@ class Cohort:
     @property
     def time(self) -> Array:
         """Years from diagnosis to exit."""
-        return np.asarray(_read_only(self._records.patients.time))
+        return _read_only(self._records.patients.time)
 
     @property
     def event(self) -> Array:
         """1 for a death, 0 for a censoring."""
-        return np.asarray(_read_only(self._records.patients.event))
+        return _read_only(self._records.patients.event)
 
     @property
     def entry(self) -> Array:
         """Years from diagnosis to entry."""
-        return np.asarray(_read_only(self._records.patients.start))
+        return _read_only(self._records.patients.start)
 
     @property
     def weights(self) -> Array:
         """Frequency weights."""
-        return np.asarray(_read_only(self._records.patients.frequency))
+        return _read_only(self._records.patients.frequency)
 
     @property
     def rate(self) -> Array | None:
         """The population's deaths per person-year at exit. NaN for the censored whose rate was not given."""
         rate, unrated = self._records.patients.rate, self._records.patients.unrated
-        return _read_only(rate if rate is None or unrated is None else np.where(unrated, np.nan, rate))
+        return None if rate is None else _read_only(rate if unrated is None else np.where(unrated, np.nan, rate))
 
     @property
     def cumhaz(self) -> Array | None:
         """The population hazard, integrated from entry to exit."""
-        return _read_only(self._records.patients.cumhaz)
+        cumhaz = self._records.patients.cumhaz
+        return None if cumhaz is None else _read_only(cumhaz)
 
     def __len__(self) -> int:
         return self._records.rows
@@ -188,10 +181,8 @@ class Cohort:
 
 def require_cohort(cohort: object) -> Cohort:
     if not isinstance(cohort, Cohort):
-        raise DataError(
-            f"Expected a Cohort, not a {type(cohort).__name__}. Make one with fasthaz.Cohort(data, time=..., "
-            f"event=...)."
-        )
+        remedy = "Make one with fasthaz.Cohort(data, time=..., event=...)."
+        raise DataError(f"Expected a Cohort, not a {type(cohort).__name__}. {remedy}")
     return cohort
 
 
@@ -199,11 +190,7 @@ def records_of(cohort: Cohort) -> Records:
     return require_cohort(cohort)._records
 
 
-def as_cohort(records: Records) -> Cohort:
-    cohort = Cohort.__new__(Cohort)
-    cohort._records = records
-    return cohort
-
-
 def subset(cohort: Cohort, patients: Patients) -> Cohort:
-    return as_cohort(records_of(cohort).subset(patients))
+    some = Cohort.__new__(Cohort)
+    some._records = records_of(cohort).subset(patients)
+    return some

@@ -1,6 +1,7 @@
 """`where=`: select a subgroup by a mask, or by a pandas query whose operators mean what they do in formulas."""
 
 import ast
+import functools
 import keyword
 import re
 from typing import Any
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from fasthaz._errors import DataError
 from fasthaz._files.cells import distinct, is_text
 from fasthaz._files.columns import fold
+from fasthaz._parts import Mask
 from fasthaz._syntax import dotted, read
 
 _ROW_BY_ROW = {"isin", "between", "isna", "notna", "isnull", "notnull", "contains", "startswith", "endswith", "abs"}
@@ -66,12 +68,17 @@ class _ForPandas(ast.NodeTransformer):
         return ast.Constant(node.id == "TRUE") if is_constant else node
 
 
-def _nodes(where: Any, frame: pd.DataFrame | None = None) -> list[ast.AST]:
-    """The query's syntax, its root first. There is none for a mask, or for a mistake that pandas will report."""
+def _nodes(where: str, frame: pd.DataFrame | None) -> list[ast.AST]:
+    """The query's syntax, its root first. There is none for a mistake that pandas will report."""
     try:
-        return list(ast.walk(_ForPandas(frame).visit(read(where)[0]))) if isinstance(where, str) else []
+        return list(ast.walk(_ForPandas(frame).visit(read(where)[0])))
     except (SyntaxError, RecursionError):
         return []
+
+
+@functools.lru_cache(maxsize=64)
+def _as_written(where: str) -> list[ast.AST]:
+    return _nodes(where, None)
 
 
 def _query(where: str, frame: pd.DataFrame) -> str:
@@ -82,10 +89,10 @@ def _query(where: str, frame: pd.DataFrame) -> str:
     return ast.unparse(nodes[0]) if nodes else where
 
 
-def compared_values(where: Any) -> dict[str, list[Any]]:
+def compared_values(where: Condition | None) -> dict[str, list[object]]:
     """The columns that a condition names, each with the values that it is tested for equality with."""
-    nodes = _nodes(where)
-    found: dict[str, list[Any]] = {node.id: [] for node in nodes if isinstance(node, ast.Name)}
+    nodes = _as_written(where) if isinstance(where, str) else []
+    found: dict[str, list[object]] = {node.id: [] for node in nodes if isinstance(node, ast.Name)}
     for node in nodes:
         if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn):
             sides = [node.left, node.comparators[0]]
@@ -100,14 +107,14 @@ def compared_values(where: Any) -> dict[str, list[Any]]:
     return found
 
 
-def require_row_by_row(where: Any) -> None:
+def require_row_by_row(where: Condition) -> None:
     """Each partition would have a median of its own."""
-    for node in _nodes(where):
+    for node in _as_written(where) if isinstance(where, str) else ():
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.func.attr not in _ROW_BY_ROW:
             raise DataError(f"On Dask, where= cannot call {node.func.attr}(). Compute its value first, and give that.")
 
 
-def _operand(column: pd.Series, labels: list[Any]) -> pd.Series:
+def _operand(column: pd.Series, labels: list[object]) -> pd.Series:
     """The column with `labels` spelt as the condition spells them, and with numbers that cannot wrap round."""
     if column.dtype.kind in "iu" and isinstance(column.dtype, np.dtype):
         return column.astype(np.int64)
@@ -121,15 +128,15 @@ def _operand(column: pd.Series, labels: list[Any]) -> pd.Series:
     return column if respelt == values else pd.Series(np.array([*respelt, None], object)[codes], column.index)
 
 
-def selection(frame: pd.DataFrame, where: Any) -> Any:
+def selection(frame: pd.DataFrame, where: Condition) -> Mask:
     """The mask of the rows that meet `where`."""
-    operands = {name: _operand(frame[name], labels) for name, labels in compared_values(where).items() if name in frame}
     frame = frame.copy(deep=False)
-    for name, operand in operands.items():
-        frame[name] = operand.array
+    for name, labels in compared_values(where).items():
+        if name in frame:
+            frame[name] = _operand(frame[name], labels).array
     try:
         query = _query(where, frame) if isinstance(where, str) else None
-        mask = where if query is None else frame.eval(query, engine="python", local_dict={}, global_dict={})
+        mask: Any = where if query is None else frame.eval(query, engine="python", local_dict={}, global_dict={})
     except Exception as error:
         raise DataError(f"where={where!r} failed: {error}. Write it as in \"age >= 70 and sex == 'Male'\".") from None
     if query is not None and isinstance(mask, list | tuple):
@@ -139,4 +146,4 @@ def selection(frame: pd.DataFrame, where: Any) -> Any:
     mask = np.asarray(mask.fillna(False).to_numpy(bool) if getattr(mask, "dtype", None) == "boolean" else mask)
     if mask.dtype != bool or mask.shape != (len(frame),):
         raise DataError(f"where= must be a condition, or one True or False for each of the {len(frame):,} rows.")
-    return mask
+    return np.asarray(mask)

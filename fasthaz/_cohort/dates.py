@@ -3,7 +3,7 @@
 import calendar
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from fasthaz._errors import DataError, choose
 from fasthaz._files.cells import distinct, is_missing, readings
 from fasthaz._files.columns import fail_rows, fold, label_of, refuse_rows
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Integers
 
 DAYS_A_YEAR = 365.25
 Period = Sequence[float | str | datetime.date]  # The first and last year or day.
@@ -74,7 +74,7 @@ def _day(year: int, month: int, day: int) -> float:
     return datetime.date(year, month, day).toordinal() - _EPOCH if valid else np.inf
 
 
-def _candidates(value: Any) -> dict[str, float]:
+def _candidates(value: object) -> dict[str, float]:
     """The day that `value` names under each order of day and month: infinity if none."""
     if isinstance(value, datetime.date):
         return dict.fromkeys(_ORDERS, _day(value.year, value.month, value.day))
@@ -85,9 +85,8 @@ def _candidates(value: Any) -> dict[str, float]:
         return dict.fromkeys(_ORDERS, _day(*map(int, compact.groups()[:3])))
     words = [word for word in re.findall(r"[a-z]+", text) if word not in ("st", "nd", "rd", "th", "of")]
     numbers = re.findall(r"\d+", text)
-    months = [
-        k + 1 for k, month in enumerate(_MONTHS) if len(words) == 1 and len(words[0]) > 2 and month.startswith(words[0])
-    ]
+    stem = words[0] if len(words) == 1 and len(words[0]) > 2 else None
+    months = [k + 1 for k, month in enumerate(_MONTHS) if stem and month.startswith(stem)]
     if months and len(numbers) == 2:
         day, year = sorted(numbers, key=len)
         return dict.fromkeys(_ORDERS, _day(int(year), months[0], int(day)))
@@ -99,8 +98,16 @@ def _candidates(value: Any) -> dict[str, float]:
     return {"dmy": _day(c, b, a), "mdy": _day(c, a, b), "ymd": np.inf}
 
 
-def _strptime(value: Any, pattern: str) -> float:
+def _decimals(pattern: str | None) -> int:
+    """How many decimals the dates of a pattern such as %Y.%m seem to have, when they are taken for numbers."""
+    found = re.fullmatch(r"%\w\.%(\w)", pattern or "")
+    return {"Y": 4, "j": 3}.get(found[1], 2) if found else 0
+
+
+def _strptime(value: object, pattern: str) -> float:
     text = label_of(value).strip()
+    if isinstance(value, float) and (places := _decimals(pattern)):
+        text = f"{value:0{places + 3}.{places}f}"  # 2005.1 was October.
     try:
         # Read as a number, 01112005 has lost its zero, and strptime would take 1112005 for 11 January.
         text = text.zfill(len(datetime.date(2000, 11, 11).strftime(pattern))) if text.isdigit() else text
@@ -109,72 +116,71 @@ def _strptime(value: Any, pattern: str) -> float:
         return _candidates(value)["ymd"]
 
 
-def _from_serial(value: Any, program: str) -> Any:
+def _from_serial(value: object, program: str) -> object:
     (origin, units), number = _SERIALS[program], min(readings(label_of(value)).values(), default=np.inf)
     day = number // units + origin if np.isfinite(number) else np.inf
     return datetime.date.fromordinal(int(day) + _EPOCH) if abs(day) < 100_000 else value
 
 
-def _from_numbers(frame: pd.DataFrame, name: Any, numbers: Array, date_format: str | None) -> Moments | None:
+def _from_numbers(frame: pd.DataFrame, name: Hashable, numbers: Array, date_format: str | None) -> Moments | None:
     """None if the numbers are dates written without separators, as 20100403."""
     if date_format in _SERIALS:
         origin, units = _SERIALS[date_format]
         return Moments(np.floor(numbers / units) + origin, in_days=True)
     years = (numbers >= _FIRST_YEAR) & (numbers <= _LAST_YEAR)
-    if years.all() and date_format != "%Y.%m":
+    if years.all() and not (_decimals(date_format) and str(date_format).startswith("%Y")):
         return Moments(numbers, in_days=False)
     if (date_format or "").startswith("%") or 1e7 < np.median(numbers) < 3e7:
         return None
-    remedy = (
-        f"Give dates or decimal years. For counts from an origin, set date_format= to one of {', '.join(_SERIALS)}."
-    )
+    programs = ", ".join(_SERIALS)
+    remedy = f"Give dates or decimal years. For counts from an origin, set date_format= to one of {programs}."
     fail_rows(frame, ~years, f"{name!r} is neither a date nor a calendar year", remedy, numbers)
 
 
-def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | None) -> list[Moments]:
+def _from_timestamps(column: pd.Series) -> Moments:
+    column = column.dt.tz_localize(None) if getattr(column.dtype, "tz", None) else column
+    ticks = column.to_numpy(None if isinstance(column.dtype, np.dtype) else "M8[ms]")
+    counts, a_day = ticks.view(np.int64), np.array(1, "M8[D]").astype(ticks.dtype).view(np.int64)
+    if counts.size and abs(counts[0]) < a_day and 0 < np.abs(counts).max() < a_day:
+        raise DataError(
+            f"Every date in {column.name!r} is within a day of 1 January 1970, as when pandas.to_datetime is given "
+            "years or other numbers. Give the numbers themselves, with date_format= if they count days."
+        )
+    return Moments(counts // a_day, in_days=True)
+
+
+def _spelt(values: list[object], date_format: str | None) -> dict[str, Array]:
+    """The days that `values` name under each order of day and month."""
+    if date_format is not None and "%" in date_format:
+        return dict.fromkeys(_ORDERS, np.array([_strptime(value, date_format) for value in values]))
+    if date_format in _SERIALS:  # A spreadsheet's column may mix dates with their serial numbers.
+        values = [_from_serial(value, date_format) for value in values]
+    found = [dict.fromkeys(_ORDERS, np.inf) if is_missing(value) else _candidates(value) for value in values]
+    return {order: np.array([one[order] for one in found]) for order in _ORDERS}
+
+
+def read_dates(frame: pd.DataFrame, names: Sequence[Hashable], date_format: str | None) -> list[Moments]:
     """The columns `names`, which share one order of day and month."""
     if date_format is not None and "%" not in str(date_format):
         date_format = choose("date_format", date_format, [*_ORDERS, *_SERIALS])
-    done: dict[Any, Moments] = {}
-    spelt: dict[Any, dict[str, Array]] = {}
-    codes: dict[Any, Any] = {}
+    done, spelt, codes = {}, {}, {}
     for name in names:
-        column = frame[name]
-        refuse_rows(
-            frame, column.isna().to_numpy(), f"The date {name!r} is missing", "Fill it in, or remove those rows."
-        )
+        column, moments = frame[name], None
+        missing = column.isna().to_numpy()
+        refuse_rows(frame, missing, f"The date {name!r} is missing", "Fill it in, or remove those rows.")
         if column.dtype.kind == "M":
-            column = column.dt.tz_localize(None) if getattr(column.dtype, "tz", None) else column
-            ticks = column.to_numpy(None if isinstance(column.dtype, np.dtype) else "M8[ms]")
-            a_day = np.array(1, "M8[D]").astype(ticks.dtype).view(np.int64)
-            counts = ticks.view(np.int64)
-            if counts.size and abs(counts[0]) < a_day and 0 < np.abs(counts).max() < a_day:
-                raise DataError(
-                    f"Every date in {name!r} is within a day of 1 January 1970, as when pandas.to_datetime is given "
-                    "years or other numbers. Give the numbers themselves, with date_format= if they count days."
-                )
-            done[name] = Moments(counts // a_day, in_days=True)
-            continue
-        codes[name], values = (None, []) if column.dtype.kind in "iuf" else distinct(column)
-        if codes[name] is None or all(isinstance(value, str) and readings(value) for value in values):
-            numbers = (
-                column.to_numpy(float)
-                if codes[name] is None
-                else np.array([min(readings(v).values()) for v in values])[codes[name]]
-            )
-            if (moments := _from_numbers(frame, name, numbers, date_format)) is not None:
-                done[name] = moments
-                continue
+            moments = _from_timestamps(column)
+        elif column.dtype.kind in "iuf":
+            moments = _from_numbers(frame, name, column.to_numpy(float), date_format)
+        if moments is None:
             codes[name], values = distinct(column)
-            if date_format == "%Y.%m" and column.dtype.kind == "f":
-                values = [f"{value:.2f}" for value in values]  # 2005.1 was October.
-        if "%" in (date_format or ""):
-            spelt[name] = dict.fromkeys(_ORDERS, np.array([_strptime(value, str(date_format)) for value in values]))
+            if all(isinstance(value, str) and readings(value) for value in values):
+                numbers = np.array([min(readings(value).values()) for value in values])
+                moments = _from_numbers(frame, name, numbers[codes[name]], date_format)
+        if moments is None:
+            spelt[name] = _spelt(values, date_format)
         else:
-            if date_format in _SERIALS:  # A spreadsheet's column may mix dates with their serial numbers.
-                values = [_from_serial(value, str(date_format)) for value in values]
-            found = [dict.fromkeys(_ORDERS, np.inf) if is_missing(value) else _candidates(value) for value in values]
-            spelt[name] = {order: np.array([one[order] for one in found]) for order in _ORDERS}
+            done[name] = moments
     order = date_format if date_format in _ORDERS else _settle_order(frame, spelt, codes)
     done |= {name: Moments(days[order][codes[name]], in_days=True) for name, days in spelt.items()}
     for name, moments in done.items():
@@ -183,13 +189,12 @@ def read_dates(frame: pd.DataFrame, names: Sequence[Any], date_format: str | Non
             "Write dates as 2010-04-03, with a day and a four-digit year, or give their pattern, as "
             "date_format='%d/%m/%y'. A pattern with no day takes the first of the month."
         )
-        refuse_rows(
-            frame, (moments.values < low) | (moments.values > high), f"{name!r} is not a date", remedy, frame[name]
-        )
+        outside = (moments.values < low) | (moments.values > high)
+        refuse_rows(frame, outside, f"{name!r} is not a date", remedy, frame[name])
     return [done[name] for name in names]
 
 
-def _settle_order(frame: pd.DataFrame, spelt: dict[Any, dict[str, Array]], codes: dict[Any, Any]) -> str:
+def _settle_order(frame: pd.DataFrame, spelt: dict[Hashable, dict[str, Array]], codes: dict[Hashable, Integers]) -> str:
     failures = {order: sum(int(np.isinf(days[order]).sum()) for days in spelt.values()) for order in ("dmy", "mdy")}
     if not any(failures.values()):
         for name, days in spelt.items():
@@ -199,12 +204,11 @@ def _settle_order(frame: pd.DataFrame, spelt: dict[Any, dict[str, Array]], codes
     return min(failures, key=lambda order: failures[order])
 
 
-def period_bounds(period: Any) -> tuple[Moments, Moments]:
+def period_bounds(period: Period | None) -> tuple[Moments, Moments]:
     """The last day before a calendar window, and its last day. A whole year stands for all of that year."""
+    first, last = period if isinstance(period, list | tuple) and len(period) == 2 else ("", "")
     ends = []
-    for value, is_start in zip(
-        period if isinstance(period, list | tuple) and len(period) == 2 else [None, None], (True, False), strict=True
-    ):
+    for value, is_start in ((first, True), (last, False)):
         if re.fullmatch(r"\d{4}", label_of(value)):
             value = f"{label_of(value)}-01-01" if is_start else f"{label_of(value)}-12-31"
         ends.append(_candidates(value)["ymd"] - is_start)

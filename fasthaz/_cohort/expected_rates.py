@@ -72,9 +72,7 @@ class RateSums:
     past_table: Array = field(default_factory=lambda: np.zeros(2))  # Expected deaths, and those missed past its end.
 
     def __add__(self, other: "RateSums") -> "RateSums":
-        return RateSums(
-            *(ours + theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        return RateSums(self.at_exit + other.at_exit, self.paired + other.paired, self.past_table + other.past_table)
 
     @classmethod
     def of(cls, patients: Patients, last_ages: Array | None = None) -> "RateSums":
@@ -109,9 +107,10 @@ class RateSums:
         source = f"The rates in {columns['rate']!r}" if "rate" in columns else "The life table's rates"
         for (rows, ours, us, least, most), who in zip(self.at_exit, ("", f" from {_OLD} on"), strict=True):
             if rows >= (20 if who else 10) and us > 0 and not least <= ours <= most:
+                slip = min(_SLIPS, key=lambda factor: abs(np.log(ours / us / factor)))
                 notes.append(
                     f"{source} are {'lower' if ours < least else 'higher'} than any population's: {ours / us:.2g} "
-                    f"times those of the US in 1990, at these patients' ages{who}. {_slip(ours / us)}"
+                    f"times those of the US in 1990, at these patients' ages{who}. {_SLIPS[slip]}"
                 )
                 break
         if self.paired[0] and not 0.2 < (ratio := np.exp(self.paired[1] / self.paired[0])) < 8:
@@ -127,7 +126,3 @@ class RateSums:
                 "will be too low: use a table that goes to 99 or more, or leave out the oldest patients."
             )
         return notes
-
-
-def _slip(ratio: float) -> str:
-    return _SLIPS[min(_SLIPS, key=lambda factor: abs(np.log(ratio / factor)))]

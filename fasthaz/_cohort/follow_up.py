@@ -2,11 +2,9 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from fasthaz._cohort import unknowns
 from fasthaz._cohort.ages import age_at, group_middles
@@ -23,17 +21,17 @@ from fasthaz._cohort.ties import on_their_grid, tied
 from fasthaz._errors import DataError
 from fasthaz._files.cells import Changes, as_numbers
 from fasthaz._files.columns import fail_rows, find_column, matching_columns, refuse_rows, spread_rows
-from fasthaz._parts import Array, weighted_sum
+from fasthaz._parts import Array, Mask, weighted_sum
 
 UNITS_A_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_A_YEAR}
 OLDEST = 130.0
 
 
-def non_negative(frame: pd.DataFrame, name: Any, meaning: str, changes: Changes) -> Array:
+def non_negative(frame: pd.DataFrame, name: Hashable, meaning: str, changes: Changes) -> Array:
     return _checked(frame, name, meaning, as_numbers(frame, name, changes))
 
 
-def _not_whole(values: Array) -> NDArray[np.bool_]:
+def _not_whole(values: Array) -> Mask:
     return np.abs(values - np.rint(values)) > 1e-6 * values
 
 
@@ -53,9 +51,8 @@ class _Reader:
         dated: list[str] = [option for option in ("diagnosis", "exit", "birth") if option in self.names]
         dated += ["entry"] * ("entry" in self.names and self._entry_is_dated())
         moments = read_dates(frame, [self.names[option] for option in dated], options.date_format)
-        self.dates = place_in_periods(
-            frame, dict(zip(dated, moments, strict=True)), self.names, self.findings.surprises
-        )
+        as_read = dict(zip(dated, moments, strict=True))
+        self.dates = place_in_periods(frame, as_read, self.names, self.findings.surprises)
         for option, dates in self.dates.items():
             unknowns.check_dates(self.names[option], dates, options.life_table is not None, self.findings.surprises)
             self.findings.note_range(option, dates.values, dates.in_days)
@@ -73,11 +70,8 @@ class _Reader:
         return bool(beyond_years or entry.min() > 1750)
 
     def numbers(self, option: str, meaning: str) -> Array | None:
-        return (
-            non_negative(self.frame, self.names[option], meaning, self.findings.changes)
-            if option in self.names
-            else None
-        )
+        name = self.names.get(option)
+        return None if name is None else non_negative(self.frame, name, meaning, self.findings.changes)
 
     def duration(self, option: str, meaning: str, event: Array | None = None) -> Array | None:
         """Years from diagnosis, from a column of dates or of times."""
@@ -117,10 +111,8 @@ class _Reader:
     def age(self) -> Array | None:
         if "birth" in self.dates:
             age = age_at(self.dates["diagnosis"], self.dates["birth"])
-            problem, remedy = (
-                f"The birth {self.names['birth']!r} is",
-                "Correct those rows. Two-digit years up to 68 are read as 20xx: write all four.",
-            )
+            problem = f"The birth {self.names['birth']!r} is"
+            remedy = "Correct those rows. Two-digit years up to 68 are read as 20xx: write all four."
             births = self.frame[self.names["birth"]]
             refuse_rows(self.frame, age < 0, f"{problem} after the diagnosis", remedy, births)
             refuse_rows(self.frame, age > OLDEST, f"{problem} over {OLDEST:g} years before it", remedy, births)
@@ -139,10 +131,10 @@ class _Reader:
             surprises[f"had {name!r} in steps of 5, read as exact: add 2.5 if these begin age groups"] += len(given)
         days = np.median(given) > 1500 if given.max(initial=0) > OLDEST else False
         remedy = "These look like days: divide by 365.25." if days else "Give years; recode marks such as 999."
-        refuse_rows(self.frame, given > OLDEST, f"The age {self.names['age']!r} is over {OLDEST:g}", remedy, given)
-        if self.frame[self.names["age"]].dtype.kind not in "iuf":
+        refuse_rows(self.frame, given > OLDEST, f"The age {name!r} is over {OLDEST:g}", remedy, given)
+        if self.frame[name].dtype.kind not in "iuf":
             self.frame = self.frame.copy(deep=False)
-            self.frame[self.names["age"]] = given
+            self.frame[name] = given
         return given + 0.5 if self.options.age_is == "completed" else given
 
     def rates(self, event: Array, age: Array | None) -> tuple[Array | None, Array | None]:
@@ -193,7 +185,7 @@ class _Reader:
         return start.years_since(diagnosis), end.years_since(diagnosis)
 
 
-def _require_lifelike(patients: Patients, names: dict[str, Any], unit: str | None) -> None:
+def _require_lifelike(patients: Patients, names: dict[str, str], unit: str | None) -> None:
     assert patients.age is not None
     if patients.age.max(initial=0) + patients.time.max(initial=0) <= OLDEST:
         return
@@ -203,13 +195,6 @@ def _require_lifelike(patients: Patients, names: dict[str, Any], unit: str | Non
     refuse_rows(patients.frame, too_old, f"{name!r} takes patients past age {OLDEST:g}", remedy, patients.frame[name])
 
 
-def _leave_out(patients: Patients, keep: Any, reasons: list[tuple[Any, Changes, str]]) -> Patients:
-    for mask, counts, reason in reasons:
-        counts[f"left out: {reason}"] += int(np.count_nonzero(mask & keep))
-        keep &= ~mask
-    return patients if keep.all() else patients.take(keep)
-
-
 def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings]:
     reader = _Reader(frame, options)
     patients, findings = reader.patients(), reader.findings
@@ -217,7 +202,7 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
     findings.longest = float(time.max(initial=0))
     if patients.rate is not None and (options.time_unit or "exit" in options.columns or findings.longest <= OLDEST):
         findings.rates = RateSums.of(patients)  # Before any cut, as the rates are those at exit.
-    reasons: list[tuple[Any, Changes, str]] = []
+    reasons: list[tuple[Mask, Changes, str]] = []
     if patients.weights is not None:
         reasons.append((patients.weights == 0, findings.changes, "weight 0"))
     if time.size and time.min() == 0:
@@ -235,19 +220,14 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
     if entry is not None:
         reasons.append((entry >= time, findings.surprises, "follow-up ends at or before entry"))
 
-    limits: list[tuple[Any, str]] = [] if options.max_time is None else [(options.max_time, "max_time")]
+    limits: list[tuple[Array | float, str]] = [] if options.max_time is None else [(options.max_time, "max_time")]
     if options.period is not None:
         opens, closes = reader.window()
         entry = np.maximum(opens, 0.0 if entry is None else entry)
         # A death on the day of diagnosis belongs to the window that holds that day.
         closes = np.where((patients.time == 0) & (closes == 0), time, closes)
-        reasons.append(
-            (
-                (entry >= np.minimum(time, closes)) | (patients.time == 0) & (opens == 0),
-                findings.changes,
-                "no follow-up in the period",
-            )
-        )
+        outside = (entry >= np.minimum(time, closes)) | (patients.time == 0) & (opens == 0)
+        reasons.append((outside, findings.changes, "no follow-up in the period"))
         limits.append((closes, "the end of the period"))
     if options.max_time is not None and entry is not None:
         reasons.append((entry >= options.max_time, findings.changes, "entry at or after max_time"))
@@ -266,8 +246,11 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
         raise DataError("cumhaz= covers follow-up outside the period. Give a life table in its place.")
 
     patients = replace(patients, time=time, event=event, entry=entry if entry is not None and entry.any() else None)
-    if reasons:
-        patients = _leave_out(patients, np.ones(len(patients), bool), reasons)
+    keep = np.ones(len(patients), bool)
+    for mask, counts, reason in reasons:
+        counts[f"left out: {reason}"] += int(np.count_nonzero(mask & keep))
+        keep &= ~mask
+    patients = patients if keep.all() else patients.take(keep)
     if options.period is not None and patients.entry is not None:
         note = "entered late: they count in fits and in Pohar-Perme, but a model's averages are of the others"
         findings.changes[note] += int(np.count_nonzero(patients.entry))

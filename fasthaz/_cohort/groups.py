@@ -18,8 +18,12 @@ Key = tuple[Any, ...]
 By = str | Sequence[str] | None  # The columns that form groups.
 
 
-def group_names(by: Any) -> list[str]:
+def group_names(by: By) -> list[str]:
     return [] if by is None else list(dict.fromkeys(as_list(by)))
+
+
+def group_label(key: Key) -> str:
+    return f" in {', '.join(map(str, key))}" if key else ""
 
 
 def split(frame: pd.DataFrame, by: Sequence[str]) -> dict[Key, Any]:
@@ -45,14 +49,11 @@ def split(frame: pd.DataFrame, by: Sequence[str]) -> dict[Key, Any]:
 def declared_levels(parts: Parts[Patients], by: Sequence[str]) -> list[list[str]]:
     """For each column, the levels in the order of its categorical, if one partition lists all that the others do."""
 
-    def of_piece(patients: Patients) -> list[list[str]]:
-        columns = (patients.frame[find_column(patients.frame, name, "by=")] for name in by)
-        return [
-            [_label(level) for level in column.cat.categories] if isinstance(column.dtype, pd.CategoricalDtype) else []
-            for column in columns
-        ]
+    def declared(patients: Patients, name: str) -> list[str]:
+        column = patients.frame[find_column(patients.frame, name, "by=")]
+        return list(map(_label, column.cat.categories)) if isinstance(column.dtype, pd.CategoricalDtype) else []
 
-    found = list(zip(*parts.gather(of_piece), strict=True)) if by else []
+    found = list(zip(*parts.gather(lambda piece: [declared(piece, name) for name in by]), strict=True)) if by else []
     longest = [max(lists, key=len) for lists in found]
     return [own if set(own) == set().union(*lists) else [] for own, lists in zip(longest, found, strict=True)]
 
@@ -66,13 +67,10 @@ def sorted_keys(keys: Iterable[Key], declared: Sequence[Sequence[str]] = ()) -> 
     keys, ranks = list(keys), []
     for k, parts in enumerate(zip(*keys, strict=True)):
         labels = sort_labels({_label(part) for part in parts if isinstance(part, str)})
-        ranks.append(
-            {label: rank for rank, label in enumerate(dict.fromkeys([*(declared[k] if declared else ()), *labels]))}
-        )
-    return sorted(
-        keys,
-        key=lambda key: [
-            (part is None, rank[_label(part)] if isinstance(part, str) else part or 0)
-            for part, rank in zip(key, ranks, strict=True)
-        ],
-    )
+        in_order = dict.fromkeys([*(declared[k] if declared else ()), *labels])
+        ranks.append({label: rank for rank, label in enumerate(in_order)})
+
+    def place(part: Any, rank: dict[str, int]) -> tuple[bool, float]:
+        return part is None, rank[_label(part)] if isinstance(part, str) else part or 0
+
+    return sorted(keys, key=lambda key: list(map(place, key, ranks)))

@@ -1,16 +1,16 @@
 """Checked follow-up as plain arrays: what every analysis works on."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fasthaz._files.cells import Changes, as_labels, is_text
 from fasthaz._files.columns import find_column
-from fasthaz._parts import Array, Mask, Piece, weighted_sum
+from fasthaz._parts import Array, Mask, Piece, Positions, weighted_sum
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,14 @@ class Patients(Piece):
     cumhaz_before: Array | None = None  # And from diagnosis to entry.
     age: Array | None = None  # At diagnosis.
     year: Array | None = None
-    stratum: Any = None  # Of the life table.
+    stratum: NDArray[Any] | None = None  # Of the life table.
     sampling: Array | None = None  # Sampling weights, which `weights` then include.
     unrated: Array | None = None  # 1 for the censored whose rate was not given. `rate` holds 0 for them.
 
     def __len__(self) -> int:
         return len(self.time)
 
-    def take(self, rows: Any) -> "Patients":
+    def take(self, rows: Positions | Mask | slice) -> "Patients":
         """The patients at these positions, or under this mask."""
         arrays = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
         kept = {name: array[rows] for name, array in arrays.items() if array is not None}
@@ -51,11 +51,6 @@ class Patients(Piece):
     @property
     def start(self) -> Array:
         return np.zeros(len(self)) if self.entry is None else self.entry
-
-    @property
-    def cumhaz_since_diagnosis(self) -> Array:
-        assert self.cumhaz is not None
-        return self.cumhaz if self.cumhaz_before is None else self.cumhaz + self.cumhaz_before
 
     def span(self) -> tuple[float, float]:
         """The first entry and the last exit."""
@@ -85,10 +80,9 @@ Values = list[Array | Mask]  # Of each design column. Indicators stay boolean, t
 Designed = tuple[Patients, Values]
 
 
-def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.DataFrame, Any, Changes]:
+def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.DataFrame, Mask | None, Changes]:
     """The frame with those variables' text as tidy labels; a mask of the rows that have them all, if some do not."""
-    changes: Changes = Counter()
-    frame, keep, lacking = frame.copy(deep=False), None, list[str]()
+    frame, keep, lacking, changes = frame.copy(deep=False), None, list[str](), Changes()
     for name in dict.fromkeys(find_column(frame, variable, "The formula") for variable in variables):
         column = frame[name]
         if column.dtype == object:

@@ -58,30 +58,22 @@ def check_units(
         return next(filter(None, parts.gather(_highest, attribute, above)), "no row")
 
     if time is not None and unit == "days" and longest < 30 / DAYS_A_YEAR:
-        fractional = parts.total(
-            lambda patients: int((np.sin(2 * np.pi * patients.time * DAYS_A_YEAR) ** 2 > 1e-9).sum())
-        )
+        fractional = parts.total(lambda piece: int((np.sin(2 * np.pi * piece.time * DAYS_A_YEAR) ** 2 > 1e-9).sum()))
         if expected > 0 and (size >= 20 or fractional):
             raise DataError(
                 f"{time!r} was declared in days, but is under 30 in all {size:,.0f} rows. These look like years: set "
                 "time_unit='years'."
             )
-        notes += [f"{time!r} was declared in days, and no patient is followed for 30. Check time_unit=."] * int(
-            size >= 20
-        )
+        if size >= 20:
+            notes.append(f"{time!r} was declared in days, and no patient is followed for 30. Check time_unit=.")
     if rate is not None and highest_rate > LARGEST_RATE:
         raise DataError(
             f"The rate {rate!r} is over {LARGEST_RATE:g} in {rows('rate', LARGEST_RATE)}. Rates are deaths per "
             "person-year: divide by 1,000 or 100,000 if they are per that many."
         )
     in_days = unit is None and longest > OLDEST
-    if (
-        rate is not None
-        and 0 < highest_rate < 0.003
-        and expected < deaths / 500
-        and not in_days
-        and not 0 < oldest <= 60  # With ages, the check against real populations speaks.
-    ):
+    too_low = 0 < highest_rate < 0.003 and expected < deaths / 500 and not in_days
+    if rate is not None and too_low and not 0 < oldest <= 60:  # With ages, the check against real populations speaks.
         if oldest > 60:
             raise DataError(
                 f"The rate {rate!r} is under 0.003 at every age, in {rows('rate', 0)}. These look like rates per day: "

@@ -21,10 +21,8 @@ class Records:
         self.changes = describe_changes(findings.surprises + findings.changes)
         self._count()
         if not self.rows:
-            raise DataError(
-                f"No patient is left of {counted(self.rows_read, 'row')}. "
-                f"{'; '.join(self.changes) or 'Check the data'}."
-            )
+            reasons = "; ".join(self.changes) or "Check the data"
+            raise DataError(f"No patient is left of {counted(self.rows_read, 'row')}. {reasons}.")
         doubts = check_codes_seen(options.columns["event"], options.dead, findings.status_codes)
         if not self.deaths:
             raise DataError(
@@ -75,19 +73,14 @@ class Records:
         return self.options.life_table is not None or "cumhaz" in self.options.columns
 
     def counts(self) -> dict[str, str]:
-        counts = {
-            "Rows read": f"{self.rows_read:,}",
-            "Patients": f"{self.size:,.0f}",
-            "Deaths": f"{self.deaths:,.0f}",
-        }
+        counts = {"Rows read": f"{self.rows_read:,}", "Patients": f"{self.size:,.0f}", "Deaths": f"{self.deaths:,.0f}"}
         if self.size != self.rows:
             counts["Patients"] += f", as the weights of {counted(self.rows, 'row')}"
         if np.isnan(self.expected):
             counts["Expected deaths"] = "not known without rates for the censored, so fits cannot check for an excess"
         elif self.is_relative:
-            counts["Expected deaths"] = f"{self.expected:,.1f}" + (
-                "" if self.has_cumhaz else ", roughly: from the rates at exit"
-            )
+            caveat = "" if self.has_cumhaz else ", roughly: from the rates at exit"
+            counts["Expected deaths"] = f"{self.expected:,.1f}{caveat}"
         return counts | {"Person-years": f"{self.years:,.1f}"}
 
     def notes(self) -> list[str]:

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from fasthaz._parts import Array
 
 _DEATH = {"dead", "died", "death", "deceased"}
 _LIFE = {"alive", "living", "censored", "survived"}
+_NOT_QUITE = {"no", "not", "emigrated", "lost"}
 _WORDS = dict.fromkeys([*_DEATH, "event"], 1.0) | dict.fromkeys(_LIFE, 0.0)
 _ANSWERS = dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
 _NAME_OF_LIFE = re.compile(r"alive|living|surviv(ed|or)|censor|cnsr|vital|vitstat")
@@ -38,7 +38,7 @@ def _codes_behind(frame: pd.DataFrame, name: Hashable) -> dict[str, str]:
     return behind
 
 
-def spellings(frame: pd.DataFrame, name: Any, values: Iterable[object]) -> list[set[str]]:
+def spellings(frame: pd.DataFrame, name: Hashable, values: Iterable[object]) -> list[set[str]]:
     """The keys by which an option may name each value: what `read` shows, and the code behind a label."""
     behind = _codes_behind(frame, name)
     return [{code_key(value), code_key(behind.get(fold(label_of(value)), value))} for value in values]
@@ -74,7 +74,9 @@ def _meaning(value: object, keys: set[str], of_death: bool) -> float:
     return np.nan if of_death and _leaning(value) not in (None, coded) else coded
 
 
-def read_status(frame: pd.DataFrame, name: Any, dead: Any, option: str = "dead") -> tuple[Array, set[str]]:
+def read_status(
+    frame: pd.DataFrame, name: Hashable, dead: Codes | None, option: str = "dead"
+) -> tuple[Array, set[str]]:
     """1 for a death and 0 otherwise, and the keys of every value seen."""
     column = frame[name]
     if dead is None and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
@@ -99,7 +101,7 @@ def read_status(frame: pd.DataFrame, name: Any, dead: Any, option: str = "dead")
     return status, set()
 
 
-def check_codes_seen(name: Any, dead: Any, seen: set[str], option: str = "dead") -> list[str]:
+def check_codes_seen(name: Hashable, dead: Codes | None, seen: set[str], option: str = "dead") -> list[str]:
     """A mistyped label would turn deaths into censorings. A number that never occurs only gets a note."""
     absent = [value for value in as_list(dead) if code_key(value) not in seen] if dead is not None else []
     for value in absent:
@@ -129,17 +131,12 @@ def describe_statuses(counts: Statuses) -> list[str]:
     return kind("death", True) + kind("censoring", False)
 
 
-def check_meanings(name: Any, counts: Statuses, relative: bool, by_default: bool) -> list[str]:
+def check_meanings(name: Hashable, counts: Statuses, relative: bool, by_default: bool) -> list[str]:
     """Warnings where the words, of the labels or of the column's name, speak against how they were read."""
     living = [label for label, died in counts if died and _leaning(label) == 0]
-    missed = [
-        label
-        for label, died in counts
-        if not died
-        and (words := set(words_of(label))) & _DEATH
-        and not words & {"no", "not", "emigrated", "lost"}
-        and (relative or words <= _DEATH)
-    ]
+    censored = {label: set(words_of(label)) for label, died in counts if not died}
+    fatal = [label for label, words in censored.items() if words & _DEATH and not words & _NOT_QUITE]
+    missed = [label for label in fatal if relative or censored[label] <= _DEATH]
     notes = [f"dead= counts {listing(living)} as death. Check it."] * bool(living)
     if missed:
         notes.append(

@@ -1,7 +1,7 @@
 """Find each patient's stratum in a life table."""
 
 from collections.abc import Hashable, Mapping
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from fasthaz._files.columns import (
 )
 from fasthaz._life_tables.matching import SEX_NAMES, sex_of
 from fasthaz._life_tables.table import LifeTable, rates_of
-from fasthaz._parts import Positions
+from fasthaz._parts import Integers
 
 T = TypeVar("T")
 
@@ -52,7 +52,7 @@ def _ask_which_sex(frame: pd.DataFrame, column: Hashable, labels: list[str], lev
 
 def _levels_of_patients(
     frame: pd.DataFrame, column: str, stratum: str, levels: list[str], recode: Recoding | None, findings: Findings
-) -> Positions:
+) -> Integers:
     """Each patient's position among the table's `levels`."""
     codes, values = distinct(frame[column])
     options = spellings(frame, column, values)
@@ -80,7 +80,8 @@ def _levels_of_patients(
         return position[fold(value)] if as_spelt else max(position.get(key, -1) for key in keys)
 
     lookup = [-1 if is_missing(value) else place(value, keys) for value, keys in zip(values, options, strict=True)]
-    found: Positions = np.array([*lookup, -1], np.int8 if len(levels) < 127 else np.int64).take(codes)
+    width: type[np.signedinteger[Any]] = np.int8 if len(levels) < 127 else np.int64
+    found: Integers = np.array([*lookup, -1], width).take(codes)
     remedy = f"The table has {listing(levels, 20)}. Map the values with recode=, or remove those rows."
     refuse_rows(frame, found < 0, f"{column!r} is missing, or not in the life table,", remedy, frame[column])
     pairs = {(label_of(value), levels[lookup[k]]) for k, value in enumerate(values) if occurs[k]}
@@ -88,7 +89,7 @@ def _levels_of_patients(
     return found
 
 
-def match_strata(table: LifeTable, frame: pd.DataFrame, options: Options, findings: Findings) -> Positions:
+def match_strata(table: LifeTable, frame: pd.DataFrame, options: Options, findings: Findings) -> Integers:
     combinations = rates_of(table).combinations
     strata = list(combinations.columns)
     match, recode = _by_stratum(options.match, strata, "match"), _by_stratum(options.recode, strata, "recode")

@@ -1,10 +1,9 @@
 """Make times equal that differ only by round-off, such as whole months kept as years in single precision."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fasthaz._files.columns import spread_rows
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Mask
 
 _STEPS_A_YEAR = (24.0, 730.5, 730.0, 1000.0)  # Half months, half days in either length of year, and decimals.
 _SINGLE = 1e-6  # The relative error of single precision, once printed to seven digits.
@@ -13,7 +12,7 @@ _SINGLE = 1e-6  # The relative error of single precision, once printed to seven 
 def on_their_grid(years: Array, noise: float = 0.0) -> Array:
     """Exact months, days or decimals, if nearly all `years` are within round-off, or `noise`, of them."""
 
-    def nearest(values: Array, steps: float) -> tuple[Array, NDArray[np.bool_]]:
+    def nearest(values: Array, steps: float) -> tuple[Array, Mask]:
         exact = np.rint(values * steps) / steps
         return exact, (np.abs(values - exact) <= _SINGLE * values + noise) & ((exact > 0) | (noise > 0))
 

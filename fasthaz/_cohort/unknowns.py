@@ -28,11 +28,8 @@ def _heaps(values: Array, codes: Array, reach: Array) -> list[tuple[float, int]]
     near = within(reach) - (np.abs(codes[:, None] - codes) <= reach[:, None]) @ counts
     heaped = (counts >= np.where(codes == 99, 5, 3)) & (counts > 3 * near)
     # Among other times, a heap must also be larger than their usual ties, as repeated rows make.
-    heaped &= (
-        (codes == 99)
-        | (codes >= 0.99 * some.max(initial=0))
-        | (counts > 2 * len(some) / (1 + np.count_nonzero(np.diff(some))))
-    )
+    usual = len(some) / (1 + np.count_nonzero(np.diff(some)))
+    heaped &= (codes == 99) | (codes >= 0.99 * some.max(initial=0)) | (counts > 2 * usual)
     return list(zip(codes[heaped].tolist(), near[heaped].tolist(), strict=True))
 
 
@@ -41,12 +38,8 @@ def check_numbers(frame: pd.DataFrame, name: Hashable, values: Array, event: Arr
     if (largest := float(values.max(initial=0))) < 99:
         return
     heaps = _heaps(values, _CODES, 0.05 * _CODES)
-    if (
-        largest > 100
-        and largest in _CODES
-        and len(values) >= 20
-        and 0 < values[values < largest].max(initial=0) < largest / 3
-    ):
+    may_be_code = largest > 100 and largest in _CODES and len(values) >= 20
+    if may_be_code and 0 < values[values < largest].max(initial=0) < largest / 3:
         heaps.append((largest, 0))
     for code, near in reversed(heaps):
         rows = np.abs(values - code) < 1e-4
@@ -55,9 +48,8 @@ def check_numbers(frame: pd.DataFrame, name: Hashable, values: Array, event: Arr
         if code > 100:
             problem = f"{name!r} is {code:g}, which looks like a code for unknown,"
             fail_rows(frame, rows, problem, "Fill in those rows, or remove them.")
-        surprises[f"had {name} {code:g}, far more than the values near it: remove them if it means unknown"] += int(
-            rows.sum()
-        )
+        note = f"had {name} {code:g}, far more than the values near it: remove them if it means unknown"
+        surprises[note] += int(rows.sum())
 
 
 def check_dates(name: Hashable, dates: Moments, for_rates: bool, surprises: Changes) -> None:

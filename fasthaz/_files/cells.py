@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,25 +11,12 @@ import pandas as pd
 
 from fasthaz._errors import DataError
 from fasthaz._files.columns import fold, label_of, refuse_rows, sort_labels, trim
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Integers
 
 # "None" and "Unknown" are not here: in a registry they are levels.
 MISSING = (
-    "",
-    ".",
-    "NA",
-    "N/A",
-    "n/a",
-    "NaN",
-    "nan",
-    "NULL",
-    "null",
-    "<NA>",
-    "#N/A",
-    "#DIV/0!",
-    "#VALUE!",
-    "#REF!",
-    "#NUM!",
+    *("", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!"),  # A spreadsheet's errors.
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),  # Stata's and SAS's kinds of missing.
 )
 _MISSING = {fold(text) for text in MISSING}
@@ -79,7 +66,7 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
     return votes.most_common(1)[0][0] if votes else None
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     return fold(value) in _MISSING if isinstance(value, str) else bool(pd.isna(value))
 
 
@@ -100,15 +87,12 @@ def _parse(values: list[Any], decimal: str | None) -> Array:
     return np.array([one(value) for value in values], float)
 
 
-def distinct(column: pd.Series) -> tuple[Any, list[Any]]:
+def distinct(column: pd.Series) -> tuple[Integers, list[Any]]:
     """Each row's number among the distinct values, −1 if missing, and those values."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.tolist()
-    if (
-        len(column) > 50_000
-        and getattr(column.dtype, "storage", "").startswith("pyarrow")
-        and (found := _few_strings(column))
-    ):
+    is_arrow = getattr(column.dtype, "storage", "").startswith("pyarrow")
+    if len(column) > 50_000 and is_arrow and (found := _few_strings(column)):
         return found
     codes, values = pd.factorize(column)
     if column.dtype == object and (bad := next((v for v in values if isinstance(v, Unreadable)), None)):
@@ -116,7 +100,7 @@ def distinct(column: pd.Series) -> tuple[Any, list[Any]]:
     return codes, values.tolist()
 
 
-def _few_strings(column: pd.Series) -> tuple[Any, list[Any]] | None:
+def _few_strings(column: pd.Series) -> tuple[Integers, list[Any]] | None:
     """For Arrow strings: guess the labels from a sample, and leave to pandas only the rows that match none."""
     import pyarrow as pa
 
@@ -128,12 +112,11 @@ def _few_strings(column: pd.Series) -> tuple[Any, list[Any]] | None:
     labels = strings.chunk(0)[:1000].unique().drop_null().to_pylist()
     if len(labels) > MOST_LABELS:
         return None
-    codes, first = np.empty(len(column), np.int8), 0
+    codes: Integers = np.empty(len(column), np.int8)
+    first, width = 0, np.int32 if strings.type == pa.string() else np.int64
     for chunk in filter(len, strings.chunks):
         _, offsets, text = chunk.buffers()
-        ends = np.frombuffer(offsets, np.int32 if strings.type == pa.string() else np.int64)[chunk.offset :][
-            : len(chunk) + 1
-        ]
+        ends = np.frombuffer(offsets, width)[chunk.offset :][: len(chunk) + 1]
         own, first = codes[first : first + len(chunk)], first + len(chunk)
         match_labels(ends.astype(np.int64, copy=False), np.frombuffer(text or b"", np.uint8), labels, own)
         if chunk.null_count:
@@ -146,17 +129,17 @@ def _few_strings(column: pd.Series) -> tuple[Any, list[Any]] | None:
     return wider, labels + more.tolist()
 
 
-def tally(codes: Any, size: int) -> Any:
+def tally(codes: Integers, size: int) -> Integers:
     return np.bincount(codes + np.intp(1), minlength=size + 1)[1:]
 
 
-def _count_open_ended(name: Any, codes: Any, values: list[Any], changes: Changes) -> None:
+def _count_open_ended(name: Hashable, codes: Integers, values: list[Any], changes: Changes) -> None:
     for k, value in enumerate(values):
         if isinstance(value, str) and "+" in value[1:] and (match := _digits(value)) and match[2]:
             changes[f"had {name} {trim(value)!r}, read as {match[1]}"] += int(np.count_nonzero(codes == k))
 
 
-def as_numbers(frame: pd.DataFrame, name: Any, changes: Changes) -> Array:
+def as_numbers(frame: pd.DataFrame, name: Hashable, changes: Changes) -> Array:
     """A column as floats, NaN where it is missing. Anything else that is not a number is an error."""
     column = frame[name]
     if column.dtype.kind in "biuf":
@@ -191,9 +174,8 @@ def as_labels(column: pd.Series, changes: Changes, keep_order: bool = True) -> p
     declared = keep_order and isinstance(column.dtype, pd.CategoricalDtype)
     levels = list(chosen.values()) if declared else sort_labels(chosen.values())
     position = {fold(level): k for k, level in enumerate(levels)}
-    lookup = np.array(
-        [*(position.get(fold(label), -1) for label in labels), -1], np.int8 if len(levels) < 127 else np.int32
-    )
+    width = np.int8 if len(levels) < 127 else np.int32
+    lookup = np.array([*(position.get(fold(label), -1) for label in labels), -1], width)
     return pd.Series(pd.Categorical.from_codes(lookup[codes], levels, validate=False), column.index, name=column.name)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError, counted, listing, suggestion
+from fasthaz._parts import Array, Mask
 
 
 def trim(text: str) -> str:
@@ -16,16 +17,16 @@ def trim(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").split())
 
 
-def fold(text: Any) -> str:
+def fold(text: object) -> str:
     return trim(unicodedata.normalize("NFKC", str(text))).casefold()
 
 
-def name_key(name: Any) -> str:
+def name_key(name: object) -> str:
     """A column name, whatever its case and however its words are joined."""
     return re.sub(r"[\s_.\-]+", "", fold(name))
 
 
-def label_of(value: Any) -> str:
+def label_of(value: object) -> str:
     """One text for a level, whether a file gave it as 1, 1.0 or "1"."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
@@ -53,7 +54,7 @@ def sort_labels(labels: Iterable[str]) -> list[str]:
         return sorted(labels, key=lambda label: (fold(label), label))
 
 
-def matching_columns(frame: Any, name: Any) -> list[Any]:
+def matching_columns(frame: pd.DataFrame, name: object) -> list[Any]:
     columns = list(frame.columns)
     for key in (lambda text: text, fold, name_key):
         if found := [column for column in columns if key(column) == key(name)]:
@@ -61,7 +62,7 @@ def matching_columns(frame: Any, name: Any) -> list[Any]:
     return []
 
 
-def find_column(frame: Any, name: Any, asker: str) -> Any:
+def find_column(frame: pd.DataFrame, name: object, asker: str) -> Any:
     """The column that `name` means. An exact match wins; otherwise letter case and spacing do not count."""
     if not isinstance(name, str | int):
         raise DataError(f"{asker} takes the name of a column, not a {type(name).__name__}. Add it to the data.")
@@ -78,7 +79,7 @@ def spread_rows(size: int, most: int = 8000) -> slice:
     return slice(None, None, 1 if size <= most else size // most + 1 | 1)  # Odd, as rows may alternate.
 
 
-def describe_rows(frame: pd.DataFrame, mask: Any, values: Any = None) -> str:
+def describe_rows(frame: pd.DataFrame, mask: Mask, values: pd.Series | Array | None = None) -> str:
     """A count and the first rows: by their index in a frame, and from 1 below the header in a file."""
     rows = np.flatnonzero(mask)
     from_file = frame.attrs.get("from_file") and frame.index.dtype.kind == "i"
@@ -91,10 +92,14 @@ def describe_rows(frame: pd.DataFrame, mask: Any, values: Any = None) -> str:
     return f"{counted(len(rows), 'row')}: {'data row' if from_file else 'index'} {', '.join(names)}{more}"
 
 
-def fail_rows(frame: pd.DataFrame, mask: Any, problem: str, remedy: str, values: Any = None) -> NoReturn:
+def fail_rows(
+    frame: pd.DataFrame, mask: Mask, problem: str, remedy: str, values: pd.Series | Array | None = None
+) -> NoReturn:
     raise DataError(f"{problem} in {describe_rows(frame, mask, values)}. {remedy}")
 
 
-def refuse_rows(frame: pd.DataFrame, mask: Any, problem: str, remedy: str, values: Any = None) -> None:
+def refuse_rows(
+    frame: pd.DataFrame, mask: Mask, problem: str, remedy: str, values: pd.Series | Array | None = None
+) -> None:
     if mask.any():
         fail_rows(frame, mask, problem, remedy, values)

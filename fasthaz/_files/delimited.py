@@ -53,9 +53,8 @@ def decode(content: bytes, encoding: str | None, changes: Changes) -> str:
         guesses = from_bytes(b"\n".join(lines[:2000]))
         best = guesses.best()
         # Short Western text fits many code pages about equally, and then the commonest is the best guess.
-        western = best is None or any(
-            "cp1252" in g.could_be_from_charset and g.chaos <= best.chaos + 0.1 for g in guesses
-        )
+        close = [one for one in guesses if best is not None and one.chaos <= best.chaos + 0.1]
+        western = any("cp1252" in one.could_be_from_charset for one in close)
         guess = "cp1252" if western or best is None or best.encoding.startswith("utf") else best.encoding
         changes[f"not in UTF-8, read as {guess} (encoding= names another)"] += len(lines)
         text = content.decode(guess, errors="backslashreplace")
@@ -195,14 +194,8 @@ def _read_carefully(text: str, separator: str, start: int, head: Sequence[str], 
     width, least = len(head), len(grid.filled(head))
     rows = {k: row for k, row in enumerate(everything) if k >= start and row != head}
     last = next((k for k in reversed(rows) if grid.filled(rows[k]) and not grid.is_footer(rows[k], width)), -1)
-    odd = [
-        k
-        for k, row in rows.items()
-        if k <= last
-        and (len(row) < least or grid.filled(row[width:]))
-        and grid.filled(row)
-        and not grid.is_comment(row)
-    ]
+    ragged = (k for k, row in rows.items() if k <= last and (len(row) < least or grid.filled(row[width:])))
+    odd = [k for k in ragged if grid.filled(rows[k]) and not grid.is_comment(rows[k])]
     if odd:
         lines = list(accumulate((1 + "".join(row).count("\n") for row in everything), initial=1))
         raise DataError(
@@ -229,11 +222,8 @@ def read_delimited(
 
     with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file:
         head = file.read(_SAMPLE_BYTES)
-    text = (
-        None
-        if encoding is None and not _wide_encoding(head) and len(head) == _SAMPLE_BYTES
-        else decode(everything(), encoding, changes)
-    )
+    may_stream = encoding is None and not _wide_encoding(head) and len(head) == _SAMPLE_BYTES
+    text = None if may_stream else decode(everything(), encoding, changes)
     sample = decode(head[: head.rfind(b"\n") + 1] or head, None, Counter()) if text is None else text[:_SAMPLE_BYTES]
     separator = separator or find_separator(sample)
     rows = list(islice(split_rows(sample, separator), 200))

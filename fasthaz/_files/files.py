@@ -1,10 +1,9 @@
 """Read a table from any file that a registry may send."""
 
 import os
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,10 +14,10 @@ from fasthaz._files.compression import decompressed
 from fasthaz._parts import Parts
 
 MOST_BYTES = 32 << 30
-Source = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
-def checked_path(path: Any) -> Path:
+def checked_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise DataError(
             f"Expected a pandas DataFrame or the path of a file, not a {type(path).__name__}."
@@ -38,7 +37,7 @@ def describe_changes(changes: Changes) -> list[str]:
     return [f"{counted(count, 'row')} {what}" for what, count in changes.items() if count > 0]
 
 
-def _tidy(frame: pd.DataFrame, decimal: str | None, changes: Changes, keep: Sequence[Any] = ()) -> pd.DataFrame:
+def _tidy(frame: pd.DataFrame, decimal: str | None, changes: Changes, keep: Sequence[object] = ()) -> pd.DataFrame:
     """Interpret text columns, but for those to `keep`, and drop rows and unnamed columns that are blank."""
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     columns = [interpret(c, decimal, changes) if is_text(c) and c.name not in keep else c for c in columns]
@@ -56,7 +55,7 @@ def _tidy(frame: pd.DataFrame, decimal: str | None, changes: Changes, keep: Sequ
 
 
 def read_file(
-    path: Any,
+    path: object,
     changes: Changes,
     wanted: Sequence[str] = (),
     *,
@@ -82,12 +81,10 @@ def read_file(
             frame, decimal = delimited.read_delimited(
                 source, wanted, names, encoding, separator, decimal, verbatim, changes
             )
-            return _tidy(frame, decimal, changes, matching_columns(frame, verbatim))
-        frame = formats.read_binary(path, kind, wanted, sheet, names, encoding, changes)
-        # A factor from R or Parquet has an order of levels that someone chose.
-        return _tidy(
-            frame, decimal, changes, [*frame.select_dtypes("category").columns, *matching_columns(frame, verbatim)]
-        )
+        else:
+            frame = formats.read_binary(path, kind, wanted, sheet, names, encoding, changes)
+        factors = frame.select_dtypes("category").columns  # From R or Parquet, with an order that someone chose.
+        return _tidy(frame, decimal, changes, [*factors, *matching_columns(frame, verbatim)])
     except (DataError, OSError) as error:
         raise DataError(f"{path.name}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -106,18 +103,18 @@ def read(
     Use it to add columns before making a cohort, or to settle what cannot be detected: the `sheet` of a workbook (or
     the object in an R file), column `names` for a file with no header, its `encoding`, `separator` or `decimal` mark.
     """
-    changes: Changes = Counter()
+    changes = Changes()
     frame = read_file(path, changes, sheet=sheet, names=names, encoding=encoding, separator=separator, decimal=decimal)
     for note in describe_changes(changes):
         warn(f"{Path(path).name}: {note}.")
     return frame
 
 
-def as_frame(data: Any, changes: Changes, wanted: Sequence[str] = ()) -> pd.DataFrame:
+def as_frame(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> pd.DataFrame:
     return data if isinstance(data, pd.DataFrame) else read_file(data, changes, wanted)
 
 
-def as_parts(data: Any, changes: Changes, wanted: Sequence[str] = ()) -> Parts[pd.DataFrame]:
+def as_parts(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> Parts[pd.DataFrame]:
     """A pandas or Dask frame, or a file, in its pieces."""
     if type(data).__module__.startswith("dask") and hasattr(data, "to_delayed"):
         from fasthaz._dask import DaskParts

@@ -40,16 +40,10 @@ def kind_of(path: Path) -> str:
     if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return "spreadsheet"
     kind = next((kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes), "text")
+    if kind == "text" and packing_of(path):
+        return "compressed"
     # Some systems export text under a spreadsheet's name.
-    return (
-        "compressed"
-        if kind == "text" and packing_of(path)
-        else "Parquet"
-        if magic == b"PAR1"
-        else "text"
-        if kind == "spreadsheet"
-        else kind
-    )
+    return "Parquet" if magic == b"PAR1" else "text" if kind == "spreadsheet" else kind
 
 
 def _require_modest_workbook(path: Path) -> None:
@@ -79,9 +73,8 @@ def sheets_of(path: Path) -> dict[str, list[list[Any]]]:
     except DataError:
         raise
     except Exception as error:
-        raise DataError(
-            f"It cannot be read as a workbook ({error}). Unpack it, or save it again unprotected."
-        ) from None
+        remedy = "Unpack it, or save it again unprotected."
+        raise DataError(f"It cannot be read as a workbook ({error}). {remedy}") from None
 
 
 def _pick(names: Sequence[str], likely: Sequence[str], chosen: str | None) -> str:

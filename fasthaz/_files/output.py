@@ -83,7 +83,7 @@ def check_destination(path: Path | None, suffixes: Sequence[str], inputs: Iterab
         needs_extra("xlsxwriter", "formats", "An Excel workbook")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A spreadsheet runs a CSV cell that starts like a formula, unless a quote comes first."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
@@ -128,9 +128,8 @@ def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
             sheet.add_write_handler(str, lambda sheet, row, column, *cell: sheet.write_string(row, column, *cell))
             sheet.write_row(0, 0, [str(column) for column in frame.columns], bold)
             for row, record in enumerate(_records(_long_numbers_as_text(frame)), start=1):
-                sheet.write_row(
-                    row, 0, [v if v is None or isinstance(v, int | float) else str(v) for v in record.values()]
-                )
+                cells = [v if v is None or isinstance(v, int | float) else str(v) for v in record.values()]
+                sheet.write_row(row, 0, cells)
             sheet.freeze_panes(1, 0)
             sheet.autofit()
     return content.getvalue()
@@ -140,10 +139,8 @@ def write_tables(path: Path, tables: Mapping[str, pd.DataFrame], inputs: Iterabl
     """JSON and Excel hold every table. For CSV the first goes to `path`, and the others beside it under their names."""
     suffix = path.suffix.lower()
     if suffix == ".csv":
-        files = {
-            path.with_stem(f"{path.stem}-{name}") if k else path: _csv(frame)
-            for k, (name, frame) in enumerate(tables.items())
-        }
+        places = [path, *(path.with_stem(f"{path.stem}-{name}") for name in list(tables)[1:])]
+        files = dict(zip(places, map(_csv, tables.values()), strict=True))
     elif suffix == ".json":
         document = {name: _records(frame) for name, frame in tables.items()}
         files = {path: json.dumps(document, indent=1, default=str, ensure_ascii=False).encode()}

@@ -113,9 +113,8 @@ def _data_frame(table: Vector, changes: Changes) -> pd.DataFrame:
     if periods := {name: _PERIODS[kind] for name, v in vectors for kind in v.words("class") if kind in _PERIODS}:
         frame.attrs["date_periods"] = periods
     labels = {name: v.attribute("labels") for name, v in vectors if _LABELLED & set(v.words("class"))}
-    return with_labels(
-        frame, {name: dict(zip(v.values.tolist(), v.words("names"), strict=False)) for name, v in labels.items()}
-    )
+    by_code = {name: dict(zip(v.values.tolist(), v.words("names"), strict=False)) for name, v in labels.items()}
+    return with_labels(frame, by_code)
 
 
 def _calendar_years(cuts: Vector) -> list[int]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, listing, suggestion, warn
@@ -19,7 +20,7 @@ from fasthaz._formula.factors import MOST_LEVELS, Factor
 from fasthaz._formula.first_operators import KEPT
 from fasthaz._formula.terms import Atom, Term, variables_of
 from fasthaz._formula.transforms import STATEFUL
-from fasthaz._parts import Array, Parts, Sample
+from fasthaz._parts import Array, Integers, Parts, Sample
 
 MOST_COLUMNS = 500
 Column = tuple[tuple[Atom, int], ...]  # A product: of each atom, one level or one of its own columns.
@@ -48,7 +49,7 @@ def _value(atom: Atom, frame: pd.DataFrame, states: States, as_factor: bool = Fa
     return numbers
 
 
-def _codes(values: pd.Series) -> tuple[Any, list[str]]:
+def _codes(values: pd.Series) -> tuple[Integers, list[str]]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.codes.to_numpy(), [label_of(level) for level in values.cat.categories]
     try:
@@ -65,7 +66,7 @@ class _Survey:
     width: int = 0
     deaths: dict[str, float] | None = None  # By level, for a factor.
     order: list[str] | None = None
-    reference: Any = None
+    reference: object = None
     doubt: str | None = None
 
 
@@ -220,9 +221,7 @@ class Design:
             if sum(map(len, result.values())) + np.prod([float(len(c)) for c in choices]) > MOST_COLUMNS:
                 raise DataError(f"The formula makes more than {MOST_COLUMNS} columns, the limit. Merge factor levels.")
             cells = [cell[::-1] for cell in product(*choices[::-1])]
-            if all(
-                atom in self.levels and len(c) == len(self.levels[atom]) for atom, c in zip(term, choices, strict=True)
-            ):
+            if all(len(own) == len(self.levels.get(atom, ())) > 0 for atom, own in zip(term, choices, strict=True)):
                 cells = cells[1:]  # Together the cells would be an intercept.
             result[term] = [(":".join(name for name, _ in cell), tuple(piece for _, piece in cell)) for cell in cells]
         return result
@@ -242,7 +241,7 @@ class Design:
             pieces[atom] = self._level_numbers(atom, value, frame) if isinstance(value, Factor) else value
         return pieces
 
-    def build(self, frame: pd.DataFrame, columns: Sequence[Column]) -> list[Any]:
+    def build(self, frame: pd.DataFrame, columns: Sequence[Column]) -> list[NDArray[Any]]:
         """The values of `columns` in each row of `frame`. Indicators stay boolean, to spare memory."""
         pieces = self.pieces(frame, (atom for column in columns for atom, _ in column))
         return [
@@ -250,7 +249,7 @@ class Design:
             for column in columns
         ]
 
-    def _level_numbers(self, atom: Atom, factor: Factor, frame: pd.DataFrame) -> Any:
+    def _level_numbers(self, atom: Atom, factor: Factor, frame: pd.DataFrame) -> Integers:
         known = self.levels[atom]
         exact = {label: k for k, label in enumerate(known)}
         folded = {fold(label): k for label, k in exact.items()}

@@ -16,17 +16,8 @@ from fasthaz._formula.transforms import CONTRAST_WORDS, STATEFUL, STATELESS
 from fasthaz._syntax import call, dotted, read
 
 States = Mapping[str, Any]
-_PLAIN = (
-    ast.Constant,
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Compare,
-    ast.keyword,
-    ast.Load,
-    ast.operator,
-    ast.unaryop,
-    ast.cmpop,
-)
+_OPERATIONS = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop)
+_PLAIN = (ast.Constant, ast.keyword, ast.Load, *_OPERATIONS)
 _CONSTANTS = {"TRUE": True, "FALSE": False, "NULL": None}
 _SWITCHES = ("raw", "right", "include_lowest", "center", "scale")  # Elsewhere, T is a tumour's size.
 

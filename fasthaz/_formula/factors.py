@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fasthaz import _parts
 from fasthaz._errors import DataError, true_or_false, whole_number
@@ -15,7 +16,7 @@ from fasthaz._parts import Parts, Sample
 MOST_LEVELS = 500
 
 
-class Vector(list[Any]):
+class Vector(list[object]):
     """Values written as R writes them, with `c()`."""
 
 
@@ -24,12 +25,12 @@ class Factor:
     """Values to be coded as a factor."""
 
     values: pd.Series
-    reference: Any = None
-    levels: Sequence[Any] | None = None
+    reference: object = None
+    levels: Sequence[str | float] | None = None
     doubt: str | None = None  # A warning for when it is fitted.
 
 
-def factor(values: Any, ref: Any = None, *, levels: Sequence[Any] | None = None) -> Factor:
+def factor(values: Any, ref: Any = None, *, levels: Sequence[str | float] | None = None) -> Factor:
     if isinstance(ref, list | tuple) and levels is None:  # R's factor() takes the levels second.
         ref, levels = None, ref
     if np.ndim(ref) or (levels is not None and np.ndim(levels) != 1):
@@ -40,7 +41,7 @@ def factor(values: Any, ref: Any = None, *, levels: Sequence[Any] | None = None)
 
 
 def cut(
-    values: Any,
+    values: ArrayLike,
     breaks: Sequence[float],
     labels: Sequence[str] | None = None,
     include_lowest: bool = False,

@@ -17,7 +17,7 @@ from fasthaz._files.columns import label_of
 _LONGEST_RANGE = 10_000
 
 
-def is_logical(value: Any) -> bool:
+def is_logical(value: object) -> bool:
     return isinstance(value, bool) or getattr(getattr(value, "dtype", None), "kind", "") == "b"
 
 
@@ -124,7 +124,7 @@ def _range(first: float, last: float) -> list[float]:
 def without_output(function: Callable[..., Any]) -> Callable[..., Any]:
     """NumPy takes one argument too many as the place to write its result, and overwrites that column."""
 
-    def checked(*arguments: Any, **options: Any) -> Any:
+    def checked(*arguments: object, **options: object) -> Any:
         if isinstance(function, np.ufunc):
             most = function.nin
             counts = "?" * most + "->?" not in function.types and any(kinds[0] == "d" for kinds in function.types)
@@ -135,19 +135,14 @@ def without_output(function: Callable[..., Any]) -> Callable[..., Any]:
             except ValueError:
                 most = len(arguments)
         if len(arguments) > most or options.keys() & {"out", "where"}:
-            raise DataError(
-                f"{function.__name__}() was given more arguments than the {most} that it takes. Check them."
-            )
+            name = function.__name__
+            raise DataError(f"{name}() was given more arguments than the {most} that it takes. Check them.")
         return function(*arguments, **options)
 
     return checked
 
 
-NUMPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{
-        name: without_output(getattr(np, name))
-        for name in ("abs", "clip", "exp", "expm1", "floor", "log10", "log1p", "log2", "sqrt")
-    },
-    **{"log": _log, "maximum": _extreme(np.maximum), "minimum": _extreme(np.minimum)},
-}
+_AS_IN_NUMPY = ("abs", "clip", "exp", "expm1", "floor", "log10", "log1p", "log2", "sqrt")
+NUMPY_FUNCTIONS = {name: without_output(getattr(np, name)) for name in _AS_IN_NUMPY}
+NUMPY_FUNCTIONS |= {"log": _log, "maximum": _extreme(np.maximum), "minimum": _extreme(np.minimum)}
 FUNCTIONS = NUMPY_FUNCTIONS | {"pmax": _extreme(np.maximum), "pmin": _extreme(np.minimum), ":": _range}

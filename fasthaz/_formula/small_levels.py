@@ -8,11 +8,9 @@ import pandas as pd
 from fasthaz._cohort.patients import Patients
 from fasthaz._files.cells import as_numbers
 from fasthaz._files.columns import find_column
-from fasthaz._formula.design import Design
+from fasthaz._formula.design import Column, Design
 from fasthaz._formula.terms import Atom
 from fasthaz._parts import Parts
-
-Cell = tuple[tuple[Atom, int], ...]
 
 
 def _is_indicator(patients: Patients, design: Design, atom: Atom) -> bool:
@@ -20,8 +18,8 @@ def _is_indicator(patients: Patients, design: Design, atom: Atom) -> bool:
     return bool(((values == 0) | (values == 1)).all())
 
 
-def _counts(patients: Patients, design: Design, terms: list[tuple[Atom, ...]], weights: str | None) -> Counter[Cell]:
-    frame, counts = patients.frame, Counter[Cell]()
+def _counts(patients: Patients, design: Design, terms: list[tuple[Atom, ...]], weights: str | None) -> Counter[Column]:
+    frame, counts = patients.frame, Counter[Column]()
     # Not the patients' own weights: a sampling weight does not make one patient several.
     sizes = np.ones(len(frame)) if weights is None else as_numbers(frame, find_column(frame, weights, ""), Counter())
     for term in terms:
@@ -38,7 +36,7 @@ def small_levels(design: Design, parts: Parts[Patients], weights: str | None, mi
         if width == 1 and all(parts.gather(_is_indicator, design, atom)):
             labels[atom] = ["0", "1"]
     terms = [tuple(atom for atom in term if atom in labels) for part in design.terms.values() for term in part]
-    counts: Counter[Cell] = parts.total(_counts, design, [term for term in dict.fromkeys(terms) if term], weights)
+    counts: Counter[Column] = parts.total(_counts, design, [term for term in dict.fromkeys(terms) if term], weights)
     small = {frozenset(cell): cell for cell, count in counts.items() if count < min_count}
     return [
         " with ".join(f"{atom[0]} = {labels[atom][k]}" for atom, k in cell)

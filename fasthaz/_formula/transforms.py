@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fasthaz import _parts
 from fasthaz._errors import DataError, choose, true_or_false, warn, whole_number
@@ -18,13 +19,14 @@ from fasthaz._formula.operators import FUNCTIONS
 from fasthaz._parts import Array, Parts, Sample
 
 State = dict[str, Any]
+Knots = Sequence[float] | float | None
 MOST_DF, MOST_DEGREE = 100, 30
 
 
 @dataclass(frozen=True)
 class Stateful:
     learn: Callable[..., State]
-    apply: Callable[[Any, State], Array | Factor]
+    apply: Callable[[ArrayLike, State], Array | Factor]
 
 
 def _between(sample: Sample, lower: float, upper: float) -> Sample:
@@ -33,12 +35,12 @@ def _between(sample: Sample, lower: float, upper: float) -> Sample:
 
 
 def _knots(
-    x: Parts[Sample], count: int, knots: Any, lower: float | None, upper: float | None, both: Sequence[float] | None
+    x: Parts[Sample], count: int, knots: Knots, lower: float | None, upper: float | None, both: Sequence[float] | None
 ) -> list[float]:
     """Boundary knots at the extremes and `count` interior ones at quantiles, unless they are given."""
     if isinstance(lower, bool) or isinstance(upper, bool):  # Where R takes intercept=.
         raise DataError("A spline term has no intercept, as the baseline stands in for it. Name its other arguments.")
-    if np.size(knots) > MOST_DF:
+    if knots is not None and np.size(knots) > MOST_DF:
         raise DataError(f"A spline term has more than {MOST_DF} knots, the limit. Give fewer.")
     least, most = _parts.extremes(x)
     if both is not None:
@@ -58,7 +60,7 @@ def _knots(
 def _learn_bs(
     x: Parts[Sample],
     df: int | None = None,
-    knots: Any = None,
+    knots: Knots = None,
     degree: int = 3,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
@@ -79,7 +81,7 @@ def _b_splines(knots: list[float], degree: int) -> Any:
     return BSpline(padded, np.eye(len(padded) - degree - 1)[:, 1:], degree)
 
 
-def _apply_bs(x: Any, state: State) -> Array:
+def _apply_bs(x: ArrayLike, state: State) -> Array:
     x, knots = np.asarray(x, float), state["knots"]
     if outside := np.count_nonzero((x < knots[0]) | (x > knots[-1])):
         warn(
@@ -92,7 +94,7 @@ def _apply_bs(x: Any, state: State) -> Array:
 def _learn_ns(
     x: Parts[Sample],
     df: int = 3,
-    knots: Any = None,
+    knots: Knots = None,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
     constraints: str | None = None,
@@ -107,7 +109,7 @@ def _learn_ns(
     return state
 
 
-def _apply_ns(x: Any, state: State) -> Array:
+def _apply_ns(x: ArrayLike, state: State) -> Array:
     x, ends = np.asarray(x, float), [state["knots"][0], state["knots"][-1]]
     splines = _b_splines(state["knots"], 3)
     # Keep the combinations with no curvature at either end, and carry them on along their tangents.
@@ -127,11 +129,11 @@ def _learn_scale(x: Parts[Sample], center: bool | float = True, scale: bool | fl
     return {"mean": mean, "sd": (variance**0.5 or 1.0) if scale is True else 1.0 if scale is False else float(scale)}
 
 
-def _apply_scale(x: Any, state: State) -> Array:
+def _apply_scale(x: ArrayLike, state: State) -> Array:
     return np.asarray((np.asarray(x, float) - float(state["mean"])) / float(state["sd"]))
 
 
-def _apply_poly(x: Any, state: State) -> Array:
+def _apply_poly(x: ArrayLike, state: State) -> Array:
     """Orthonormal polynomials by their three-term recurrence, or plain powers."""
     x = np.asarray(x, float)
     columns = [np.zeros_like(x), np.ones_like(x)]

@@ -2,9 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,13 +28,14 @@ _VALUES = {
     "survival_probability": ("px", "npx", "survivalprobability", "survival", "surv", "probsurv", "expectedsurvival"),
     "probability": ("prob", "probability", "p"),
 }
+_KIND_NAMED = {name: kind for kind, names in _VALUES.items() for name in names}
 
 
-def word(name: Any) -> str:
+def word(name: object) -> str:
     return re.sub(r"[\W_]", "", fold(name))
 
 
-def _named(frame: pd.DataFrame, words: Sequence[str]) -> Any:
+def _named(frame: pd.DataFrame, words: Sequence[str]) -> Hashable:
     return next((column for wanted in words for column in frame.columns if word(column) == wanted), None)
 
 
@@ -50,10 +50,10 @@ class Cells:
     title_year: int | None = None  # Of a table with no column of years.
 
 
-def _spans(frame: pd.DataFrame, name: Any, meaning: str) -> tuple[Array, Array]:
+def _spans(frame: pd.DataFrame, name: Hashable, meaning: str) -> tuple[Array, Array]:
     """The first and last whole number of cells such as 5, "5-9", "110+" or "<1". The last is NaN where not given."""
 
-    def span(value: Any) -> tuple[float, float]:
+    def span(value: Hashable) -> tuple[float, float]:
         text = fold(label_of(value))
         if below := re.fullmatch(r"(?:<|under) ?(\d+)[a-z ]*", text):
             return 0, int(below[1]) - 1
@@ -68,13 +68,8 @@ def _spans(frame: pd.DataFrame, name: Any, meaning: str) -> tuple[Array, Array]:
     if meaning == "age" and (gaps := ends[(ends < np.nanmax([0, *starts])) & ~np.isin(ends + 1, starts)]).size:
         raise DataError(f"No age group of the life table starts at {gaps.min() + 1:g}, where one ends. Fill the gap.")
     first, last = starts[codes], ends[codes]
-    refuse_rows(
-        frame,
-        np.isnan(first),
-        f"The life table's {meaning} {name!r} is not a whole number or a range",
-        "Write it as 60, 60-64 or 85+.",
-        frame[name],
-    )
+    problem = f"The life table's {meaning} {name!r} is not a whole number or a range"
+    refuse_rows(frame, np.isnan(first), problem, "Write it as 60, 60-64 or 85+.", frame[name])
     return first, last
 
 
@@ -93,12 +88,12 @@ def _sexes_down_the_rows(frame: pd.DataFrame, title: str, kind: str | None) -> t
     return frame.melt(others, sexes, var_name="sex", value_name="value"), kind or "rate"
 
 
-def _values(frame: pd.DataFrame, value: Any, kind: str | None) -> tuple[Any, str] | None:
+def _values(frame: pd.DataFrame, value: Hashable, kind: str | None) -> tuple[Hashable, str] | None:
     """The column of values and its kind. Rates are preferred."""
     found = {name: column for name, words in _VALUES.items() if (column := _named(frame, words)) is not None}
     if value is not None:
         value = find_column(frame, value, "value=")
-        kind = kind or next((name for name, words in _VALUES.items() if word(value) in words), None)
+        kind = kind or _KIND_NAMED.get(word(value))
         if kind is None:
             raise DataError(f"Say what {value!r} holds with kind=, one of {listing(KINDS)}.")
         return value, kind
@@ -110,8 +105,8 @@ def _values(frame: pd.DataFrame, value: Any, kind: str | None) -> tuple[Any, str
     return next(((column, name) for name, column in found.items()), None)
 
 
-def _warn_of_contradiction(value: Any, kind: str) -> None:
-    named = next((name for name, words in _VALUES.items() if word(value) in words), kind)
+def _warn_of_contradiction(value: Hashable, kind: str) -> None:
+    named = _KIND_NAMED.get(word(value), kind)
     if named != kind and (named != "probability" or kind == "rate"):
         warn(
             f"kind={kind!r} reads the life table's {value!r} as {KINDS[kind]}, but its name says "
@@ -119,7 +114,7 @@ def _warn_of_contradiction(value: Any, kind: str) -> None:
         )
 
 
-def _strata(frame: pd.DataFrame, keys: pd.DataFrame, used: Sequence[Any]) -> list[Any]:
+def _strata(frame: pd.DataFrame, keys: pd.DataFrame, used: Sequence[Hashable]) -> list[Hashable]:
     """The other columns that split the table into whole sets of ages, without any that merely repeat another."""
     ages = keys["age"].nunique()
     candidates = []
@@ -138,7 +133,7 @@ def _strata(frame: pd.DataFrame, keys: pd.DataFrame, used: Sequence[Any]) -> lis
 
 
 def _rates(
-    frame: pd.DataFrame, name: Any, kind: str, first: Array, last: Array, groups: pd.DataFrame
+    frame: pd.DataFrame, name: Hashable, kind: str, first: Array, last: Array, groups: pd.DataFrame
 ) -> tuple[Array, str]:
     values = as_numbers(frame, name, Counter())
     refuse_rows(frame, values < 0, f"The life table's {name!r} is negative", "Correct those rows.", values)
@@ -162,11 +157,11 @@ def cells_of(
     frame: pd.DataFrame,
     title: str = "",
     *,
-    age: Any = None,
-    year: Any = None,
-    value: Any = None,
+    age: Hashable = None,
+    year: Hashable = None,
+    value: Hashable = None,
     kind: str | None = None,
-    strata: Sequence[Any] | None = None,
+    strata: Sequence[str] | None = None,
 ) -> Cells:
     kind = None if kind is None else choose("kind", kind, list(KINDS))
     frame = frame if frame.index.is_unique else frame.reset_index(drop=True)
@@ -191,30 +186,18 @@ def cells_of(
         frame = frame[~frame[year].astype(str).str.fullmatch(r"\d{4}-").to_numpy(bool)]
     first_age, last_age = _spans(frame, age, "age")
     first_year, last_year = (np.zeros(len(frame)),) * 2 if year is None else _spans(frame, year, "year")
-    refuse_rows(
-        frame,
-        first_age > 150,
-        f"The life table's age {age!r} is over 150",
-        "These look like days: give years.",
-        first_age,
-    )
+    problem = f"The life table's age {age!r} is over 150"
+    refuse_rows(frame, first_age > 150, problem, "These look like days: give years.", first_age)
     if year is not None:
-        refuse_rows(
-            frame,
-            (first_year < 1700) | (first_year > 2300),
-            f"The life table's {year!r} is not a calendar year",
-            "Give four-digit years.",
-            first_year,
-        )
+        problem = f"The life table's {year!r} is not a calendar year"
+        refuse_rows(frame, (first_year < 1700) | (first_year > 2300), problem, "Give four-digit years.", first_year)
 
     table = pd.DataFrame({"age": first_age, "year": first_year}, frame.index)
-    names = (
-        _strata(frame, table, [age, year, value])
-        if strata is None
-        else [find_column(frame, name, "strata=") for name in as_list(strata)]
-    )
-    if year is None and strata is None:
-        require_no_years_among(frame, names)
+    names = [] if strata is None else [find_column(frame, name, "strata=") for name in as_list(strata)]
+    if strata is None:
+        names = _strata(frame, table, [age, year, value])
+        if year is None:
+            require_no_years_among(frame, names)
     for name in names:
         refuse_rows(frame, frame[name].isna().to_numpy(), f"The life table's {name!r} is missing", "Fill it in.")
     keys = pd.concat([frame[names], table], axis=1)
@@ -225,9 +208,7 @@ def cells_of(
     rates, kind = _rates(frame, value, kind, first_age, last_age, keys.drop(columns="age"))
     grouped = kind != "rate" and np.median(np.diff(np.unique([-1, *first_age]))) > 1
     if kind != "rate" and not grouped:
-        require_one_year_each(
-            value, rates, pd.concat([frame[names].set_axis(range(len(names)), axis=1), table], axis=1)
-        )
+        require_one_year_each(value, rates, keys.set_axis([*range(len(names)), "age", "year"], axis=1))
     _require_yearly(frame, value, rates, first_age, kind)
     _warn_of_contradiction(value, kind)
 
@@ -242,7 +223,7 @@ def cells_of(
     return Cells(keys.assign(**ends), labels, year is not None, notes)
 
 
-def _require_yearly(frame: pd.DataFrame, name: Any, rates: Array, age: Array, kind: str) -> None:
+def _require_yearly(frame: pd.DataFrame, name: Hashable, rates: Array, age: Array, kind: str) -> None:
     problem, finite = f"The life table's {name!r}", np.isfinite(rates)
     old = finite & (age >= 65) & (age < 90)
     if kind == "rate":

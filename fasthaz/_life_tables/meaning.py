@@ -1,8 +1,7 @@
 """Refuse a table that has a life table's shape and means something else."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import pandas as pd
 
@@ -23,7 +22,7 @@ _BY_BIRTH = (
 )
 
 
-def require_period_table(title: str, year: Any) -> None:
+def require_period_table(title: str, year: Hashable) -> None:
     title = "\n".join(map(fold, title.splitlines()))
     if other := _OTHER_TITLE.search(title):
         raise DataError(f"By its title this table holds {other[2]}, not a population's mortality. Give the life table.")
@@ -33,7 +32,7 @@ def require_period_table(title: str, year: Any) -> None:
         raise DataError(f"By the {said[0]!r} above its header, this is a cohort life table. {_BY_BIRTH}")
 
 
-def require_no_years_among(frame: pd.DataFrame, strata: Sequence[Any]) -> None:
+def require_no_years_among(frame: pd.DataFrame, strata: Sequence[Hashable]) -> None:
     """As a stratum, a year would hold each patient at their year of diagnosis throughout follow-up."""
     for name in strata:
         labels = [label_of(value) for value in distinct(frame[name])[1]]
@@ -48,18 +47,13 @@ def require_no_years_among(frame: pd.DataFrame, strata: Sequence[Any]) -> None:
         )
 
 
-def require_one_year_each(name: Any, rates: Array, keys: pd.DataFrame) -> None:
+def require_one_year_each(name: Hashable, rates: Array, keys: pd.DataFrame) -> None:
     """Survival from birth, as lx/100,000, falls at every age, and by the sixties much further than one year's can."""
     table = keys.assign(rate=rates).sort_values("age")
     sixties = table["rate"][table["age"].between(60, 69)]
     rises = table.groupby(list(keys.columns.drop("age")), observed=True)["rate"].diff()
-    if (
-        sixties.size
-        and sixties.median() > 0.06
-        and table["age"].min() == 0
-        and not (rises < 0).any()
-        and (rises > 0).mean() > 0.5
-    ):
+    keeps_rising = table["age"].min() == 0 and not (rises < 0).any() and (rises > 0).mean() > 0.5
+    if keeps_rising and sixties.size and sixties.median() > 0.06:
         raise DataError(
             f"The life table's {name!r} looks cumulative from birth, as lx is. Give the probability for each year of "
             "age: that of surviving is the next age's lx over this age's."

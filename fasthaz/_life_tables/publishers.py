@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -15,6 +14,7 @@ from fasthaz._files import delimited, formats
 from fasthaz._files.cells import Changes, interpret, is_text
 from fasthaz._files.columns import fold
 from fasthaz._files.files import checked_path, describe_changes, read_file
+from fasthaz._files.grid import Row
 from fasthaz._life_tables.layout import Cells, word
 from fasthaz._life_tables.matching import sex_of
 from fasthaz._life_tables.meaning import require_period_table
@@ -34,7 +34,7 @@ def _seer(path: Path) -> pd.DataFrame:
     return frame.assign(survival=pd.to_numeric(frame["survival"], errors="coerce") / 1e6)
 
 
-def _sheet_of_a_year(rows: Sequence[Sequence[Any]], name: str) -> pd.DataFrame:
+def _sheet_of_a_year(rows: Sequence[Row], name: str) -> pd.DataFrame:
     """A sheet with the sexes side by side, each named above its columns."""
     header = next((k for k, row in enumerate(rows) if {"mx", "qx"} & set(map(word, row))), None)
     require_period_table("\n".join(" ".join(map(str, row)) for row in rows[: header or 0]), None)
@@ -56,7 +56,7 @@ def _sheet_of_a_year(rows: Sequence[Sequence[Any]], name: str) -> pd.DataFrame:
     return pd.DataFrame(cells, columns=["sex", "year", "age", wanted])
 
 
-def _cdc(rows: Sequence[Sequence[Any]]) -> tuple[pd.DataFrame, str] | None:
+def _cdc(rows: Sequence[Row]) -> tuple[pd.DataFrame, str] | None:
     """Ages down the first column and qx down the second, under headings in words and in symbols, in either order."""
     heads = [k for k, row in enumerate(rows[:15]) if len(row) > 1 and word(row[1]) in ("qx", "nqx")]
     if not heads or "probabilityofdying" not in word("".join(str(row[1]) for row in rows[: heads[0] + 2] if row[1:])):
@@ -88,11 +88,8 @@ def _frame_and_title(path: Path, changes: Changes) -> tuple[pd.DataFrame, str]:
             return tables[0]
     elif kind == "text":
         with path.open("rb") as file:
-            lines = (
-                delimited.decode(file.read(4096), "latin-1", Counter()).splitlines()
-                if b"\0" not in file.peek(64)[:64]
-                else []
-            )
+            head = file.read(4096)
+        lines = [] if b"\0" in head[:64] else delimited.decode(head, "latin-1", Counter()).splitlines()
         if len(lines) > 2 and all(_SEER_LINE.fullmatch(line) for line in lines[:-1]):
             return _seer(path), ""
         if "dying" in fold(" ".join(lines[:15])):
@@ -104,8 +101,7 @@ def _frame_and_title(path: Path, changes: Changes) -> tuple[pd.DataFrame, str]:
 
 
 def read_cells(source: str | os.PathLike[str], understand: Callable[[pd.DataFrame, str], Cells]) -> Cells:
-    path = checked_path(source)
-    changes: Changes = Counter()
+    path, changes = checked_path(source), Changes()
     try:
         frame, title = _frame_and_title(path, changes)
         cells = understand(frame, title)
@@ -116,9 +112,8 @@ def read_cells(source: str | os.PathLike[str], understand: Callable[[pd.DataFram
     skipped = [note for note in describe_changes(changes) if "above the header" not in note and "read as 1" not in note]
     notes = [f"{path.name}: {'; '.join(said)}", *cells.notes[1:], *skipped]
     table = cells.table if sex is None else cells.table.assign(sex=sex)
-    years = (
-        set() if cells.has_years else {int(year) for year in re.findall(r"\b(?:19|20)\d\d\b", title.partition("\n")[0])}
-    )
+    heading = "" if cells.has_years else title.partition("\n")[0]
+    years = {int(year) for year in re.findall(r"\b(?:19|20)\d\d\b", heading)}
     year = sum(years) // len(years) if years and max(years) - min(years) < 5 else None  # 1999-2001 stands for 2000.
     return Cells(table, ["sex"] * bool(sex) + cells.strata, cells.has_years, notes, year)
 

@@ -37,9 +37,8 @@ class Rates:
                 f"{keys[keys.duplicated()].iloc[0].to_dict()}. Give each cell once; files for the two sexes must name "
                 "the sex, and files for several years the year, in a column or in their title."
             )
-        stratum = (
-            table.groupby(cells.strata, sort=False).ngroup().to_numpy() if cells.strata else np.zeros(len(table), int)
-        )
+        by = cells.strata or np.zeros(len(table))
+        stratum = table.groupby(by, sort=False).ngroup().to_numpy()
         self.combinations = table[cells.strata].iloc[np.unique(stratum, return_index=True)[1]].reset_index(drop=True)
         self.first_age, self.first_year = int(table["age"].min()), int(table["year"].min())
         age, year = (table["age"].to_numpy(int) - self.first_age, table["year"].to_numpy(int) - self.first_year)
@@ -57,7 +56,7 @@ class Rates:
 
     def _fill(self, rates: Array, listed: Mask) -> None:
         """Spread groups of ages and absent years over single cells. A hole below the oldest ages is an error."""
-        known, has_year = np.isfinite(rates), listed.any(axis=2)
+        known, has_year = np.isfinite(rates), np.asarray(listed.any(axis=2))
         ages = np.arange(rates.shape[2]) + self.first_age
         usual = listed.sum(axis=(0, 1)) > has_year.sum() / 2 - 0.5  # The ages that most years list.
         certain_death = np.isinf(rates) & (ages == ages[-1])
@@ -68,9 +67,8 @@ class Rates:
             holes |= has_year[:, :, None] & ~listed.any(axis=(0, 1)) & (ages < _SPARSE_FROM)
         if holes.any():
             stratum, year, age = np.argwhere(holes)[0]
-            cell = self.combinations.iloc[stratum].to_dict() | (
-                {"year": int(year) + self.first_year} if self.cells.has_years else {}
-            )
+            cell = self.combinations.iloc[stratum].to_dict()
+            cell |= {"year": int(year) + self.first_year} if self.cells.has_years else {}
             raise DataError(
                 f"The life table has no usable value in {counted(holes.sum(), 'cell')}, the first "
                 f"{cell | {'age': int(ages[age])}}. Fill them in."

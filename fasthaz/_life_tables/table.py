@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import resources
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -109,7 +110,7 @@ class LifeTable:
         return self._rates.describe()
 
 
-TableSource = LifeTable | pd.DataFrame | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+TableSource: TypeAlias = LifeTable | pd.DataFrame | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 @functools.cache

@@ -1,12 +1,12 @@
 """Crude probabilities of death without a model (Cronin and Feuer, 2000)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fasthaz._cohort import join
-from fasthaz._cohort.cohort import Cohort, require_cohort
+from fasthaz._cohort.cohort import Cohort
+from fasthaz._cohort.groups import By
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.curves import Columns, by_group, read_off, with_limits
 from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of
@@ -41,23 +41,19 @@ def _errors(risk: RiskTable, table: LifeTable, expected: Array, other: Array, ti
     return errors
 
 
-def crude_probability(cohort: Cohort, times: Any, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
+def crude_probability(cohort: Cohort, times: ArrayLike, *, by: By = None, level: float = 0.95) -> pd.DataFrame:
     """The chance of having died, by `cause`: of the "disease", and of "other" causes.
 
     That of other causes is the integral of Kaplan-Meier against the population hazard of those at risk. The two add up
     to one minus Kaplan-Meier. The estimate for the disease may be negative, so the limits are symmetric.
     """
-    table = life_table_of(require_cohort(cohort), "A crude probability")
+    table = life_table_of(cohort, "A crude probability")
 
     def one(risk: RiskTable, times: Array, label: str) -> Columns:
         alive, expected = risk.kaplan_meier(), risk.expected_hazard(table)
         other = np.cumsum(np.append(1.0, alive[:-1]) * expected)
-        causes = [
-            with_limits(read_off(risk, times, label, value, error), "linear", level)
-            for value, error in zip(
-                (1 - alive - other, other), _errors(risk, table, expected, other, times), strict=True
-            )
-        ]
+        curves = zip((1 - alive - other, other), _errors(risk, table, expected, other, times), strict=True)
+        causes = [with_limits(read_off(risk, times, label, value, error), "linear", level) for value, error in curves]
         stacked = {name: np.concatenate([columns[name] for columns in causes]) for name in causes[0]}
         return {"cause": np.repeat(["disease", "other"], len(times))} | stacked
 

@@ -1,15 +1,15 @@
 """Pohar-Perme, Ederer II and Kaplan-Meier."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fasthaz._cohort import groups, join
-from fasthaz._cohort.age_standard import BAND, AgeStandard
-from fasthaz._cohort.cohort import Cohort, records_of, require_cohort
-from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.age_standard import BAND, AgeStandard, Standard
+from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.groups import By, group_label
 from fasthaz._errors import DataError, choose, warn
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.doubts import warn_of_gaps, warn_of_thin_band, warn_of_thin_step
@@ -19,12 +19,7 @@ from fasthaz._measures.intervals import checked_times, long_frame, normal_quanti
 from fasthaz._parts import Array, Parts
 from fasthaz_kernels import lexis
 
-Columns = dict[str, Any]
-
-
-def grouped(cohort: Cohort, by: list[str], purpose: str) -> dict[groups.Key, Patients]:
-    patients = records_of(cohort).parts.whole(purpose)
-    return {key: patients.bare().take(rows) for key, rows in groups.split(patients.frame, by).items()}
+Columns = dict[str, Array]
 
 
 def read_off(
@@ -53,14 +48,10 @@ def with_limits(columns: Columns, scale: str, level: float) -> Columns:
     return {name: columns[name] for name in ("time", "estimate", "std_error")} | {"lower": lower, "upper": upper}
 
 
-def group_label(key: groups.Key) -> str:
-    return f" in {', '.join(map(str, key))}" if key else ""
-
-
 def by_group(
     cohort: Cohort,
-    times: Any,
-    by: Any,
+    times: ArrayLike,
+    by: By,
     purpose: str,
     one: Callable[[RiskTable, Array, str], Columns],
     a_pass_for_each_time: bool = False,
@@ -71,10 +62,8 @@ def by_group(
     require_few_rows(len(times), len(members))
     if a_pass_for_each_time:
         require_few_passes(len(times), len(members), len(patients))
-    return long_frame(
-        names,
-        [(key, one(RiskTable.of(bare.take(rows), times), times, group_label(key))) for key, rows in members.items()],
-    )
+    risks = ((key, RiskTable.of(bare.take(rows), times)) for key, rows in members.items())
+    return long_frame(names, [(key, one(risk, times, group_label(key))) for key, risk in risks])
 
 
 def _pohar_perme(risk: RiskTable, times: Array, start: float, label: str, table: LifeTable, share: float) -> Columns:
@@ -82,7 +71,7 @@ def _pohar_perme(risk: RiskTable, times: Array, start: float, label: str, table:
     growth = np.where(risk.occupied, risk.per_head(sums.at_risk, np.roll(sums.after, 1)), 1.0)
     # Where everyone at risk dies the estimate is 0, not the rounding error of a difference.
     surviving = np.where(risk.all_die, 0.0, 1 - risk.per_head(sums.deaths, sums.at_risk))
-    estimate: Any = np.cumprod(np.where(counts, growth * surviving, 1.0))
+    estimate = np.cumprod(np.where(counts, growth * surviving, 1.0), dtype=np.float64)
     error = estimate * np.sqrt(np.cumsum(risk.per_head(sums.squares * counts, sums.at_risk**2)))
     columns = read_off(risk, times, label, estimate, error, start, share)
     if share < 1:
@@ -92,10 +81,10 @@ def _pohar_perme(risk: RiskTable, times: Array, start: float, label: str, table:
 
 def pohar_perme(
     cohort: Cohort,
-    times: Any,
+    times: ArrayLike,
     *,
-    by: Any = None,
-    standard: Any = None,
+    by: By = None,
+    standard: Standard = None,
     age: str | None = None,
     given: float | None = None,
     level: float = 0.95,
@@ -105,15 +94,9 @@ def pohar_perme(
     The estimate may rise, or pass 1, so its limits are formed on its logarithm. `standard`, `age` and `given` are as in
     `Model.net_survival`.
     """
-    table, times, names = (
-        life_table_of(require_cohort(cohort), "Pohar-Perme"),
-        checked_times(times),
-        groups.group_names(by),
-    )
-    patients, start = (
-        records_of(cohort).parts.whole("Pohar-Perme"),
-        0.0 if given is None else float(with_condition(times, given)[0]),
-    )
+    table, times, names = life_table_of(cohort, "Pohar-Perme"), checked_times(times), groups.group_names(by)
+    patients = records_of(cohort).parts.whole("Pohar-Perme")
+    start = 0.0 if given is None else float(with_condition(times, given)[0])
     weights = None if standard is None else AgeStandard.of(standard)
     if weights is not None:
         patients = weights.banded(Parts(patients), age).whole("")
@@ -126,9 +109,8 @@ def pohar_perme(
     for key, rows in members.items():
         risk = RiskTable.of(patients.bare().take(rows), np.append(times, start))
         label = group_label(key if weights is None else (*key[:-1], f"ages {weights.label(key[-1])}"))
-        results[key] = _pohar_perme(
-            risk, times, start, label, table, 1.0 if weights is None else weights.weights[key[-1]]
-        )
+        share = 1.0 if weights is None else weights.weights[key[-1]]
+        results[key] = _pohar_perme(risk, times, start, label, table, share)
     if weights is not None:
         shares = np.array(weights.weights)
         results = {
@@ -142,9 +124,9 @@ def pohar_perme(
     return long_frame(names, [(key, with_limits(columns, "log", level)) for key, columns in results.items()])
 
 
-def ederer2(cohort: Cohort, times: Any, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
+def ederer2(cohort: Cohort, times: ArrayLike, *, by: By = None, level: float = 0.95) -> pd.DataFrame:
     """Relative survival: Kaplan-Meier over the expected survival of those still at risk."""
-    table = life_table_of(require_cohort(cohort), "Ederer II")
+    table = life_table_of(cohort, "Ederer II")
 
     def one(risk: RiskTable, times: Array, label: str) -> Columns:
         estimate = risk.kaplan_meier() * np.exp(np.cumsum(risk.expected_hazard(table)))
@@ -155,7 +137,7 @@ def ederer2(cohort: Cohort, times: Any, *, by: Any = None, level: float = 0.95) 
 
 
 def kaplan_meier(
-    cohort: Cohort, times: Any, *, by: Any = None, expected: str = "ederer1", level: float = 0.95
+    cohort: Cohort, times: ArrayLike, *, by: By = None, expected: str = "ederer1", level: float = 0.95
 ) -> pd.DataFrame:
     """Overall survival with Greenwood's standard error, the number at risk and, given a life table, expected survival.
 
@@ -170,13 +152,10 @@ def kaplan_meier(
         columns = with_limits(read, "survival", level) | {"at_risk": read["at_risk"]}
         if table is not None and method == "ederer1":
             hazards = (lexis.integrate(*join.paths(table, patients), time)[lexis.CUMULATIVE] for time in times)
-            columns["expected"] = np.array(
-                [np.average(np.exp(-hazard), weights=patients.weights) for hazard in hazards]
-            )
+            columns["expected"] = np.array([np.average(np.exp(-own), weights=patients.weights) for own in hazards])
         elif table is not None:
-            columns["expected"] = np.where(
-                risk.ends_before(times), np.nan, np.exp(-np.cumsum(risk.expected_hazard(table)))[risk.places(times)]
-            )
+            survival = np.exp(-np.cumsum(risk.expected_hazard(table)))
+            columns["expected"] = np.where(risk.ends_before(times), np.nan, survival[risk.places(times)])
         return columns
 
     return by_group(cohort, times, by, "Kaplan-Meier", one, table is not None and method == "ederer1")

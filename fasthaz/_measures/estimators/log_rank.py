@@ -1,18 +1,20 @@
 """The log-rank-type test of equal net survival (Grafféo, Castell, Belot and Giorgi, 2016)."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from fasthaz._cohort import groups
-from fasthaz._cohort.cohort import Cohort, records_of, require_cohort
+from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.groups import By
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, counted, warn
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of, time_grid
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Positions
 
 _MOST_GROUPS, _MOST_CELLS, _MOST_CURVES = 200, 20_000_000, 200_000
 _ENOUGH_DEATHS = 10  # In every group, times √df: the published variance's bias adds up over the groups.
@@ -28,7 +30,7 @@ class LogRank(NamedTuple):
 class _Stratum:
     """Pohar-Perme's sums, with a row for each group and a column for each time."""
 
-    def __init__(self, patients: Patients, group: Any, count: int, table: LifeTable) -> None:
+    def __init__(self, patients: Patients, group: Positions, count: int, table: LifeTable) -> None:
         # The shares drift between exits as the weights grow. Steps of a week make the trapezoid rule exact enough.
         grid, exits, entries = time_grid(patients, np.arange(0, patients.time.max(), 1 / 52))
         if count * len(grid) > (most := max(_MOST_CELLS, 10 * len(patients))):
@@ -80,11 +82,8 @@ class _Stratum:
         return self._covariance(squares), squares.sum(axis=1), over_deaths(4).sum(axis=1)
 
 
-def _added(strata: Iterable[tuple[Array, ...]]) -> list[Array]:
-    total: list[Array] = []
-    for terms in strata:
-        total = [a + b for a, b in zip(total, terms, strict=True)] if total else list(terms)
-    return total
+def _added(strata: Iterable[tuple[Array, ...]]) -> tuple[Array, ...]:
+    return reduce(lambda total, terms: tuple(map(np.add, total, terms)), strata)
 
 
 def _with_few_deaths(score: Array, covariance: Array, squares: Array, fourths: Array) -> LogRank:
@@ -102,13 +101,13 @@ def _with_few_deaths(score: Array, covariance: Array, squares: Array, fourths: A
     return LogRank(float(chdtri(df, p_value)) if p_value > 0 else form, df, p_value)
 
 
-def log_rank(cohort: Cohort, by: Any, *, strata: Any = None) -> LogRank:
+def log_rank(cohort: Cohort, by: By, *, strata: By = None) -> LogRank:
     """Test whether net survival differs between the groups of `by`, within any `strata`.
 
     Returns the chi-square `statistic`, its `df` and the `p_value`. Where a group has few deaths the published variance
     is far too small, so one pooled over the groups is used.
     """
-    table = life_table_of(require_cohort(cohort), "The test of net survival")
+    table = life_table_of(cohort, "The test of net survival")
     patients = records_of(cohort).parts.whole("The test of net survival")
     members = groups.split(patients.frame, groups.group_names(by))
     if unknown := [rows for key, rows in members.items() if None in key]:

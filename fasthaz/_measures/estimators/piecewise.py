@@ -1,17 +1,17 @@
 """The piecewise-constant excess hazard, against which the first paper checks a fit."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.groups import By
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
-from fasthaz._measures.estimators.curves import grouped
 from fasthaz._measures.estimators.requests import as_in_the_data, require_few_passes
 from fasthaz._measures.intervals import checked_times, long_frame, normal_quantile
 from fasthaz._parts import Array, weighted_sum
@@ -50,7 +50,9 @@ def _pieces(patients: Patients, breaks: Array, z: float) -> dict[str, Array]:
     return dict(zip(_COLUMNS, np.array(rows).T, strict=True))
 
 
-def piecewise_hazard(cohort: Cohort, breaks: Any = None, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
+def piecewise_hazard(
+    cohort: Cohort, breaks: ArrayLike | None = None, *, by: By = None, level: float = 0.95
+) -> pd.DataFrame:
     """The excess hazard as a constant on each interval between `breaks`, by maximum likelihood.
 
     By default there are up to twelve intervals, with about equal numbers of deaths. `time` is an interval's middle.
@@ -69,8 +71,8 @@ def piecewise_hazard(cohort: Cohort, breaks: Any = None, *, by: Any = None, leve
     breaks = checked_times(breaks, "breaks")
     if len(breaks) < 2 or (np.diff(breaks) <= 0).any():
         raise DataError("breaks= must be two or more increasing times, such as [0, 1, 2, 5].")
-    members = grouped(cohort, names, "")
+    members = groups.split(everyone.frame, names)
     require_few_passes(len(breaks), len(members), len(everyone), "breaks")
-    cuts = as_in_the_data(breaks, everyone)
+    cuts, bare = as_in_the_data(breaks, everyone), everyone.bare()
     as_asked = {"time": (breaks[:-1] + breaks[1:]) / 2, "start": breaks[:-1], "end": breaks[1:]}
-    return long_frame(names, [(key, _pieces(patients, cuts, z) | as_asked) for key, patients in members.items()])
+    return long_frame(names, [(key, _pieces(bare.take(rows), cuts, z) | as_asked) for key, rows in members.items()])

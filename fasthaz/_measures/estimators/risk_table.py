@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,22 +11,22 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.requests import ROUND_OFF
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Mask, Positions
 from fasthaz_kernels import lexis
 from fasthaz_kernels.ordering import distinct_values
 from fasthaz_kernels.risk_sums import risk_sums
 
 
 def life_table_of(cohort: Cohort, purpose: str) -> LifeTable:
-    if records_of(cohort).options.life_table is None:
+    if (table := records_of(cohort).options.life_table) is None:
         raise DataError(
             f"{purpose} needs each patient's population hazard throughout follow-up, not only at exit. Make the cohort "
             "with life_table=. For overall survival, use kaplan_meier."
         )
-    return records_of(cohort).options.life_table
+    return table
 
 
-def time_grid(patients: Patients, extra: Array) -> tuple[Array, Any, Any]:
+def time_grid(patients: Patients, extra: Array) -> tuple[Array, Positions, Positions]:
     """The distinct times up to the last exit, with 0 and `extra`; and where each exit and entry is among them."""
     size, late = len(patients), np.empty(0) if patients.entry is None else patients.entry
     grid, places = distinct_values(np.concatenate([patients.time, late, [0.0], extra[extra < patients.time.max()]]))
@@ -48,28 +47,28 @@ class Weighted:
 class RiskTable:
     patients: Patients
     grid: Array
-    exits: Any  # Each patient's place in the grid.
-    entries: Any
+    exits: Positions  # Each patient's place in the grid.
+    entries: Positions
 
     @classmethod
     def of(cls, patients: Patients, extra: Array) -> "RiskTable":
         return cls(patients, *time_grid(patients, extra))
 
-    def places(self, times: Array) -> Any:
+    def places(self, times: Array) -> Positions:
         """For each time, the last place in the grid that is before it or within round-off of it."""
         return np.searchsorted(self.grid, times * (1 + ROUND_OFF), "right") - 1
 
-    def ends_before(self, times: Array) -> Any:
-        return times * (1 - ROUND_OFF) > self.grid[-1]
+    def ends_before(self, times: Array) -> Mask:
+        return times * (1 - ROUND_OFF) > float(self.grid[-1])
 
-    def after(self, time: float) -> Any:
+    def after(self, time: float) -> Mask:
         return self.grid > time * (1 + ROUND_OFF)
 
     def at_risk_at(self, times: Array) -> Array:
         first = np.maximum(np.searchsorted(self.grid, times * (1 - ROUND_OFF)), 1)
         return np.asarray(np.append(self.at_risk, 0.0)[first])
 
-    def _sum(self, places: Any, values: Array | None) -> Array:
+    def _sum(self, places: Positions, values: Array | None) -> Array:
         return np.asarray(np.bincount(places, values, len(self.grid)), float)
 
     def _at_risk(self, weights: Array | None) -> Array:
@@ -77,7 +76,7 @@ class RiskTable:
         return np.cumsum(change[::-1], dtype=np.float64)[::-1]
 
     @cached_property
-    def occupied(self) -> Any:
+    def occupied(self) -> Mask:
         """Whether anyone is at risk in the interval that ends at each time."""
         return self._at_risk(None) > 0
 
@@ -90,14 +89,13 @@ class RiskTable:
         return self._sum(self.exits, self.patients.event * self.patients.frequency)
 
     @cached_property
-    def all_die(self) -> Any:
+    def all_die(self) -> Mask:
         """Whether everyone at risk dies at each time, but for the rounding of weights."""
         return self.occupied & (self.deaths >= self.at_risk * (1 - 1e-12))
 
     def per_head(self, values: Array, heads: Array | None = None) -> Array:
-        return np.divide(
-            values, self.at_risk if heads is None else heads, out=np.zeros(len(self.grid)), where=self.occupied
-        )
+        heads = self.at_risk if heads is None else heads
+        return np.divide(values, heads, out=np.zeros(len(self.grid)), where=self.occupied)
 
     def kaplan_meier(self) -> Array:
         return np.asarray(np.cumprod(np.maximum(1 - self.per_head(self.deaths), 0.0)), float)
@@ -124,12 +122,8 @@ class RiskTable:
         """With each weight raised to `power`."""
         at_risk, after, weight = self._population_sums(table, linear=False, power=power)
         died = self.patients.event * self.patients.frequency * weight
-        return Weighted(
-            at_risk,
-            after * np.roll(self.occupied, -1),
-            self._sum(self.exits, died),
-            self._sum(self.exits, died * weight),
-        )
+        after = after * np.roll(self.occupied, -1)
+        return Weighted(at_risk, after, self._sum(self.exits, died), self._sum(self.exits, died * weight))
 
     def expected_hazard(self, table: LifeTable) -> Array:
         """The mean population hazard of those at risk, integrated over the interval that ends at each time."""
