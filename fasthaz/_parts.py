@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Positions = NDArray[np.int64]
-Integers = NDArray[np.signedinteger[Any]]  # Of any width: codes are kept narrow, to spare memory.
+Integers = NDArray[np.integer[Any]]  # Of any width: codes are kept narrow, to spare memory.
 ROWS_AT_ONCE = 1 << 14
 T = TypeVar("T")
 U = TypeVar("U")

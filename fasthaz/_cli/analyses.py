@@ -67,6 +67,7 @@ def open_cohort(file: Path, flags: CohortFlags, output: Path | None) -> tuple[Co
 
 def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFrame]:
     standard, given, where = _standard(asked.standard), asked.given, asked.where
+    assert best.selection is not None
     show("Models, best first", brief(best.selection))
     say(f"\n{best}")
     at = times_for(cohort, asked.times, given)

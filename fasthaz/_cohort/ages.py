@@ -23,7 +23,7 @@ def age_at(diagnosis: Moments, birth: Moments) -> Array:
     whole = np.rint(age[near])
     if diagnosis.in_days and birth.in_days:
         then, born = (pd.DatetimeIndex(day.values[near].astype(np.int64).astype("M8[D]")) for day in (diagnosis, birth))
-        side = np.sign(((then.month - born.month + 6) % 12 - 6) * 31 + then.day - born.day).to_numpy()
+        side = np.sign(np.asarray(((then.month - born.month + 6) % 12 - 6) * 31 + then.day - born.day))
         wrong = np.sign(age[near] - whole) != side
         age[near[wrong]] = whole[wrong] + side[wrong] * 0.5 / DAYS_A_YEAR
     else:

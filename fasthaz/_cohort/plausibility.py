@@ -9,14 +9,13 @@ from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, counted
 from fasthaz._files.columns import describe_rows
-from fasthaz._parts import Array, Parts
+from fasthaz._parts import Parts
 
 LARGEST_RATE = 10.0  # Raw tables reach 6 at the oldest ages.
 
 
-def _peaks(patients: Patients) -> Array:
-    columns = (patients.rate, patients.age)
-    return np.array([0.0 if column is None else column.max(initial=0) for column in columns])
+def _peaks(patients: Patients) -> list[float]:
+    return [0.0 if column is None else column.max(initial=0) for column in (patients.rate, patients.age)]
 
 
 def _highest(patients: Patients, attribute: str, above: float) -> str:

@@ -112,8 +112,8 @@ def _few_strings(column: pd.Series) -> tuple[Integers, list[Any]] | None:
     labels = strings.chunk(0)[:1000].unique().drop_null().to_pylist()
     if len(labels) > MOST_LABELS:
         return None
-    codes: Integers = np.empty(len(column), np.int8)
-    first, width = 0, np.int32 if strings.type == pa.string() else np.int64
+    codes, first = np.empty(len(column), np.int8), 0
+    width = np.int32 if strings.type == pa.string() else np.int64
     for chunk in filter(len, strings.chunks):
         _, offsets, text = chunk.buffers()
         ends = np.frombuffer(offsets, width)[chunk.offset :][: len(chunk) + 1]
@@ -174,9 +174,10 @@ def as_labels(column: pd.Series, changes: Changes, keep_order: bool = True) -> p
     declared = keep_order and isinstance(column.dtype, pd.CategoricalDtype)
     levels = list(chosen.values()) if declared else sort_labels(chosen.values())
     position = {fold(level): k for k, level in enumerate(levels)}
-    width = np.int8 if len(levels) < 127 else np.int32
+    width: type[np.integer[Any]] = np.int8 if len(levels) < 127 else np.int32
     lookup = np.array([*(position.get(fold(label), -1) for label in labels), -1], width)
-    return pd.Series(pd.Categorical.from_codes(lookup[codes], levels, validate=False), column.index, name=column.name)
+    labelled = pd.Categorical.from_codes(lookup[codes], pd.Index(levels), validate=False)
+    return pd.Series(labelled, column.index, name=column.name)
 
 
 def has_label(column: pd.Series, label: str) -> pd.Series:

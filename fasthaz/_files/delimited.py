@@ -118,17 +118,16 @@ def _read_regular(
     as_text = [name for name in names if verbatim and name_key(name) == name_key(verbatim)]
     try:
         table = read(as_text)
+        stamps = [name for name in names if pa.types.is_timestamp(table[name].type)]
         if doubtful := [name for name in names if _is_doubtful(table[name])]:
-            stamps = [name for name in doubtful if pa.types.is_timestamp(table[name].type)]
             table = read(as_text + doubtful)
     except pa.ArrowInvalid:
         return None
     if any(pa.types.is_binary(kind) for kind in table.schema.types):
         return None
-    frame = table.to_pandas(
-        date_as_object=False, split_blocks=True, types_mapper={pa.string(): pd.ArrowDtype(pa.string())}.get
-    )
-    for name in stamps if doubtful else ():
+    strings = {pa.string(): pd.ArrowDtype(pa.string())}
+    frame: pd.DataFrame = table.to_pandas(date_as_object=False, split_blocks=True, types_mapper=strings.get)
+    for name in stamps:
         with suppress(ValueError):
             frame[name] = pd.to_datetime(frame[name].astype(object), format="%Y-%m-%d")
     return frame

@@ -116,10 +116,10 @@ def as_frame(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> pd.D
 
 def as_parts(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> Parts[pd.DataFrame]:
     """A pandas or Dask frame, or a file, in its pieces."""
-    if type(data).__module__.startswith("dask") and hasattr(data, "to_delayed"):
+    if type(data).__module__.startswith("dask") and (partitions := getattr(data, "to_delayed", None)):
         from fasthaz._dask import DaskParts
 
-        return DaskParts(data.to_delayed())
+        return DaskParts(partitions())
     # Before pandas 3 a shallow copy shares its numbers, and the caller's later edits would reach them.
     shares_memory = isinstance(data, pd.DataFrame) and pd.__version__.startswith("2.")
     return Parts(as_frame(data, changes, wanted).copy(deep=shares_memory))

@@ -131,7 +131,7 @@ def _read_spreadsheet(
         changes["read, which fill the sheet to its last line: the table may have been cut short"] += len(frame)
     for k in range(frame.shape[1]):
         if frame.dtypes.iloc[k] == np.dtype(object):
-            frame.isetitem(k, _without_swapped_dates(frame.iloc[:, k], changes))
+            frame.isetitem(k, _without_swapped_dates(frame.iloc[:, k], changes).array)
     return frame
 
 

@@ -4,7 +4,7 @@ import io
 import json
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -93,7 +93,7 @@ def _csv(frame: pd.DataFrame) -> bytes:
     return str(frame.assign(**text).rename(columns=_inert).to_csv(index=False, lineterminator="\n")).encode()
 
 
-def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+def _records(frame: pd.DataFrame) -> list[dict[Hashable, Any]]:
     known = frame.replace([np.inf, -np.inf], np.nan)
     return list(known.astype(object).where(known.notna(), None).to_dict("records"))
 
@@ -110,7 +110,7 @@ def _long_numbers_as_text(frame: pd.DataFrame) -> pd.DataFrame:
         is_measure = column.dtype.kind == "f" and len(whole) < column.nunique()
         if not is_measure and any(_EXCEL_DIGITS < len(digits.lstrip("-")) < 30 for digits in whole.values()):
             values = column.astype(object)
-            frame.isetitem(k, values.map(whole).where(values.isin(list(whole)), values))
+            frame.isetitem(k, values.map(whole).where(values.isin(list(whole)), values).array)
     return frame
 
 

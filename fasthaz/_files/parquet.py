@@ -81,7 +81,7 @@ def read_parquet(path: Path, changes: Changes) -> pd.DataFrame:
     else:
         with pyarrow.parquet.ParquetFile(path) as file:
             table = file.read()
-    frame = table.to_pandas()
+    frame: pd.DataFrame = table.to_pandas()
     for name, column in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_nested(column.type) and name in frame:
             changes[f"read without {name!r}, which is a list or a record"] += len(frame.pop(name))

@@ -35,7 +35,8 @@ def _chron(days: Vector) -> pd.Series:
 
 def _times(seconds: Vector) -> pd.Series:
     zone = "".join(seconds.words("tzone")[:1]) or tzlocal()
-    return _days(Vector(seconds.values / 86400)).dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
+    moments = pd.DatetimeIndex(_days(Vector(seconds.values / 86400)), tz="UTC")
+    return pd.Series(moments.tz_convert(zone).tz_localize(None))
 
 
 def _calendar_days(fields: Vector) -> pd.Series:

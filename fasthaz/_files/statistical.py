@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -103,6 +104,7 @@ def _recode(
 
 
 def read_stata(path: Path, encoding: str | None, changes: Changes) -> pd.DataFrame:
+    reader: Any
     with pd.read_stata(path, iterator=True, convert_categoricals=False, convert_dates=False) as reader:
         frame, tables = reader.read(), reader.value_labels()
         # pandas has no public way to give a variable's table of labels or its format, or the file's version.
@@ -161,6 +163,7 @@ def _read_sas7bdat(path: Path) -> tuple[pd.DataFrame, Mapping[str, str | None]]:
 
 
 def read_sas(path: Path, encoding: str | None, changes: Changes) -> pd.DataFrame:
+    frame: pd.DataFrame
     if path.suffix.lower() == ".xpt":
         _require_one_member(path)
         library = needs_extra("pyreadstat", "formats", "A SAS transport file")  # pandas reads each zero as 5e-79.

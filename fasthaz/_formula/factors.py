@@ -64,7 +64,8 @@ def cut(
     if not (np.diff(ends) > 0).all() or (labels is not None and np.shape(labels) != (len(names),)):
         raise DataError("cut() needs breaks that all differ, and in labels= one label for each group.")
     codes[codes >= len(names)] = -1
-    return Factor(pd.Series(pd.Categorical.from_codes(codes, names if labels is None else labels)), doubt=doubt)
+    groups = pd.Categorical.from_codes(codes, pd.Index(names if labels is None else labels))
+    return Factor(pd.Series(groups), doubt=doubt)
 
 
 def learn_equal_groups(

@@ -114,7 +114,7 @@ def _warn_of_contradiction(value: Hashable, kind: str) -> None:
         )
 
 
-def _strata(frame: pd.DataFrame, keys: pd.DataFrame, used: Sequence[Hashable]) -> list[Hashable]:
+def _strata(frame: pd.DataFrame, keys: pd.DataFrame, used: Sequence[Hashable]) -> list[str]:
     """The other columns that split the table into whole sets of ages, without any that merely repeat another."""
     ages = keys["age"].nunique()
     candidates = []
@@ -146,8 +146,8 @@ def _rates(
     # A group is as wide as its label says, or runs to the next. The last is taken to be as wide as the one before.
     ordered = pd.Series(first, frame.index).sort_values(kind="stable")
     by = [groups[column] for column in groups]
-    widths = -ordered.groupby(by, dropna=False, observed=True).diff(-1)
-    widths = widths.groupby(by, dropna=False, observed=True).ffill().fillna(1).reindex(frame.index).to_numpy()
+    steps = -ordered.groupby(by, dropna=False, observed=True).diff(-1)
+    widths = steps.groupby(by, dropna=False, observed=True).ffill().fillna(1).reindex(frame.index).to_numpy()
     with np.errstate(all="ignore"):
         rates = -(np.log1p(-values) if kind == "death_probability" else np.log(values))
         return rates / np.where(np.isnan(last), np.maximum(widths, 1), last - first + 1) + 0.0, kind

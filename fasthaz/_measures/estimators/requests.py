@@ -3,7 +3,7 @@
 import numpy as np
 
 from fasthaz._cohort.patients import Patients
-from fasthaz._errors import DataError
+from fasthaz._errors import DataError, require_within_limit
 from fasthaz._parts import Array
 
 ROUND_OFF = 3e-7  # Relative: a few roundings in single precision, which is Stata's default type.
@@ -11,12 +11,8 @@ _MOST_ROWS = 5_000_000
 _MOST_PASSES, _MOST_VISITS = 100_000, 5_000_000_000
 
 
-def require_few_rows(times: int, groups: int, option: str = "times") -> None:
-    if times * groups > _MOST_ROWS:
-        raise DataError(
-            f"{times:,} {option} for {groups:,} group(s) make over {_MOST_ROWS:,} estimates, the limit. "
-            f"Ask for fewer {option} or groups."
-        )
+def require_few_rows(times: int, groups: int) -> None:
+    require_within_limit({"times": times, "group(s)": groups}, "Ask for fewer times or groups.", _MOST_ROWS)
 
 
 def require_few_passes(times: int, groups: int, rows: int, option: str = "times") -> None:
