@@ -32,6 +32,7 @@ OutVector = Annotated[NDArray[np.float64], types.float64[::1]]
 OutMatrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 OutBlocks = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 OutIndex = Annotated[NDArray[np.int64], types.int64[::1]]
+OutIndexMatrix = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 # No fastmath: it would delete the NaN checks that the optimiser relies on.

@@ -75,6 +75,14 @@ _define(operator.and_, lambda builder, a, b: builder.and_(a, b))
 _define(operator.or_, lambda builder, a, b: builder.or_(a, b))
 type_callable(operator.neg)(lambda _: lambda value: value if isinstance(value, _LanesType) else None)
 lower_builtin(operator.neg, _LanesType)(lambda context, builder, signature, values: builder.fneg(values[0]))
+type_callable(abs)(lambda _: lambda value: value if isinstance(value, _LanesType) else None)
+
+
+@lower_builtin(abs, _LanesType)  # type: ignore[untyped-decorator]
+def _absolute(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = values[0].type
+    name = f"llvm.fabs.v{kind.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), values)
 
 
 @intrinsic

@@ -1,48 +1,37 @@
-"""Orderings by radix sort, several times faster than NumPy's argsort at a million keys."""
+"""Orderings. NumPy sorts numbers several times faster than it finds their order, so each key carries its position."""
+
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fasthaz_kernels.jit import Index, OutIndex, Vector, kernel
+from fasthaz_kernels.jit import Index, OutIndex, Vector
 
-_DIGIT = 11
-
-
-@kernel
-def _radix_order(bits: Index, digits: int, packed: OutIndex, spare: OutIndex) -> None:
-    """Leave in `packed` the order of the doubles with these `bits`, by their leading digits. It is stable."""
-    mask = 1
-    while mask < bits.size:
-        mask = 2 * mask + 1
-    counts = np.zeros((digits, 1 << _DIGIT), np.int64)
-    for i in range(bits.size):
-        # Flipped so that the bits rise with the value. The position takes the place of the last ones.
-        packed[i] = (bits[i] ^ (bits[i] >> 63 | -(2**63))) & ~mask | i
-        for digit in range(digits):
-            counts[digit, packed[i] >> 64 - _DIGIT * (digit + 1) & (1 << _DIGIT) - 1] += 1
-    source, target = packed, spare
-    for digit in range(digits - 1, -1, -1):
-        shift, start = 64 - _DIGIT * (digit + 1), 0
-        for value in range(1 << _DIGIT):
-            counts[digit, value], start = start, start + counts[digit, value]
-        for i in range(bits.size):
-            value = source[i] >> shift & (1 << _DIGIT) - 1
-            target[counts[digit, value]] = source[i]
-            counts[digit, value] += 1
-        source, target = target, source
-    for i in range(bits.size):
-        packed[i] = source[i] & mask
+Key = TypeVar("Key", np.int64, np.float64)
 
 
-def rough_order(keys: Vector, digits: int = 4) -> OutIndex:
-    """The order of `keys`, but for those that agree in their first `11·digits` bits or all but their last few."""
-    order = np.empty(keys.size, np.int64)
-    _radix_order(np.ascontiguousarray(keys).view(np.int64), digits, order, np.empty_like(order))
-    return order
+def rough_order(keys: Index) -> OutIndex:
+    """The order of integer `keys`, but for those that agree in all but their last log₂(size) bits. It is stable."""
+    mask = (1 << keys.size.bit_length()) - 1
+    packed = keys & ~mask
+    packed |= np.arange(keys.size)
+    packed.sort()
+    packed &= mask
+    return packed
+
+
+def integer_order(keys: Index) -> OutIndex:
+    return _mended(rough_order(keys), keys)[0]
 
 
 def sort_order(keys: Vector) -> tuple[OutIndex, Vector]:
     """The exact order of `keys`, and the keys in it."""
-    order = rough_order(keys)
+    bits = np.ascontiguousarray(keys, float).view(np.int64)
+    rising = bits ^ (bits >> 63 & 2**63 - 1) if bits.min(initial=0) < 0 else bits
+    return _mended(rough_order(rising), keys)
+
+
+def _mended(order: OutIndex, keys: NDArray[Key]) -> tuple[OutIndex, NDArray[Key]]:
     ordered = keys[order]
     if (ordered[1:] < ordered[:-1]).any():
         mend = np.argsort(ordered, kind="stable")  # Linear on what is nearly in order.

@@ -64,7 +64,7 @@ def shared_rows(columns: Sequence[Any], size: int) -> tuple[OutIndex, OutIndex]:
     mixed = np.zeros(size, np.int64)
     for column in columns:
         mixed = (mixed ^ (mixed >> 29) ^ np.ascontiguousarray(column, float).view(np.int64)) * 0x5851F42D4C957F2D
-    order = rough_order(mixed.view(np.float64))
+    order = rough_order(mixed)
     pairs = np.flatnonzero(np.diff(mixed[order]) == 0)
     for column in columns:
         pairs = pairs[column[order[pairs]] == column[order[pairs + 1]]]

@@ -1,0 +1,91 @@
+"""The windowed ranks against the double loop, on inputs that no fit would give."""
+
+import numpy as np
+import pytest
+
+from fasthaz_kernels import threads
+from fasthaz_kernels.ranks import separable, spline
+from fasthaz_kernels.ranks.sweep import Sweep
+
+
+def random_sweep(random, size, patterns, distinct_times=None):
+    """With late entry and weights. Also each death's time, from 0 to 1."""
+    exits = random.random(size) if distinct_times is None else np.ceil(random.random(size) * distinct_times) / 50
+    late = np.flatnonzero(random.random(size) < 0.3)
+    moments = np.append(exits, exits[late] * random.uniform(0, 0.99, len(late)))
+    pattern, weight = random.permutation(size) % patterns, random.integers(1, 4, size) * 1.0
+    order = np.argsort(moments)
+    dead = order[(order < size) & (random.random(len(order)) < 0.6)]
+    changes = np.append(pattern, pattern[late])[order], np.append(weight, -weight[late])[order]
+    return Sweep(*changes, pattern[dead], np.searchsorted(moments[order], exits[dead]), patterns), exits[dead]
+
+
+def check(net_ranks, sweep, scores_at, most=300):
+    for death in range(0, len(net_ranks), 1 + len(net_ranks) // most):
+        scores = scores_at(death)
+        assert net_ranks[death] == np.sign(scores[sweep.dying[death]] - scores) @ sweep.at_risk(death)
+
+
+def smooth_case(random, times, patterns):
+    basis = np.maximum(np.log(times + 0.01)[:, None] - np.linspace(-5, -1, 8), 0) ** 3 / 50
+    age, group = random.normal(size=(patterns, 1)), random.integers(4, size=patterns)
+    return basis, np.sin(age * random.normal(size=8)) + random.normal(size=(4, 8))[group]
+
+
+CASES = {
+    "smooth": smooth_case,
+    "rough": lambda random, times, patterns: (random.normal(size=(len(times), 9)), random.normal(size=(patterns, 9))),
+    "ties": lambda random, times, patterns: (
+        np.round(2 * np.sin(times[:, None] * [3, 5, 7])),
+        random.integers(-4, 5, (patterns, 3)) * 1.0,
+    ),
+    "ties but for rounding": lambda random, times, patterns: (
+        np.tile([0.1, 0.2, 0.3], (len(times), 1)),
+        random.integers(9, size=(patterns, 3)) + 1e6,
+    ),
+    "scales": lambda random, times, patterns: (
+        np.cos(times[:, None] * [0, 2, 9]) * [1e9, 1, 1e-9],
+        random.standard_cauchy((patterns, 3)) * [1e-9, 1, 1e9],
+    ),
+    "nothing": lambda random, times, patterns: (np.zeros((len(times), 1)), random.normal(size=(patterns, 1))),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("size", "patterns", "distinct_times"), [(5, 1, None), (300, 33, 4), (1200, 1100, None)])
+def test_separable_ranks_equal_the_double_loop(case, size, patterns, distinct_times):
+    random = np.random.default_rng(size)
+    sweep, times = random_sweep(random, size, patterns, distinct_times)
+    basis, loadings = CASES[case](random, times, patterns)
+    told = []
+    net_ranks = separable.net_ranks(sweep, basis, loadings, told.append)
+    check(net_ranks, sweep, lambda death: sum(b * a for b, a in zip(basis[death], loadings.T, strict=True)))
+    assert sum(told) == len(times)
+
+
+def test_a_deep_tree_is_exact_and_the_same_to_the_bit_on_two_threads(monkeypatch):
+    random = np.random.default_rng(0)
+    sweep, times = random_sweep(random, 50_000, 50_000)
+    basis, loadings = smooth_case(random, times, sweep.patterns)
+    check(separable.net_ranks(sweep, basis, loadings, int), sweep, lambda death: loadings @ basis[death], most=100)
+    fractional, results = Sweep(sweep.pattern, sweep.weight / 7, sweep.dying, sweep.since, sweep.patterns), []
+    for count in (1, 2):
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
+        results.append(separable.net_ranks(fractional, basis, loadings, int))
+    np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.parametrize("strength", [0.01, 0.3, 3.0])
+def test_spline_ranks_equal_the_double_loop_where_hazards_change_sign(strength):
+    random, knots = np.random.default_rng(1), np.array([-20, -2, -1, -0.3])
+    sweep, times = random_sweep(random, 3000, 2500)
+    columns = np.column_stack([np.ones(2500), random.normal(size=(2500, 2)), random.integers(2, size=2500)])
+    weights = random.normal(0, strength, (4, 4)) * [[1e-3], [1], [1], [1]]
+
+    def coefficients(log_times):
+        past = np.maximum(log_times[:, None] - knots, 0)[:, :, None]
+        return (past**3 * weights).sum(axis=1), (3 * past**2 * weights).sum(axis=1)
+
+    y, k = coefficients(np.log(times))
+    net_ranks = spline.net_ranks(sweep, columns, coefficients, np.log(times), knots, int)
+    check(net_ranks, sweep, lambda death: columns @ k[death] * np.exp(columns @ y[death]), most=2000)
