@@ -1,14 +1,13 @@
 """The error and the warning that users see, and the checks shared by every entry point."""
 
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType
 from typing import Any
 
 MOST_VALUES = 200_000_000  # In one array: 1.6 GB.
@@ -34,8 +33,7 @@ def warn(message: str) -> None:
         if message not in collected:
             collected.append(message)
         return
-    level = 1
-    frame: FrameType | None = sys._getframe()
+    level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "fasthaz":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FitWarning, stacklevel=level)

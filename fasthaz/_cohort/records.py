@@ -19,7 +19,7 @@ class Records:
     def __init__(self, parts: Parts[Patients], options: Options, findings: Findings) -> None:
         self.parts, self.options, self.rows_read = parts, options, findings.rows_read
         self.changes = describe_changes(findings.surprises + findings.changes)
-        self._count()
+        self.recount()
         if not self.rows:
             reasons = "; ".join(self.changes) or "Check the data"
             raise DataError(f"No patient is left of {counted(self.rows_read, 'row')}. {reasons}.")
@@ -42,7 +42,7 @@ class Records:
         for message in self.warnings:
             warn(message)
 
-    def _count(self) -> None:
+    def recount(self) -> None:
         rows, self.size, self.deaths, self.years = self.parts.total(Patients.totals)
         self.rows, self.expected = int(rows), self.parts.total(Patients.expected_deaths)
 
@@ -51,7 +51,7 @@ class Records:
         subset = copy.copy(self)
         subset.parts, subset.rows_read, subset.changes = Parts(patients), len(patients), []
         subset.statuses, subset.matches, subset.ranges = [], [], {}
-        subset._count()
+        subset.recount()
         return subset
 
     def usual_times(self) -> list[float]:
