@@ -6,8 +6,8 @@ import pytest
 from cohorts import FORMULA, cohort, patients, shared, text
 
 import fasthaz as fh
-from fasthaz._fitting.problem import Problem
-from fasthaz._fitting.recipe import Recipe
+from fasthaz._fitting.model_frame import ModelFrame
+from fasthaz._hazards.registry import specify
 
 PASS, FIT, WEIBULL = "value, score and Hessian", "whole GH fit", "Weibull PH fit, overall survival"
 TRUTH = [*np.log([1.75, 0.6, 2.5]), 0.1, 0.1, 0.1, 0.05, 0.2, 0.25]
@@ -21,9 +21,12 @@ def threads(request):
 
 
 def our_pass(correction=None, extra=()):
-    problem = Problem(cohort(patients(10**6), cumhaz="cumhaz"), Recipe(FORMULA, "GH", "ew", correction=correction))
-    function, theta = problem.objective.function(problem.spec), problem.spec.working(np.array([[*TRUTH, *extra]]))[0]
-    return lambda: function(theta)[0]
+    problem = ModelFrame(cohort(patients(10**6), cumhaz="cumhaz"), specify(FORMULA, "GH", "ew", correction=correction))
+    function, theta = (
+        problem.likelihood.function(problem.hazard),
+        problem.hazard.working(np.array([[*TRUTH, *extra]]))[0],
+    )
+    return lambda: function(theta).value
 
 
 @pytest.mark.parametrize("threads", [2, 1], indirect=True)

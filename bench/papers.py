@@ -16,9 +16,10 @@ from scipy.optimize import brentq
 
 import fasthaz as fh
 from fasthaz._fitting.given_values import parameter_values, working_point
-from fasthaz._fitting.problem import Problem
-from fasthaz._fitting.recipe import Recipe
+from fasthaz._fitting.maximum import maximise
+from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._fitting.stages import Stage
+from fasthaz._hazards.registry import specify
 from fasthaz._simulation.scenarios import SCENARIOS
 
 REPLICATES = 1000
@@ -140,12 +141,14 @@ def bench_second_paper_table_1():
 
 def shortfall(seed, options, correction):
     """How far the default fit ends below a plain climb from the true values."""
-    problem = Problem(fh.simulate("GH", 5000, seed=seed, **options), Recipe(FORMULA, "GH", "ew", correction=correction))
+    problem = ModelFrame(
+        fh.simulate("GH", 5000, seed=seed, **options), specify(FORMULA, "GH", "ew", correction=correction)
+    )
     truth = SCENARIOS["GH"]["params"] | ({"correction": {"mu": 6.5, "b": 10.0}} if correction else {})
-    start = working_point(problem.spec, parameter_values(problem.spec, truth, "start"))
+    start = working_point(problem.hazard, parameter_values(problem.hazard, truth, "start"))
     return (
-        Stage(problem.objective, problem.objective).climber(problem.spec).climb(start, 1e-6).value
-        - problem.solve().loglik
+        Stage(problem.likelihood, problem.likelihood).climber(problem.hazard).climb(start, 1e-6).value
+        - maximise(problem).loglik
     )
 
 

@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from typing import Any
 
 MOST_VALUES = 200_000_000  # In one array: 1.6 GB.
+SOUND = " Coefficients, predictions and intervals are sound."  # Ends a warning, unless anything else is in doubt.
 _collected: ContextVar[list[str] | None] = ContextVar("fasthaz_warnings", default=None)
 
 

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from support import FORMULA, cohort_of, dated_cohort, registry, simulated
 
 import fasthaz as fh
-from fasthaz._fitting.objective import LogLikelihood
+from fasthaz._fitting.optimiser import Climber
 
 # Sorted, so that most partitions lack a level of stage.
 FRAME = simulated(30_000).assign(n=lambda d: 1 + d.index % 2).sort_values("stage", ignore_index=True)
@@ -90,7 +90,7 @@ def test_groups_and_studies_on_any_executor(client):
 
 
 def test_a_worker_may_be_lost_midway(client, monkeypatch):
-    expected, passes, evaluate = fh.fit(cohort_of(FRAME), FORMULA), [], LogLikelihood.__call__
+    expected, passes, evaluate = fh.fit(cohort_of(FRAME), FORMULA), [], Climber.at
     cohort = cohort_of(dd.from_pandas(FRAME, npartitions=4))
 
     def lose_a_worker(self, theta):
@@ -100,7 +100,7 @@ def test_a_worker_may_be_lost_midway(client, monkeypatch):
             client.restart_workers([max(holdings, key=lambda worker: len(holdings[worker]))])
         return evaluate(self, theta)
 
-    monkeypatch.setattr(LogLikelihood, "__call__", lose_a_worker)
+    monkeypatch.setattr(Climber, "at", lose_a_worker)
     assert_same(fh.fit(cohort, FORMULA), expected)
     assert len(passes) > 12
 

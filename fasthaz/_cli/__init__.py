@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from fasthaz import __version__
 from fasthaz._cli import options
 from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, Page, PatientFile, with_flag_groups
+from fasthaz._version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 Method = Annotated[str, Option(help="pohar-perme, ederer2, kaplan-meier, or crude for crude probabilities of death.")]

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from fasthaz._cli.candidates import choose_model, recipes
+from fasthaz._cli.candidates import choose_model, specifications
 from fasthaz._cli.console import say, show
 from fasthaz._cli.options import CohortFlags, FitFlags, ModelFlags, RankingFlags, SurvivalFlags, items, numbers, pairs
 from fasthaz._cohort.age_standard import Standard
@@ -17,8 +17,9 @@ from fasthaz._files.output import check_destination, write_tables
 from fasthaz._measures.estimators.crude import crude_probability
 from fasthaz._measures.estimators.curves import ederer2, kaplan_meier, pohar_perme
 from fasthaz._measures.estimators.log_rank import log_rank
+from fasthaz._measures.explained.result import death_times
 from fasthaz._model.comparison import brief
-from fasthaz._model.model import Model
+from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import heading
 
 TABLE_FILES = (".csv", ".json", ".xlsx")
@@ -81,7 +82,7 @@ def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags) -> N
     check_destination(asked.save, (".json",), [file, *(flags.life_table or [])])
     if asked.save is not None and asked.output is not None and asked.save.resolve() == asked.output.resolve():
         raise DataError("--save and --output name the same file. Give each its own.")
-    recipes(model)  # A mistake in the flags shows before a large file is read.
+    specifications(model)  # A mistake in the flags shows before a large file is read.
     cohort, inputs = open_cohort(file, flags, asked.output)
     best = choose_model(cohort, model)
     save(asked.output, present(cohort, best, asked), inputs)
@@ -113,15 +114,15 @@ def netsurv(file: Path, flags: CohortFlags, asked: SurvivalFlags, method: str) -
 
 
 def explain(file: Path, flags: CohortFlags, model: ModelFlags, ranking: RankingFlags) -> None:
-    recipes(model)
+    specifications(model)
     cohort, inputs = open_cohort(file, flags, ranking.output)
     best, times = choose_model(cohort, model), ranking.times
     options: dict[str, Any] = {"until": ranking.until, "censoring": ranking.censoring, "cause": ranking.cause}
     options |= {"cause_codes": items(ranking.cause_codes) or None, "level": ranking.level, "progress": True}
     result = best.explained_variation(**options)
-    say(f"\n{heading(best)[0]}\n{result}")
-    tables = {"explained": result._table()}
-    at = [t for t in times_for(cohort, times) if times or result._times[0] <= t <= (ranking.until or t)]
+    say(f"\n{heading(best, fitted_of(best).estimate)[0]}\n{result}")
+    tables = {"explained": result.summary()}
+    at = [t for t in times_for(cohort, times) if times or death_times(result)[0] <= t <= (ranking.until or t)]
     if at:
         tables["cumulative"] = result.cumulative(at)
         show("Up to each time", tables["cumulative"])

@@ -1,23 +1,25 @@
 """Fit the models that the flags call for, and pick the best."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from fasthaz._cli.options import ModelFlags, items, numbers, pairs
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._errors import DataError, choose, whole_number
-from fasthaz._fitting.recipe import Recipe
 from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.terms import parse
 from fasthaz._hazards.baselines import BASELINES
-from fasthaz._hazards.general_coordinates import STRUCTURES
+from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.registry import Baseline, alternatives, baseline_names, family_of, specify
+from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.spline_knots import Spline
 from fasthaz._model.fit import best_of
 from fasthaz._model.model import Model
 
 
-def _baselines(flags: ModelFlags) -> list[Any]:
+def _baselines(flags: ModelFlags) -> Sequence[Baseline]:
     spline_flags = bool(flags.df or flags.knots or flags.time_varying)
-    names = [choose("baseline", name, [*BASELINES, "spline", "all"]) for name in items(flags.baseline)]
+    names = [choose("baseline", name, [*baseline_names(), "all"]) for name in items(flags.baseline)]
     names = [*BASELINES, "spline"] if "all" in names else names or ["spline" if spline_flags else "ew"]
     if "spline" not in names:
         if spline_flags:
@@ -32,24 +34,23 @@ def _baselines(flags: ModelFlags) -> list[Any]:
     return [name for name in names if name != "spline"] + splines
 
 
-def _structures(flags: ModelFlags, baseline: Any, alone: bool) -> list[Any]:
+def _structures(flags: ModelFlags, baseline: Baseline, alone: bool) -> Sequence[str | None]:
     """Those asked for; of several baselines, each takes the ones that it can."""
-    asked = [choose("structure", name, STRUCTURES) for name in items(flags.structure)]
+    asked = [choose("structure", name, GeneralHazard.structures) for name in items(flags.structure)]
     if asked and alone:
         return asked
-    if isinstance(baseline, Spline):
+    if not family_of(baseline)[0].structures:
         return [None]
     hybrid = ["HH"] * (flags.time_formula is not None)
     if not parse(flags.formula):
         return ["PH", *hybrid]  # The others would be the same model.
-    if BASELINES[baseline].scale_is_level:
-        return (["PH"] + hybrid * alone) * (
-            alone or not flags.intercept
-        )  # The others are the same model, or not identifiable.
+    if BASELINES[str(baseline)].scale_is_level:
+        # The others are the same model, or not identifiable.
+        return (["PH"] + hybrid * alone) * (alone or not flags.intercept)
     return asked or ["PH", "AH", "AFT", *hybrid, "GH"]
 
 
-def recipes(flags: ModelFlags) -> list[Recipe]:
+def specifications(flags: ModelFlags) -> list[Specification]:
     result, baselines = [], _baselines(flags)
     if flags.time_formula is not None and "HH" not in map(str.upper, items(flags.structure) or ["HH"]):
         raise DataError("--time-formula belongs to the structure HH. Add that to --structure.")
@@ -62,11 +63,11 @@ def recipes(flags: ModelFlags) -> list[Recipe]:
                 varying = (
                     None if correction == "none" and len(items(flags.correction)) > 1 else flags.correction_formula
                 )
-                result += Recipe.alternatives(
-                    flags.formula, structure, baseline, time_formula, intercept, correction, varying
+                result += alternatives(
+                    specify(flags.formula, structure, baseline, time_formula, intercept), correction, varying
                 )
     return list(dict.fromkeys(result))
 
 
 def choose_model(cohort: Cohort, flags: ModelFlags) -> Model:
-    return best_of(cohort, recipes(flags), Sampling(flags.robust, flags.cluster, flags.sampling_weights))
+    return best_of(cohort, specifications(flags), Sampling(flags.robust, flags.cluster, flags.sampling_weights))

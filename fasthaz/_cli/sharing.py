@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from fasthaz._cli.analyses import TABLE_FILES, open_cohort, save
-from fasthaz._cli.candidates import choose_model, recipes
+from fasthaz._cli.candidates import choose_model, specifications
 from fasthaz._cli.console import say, show
 from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, PredictionFlags, ReportFlags, items, numbers
 from fasthaz._errors import DataError, warn, warnings_so_far
@@ -13,7 +13,7 @@ from fasthaz._files.cells import Changes
 from fasthaz._files.columns import find_column
 from fasthaz._files.files import as_frame, describe_changes, read_file
 from fasthaz._files.output import check_destination
-from fasthaz._model.model import Model
+from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.saving import load
 
 _ROWS_SHOWN = 200
@@ -30,7 +30,7 @@ def write_page(model: Model, asked: ReportFlags, subject: str) -> None:
 
 
 def report(file: Path, flags: CohortFlags, model: ModelFlags, asked: ReportFlags) -> None:
-    recipes(model)
+    specifications(model)
     for path, suffixes in ((asked.output, (".html", ".htm")), (asked.workbook, (".xlsx",))):
         check_destination(path, suffixes, [file, *(flags.life_table or [])])
     write_page(choose_model(open_cohort(file, flags, None)[0], model), asked, file.name)
@@ -40,7 +40,7 @@ def predict(saved: Path, file: Path, reading: FileFlags, flags: PredictionFlags)
     level, output = flags.level, flags.output
     check_destination(output, TABLE_FILES, [saved, file])
     model, changes = load(saved), Changes()
-    estimate = model._estimate
+    estimate = fitted_of(model).estimate
     frame = as_frame(reading.source(file), changes, estimate.hazard_variables)
     if frame.empty:
         raise DataError(f"{file.name} has no rows. Check that it is the right file.")

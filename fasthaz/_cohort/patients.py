@@ -52,6 +52,11 @@ class Patients(Piece):
     def start(self) -> Array:
         return np.zeros(len(self)) if self.entry is None else self.entry
 
+    @property
+    def cumhaz_since_diagnosis(self) -> Array:
+        assert self.cumhaz is not None
+        return self.cumhaz if self.cumhaz_before is None else self.cumhaz + self.cumhaz_before
+
     def span(self) -> tuple[float, float]:
         """The first entry and the last exit."""
         first = np.inf if not len(self) else 0.0 if self.entry is None else self.entry.min()

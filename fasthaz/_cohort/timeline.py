@@ -1,13 +1,14 @@
 """Follow-up in order of time: the risk set at each death, and its weight for censoring."""
 
-from typing import Any
-
 import numpy as np
 
+from fasthaz._cohort.patients import Values
 from fasthaz._errors import DataError, choose, positive_number, warn
-from fasthaz._parts import Array
-from fasthaz_kernels.ordering import sort_order
-from fasthaz_kernels.ranks.sweep import Sweep
+from fasthaz._parts import Array, Positions
+from fasthaz_kernels.ordering import distinct_values, sort_order
+from fasthaz_kernels.patterns import shared_rows
+from fasthaz_kernels.ranks import fixed
+from fasthaz_kernels.ranks.sweep import Progress, Sweep
 
 POWERS = {"stare": 2, "single": 1, "none": 0}
 
@@ -25,12 +26,8 @@ class Timeline:
         order, moments = sort_order(moments)
         is_exit = order < size
         self.changing = np.concatenate([np.arange(size), late])[order] if late.size else order
-        self.exit_order, self.exits, self.entries, self.weights = (
-            order[is_exit] if late.size else order,
-            time,
-            entry,
-            weights,
-        )
+        self.exit_order = order[is_exit] if late.size else order
+        self.exits, self.entries, self.weights = time, entry, weights
         self._changes = np.where(is_exit, 1.0, -1.0) * (1.0 if weights is None else weights[self.changing])
         died = (event > 0)[self.changing] & is_exit
         at = np.flatnonzero(died[: len(died) if until is None else np.searchsorted(moments, until, "right")])
@@ -47,8 +44,19 @@ class Timeline:
         self.firsts, self.tie = np.flatnonzero(is_first), np.cumsum(is_first) - 1  # Of each time; each death's time.
         self.tied = np.add.reduceat(self.frequencies, self.firsts)
 
-    def sweep(self, pattern_of_change: Any, patterns: int, dying: Any) -> Sweep:
-        return Sweep(pattern_of_change, self._changes, dying, self.since, patterns)
+    def sweep_over(self, columns: Values) -> tuple[Sweep, Positions]:
+        """The sweep over the distinct rows of `columns`, and a patient of each."""
+        # Numbered in order of exit, the patterns still at risk lie together in memory.
+        codes, examples = shared_rows([column[self.changing] for column in columns], len(self.changing))
+        by_patient = np.empty(len(self.exits), np.int64)
+        by_patient[self.changing] = codes
+        return Sweep(codes, self._changes, by_patient[self.rows], self.since, len(examples)), self.changing[examples]
+
+    def rank_scores(self, score: Array, progress: Progress) -> Array:
+        """Each death's net rank by a score that does not change with time."""
+        values, codes = distinct_values(score)
+        sweep = Sweep(codes[self.changing], self._changes, codes[self.rows], self.since, len(values))
+        return fixed.net_ranks(sweep, progress)
 
     def censoring_weights(self) -> Array:
         """1/G^p, up to a constant.

@@ -1,33 +1,31 @@
 """Everything that a fit leaves behind, with no patient in it."""
 
 import hashlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fasthaz._cohort.patients import Patients
-from fasthaz._fitting.form import Parameter
-from fasthaz._fitting.recipe import Recipe, design_columns
-from fasthaz._fitting.sandwich import Sampling
-from fasthaz._fitting.specification import Specification
+from fasthaz._cohort.patients import Patients, Values
+from fasthaz._fitting.sandwich import INDEPENDENT, Sampling
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import variables_of
-from fasthaz._hazards.baselines import BASELINES
+from fasthaz._hazards.family import Family
+from fasthaz._hazards.specification import Specification
+from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts
 
 
 @dataclass(frozen=True)
 class Estimate:
-    recipe: Recipe
+    specification: Specification
     design: Design
     centre: Array
     scale: Array
     theta: Array
     covariance: Array  # Of θ.
-    in_limit: bool = False  # The baseline's limit as α → ∞ fits best, and θ belongs to that.
+    in_limit: bool = False  # The family's limit fits best, and θ belongs to that.
     loglik: float = np.nan
     converged: bool = True
     at_boundary: bool = False
@@ -41,20 +39,30 @@ class Estimate:
     relative: bool = True  # False for overall survival.
     weights_column: str | None = None
     age_column: str | None = None
-    sampling: Sampling = field(default_factory=Sampling)
+    sampling: Sampling = INDEPENDENT
     standard_errors: str = "model"
 
     @cached_property
-    def asked(self) -> Specification:
+    def asked(self) -> TotalHazard:
         """The model that the user asked for, whose parameters are reported."""
-        return self.recipe.specification(self.design, self.centre, self.scale)
+        return self.specification.hazard(self.design, self.centre, self.scale)
 
     @cached_property
-    def spec(self) -> Specification:
+    def hazard(self) -> TotalHazard:
         """The model that θ belongs to."""
-        return (
-            limit_of(self.recipe).specification(self.design, self.centre, self.scale) if self.in_limit else self.asked
-        )
+        return (self.in_limit and self.asked.limit()) or self.asked
+
+    @property
+    def excess(self) -> Family:
+        return self.hazard.excess
+
+    @property
+    def excess_theta(self) -> Array:
+        return self.theta[: self.excess.size]
+
+    def padded(self, gradient: Array) -> Array:
+        """Rows of a gradient in the excess hazard's θ, as those of one in all of θ."""
+        return np.concatenate([gradient, np.zeros((len(self.theta) - self.excess.size, *gradient.shape[1:]))])
 
     @property
     def unseen_until(self) -> float:
@@ -68,20 +76,24 @@ class Estimate:
             tuple(t for part, terms in self.design.terms.items() if part != "correction" for t in terms)
         )
 
-    def values(self, frame: pd.DataFrame, with_correction: bool = False) -> list[Any]:
+    def values(self, frame: pd.DataFrame, with_correction: bool = False) -> Values:
         """The design's columns for any rows. Unless asked for, those that only the correction uses are left 0."""
-        used = {slot.column - 1 for slot in (self.spec if with_correction else self.spec.hazard).slots}
-        columns = list(design_columns(self.design).values())
+        used = range(len(self.centre)) if with_correction else self.excess.used
+        columns = list(self.design.columns().values())
         built = iter(self.design.build(frame, [column for j, column in enumerate(columns) if j in used]))
         return [next(built) if j in used else np.zeros(len(frame), bool) for j in range(len(columns))]
 
+    def x(self, frame: pd.DataFrame, with_correction: bool = False) -> Array:
+        """The same, as a hazard takes them."""
+        return self.hazard.columns.x(self.values(frame, with_correction), np.arange(len(frame)))
+
     def natural(self) -> tuple[Array, Array]:
         """The reported parameters and their covariance, in logarithms where `logged`. NaN marks one on a bound."""
-        values, jacobian = self.spec.natural(self.theta)
+        values, jacobian = self.hazard.natural(self.theta)
         covariance = jacobian @ self.covariance @ jacobian.T
         held = self.covariance.diagonal() == 0
         if self.in_limit:
-            alpha = self.asked.parameters.index(Parameter("baseline", "alpha", True))
+            alpha = next(k for k, p in enumerate(self.asked.parameters) if p not in self.hazard.parameters)
             values, held = np.insert(values, alpha, np.inf), np.insert(held, alpha, True)
             values[:alpha], held[:alpha] = -np.inf, True
             covariance = np.insert(np.insert(covariance, alpha, 0, axis=0), alpha, 0, axis=1)
@@ -89,16 +101,9 @@ class Estimate:
         return values, covariance
 
 
-def limit_of(recipe: Recipe) -> Recipe:
-    return replace(recipe, baseline=str(BASELINES[str(recipe.baseline)].limit))
-
-
 def _checksum(patients: Patients) -> int:
     arrays = (patients.time, patients.event, patients.entry, patients.weights, patients.rate)
-    table = {
-        k: default if array is None else array
-        for k, (array, default) in enumerate(zip(arrays, (0.0, 0.0, 0.0, 1.0, 0.0), strict=True))
-    }
+    table = {k: float(k == 3) if array is None else array for k, array in enumerate(arrays)}
     return int(pd.util.hash_pandas_object(pd.DataFrame(table, copy=False), index=False).to_numpy().sum())
 
 

@@ -1,19 +1,28 @@
 """Parameter values that users give, as starts or as the truth of a simulation."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError, listing
-from fasthaz._fitting.specification import Specification
+from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array
 
 
-def parameter_values(spec: Specification, given: Any, option: str) -> dict[tuple[str, str], float]:
+class HasParams(Protocol):
+    @property
+    def params(self) -> pd.Series: ...
+
+
+GivenValues = HasParams | pd.Series | Mapping[Any, object] | Sequence[float] | Array
+
+
+def parameter_values(hazard: TotalHazard, source: GivenValues, option: str) -> dict[tuple[str, str], float]:
     """Values by (part, term), from a model, a Series or mapping like `params`, or a sequence in its order."""
-    given, keys = getattr(given, "params", given), [parameter[:2] for parameter in spec.parameters]
+    given: Any = getattr(source, "params", source)
+    keys = [parameter[:2] for parameter in hazard.parameters]
     if isinstance(given, Mapping | pd.Series):
         values: dict[Any, Any] = {}
         for key, value in given.items():
@@ -28,7 +37,7 @@ def parameter_values(spec: Specification, given: Any, option: str) -> dict[tuple
         values = dict(zip(keys, given, strict=True))
     else:
         raise DataError(f"{option}= must give values by name, or one for each of {listing(keys, 30)}.")
-    for parameter in spec.parameters:
+    for parameter in hazard.parameters:
         value = values.get(parameter[:2], 1.0)
         if not isinstance(value, int | float | np.number) or np.isnan(value) or (parameter.logged and value < 0):
             raise DataError(
@@ -37,11 +46,11 @@ def parameter_values(spec: Specification, given: Any, option: str) -> dict[tuple
     return {key: float(value) for key, value in values.items()}
 
 
-def working_point(spec: Specification, values: Mapping[tuple[str, str], float]) -> Array:
+def working_point(hazard: TotalHazard, values: Mapping[tuple[str, str], float]) -> Array:
     """θ from parameter values. Those not given are 1 if positive, and otherwise 0."""
     natural = [
         np.log(np.clip(values.get(p[:2], 1.0), 1e-300, 1e300)) if p.logged else values.get(p[:2], 0.0)
-        for p in spec.parameters
+        for p in hazard.parameters
     ]
     with np.errstate(all="ignore"):
-        return np.asarray(spec.working(np.array([natural]))[0])
+        return np.asarray(hazard.working(np.array([natural]))[0])

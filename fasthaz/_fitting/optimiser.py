@@ -3,18 +3,18 @@
 `trust-exact` takes as many passes and finds the same maxima, but its steps cost more than a pass over a sample.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from fasthaz._fitting.form import Point
-from fasthaz._fitting.objective import Evaluation
-from fasthaz._parts import Array
+from fasthaz._hazards.likelihood import Function
+from fasthaz._hazards.parameters import Point
+from fasthaz._parts import Array, Mask
 
 MAX_ITERATIONS = 300
 
@@ -25,7 +25,7 @@ class _Arrived(Exception):
 
 @dataclass(frozen=True)
 class Climber:
-    function: Callable[[Array], Evaluation]
+    function: Function
     metric: Array  # A rough information per death.
     deaths: float
     lower: Array
@@ -33,13 +33,12 @@ class Climber:
     max_iterations: int = MAX_ITERATIONS
 
     def at(self, theta: Array) -> Point:
-        theta = np.minimum(np.maximum(theta, self.lower), self.upper)
-        return Point(theta, *self.function(theta))
+        return self.function(np.minimum(np.maximum(theta, self.lower), self.upper))
 
-    def on_bound(self, point: Point) -> Any:
+    def on_bound(self, point: Point) -> Mask:
         return (point.theta <= self.lower) | (point.theta >= self.upper)
 
-    def axes(self, free: Any) -> Array:
+    def axes(self, free: Mask) -> Array:
         """Directions for the free coordinates, as columns, each of unit length in the metric."""
         chosen = np.flatnonzero(free)
         block = self.metric[chosen][:, chosen]
@@ -56,7 +55,7 @@ class Climber:
         return axes @ step, np.inf if failed else 0.5 * float(score @ step)
 
     def climb(
-        self, start: Array | Point, tolerance: float = 1e-4, fixed: Any = False, rivals: Sequence[Point] = ()
+        self, start: Array | Point, tolerance: float = 1e-4, fixed: Mask | bool = False, rivals: Sequence[Point] = ()
     ) -> Point:
         """The maximum above `start`, to within `tolerance`. It gives up on nearing one of the `rivals`."""
         point = start if isinstance(start, Point) else self.at(start)
@@ -73,15 +72,15 @@ class Climber:
             held = held | arrivals if arrivals.any() else held & ~leavers
         return point
 
-    def _pulled_inward(self, point: Point) -> Any:
+    def _pulled_inward(self, point: Point) -> Mask:
         pull = np.where(point.theta <= self.lower, point.score, -point.score)
-        return pull > 1e-6 * np.sqrt(self.deaths * self.metric.diagonal())
+        return np.asarray(pull > 1e-6 * np.sqrt(self.deaths * self.metric.diagonal()))
 
-    def _run(self, origin: Point, free: Any, tolerance: float, rivals: Sequence[Point]) -> Point:
+    def _run(self, origin: Point, free: Mask, tolerance: float, rivals: Sequence[Point]) -> Point:
         if not free.any():
             return origin
         axes, size = self.axes(free), int(free.sum())
-        best, history = origin, [origin.value]
+        best, history, to_beat = origin, [origin.value], max((rival.value for rival in rivals), default=-np.inf)
         seen: dict[bytes, tuple[float, Array, Array]] = {}
 
         def finished(point: Point) -> bool:
@@ -101,36 +100,25 @@ class Climber:
                 if len(history) > 25 and best.value - history[-25] < max(tolerance, 1e-3):
                     raise _Arrived
                 # Far behind a rival and barely gaining, a climb is crawling along a ridge to nowhere.
-                if len(history) > 4 and best.value + 4 * (best.value - history[-5]) + 1 < max(
-                    (r.value for r in rivals), default=-np.inf
-                ):
+                if len(history) > 4 and best.value + 4 * (best.value - history[-5]) + 1 < to_beat:
                     raise _Arrived
                 scale = -1 / self.deaths
                 if point.value == -np.inf:
                     seen[key] = np.inf, np.ones(size), np.eye(size)
                 else:
-                    seen[key] = (
-                        scale * point.value,
-                        scale * point.score @ axes,
-                        _convex(scale * axes.T @ point.hessian @ axes),
-                    )
+                    bowl = _convex(scale * axes.T @ point.hessian @ axes)
+                    seen[key] = scale * point.value, scale * point.score @ axes, bowl
             return seen[key]
 
         if finished(origin):
             return origin
         options = {"gtol": 1e-14, "maxiter": self.max_iterations, "initial_trust_radius": 0.5, "max_trust_radius": 30.0}
         with suppress(_Arrived), np.errstate(all="ignore"):
-            minimize(
-                lambda x: evaluate(x)[0],
-                np.zeros(size),
-                method="dogleg",
-                jac=lambda x: evaluate(x)[1],
-                hess=lambda x: evaluate(x)[2],
-                options=options,
-            )
+            value, score, hessian = (partial(lambda k, x: evaluate(x)[k], k) for k in range(3))
+            minimize(value, np.zeros(size), method="dogleg", jac=score, hess=hessian, options=options)
         return best
 
-    def polish(self, point: Point, fixed: Any = False) -> Point:
+    def polish(self, point: Point, fixed: Mask | bool = False) -> Point:
         """Plain Newton steps to the last digits, where the gains are too small for a trust region to measure."""
         axes = self.axes(~(self.on_bound(point) | fixed))
         for _ in range(min(4, self.max_iterations) if axes.size else 0):

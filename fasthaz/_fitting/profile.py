@@ -1,44 +1,42 @@
 """Profile-likelihood limits: where the best likelihood with one parameter held has fallen by z²/2."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from fasthaz._errors import warn
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.objective import Evaluation, Objective
 from fasthaz._fitting.optimiser import Climber
-from fasthaz._fitting.specification import Specification
 from fasthaz._fitting.stages import Stage
+from fasthaz._hazards.likelihood import Function, Likelihood
+from fasthaz._hazards.parameters import Point
+from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array
 
 _FARTHEST = 1e4  # Standard errors. A profile still above the cut-off there never falls to it.
 
 
-def _substituted(
-    function: Callable[[Array], Evaluation], spec: Specification, j: int, near: Array
-) -> Callable[[Array], Evaluation]:
+def _substituted(function: Function, hazard: TotalHazard, j: int, near: Array) -> Function:
     """The likelihood in coordinates where the j-th is the j-th natural parameter, which mixes several of θ's."""
 
-    def in_new_coordinates(phi: Array) -> Evaluation:
+    def in_new_coordinates(phi: Array) -> Point:
         theta = np.where(np.arange(len(phi)) == j, near, phi)
         with np.errstate(all="ignore"):
             for _ in range(50):
-                values, jacobian = spec.natural(theta)
+                values, jacobian = hazard.natural(theta)
                 if not abs(values[j] - phi[j]) > 1e-10 * (1 + abs(phi[j])):
                     break
-                theta[j] = max(theta[j] - (values[j] - phi[j]) / jacobian[j, j], (theta[j] + spec.lower[j]) / 2)
-            value, score, hessian = function(theta)
-            steps = [k for k, parameter in enumerate(spec.parameters) if parameter.logged]
-            bend = np.zeros_like(hessian)  # The parameter's own Hessian, which only steers the steps.
+                theta[j] = max(theta[j] - (values[j] - phi[j]) / jacobian[j, j], (theta[j] + hazard.lower[j]) / 2)
+            at = function(theta)
+            steps = [k for k, parameter in enumerate(hazard.parameters) if parameter.logged]
+            bend = np.zeros_like(at.hessian)  # The parameter's own Hessian, which only steers the steps.
             for k in steps:
-                bend[k] = (spec.natural(theta + 1e-6 * (np.arange(len(phi)) == k))[1][j] - jacobian[j]) / 1e-6
+                bend[k] = (hazard.natural(theta + 1e-6 * (np.arange(len(phi)) == k))[1][j] - jacobian[j]) / 1e-6
             change = np.eye(len(phi))
             change[j] = np.where(np.arange(len(phi)) == j, 1.0, -jacobian[j]) / jacobian[j, j]
-            hessian = change.T @ (hessian - score[j] / jacobian[j, j] * (bend + bend.T) / 2) @ change
+            hessian = change.T @ (at.hessian - at.score[j] / jacobian[j, j] * (bend + bend.T) / 2) @ change
             sound = abs(values[j] - phi[j]) < 1e-6 and np.isfinite(hessian).all()
-            return value if sound else -np.inf, score @ change, hessian
+            return Point(phi, at.value if sound else -np.inf, at.score @ change, hessian)
 
     return in_new_coordinates
 
@@ -70,25 +68,22 @@ def _limit(climber: Climber, best: Array, top: float, j: int, step: float, z: fl
     return np.nan
 
 
-def profile_limits(objective: Objective, estimate: Estimate, j: int, z: float) -> tuple[float, float]:
-    """The limits of parameter j of `estimate.spec`, in logarithms where it is logged."""
-    spec, best = estimate.spec, estimate.theta.copy()
-    climber = replace(Stage(objective, objective).climber(spec), max_iterations=60)
-    values, jacobian = spec.natural(best)
+def profile_limits(likelihood: Likelihood, estimate: Estimate, j: int, z: float) -> tuple[float, float]:
+    """The limits of parameter j of `estimate.hazard`, in logarithms where it is logged."""
+    hazard, best = estimate.hazard, estimate.theta.copy()
+    climber = replace(Stage(likelihood, likelihood).climber(hazard), max_iterations=60)
+    values, jacobian = hazard.natural(best)
     mixed, variance = np.count_nonzero(jacobian[j]) > 1, estimate.covariance[j, j]
     if mixed:
-        lower, upper = spec.lower.copy(), spec.upper.copy()
+        lower, upper = hazard.lower.copy(), hazard.upper.copy()
         lower[j], upper[j] = -np.inf, np.inf
         climber = replace(
-            climber, function=_substituted(climber.function, spec, j, estimate.theta), lower=lower, upper=upper
+            climber, function=_substituted(climber.function, hazard, j, estimate.theta), lower=lower, upper=upper
         )
         best[j], variance = values[j], jacobian[j] @ estimate.covariance @ jacobian[j]
     step = float(np.clip(np.sqrt(variance), 1e-12, None if mixed else 1.0)) if variance > 0 else 0.1
     ends = [_limit(climber, best, estimate.loglik, j, side * step, z) for side in (-1, 1)]
-    low, high = (
-        end
-        if mixed or not np.isfinite(end)
-        else float(spec.natural(np.where(np.arange(spec.size) == j, end, best))[0][j])
-        for end in ends
-    )
-    return low, high
+    for side, end in enumerate(ends):
+        if not mixed and np.isfinite(end):
+            ends[side] = float(hazard.natural(np.where(np.arange(hazard.size) == j, end, best))[0][j])
+    return ends[0], ends[1]

@@ -5,10 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fasthaz._cohort.patients import Patients
-from fasthaz._fitting.specification import Specification
+from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts
-from fasthaz_kernels.baselines import standard
-from fasthaz_kernels.likelihood import K, S, Y
 
 _EARLY_DEATHS, _TIES, _FEWEST_TIED = 2000, 6, 3
 _LARGEST_BEND = 2.0  # Of the log hazard, across one unit of rounding.
@@ -38,18 +36,13 @@ class Times:
         late = parts.total(lambda patients: np.count_nonzero(patients.start) - len(patients) / 2) > 0
         return cls(bool(late), np.log(times[tied]) + np.outer([-1, 0, 1], step))
 
-    def _bends(self, spec: Specification, theta: Array) -> Array:
-        coefficients, log_times = spec.linearise(theta)[0], self.around_ties.ravel()
-        by_slot = spec.basis_by_slot(log_times) * (coefficients * (spec.layout[1] == 0))
-        y, k, s = (by_slot @ (spec.layout[0] == which) for which in (Y, K, S))
-        terms = standard.evaluate(spec.hazard.terms, y, s[0], standard.HAZARD)
-        before, at, after = (terms[standard.SHIFT] + np.log(k * terms[standard.HAZARD])).reshape(3, -1)
-        return np.asarray(2 * at - before - after)
-
-    def leap(self, spec: Specification, theta: Array) -> float | None:
+    def leap(self, hazard: TotalHazard, theta: Array) -> float | None:
         """The tied time, if any, at which an average patient's excess hazard has a feature finer than the rounding."""
         if not self.around_ties.size:
             return None
+        average = np.eye(1 + len(hazard.columns.names))[:, [0] * self.around_ties.size]
         with np.errstate(all="ignore"):
-            sharp = np.flatnonzero(self._bends(spec, theta) > _LARGEST_BEND)
+            logs = hazard.excess.hazard(hazard.split(theta)[0], average, self.around_ties.ravel())
+            before, at, after = (logs.value + np.log(logs.sign)).reshape(3, -1)
+            sharp = np.flatnonzero(2 * at - before - after > _LARGEST_BEND)
         return float(np.exp(self.around_ties[1, sharp[0]])) if sharp.size else None

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,7 @@ from fasthaz._cohort.follow_up import non_negative
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._files.columns import find_column, fold, label_of, refuse_rows
-from fasthaz._fitting.objective import Objective, Packed
-from fasthaz._fitting.specification import Specification
 from fasthaz._parts import Array, Parts
-from fasthaz_kernels import likelihood
 
 
 @dataclass(frozen=True)
@@ -28,6 +24,9 @@ class Sampling:
     @property
     def needs_sandwich(self) -> bool:
         return self.robust or self.cluster is not None or self.weights is not None
+
+
+INDEPENDENT = Sampling()
 
 
 def with_sampling_weights(parts: Parts[Patients], name: str) -> Parts[Patients]:
@@ -51,31 +50,9 @@ def with_sampling_weights(parts: Parts[Patients], name: str) -> Parts[Patients]:
     return parts.derive(weigh)
 
 
-def _row_scores(data: Array, size: int, spec: Specification, columns: likelihood.Columns, coefficients: Array) -> Array:
-    by_predictor = np.empty((6, len(data), data.shape[2]))
-    likelihood.log_likelihood(spec.hazard.terms, data, columns, coefficients, by_predictor)
-    terms = [(which, row) for which, rows in enumerate(columns) for row in rows]
-    return np.array(
-        [
-            (by_predictor[which] * (1.0 if row == likelihood.ONES else data[:, row])).ravel()[:size]
-            for which, row in terms
-        ]
-    )
-
-
-def patient_scores(packed: Packed, *model: Any) -> Array:
-    """Each row's weighted score in the kernel's terms. `model` is the specification, columns and coefficients."""
-    patients = packed.patients
-    scores = _row_scores(packed.exits, len(patients), *model)
-    if packed.entries is not None:
-        late = np.flatnonzero(patients.start > 0)
-        scores[:, late] -= _row_scores(packed.entries, len(late), *model)
-    return scores
-
-
-def _score_sums(packed: Packed, cluster: str | None, *model: Any) -> Any:
+def _score_sums(scored: tuple[Patients, Array], cluster: str | None) -> Array | pd.DataFrame:
     """The scores summed by cluster; or, with no clusters, the sum of their squares."""
-    patients, scores = packed.patients, patient_scores(packed, *model)
+    patients, scores = scored
     if cluster is None:  # A row of frequency f is f patients, each with 1/f of its score.
         return scores / (patients.frequency / (1.0 if patients.sampling is None else patients.sampling)) @ scores.T
     codes, names = pd.factorize(patients.frame[find_column(patients.frame, cluster, "cluster=")])
@@ -84,20 +61,19 @@ def _score_sums(packed: Packed, cluster: str | None, *model: Any) -> Any:
 
 
 def sandwich(
-    objective: Objective, spec: Specification, theta: Array, bread: Array, cluster: str | None
+    scores: Parts[tuple[Patients, Array]], bread: Array, cluster: str | None, patients: float
 ) -> tuple[Array, str, list[str]]:
     """The covariance of θ, its description, and any warning. As in Stata, G clusters bring a factor G/(G − 1)."""
-    coefficients, jacobian, _ = spec.linearise(theta)
-    pieces = objective.parts.gather(_score_sums, cluster, spec, objective.kernel_columns(spec), coefficients)
+    pieces = scores.gather(_score_sums, cluster)
     if cluster is None:
-        meat, count, description = np.sum(pieces, axis=0), objective.patients, "sandwich"
+        meat, count, description = np.sum(pieces, axis=0), patients, "sandwich"
     else:
-        sums = pd.concat(pieces).groupby(level=0).sum().to_numpy()
+        sums: Array = pd.concat(map(pd.DataFrame, pieces)).groupby(level=0).sum().to_numpy()
         meat, count, description = sums.T @ sums, len(sums), f"sandwich, by {len(sums):,} clusters of {cluster}"
     if count < 2:
         raise DataError(
             f"cluster={cluster!r} makes one cluster, which gives no standard errors. Choose another column."
         )
-    few = cluster is not None and count < max(30, spec.size)
+    few = cluster is not None and count < max(30, len(bread))
     notes = [f"With only {count} clusters, sandwich standard errors tend to be too small."] * few
-    return count / (count - 1) * bread @ jacobian.T @ meat @ jacobian @ bread, description, notes
+    return count / (count - 1) * bread @ meat @ bread, description, notes

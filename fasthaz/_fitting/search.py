@@ -4,17 +4,16 @@ A model climbs from its own starts on a sample, and its best modes are carried u
 clear maximum, it also climbs from the optimum of each model nested in it, and those are found in the same way.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from fasthaz._fitting.form import Point
-from fasthaz._fitting.specification import Hazard, Specification
 from fasthaz._fitting.stages import MARGIN, Stage
 from fasthaz._hazards.correction import Correction
-from fasthaz._hazards.general_coordinates import GeneralHazard
-from fasthaz._hazards.general_starts import Explorer
+from fasthaz._hazards.family import Family, Search
+from fasthaz._hazards.parameters import Point
+from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array
 
 _MOST_MODES = 4
@@ -27,26 +26,26 @@ _MOST_NESTED, _MOST_IN_DOUBT = 25, 120  # Models to search; and once one of them
 
 class Maxima(NamedTuple):
     modes: list[Point]  # The highest first.
-    in_limit: list[Array]  # Where the baseline's limit fits best, if it was searched.
+    in_limit: list[Array]  # Where the family's limit fits best, if it was searched.
     exhaustive: bool  # False if nested models kept leading higher, and there were too many to try.
 
 
-def _corrected_modes(stage: Stage, spec: Specification, correction: Correction, plain: Sequence[Point]) -> list[Point]:
+def _corrected_modes(stage: Stage, hazard: TotalHazard, correction: Correction, plain: Sequence[Point]) -> list[Point]:
     """Each correction starts from the optimum of the one that it contains, so it never ends below it."""
-    constant = Correction("constant", spec.columns, correction.chosen)
+    constant = Correction("constant", hazard.columns, correction.chosen)
     starts = [np.append(mode.theta, constant.start(1.0)) for mode in plain[:2]]
-    found = stage.modes(Specification(spec.columns, spec.hazard, constant), starts)
+    found = stage.modes(TotalHazard(hazard.excess, constant), starts)
     if not correction.frailty or not found:
         return found
     starts = [np.append(plain[0].theta, correction.start(*guess)) for guess in _FRAILTY_STARTS]
-    return stage.modes(spec, [np.append(found[0].theta, 0.0), *starts])
+    return stage.modes(hazard, [np.append(found[0].theta, 0.0), *starts])
 
 
-def _shortfall(spec: Specification, mode: Point, simpler: Specification) -> float:
+def _shortfall(hazard: TotalHazard, mode: Point, simpler: TotalHazard) -> float:
     """How far below `mode` a nested model lies, by the quadratic approximation."""
-    if spec.columns.far.any():
+    if hazard.columns.far.any():
         return 0.0  # The likelihood is then nothing like a quadratic.
-    origin, *ends = (spec.embed(simpler, theta) for theta in np.eye(simpler.size + 1, simpler.size, -1))
+    origin, *ends = (hazard.embed(simpler, theta) for theta in np.eye(simpler.size + 1, simpler.size, -1))
     curvatures, directions = np.linalg.eigh(-mode.hessian)
     root = directions * np.sqrt(np.maximum(curvatures, 0.0))
     gap, moves = (mode.theta - origin) @ root, ((ends - origin) @ root).T
@@ -59,78 +58,73 @@ class _Lattice:
     def __init__(self, stage: Stage, crude_rate: float) -> None:
         self.stage, self.crude_rate, self.exhaustive = stage, crude_rate, True
         self.best, self._first_best = -np.inf, np.inf
-        self.optima: dict[Any, list[Point]] = {}
-        self._climbed: dict[Any, list[Point]] = {}
-        self._searched: dict[Any, tuple[list[Point], bool]] = {}
+        self.optima: dict[Hashable, list[Point]] = {}
+        self._climbed: dict[Hashable, list[Point]] = {}
+        self._searched: dict[Hashable, tuple[list[Point], bool]] = {}
 
-    def _modes(self, hazard: Hazard, starts: Iterable[Array], tolerance: float, known: Sequence[Point]) -> list[Point]:
+    def _modes(self, excess: Family, starts: Iterable[Array], tolerance: float, known: Sequence[Point]) -> list[Point]:
         """Nested models share most of their climbs, which are made once."""
         starts = list(starts)
-        key = (hazard.key, tolerance, np.array([hazard.columns.centre.any(), *np.ravel(starts)]).tobytes())
+        key = (excess.key, tolerance, np.array([excess.columns.centre.any(), *np.ravel(starts)]).tobytes())
         if known or key not in self._climbed:
-            found = self.stage.modes(Specification(hazard.columns, hazard), starts, tolerance, known)
+            found = self.stage.modes(TotalHazard(excess), starts, tolerance, known)
             return found if known else self._climbed.setdefault(key, found)
         return self._climbed[key]
 
-    def own_modes(self, spec: Specification) -> tuple[list[Point], bool]:
-        hazard = spec.hazard
-        if hazard.key not in self._searched:
-            self._searched[hazard.key] = (
-                Explorer(hazard, self._modes, self.crude_rate).search()
-                if isinstance(hazard, GeneralHazard)
-                else hazard.search(self._modes, self.crude_rate, self.stage.times.late_entry)
+    def own_modes(self, hazard: TotalHazard) -> tuple[list[Point], bool]:
+        if (key := hazard.excess.key) not in self._searched:
+            self._searched[key] = hazard.excess.search(
+                Search(self._modes, self.crude_rate, self.stage.times.late_entry)
             )
-        found, decisive = self._searched[hazard.key]
-        if spec.correction is not None and found:
-            found = _corrected_modes(self.stage, spec, spec.correction, found)
+        found, decisive = self._searched[key]
+        if hazard.correction is not None and found:
+            found = _corrected_modes(self.stage, hazard, hazard.correction, found)
         return found, decisive
 
-    def nested_modes(self, spec: Specification, found: list[Point], limit: Specification | None = None) -> list[Point]:
+    def nested_modes(self, hazard: TotalHazard, found: list[Point], limit: TotalHazard | None = None) -> list[Point]:
         """`found`, and the modes above the optima of nested models."""
         is_top = not self.optima
-        self.optima[spec.key] = found = self._finished(spec, found)
+        self.optima[hazard.key] = found = self._finished(hazard, found)
         if found and found[0].value < self.best - _CLOSE:
             return found
-        for simpler in [*spec.simpler(), *filter(None, [limit])]:
+        for simpler in [*hazard.simpler(), *filter(None, [limit])]:
             if simpler.key not in self.optima:
-                if found and found[0].value - _shortfall(spec, found[0], simpler) < self.best - MARGIN:
+                if found and found[0].value - _shortfall(hazard, found[0], simpler) < self.best - MARGIN:
                     continue
                 in_doubt = self.best > self._first_best + 0.01
                 if not is_top and len(self.optima) > (_MOST_IN_DOUBT if in_doubt else _MOST_NESTED):
                     self.exhaustive &= not in_doubt
                     continue
                 self.nested_modes(simpler, self.own_modes(simpler)[0])
-            starts = [spec.embed(simpler, mode.theta) for mode in self.optima[simpler.key][:1]]
-            found = self.stage.modes(spec, starts, known=found)
-        self.optima[spec.key] = self._finished(spec, found)
-        return self.optima[spec.key]
+            starts = [hazard.embed(simpler, mode.theta) for mode in self.optima[simpler.key][:1]]
+            found = self.stage.modes(hazard, starts, known=found)
+        self.optima[hazard.key] = self._finished(hazard, found)
+        return self.optima[hazard.key]
 
-    def _finished(self, spec: Specification, found: list[Point]) -> list[Point]:
+    def _finished(self, hazard: TotalHazard, found: list[Point]) -> list[Point]:
         if found and found[0].value > self.best - MARGIN / 4:
-            found = self.stage.finished(spec, found)
-            self.best, self._first_best = (
-                max(self.best, found[0].value),
-                min(self._first_best, max(self.best, found[0].value)),
-            )
+            found = self.stage.finished(hazard, found)
+            self.best = max(self.best, found[0].value)
+            self._first_best = min(self._first_best, self.best)
         return found
 
 
-def highest_maxima(stages: list[Stage], spec: Specification, crude_rate: float, start: Array | None) -> Maxima:
-    found, sure, limit = list[Point](), False, spec.limit()
-    last_searched = [stages[0], *(s for s in stages if s.objective.deaths < _MOST_DEATHS_TO_SEARCH)][-1]
+def highest_maxima(stages: list[Stage], hazard: TotalHazard, crude_rate: float, start: Array | None) -> Maxima:
+    found, sure, limit = list[Point](), False, hazard.limit()
+    last_searched = [stages[0], *(s for s in stages if s.deaths < _MOST_DEATHS_TO_SEARCH)][-1]
     for stage in stages:
         carried = [mode.theta for mode in found]
-        found = stage.modes(spec, carried[:_MOST_MODES], 0.5 if stage is not stages[-1] else 1e-2)
+        found = stage.modes(hazard, carried[:_MOST_MODES], 0.5 if stage is not stages[-1] else 1e-2)
         # A sample's optimum may even be impossible for everyone, if it makes a spline's total hazard negative.
-        if not found or (not sure and stage.objective.deaths < _MOST_DEATHS_TO_SEARCH):
+        if not found or (not sure and stage.deaths < _MOST_DEATHS_TO_SEARCH):
             lattice = _Lattice(stage, crude_rate)
-            fresh, sure = lattice.own_modes(spec)
-            found = stage.modes(spec, fresh, known=found) if found else fresh
-            sure = sure and stage.is_regular(spec, found)
+            fresh, sure = lattice.own_modes(hazard)
+            found = stage.modes(hazard, fresh, known=found) if found else fresh
+            sure = sure and stage.is_regular(hazard, found)
             if not sure and stage is last_searched:
                 lattice.exhaustive = stage.max_iterations >= _FEWEST_STEPS
-                found = lattice.nested_modes(spec, found, limit) if lattice.exhaustive else found
+                found = lattice.nested_modes(hazard, found, limit) if lattice.exhaustive else found
     if start is not None:
-        found = stages[-1].modes(spec, [start], known=found)
+        found = stages[-1].modes(hazard, [start], known=found)
     in_limit = [mode.theta for mode in lattice.optima.get(limit and limit.key, [])[:1]]
-    return Maxima(stages[-1].finished(spec, found), in_limit, lattice.exhaustive)
+    return Maxima(stages[-1].finished(hazard, found), in_limit, lattice.exhaustive)

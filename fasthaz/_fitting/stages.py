@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.patients import Designed, Patients
-from fasthaz._fitting.form import Point
-from fasthaz._fitting.objective import Evaluation, Objective
+from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._fitting.optimiser import MAX_ITERATIONS, Climber
 from fasthaz._fitting.rounding import Times
-from fasthaz._fitting.specification import Specification
-from fasthaz._parts import Array, Parts
+from fasthaz._hazards.likelihood import Likelihood
+from fasthaz._hazards.parameters import Point
+from fasthaz._hazards.total import TotalHazard
+from fasthaz._parts import Array
 
 MARGIN = 20.0  # A mode this far behind on a sample is taken to stay behind.
 NEARLY_AS_HIGH = 1.92  # A mode this close lies inside the 95% likelihood limits.
@@ -24,43 +25,43 @@ _ARRAYS = ("time", "event", "entry", "weights", "rate", "cumhaz", "cumhaz_before
 class Stage:
     """One rung of the ladder from a sample to all rows."""
 
-    objective: Objective
-    everyone: Objective
+    likelihood: Likelihood
+    everyone: Likelihood
     max_iterations: int = MAX_ITERATIONS
     times: Times = field(default_factory=Times)
 
-    def climber(self, spec: Specification) -> Climber:
-        function, metric = self.objective.function(spec), spec.metric(self.everyone.moments(spec.slots))
-        climber = Climber(function, metric, self.objective.deaths, spec.lower, spec.upper, self.max_iterations)
-        if self.objective is self.everyone:
+    @property
+    def deaths(self) -> float:
+        return self.likelihood.size()[1]
+
+    def climber(self, hazard: TotalHazard) -> Climber:
+        function, metric = self.likelihood.function(hazard), self.everyone.metric(hazard)
+        climber = Climber(function, metric, self.deaths, hazard.lower, hazard.upper, self.max_iterations)
+        if self.likelihood is self.everyone:
             return climber
         # A sample may lack a rare level's deaths. A faint ridge keeps that coefficient from running away.
-        ridge = (
-            1e-3
-            * np.array([parameter.part != "baseline" and not parameter.logged for parameter in spec.parameters])
-            * metric.diagonal()
-        )
+        ridge = 1e-3 * metric.diagonal() * [p.part != "baseline" and not p.logged for p in hazard.parameters]
 
-        def penalised(theta: Array) -> Evaluation:
-            value, score, hessian = function(theta)
-            hessian.flat[:: len(theta) + 1] -= ridge
-            return value - 0.5 * float(ridge @ theta**2), score - ridge * theta, hessian
+        def with_ridge(theta: Array) -> Point:
+            at = function(theta)
+            value = at.value - 0.5 * float(ridge @ theta**2)
+            return Point(theta, value, at.score - ridge * theta, at.hessian - np.diag(ridge))
 
-        return replace(climber, function=penalised)
+        return replace(climber, function=with_ridge)
 
     def modes(
-        self, spec: Specification, starts: Iterable[Array | Point], tolerance: float = 1e-2, known: Sequence[Point] = ()
+        self, hazard: TotalHazard, starts: Iterable[Array | Point], tolerance: float = 1e-2, known: Sequence[Point] = ()
     ) -> list[Point]:
         """The distinct maxima above `starts` that are still in the running, best first."""
-        climber = replace(self.climber(spec), max_iterations=min(self.max_iterations, _SCOUTING_ITERATIONS))
+        climber = replace(self.climber(hazard), max_iterations=min(self.max_iterations, _SCOUTING_ITERATIONS))
         found = list(known)
         for start in starts:
-            found = _including(climber, found, self._climb(spec, climber, start, tolerance, found))
+            found = _including(climber, found, self._climb(hazard, climber, start, tolerance, found))
         return [mode for mode in found if mode.value > found[0].value - MARGIN]
 
     def _climb(
         self,
-        spec: Specification,
+        hazard: TotalHazard,
         climber: Climber,
         start: Array | Point,
         tolerance: float,
@@ -71,22 +72,22 @@ class Stage:
         end = climber.climb(origin, tolerance, rivals=rivals)
         if end is origin or end.value < max((rival.value for rival in rivals), default=-np.inf) - MARGIN:
             return end
-        return origin if self.times.leap(spec, end.theta) else end
+        return origin if self.times.leap(hazard, end.theta) else end
 
-    def finished(self, spec: Specification, modes: list[Point]) -> list[Point]:
+    def finished(self, hazard: TotalHazard, modes: list[Point]) -> list[Point]:
         """With the highest climbed to the end."""
-        climber, found = self.climber(spec), list[Point]()
+        climber, found = self.climber(hazard), list[Point]()
         for k, mode in enumerate(modes):
             near = k < 3 and mode.value > modes[0].value - NEARLY_AS_HIGH
-            found = _including(climber, found, self._climb(spec, climber, mode, 1e-5) if near else mode)
+            found = _including(climber, found, self._climb(hazard, climber, mode, 1e-5) if near else mode)
         return found
 
-    def is_regular(self, spec: Specification, found: list[Point]) -> bool:
+    def is_regular(self, hazard: TotalHazard, found: list[Point]) -> bool:
         """Whether there is one maximum, inside the bounds, and the data determine it."""
         if len(found) != 1 or self.times.late_entry:
             return False
-        climber = self.climber(spec)
-        axes = climber.axes(np.ones(spec.size, bool))
+        climber = self.climber(hazard)
+        axes = climber.axes(np.ones(hazard.size, bool))
         return not climber.on_bound(found[0]).any() and np.linalg.eigvalsh(-axes.T @ found[0].hessian @ axes)[0] > 1.0
 
 
@@ -127,11 +128,10 @@ def _join(pieces: list[Designed]) -> Designed:
     return Patients(pd.DataFrame(), **arrays), [np.concatenate(c) for c in zip(*(v for _, v in pieces), strict=True)]
 
 
-def ladder(designed: Parts[Designed], spec: Specification, everyone: Objective, rows: int, most: int) -> list[Stage]:
-    size = max(2500, 150 * spec.size) * everyone.patients / everyone.deaths
-    sizes = [size] if rows > 4 * size else []
-    if rows > 60 * size:
-        sizes.append(rows / 12)
-    samples = [Objective(designed.derive(_sample, count / rows).merged(_join), spec) for count in sizes]
-    times = Times.of((samples or [everyone])[0].parts.derive(lambda packed: packed.patients))
-    return [Stage(objective, everyone, most, times) for objective in (*samples, everyone)]
+def ladder(frame: ModelFrame, max_iterations: int) -> list[Stage]:
+    hazard, size = frame.hazard, max(2500, 150 * frame.hazard.size) * frame.patients / frame.deaths
+    sizes = [size] * (frame.rows > 4 * size) + [frame.rows / 12] * (frame.rows > 60 * size)
+    samples = [frame.designed.derive(_sample, count / frame.rows).merged(_join) for count in sizes]
+    times = Times.of([*samples, frame.designed][0].derive(lambda designed: designed[0]))
+    likelihoods = [*(hazard.excess.likelihood(sample, hazard) for sample in samples), frame.likelihood]
+    return [Stage(likelihood, frame.likelihood, max_iterations, times) for likelihood in likelihoods]

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fasthaz._fitting.form import Modes, Point
-from fasthaz._hazards.general_coordinates import MEDIAN, STEEPNESS, GeneralHazard
+from fasthaz._hazards.family import Search
+from fasthaz._hazards.general_coordinates import MEDIAN, STEEPNESS, GeneralCoordinates
+from fasthaz._hazards.parameters import Point
 from fasthaz._parts import Array
 
 _DECISIVE = 12.0  # The gain over a Weibull past which the time part has, in simulations, one mode that matters.
@@ -15,13 +16,13 @@ _LOG_2 = np.log(2)
 
 
 class Explorer:
-    def __init__(self, hazard: GeneralHazard, modes: Modes, crude_rate: float) -> None:
-        self.hazard, self.modes, self.crude_rate, columns = hazard, modes, crude_rate, hazard.columns
+    def __init__(self, hazard: GeneralCoordinates, search: Search) -> None:
+        self.hazard, self.means, self.modes, columns = hazard, search, search.modes, hazard.columns
         # A Weibull fit does not depend on the columns' origins, so it is found where they are simplest.
         centred = replace(columns, centre=np.zeros_like(columns.centre))
         weibull = hazard.changed("weibull", "PH", [], hazard.used, False, centred)
-        start = np.array([np.log(_LOG_2 / crude_rate), np.log(_LOG_2), *np.zeros(len(hazard.used))])
-        found = modes(weibull, [start], 1e-10 if columns.far.any() else 1e-3, ())
+        start = weibull.start(search.crude_rate)
+        found = self.modes(weibull, [start], 1e-10 if columns.far.any() else 1e-3, ())
         theta, self.weibull_value = (found[0].theta, found[0].value) if found else (start, -np.inf)
         self.log_median, self.kappa = theta[MEDIAN], np.exp(theta[STEEPNESS]) / _LOG_2
         self.effect = np.zeros(len(columns.names))
@@ -30,7 +31,12 @@ class Explorer:
         self.far = [j for j in hazard.used if far[j]]
 
     def like_weibull(
-        self, form: GeneralHazard, time: Array, shape: float = 0.0, constant: float = 0.0, kappa: float | None = None
+        self,
+        form: GeneralCoordinates,
+        time: Array,
+        shape: float = 0.0,
+        constant: float = 0.0,
+        kappa: float | None = None,
     ) -> Array:
         """Under a Weibull baseline these all fit equally well, as only (κ − 1)·β1 + β2 and one constant count."""
         theta, own, kappa = np.zeros(form.size), np.zeros_like(time), kappa or self.kappa
@@ -57,17 +63,13 @@ class Explorer:
             hazard.embed(form, starts[0])
         ]
 
-    def accelerated(self, form: GeneralHazard) -> list[Array]:
+    def accelerated(self, form: GeneralCoordinates) -> list[Array]:
         # Where the hazard is nearly flat AH needs large coefficients, and either sign may be the better.
         time = self.effect / np.copysign(max(abs(self.kappa - 1), 0.04), self.kappa - 1)
         mirrored = self.like_weibull(form, -time, kappa=1 / self.kappa)
+        plain = [self.like_weibull(form, sign * self.effect) for sign in (1, -1)]
         exact = [self.like_weibull(form, self.effect / (self.kappa - 1))] if 0 < abs(self.kappa - 1) < 0.04 else []
-        return [
-            self.like_weibull(form, time),
-            mirrored,
-            *(self.like_weibull(form, s * self.effect) for s in (1, -1)),
-            *exact,
-        ]
+        return [self.like_weibull(form, time), mirrored, *plain, *exact]
 
     def scattered(self) -> list[Array]:
         """Time effects of every sign and of several sizes. The seed is fixed, so a fit is repeatable."""
@@ -88,7 +90,7 @@ class Explorer:
         if self.far:
             # Such a column's effect adds a huge constant, which leaves the data in a tail where no shape shows.
             near = hazard.without(self.far)
-            optima = Explorer(near, self.modes, self.crude_rate).search()[0]
+            optima = Explorer(near, self.means).search()[0]
             return self.climbed([hazard.embed(near, mode.theta) for mode in optima[:2]], found), False
         return found, decisive
 

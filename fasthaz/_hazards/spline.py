@@ -1,16 +1,27 @@
 """Royston-Parmar models. With Λ = e^y, the likelihood's y is log H_E and its k is ∂y/∂log t: both linear in θ."""
 
 import copy
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
-from fasthaz._cohort.patients import Designed
-from fasthaz._fitting.form import Columns, Curvature, Form, Modes, Parameter, Point, Slot, Spans, by_name
-from fasthaz._hazards.general_coordinates import GeneralHazard
-from fasthaz._parts import Array, Parts
+from fasthaz._cohort.patients import Designed, Patients, Values
+from fasthaz._cohort.timeline import Timeline
+from fasthaz._errors import DataError
+from fasthaz._formula.design import Design
+from fasthaz._hazards.family import Family, Search, Spans
+from fasthaz._hazards.parameters import Columns, Coordinates, Parameter, Point
+from fasthaz._hazards.plain import first_crossing
+from fasthaz._hazards.predictors import PredictorFamily
+from fasthaz._hazards.slots import Curvature, Slot
+from fasthaz._hazards.specification import Specification
+from fasthaz._hazards.spline_knots import Spline, arguments_of, place_knots, varying_terms
+from fasthaz._parts import Array, Mask, Parts
 from fasthaz_kernels.baselines import weibull
 from fasthaz_kernels.likelihood import K, Y
+from fasthaz_kernels.ranks.sweep import Progress
 
 Knots = tuple[float, ...]
 
@@ -31,48 +42,84 @@ def _restricted_cubics(x: Array, knots: Knots) -> list[Array]:
     return result
 
 
-class SplineHazard(Form):
-    shape = None
+class SplineHazard(PredictorFamily):
+    name, baselines, options, state = "spline", ("spline",), Spline, "knots in log time"
+
+    @classmethod
+    def checked(cls, specification: Specification) -> Specification:
+        spline = Spline() if specification.baseline == "spline" else specification.baseline
+        has_structure = specification.structure.upper() not in ("", "PH", "NON-PH")
+        if has_structure or specification.time_formula is not None or specification.intercept:
+            raise DataError(
+                "A Spline baseline has its own intercept, and no time part. Leave out structure=, time_formula= "
+                "and intercept=, and let effects change with time through its time_varying=."
+            )
+        varying_terms(spline, specification.formula)
+        return replace(specification, baseline=spline, structure="non-PH" if spline.time_varying else "PH")
+
+    @classmethod
+    def rewritten(cls, specification: Specification, rewrite: Callable[[str], str]) -> Specification:
+        varying = {rewrite(text): own for text, own in specification.baseline.time_varying if rewrite(text) != "1"}
+        spline = cls.loaded(arguments_of(specification.baseline) | {"time_varying": varying})
+        return cls.checked(replace(super().rewritten(specification, rewrite), baseline=spline))
+
+    @classmethod
+    def learn(cls, specification: Specification, design: Design, parts: Parts[Patients]) -> object:
+        return place_knots(specification.baseline, parts)
+
+    @classmethod
+    def of(cls, specification: Specification, design: Design, columns: Columns) -> Self:
+        knots, *others = (tuple(map(float, own)) for own in design.states[cls.state])
+        named, pairs = design.columns_of("level"), varying_terms(specification.baseline, specification.formula)
+        varying = [
+            (columns.names.index(name), own)
+            for terms, own in zip(pairs, others, strict=True)
+            for name, _ in (column for term in terms for column in named[term])
+        ]
+        return cls(repr(specification.baseline), columns, columns.parts.get("level", []), knots, varying)
+
+    @classmethod
+    def saved(cls, baseline: Spline) -> object:
+        """`time_varying` is a list, as its order matters."""
+        return {key: list(own.items()) if key == "time_varying" else own for key, own in arguments_of(baseline).items()}
+
+    @classmethod
+    def loaded(cls, saved: dict[str, Any]) -> object:
+        options = {key: own for key, own in saved.items() if key != "time_varying"}
+        return Spline(time_varying=dict(saved.get("time_varying", ())), **options)
 
     def __init__(
         self, title: str, columns: Columns, level: list[int], knots: Knots, varying: list[tuple[int, Knots]]
     ) -> None:
         """`varying` gives the design columns that have an effect of their own over time, each with its knots."""
-        self.title, self.columns, self.level, self.knots, self.varying = title, columns, level, knots, varying
-        self.terms = weibull.terms
-        self._knot_sets = list(dict.fromkeys([knots, *(own for _, own in varying)]))
-        self.parameters = [Parameter("baseline", f"gamma{k}") for k in range(len(knots))]
-        self.parameters += [Parameter("level", columns.names[j]) for j in level]
-        self.parameters += [
+        parameters = [Parameter("baseline", f"gamma{k}") for k in range(len(knots))]
+        parameters += [Parameter("level", columns.names[j]) for j in level]
+        parameters += [
             Parameter("time_varying", f"{columns.names[j]}:s{k}") for j, own in varying for k in range(1, len(own))
         ]
-        self._unbounded(len(self.parameters))
+        super().__init__(title, columns, parameters, {"level": level})
+        self.log_knots, self.knots, self.varying, self.standard = knots, np.exp(knots).tolist(), varying, weibull.terms
+        self._knot_sets = list(dict.fromkeys([knots, *(own for _, own in varying)]))
 
         entries: list[tuple[Slot, int, float]] = [(Slot(Y), 0, 1.0), *self._curve(0, knots, 1, 1.0)]
-        self._to_natural, at = np.eye(self.size), len(knots) + np.arange(len(level))
+        at = len(knots) + np.arange(len(level))
         entries += [(Slot(Y, j + 1), int(k), 1.0) for j, k in zip(level, at, strict=True)]
-        self._to_natural[at, at], centres = columns.to_natural(level)
-        self._to_natural[0, at], first = -centres, len(knots) + len(level)
+        self.to_natural[at, at], centres = columns.to_natural(level)
+        self.to_natural[0, at], first = -centres, len(knots) + len(level)
         for j, own in varying:
             # The baseline has other knots and cannot absorb centre·s_j, so that is put back.
-            entries += self._curve(j + 1, own, first, 1.0) + self._curve(
-                0, own, first, columns.centre[j] / columns.scale[j]
-            )
-            self._to_natural[first : first + len(own) - 1] /= columns.scale[j]
+            entries += self._curve(j + 1, own, first, 1.0)
+            entries += self._curve(0, own, first, columns.centre[j] / columns.scale[j])
+            self.to_natural[first : first + len(own) - 1] /= columns.scale[j]
             first += len(own) - 1
         self.slots = sorted({slot for slot, _, _ in entries})
-        self._map = np.zeros((len(self.slots), self.size))
+        self.to_slots = np.zeros((len(self.slots), self.size))
         for slot, parameter, factor in entries:
-            self._map[self.slots.index(slot), parameter] += factor
+            self.to_slots[self.slots.index(slot), parameter] += factor
         self.key = tuple(self.parameters)
         # For each parameter: its design column, or −1; and of its spline, its number and the degrees of freedom.
-        self._places = np.array(
-            [
-                *((-1, k, len(knots) - 1) for k in range(len(knots))),
-                *((j, 0, 1) for j in level),
-                *((j, k, len(own) - 1) for j, own in varying for k in range(1, len(own))),
-            ]
-        ).T
+        places = [(-1, k, len(knots) - 1) for k in range(len(knots))] + [(j, 0, 1) for j in level]
+        self.places = np.array(places + [(j, k, len(own) - 1) for j, own in varying for k in range(1, len(own))]).T
 
     def _curve(self, column: int, knots: Knots, first: int, factor: float) -> list[tuple[Slot, int, float]]:
         """How one spline's parameters, from `first` on, reach y and k."""
@@ -87,42 +134,30 @@ class SplineHazard(Form):
     def basis(self, log_time: Array) -> list[Array]:
         return [log_time, *(one for knots in self._knot_sets for one in _restricted_cubics(log_time, knots))]
 
-    def parts(self) -> dict[str, list[int]]:
-        return {"level": self.level}
-
-    def nests(self, other: Any, spans: Spans = by_name) -> bool:
-        """Whether `other` is a special case of this model."""
-        names = {self.columns.names[j] for j in self.level}
-        if isinstance(other, GeneralHazard):
-            return other.baseline.scale_is_level and spans(
-                {other.columns.names[j] for j in other.time + other.level}, names, True
-            )
+    def nests(self, other: Family, spans: Spans) -> bool:
+        names = self.columns.named(self.used)
+        if not isinstance(other, SplineHazard):
+            return other.weibull_columns is not None and spans(other.weibull_columns, names, True)
         own = {self.columns.names[j]: knots for j, knots in self.varying}
 
         def bends_like(wide: Knots, narrow: Knots) -> bool:
             return bool(wide) and (len(narrow) == 2 or set(narrow) <= set(wide))
 
         effects = all(bends_like(own.get(other.columns.names[j], ()), knots) for j, knots in other.varying)
-        return (
-            effects
-            and bends_like(self.knots, other.knots)
-            and spans({other.columns.names[j] for j in other.level}, names, True)
-        )
+        spanned = spans(other.columns.named(other.used), names, True)
+        return effects and bends_like(self.log_knots, other.log_knots) and spanned
 
-    def _keeping(self, kept: Any) -> "SplineHazard":
+    def _keeping(self, kept: Mask) -> Self:
         """With the other parameters at 0. It serves the search alone."""
         result = copy.copy(self)
-        result.parameters = [parameter for parameter, keep in zip(self.parameters, kept, strict=True) if keep]
-        result._map, result._places, result.key = self._map[:, kept], self._places[:, kept], tuple(result.parameters)
-        result._unbounded(len(result.parameters))
+        Coordinates.__init__(result, [parameter for parameter, keep in zip(self.parameters, kept, strict=True) if keep])
+        result.to_slots, result.places = self.to_slots[:, kept], self.places[:, kept]
+        result.key = tuple(result.parameters)
         return result
 
-    def limit(self) -> None:
-        return None
-
-    def simpler(self) -> list["SplineHazard"]:
+    def simpler(self) -> list[Self]:
         """Without a term; with a term's effect constant; and with every second, third or later knot of a spline."""
-        column, number, df = self._places
+        column, number, df = self.places
         dropped = [np.isin(column, term) for term in self.columns.terms]
         for spline in [column == -1, *dropped]:
             thinned = [
@@ -133,20 +168,20 @@ class SplineHazard(Form):
             dropped += [spline & some for some in (*thinned, (column >= 0) & (number > 0))]
         return [self._keeping(~mask) for mask in dropped if mask.any()]
 
-    def search(self, modes: Modes, crude_rate: float, late_entry: bool) -> tuple[list[Point], bool]:
-        """The modes, and whether the data are decisive."""
-        start = np.array([np.log(crude_rate), 1.0, *np.zeros(self.size - 2)])
-        if not late_entry:
-            return modes(self, [start], 1e-2, ()), True
-        column, number, _ = self._places
+    def start(self, crude_rate: float) -> Array:
+        return np.array([np.log(crude_rate), 1.0, *np.zeros(self.size - 2)])
+
+    def search(self, search: Search) -> tuple[list[Point], bool]:
+        if not search.late_entry:
+            return super().search(search)
+        start, modes = self.start(search.crude_rate), search.modes
+        column, number, _ = self.places
         straight = number <= (column == -1)
         weibull = self._keeping(straight)
         starts = [start, *(self.embed(weibull, mode.theta) for mode in modes(weibull, [start[straight]], 1e-2, ()))]
         # Late entrants show little of a constant added to H_E, and each constant suits other shapes.
-        log_times, curve = np.linspace(self.knots[0], self.knots[-1], 50), column == -1
-        bases = [np.ones(50), *self.basis(log_times)]
-        by_slot = [bases[slot.basis] * (slot[:2] == (Y, 0)) for slot in self.slots]
-        basis = (np.array(by_slot).T @ self._map)[:, curve]
+        log_times, curve = np.linspace(self.log_knots[0], self.log_knots[-1], 50), column == -1
+        basis = (self.basis_by_slot(log_times) * [slot[:2] == (Y, 0) for slot in self.slots] @ self.to_slots)[:, curve]
         cumulative, weibull_start = np.exp(basis @ starts[-1][curve]), starts[-1]
         for added in (-0.99 * cumulative[0], -0.8 * cumulative[0], cumulative[25], 10 * cumulative[-1]):
             if curve.sum() > 2 and (cumulative + added > 0).all() and np.isfinite(cumulative).all():
@@ -155,28 +190,31 @@ class SplineHazard(Form):
         return modes(self, starts, 1e-2, ()), False
 
     def coefficients(self, thetas: Array) -> Array:
-        return thetas @ self._map.T
+        return thetas @ self.to_slots.T
 
     def linearise(self, theta: Array) -> tuple[Array, Array, Curvature]:
-        return self._map @ theta, self._map, lambda _: np.zeros((self.size, self.size))
-
-    def natural(self, theta: Array) -> tuple[Array, Array]:
-        return self._to_natural @ theta, self._to_natural
-
-    def working(self, naturals: Array) -> Array:
-        return np.asarray(np.linalg.solve(self._to_natural, naturals.T).T, float)
+        return self.to_slots @ theta, self.to_slots, lambda _: np.zeros((self.size, self.size))
 
     def metric(self, moments: Array) -> Array:
-        return self._map.T @ moments @ self._map
+        return self.to_slots.T @ moments @ self.to_slots
 
-    def negative_hazard_notes(self, theta: Array, designed: Parts[Designed], last_time: float) -> list[str]:
+    def ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array:
+        table = self.table(theta)
+        if table[:, 1:, 1:].any():
+            return self.direct_ranks(theta, values, timeline, progress)
+        # Where a proportional hazard is negative, it is for everyone, and the order turns over.
+        sign = np.sign(self.bases(np.log(timeline.times)) @ table[K, 0])
+        return np.asarray(sign * timeline.rank_scores(self.linear(table[Y, :, 0], values, timeline), progress))
+
+    def time_at(self, theta: Array, x: Array, log_cumulative: Array, horizon: float) -> Array:
+        y = x.T @ self.table(theta)[Y]
+        return first_crossing(lambda at: np.einsum("nb,nb->n", y, self.bases(at)) - log_cumulative, horizon)
+
+    def impossibilities(self, theta: Array, designed: Parts[Designed], last_time: float) -> list[str]:
         """Where, from the first knot to the end of follow-up, the fitted excess hazard is negative."""
-        log_times = np.linspace(self.knots[0], max(np.log(last_time), self.knots[-1]), 200)
+        log_times = np.linspace(self.log_knots[0], max(np.log(last_time), self.log_knots[-1]), 200)
         chosen = list(dict.fromkeys(j for j, _ in self.varying))
-        bases, slopes = [np.ones(200), *self.basis(log_times)], np.zeros((1 + len(chosen), 200))
-        for slot, coefficient in zip(self.slots, self._map @ theta, strict=True):
-            if slot.predictor == K:
-                slopes[slot.column and 1 + chosen.index(slot.column - 1)] += coefficient * bases[slot.basis]
+        slopes = self.table(theta)[K, [0, *(j + 1 for j in chosen)]] @ self.bases(log_times).T
         found = [piece for piece in designed.gather(_negative_slopes, self.columns, chosen, slopes) if piece[0]]
         if not found:
             return []
@@ -195,22 +233,17 @@ class SplineHazard(Form):
 
 def _negative_slopes(
     designed: Designed, columns: Columns, chosen: list[int], slopes: Array
-) -> tuple[int, Any, Any, Any]:
+) -> tuple[int, Mask, Array, Array]:
     """The rows in which k is ever negative: their count, the times, and the least and most of their columns."""
     size = len(designed[0])
     values = np.array([designed[1][j] for j in chosen], float).reshape(len(chosen), size)
     x = (values - columns.centre[chosen, None]) / columns.scale[chosen, None]
     rows, times = np.zeros(size, bool), np.zeros(slopes.shape[1], bool)
     if size:
-        floor = slopes[0] + np.minimum(slopes[1:] * x.min(axis=1)[:, None], slopes[1:] * x.max(axis=1)[:, None]).sum(
-            axis=0
-        )
+        ends = slopes[1:] * x.min(axis=1)[:, None], slopes[1:] * x.max(axis=1)[:, None]
+        floor = slopes[0] + np.minimum(*ends).sum(axis=0)
         for k in np.flatnonzero(floor < 0):
             negative = np.einsum("j,jn->n", slopes[1:, k], x) < -slopes[0, k]
             rows, times[k] = rows | negative, negative.any()
-    return (
-        int(rows.sum()),
-        times,
-        values[:, rows].min(axis=1, initial=np.inf),
-        values[:, rows].max(axis=1, initial=-np.inf),
-    )
+    theirs = values[:, rows]
+    return int(rows.sum()), times, theirs.min(axis=1, initial=np.inf), theirs.max(axis=1, initial=-np.inf)

@@ -1,73 +1,92 @@
 """The steps that all of a model's measures share: who is averaged over, in which groups, and with which intervals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._cohort import groups
-from fasthaz._cohort.age_standard import BAND, AgeStandard
+from fasthaz._cohort.age_standard import BAND, AgeStandard, Standard
 from fasthaz._cohort.cohort import Cohort
-from fasthaz._cohort.groups import Key
+from fasthaz._cohort.conditions import Condition
+from fasthaz._cohort.groups import By, Key
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import MOST_VALUES, DataError, require_within_limit, suggestion
 from fasthaz._files.columns import find_column, name_key
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.estimators.risk_table import life_table_of
-from fasthaz._measures.intervals import Uncertainty, long_frame
+from fasthaz._measures.fitted import Data, Fitted
+from fasthaz._measures.intervals import Times, Uncertainty, checked_times, long_frame
 from fasthaz._measures.late_entry import count_late, diagnosed_in_period, survival_since_entry, warn_of_survivors
-from fasthaz._measures.population import Population
+from fasthaz._measures.population import Population, Setting
 from fasthaz._measures.prediction import warn_of_far_times
 from fasthaz._measures.subgroups import warn_if_age_is_unused
 from fasthaz._parts import Array, Parts
 
-if TYPE_CHECKING:
-    from fasthaz._model.model import Model
-
 Quantities = dict[Key, Array]
-_OPTIONS = {"by": None, "data": None, "where": None, "standard": None, "age": None}
-_OPTIONS_OF_INTERVALS = {"interval": "delta", "draws": 1000, "seed": 0, "level": 0.95}
+
+
+class MeasureOptions(TypedDict, total=False):
+    by: By
+    data: Data
+    where: Condition | None
+    standard: Standard
+    age: str | None
+    interval: str
+    draws: int
+    seed: int | None
+    level: float
 
 
 @dataclass(frozen=True)
 class Averaging:
     uncertainty: Uncertainty
+    times: Array
     parts: Parts[Patients]
     cohort: Cohort | None
     by: list[str]
     standard: AgeStandard | None
 
     @classmethod
-    def of(cls, model: "Model", times: Array, options: Mapping[str, Any], with_correction: bool = False) -> "Averaging":
-        given: dict[str, Any] = _OPTIONS | _OPTIONS_OF_INTERVALS
-        for name in options.keys() - given.keys():
-            raise DataError(f"{name}= is not an option of this measure. {suggestion(name, list(given))}")
-        given |= options
-        warn_of_far_times(model._estimate, times)
-        uncertainty = Uncertainty.of(model._estimate, **{name: given[name] for name in _OPTIONS_OF_INTERVALS})
-        by, variables = groups.group_names(given["by"]), model._estimate.design.variables if with_correction else None
-        parts = model._members(given["data"], given["where"], variables, by)
-        if given["age"] is not None and given["standard"] is None:
+    def of(
+        cls,
+        fitted: Fitted,
+        asked: Times,
+        with_correction: bool,
+        *,
+        by: By = None,
+        data: Data = None,
+        where: Condition | None = None,
+        standard: Standard = None,
+        age: str | None = None,
+        interval: str = "delta",
+        draws: int = 1000,
+        seed: int | None = 0,
+        level: float = 0.95,
+    ) -> "Averaging":
+        estimate, times, names = fitted.estimate, checked_times(asked), groups.group_names(by)
+        warn_of_far_times(estimate, times)
+        uncertainty = Uncertainty.of(estimate, interval, draws, seed, level)
+        parts = fitted.members(data, where, names, with_correction)
+        if age is not None and standard is None:
             raise DataError("age= names the column for age standardisation, so it needs standard=.")
-        standard = None if given["standard"] is None else AgeStandard.of(given["standard"])
-        cohort = (
-            model._cohort if given["data"] is None else given["data"] if isinstance(given["data"], Cohort) else None
-        )
-        parts = diagnosed_in_period(parts, cohort, by)
-        if standard is not None:
-            parts = standard.banded(parts, given["age"], model._estimate.age_column)
-            warn_if_age_is_unused(parts, model._estimate.hazard_variables)
-        average = cls(uncertainty, parts, cohort, by, standard)
+        weights = None if standard is None else AgeStandard.of(standard)
+        cohort = fitted.cohort if data is None else data if isinstance(data, Cohort) else None
+        parts = diagnosed_in_period(parts, cohort, names)
+        if weights is not None:
+            parts = weights.banded(parts, age, estimate.age_column)
+            warn_if_age_is_unused(parts, estimate.hazard_variables)
+        average = cls(uncertainty, times, parts, cohort, names, weights)
         average.require_room(len(times))
         return average
 
     def require_room(self, times: int) -> None:
         self.uncertainty.require_room(times)
         # Groups take a pass over the rows to count, so they are counted only if there could be too many.
-        each = times * max(self.uncertainty.draws, 1) * self.uncertainty.estimate.spec.size
+        each = times * max(self.uncertainty.draws, 1) * self.uncertainty.estimate.hazard.size
         if self._cells and each * min(self.parts.total(len), groups.MOST_GROUPS) > MOST_VALUES:
             found = self.parts.gather(lambda patients, by: list(groups.split(patients.frame, by)), self._cells)
             self.uncertainty.require_room(times, len(set().union(*found)))
@@ -90,7 +109,7 @@ class Averaging:
         }
 
     def of_survival(
-        self, times: Array, then: Callable[[Array], Array] = np.asarray, setting: Mapping[str, Any] | None = None
+        self, times: Array, then: Callable[[Array], Array] = np.asarray, setting: Setting | None = None
     ) -> Quantities:
         """A function of each group's net survival at `times`, taken within age bands before they are weighted."""
         self.require_room(len(times))
@@ -110,24 +129,27 @@ class Averaging:
         cells = groups.split(patients.frame, self._cells)
         return self._standardised({key: measure(patients.take(rows)) for key, rows in cells.items()})
 
-    def of_competing_risks(self, purpose: str, times: Array, measure: Callable[[Competing], Array]) -> Quantities:
+    def of_competing_risks(self, purpose: str, measure: Callable[[Competing], Array]) -> Quantities:
         if self.cohort is None or not self.uncertainty.estimate.relative:
             raise DataError(
                 f"{purpose} needs a model of excess mortality, and as data= a Cohort made with life_table=."
             )
         table = life_table_of(self.cohort, purpose)
-        return self.of_patients(purpose, lambda patients: measure(Competing(self.uncertainty, table, patients, times)))
+        return self.of_patients(
+            purpose, lambda patients: measure(Competing(self.uncertainty, table, patients, self.times))
+        )
 
-    def settings(self, variable: str, values: tuple[Any, Any]) -> list[Mapping[str, Any]]:
+    def settings(self, variable: str, values: tuple[object, object]) -> list[Setting]:
         known = self.uncertainty.estimate.hazard_variables
         if name_key(variable) not in map(name_key, known):
             raise DataError(f"{variable!r} is not a variable of the model. {suggestion(variable, known)}")
-        if any(np.ndim(value) or pd.isna(value) for value in values):
+        if any(not pd.api.types.is_scalar(value) or pd.isna([value])[0] for value in values):
             raise DataError(f"Give one value and one reference for {variable!r}, neither of them missing.")
         column = self.parts.gather(lambda patients: find_column(patients.frame, variable, "The contrast"))[0]
         return [{column: value} for value in values]
 
-    def frame(self, quantities: Quantities, scale: str, **leading: Any) -> pd.DataFrame:
+    def frame(self, quantities: Quantities, scale: str, **leading: np.ndarray) -> pd.DataFrame:
+        leading = leading or {"time": self.times}
         return long_frame(
             self.by, [(key, leading | self.uncertainty.columns(one, scale)) for key, one in quantities.items()]
         )

@@ -9,12 +9,9 @@ from fasthaz._cohort import join
 from fasthaz._cohort.patients import Patients
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.intervals import Uncertainty
-from fasthaz._measures.population import SurvivalSummer
-from fasthaz._measures.prediction import standardised
 from fasthaz._parts import Array
 from fasthaz_kernels import lexis
 from fasthaz_kernels.blocks import fill_row, pack
-from fasthaz_kernels.likelihood import B, M
 
 _STEPS = 160
 
@@ -36,10 +33,8 @@ class Competing:
 
     def _expected(self, theta: Array) -> Callable[[float], Array]:
         """Each patient's share of the group, times their chance of surviving other causes."""
-        mean: Array | float = 1.0
-        table, scale = self.estimate.spec.coefficient_table(theta), 0.0
-        if self.estimate.spec.correction is not None:
-            mean, scale = np.exp(table[M, :, 0] @ standardised(self.estimate, self.values, self.size)), table[B, 0, 0]
+        hazard = self.estimate.hazard
+        mean, scale = hazard.frailty(theta, hazard.columns.x(self.values, np.arange(self.size)))
 
         def expected(time: float) -> Array:
             cumhaz = lexis.integrate(*self.paths, time)[lexis.CUMULATIVE]
@@ -52,8 +47,7 @@ class Competing:
         if time == 0:
             return self.uncertainty.constant(weights.sum())
         fill_row(self.blocks, 0, weights)
-        summer = SurvivalSummer(self.uncertainty, np.array([time]))
-        return summer.total(summer.sums(self.blocks))
+        return np.asarray(self.uncertainty.survival_sums(self.blocks, np.array([time]))[0])
 
     def _accumulated(self, steps: list[Array]) -> Array:
         return np.cumsum(np.hstack([self.uncertainty.constant(0.0), *steps]), axis=1)[:, self.ends]
@@ -77,12 +71,12 @@ class Competing:
 
     def _with_correction(self, measure: Callable[[Array], Array]) -> Array:
         """Add the uncertainty of a correction, which reaches the measure through the expected survival alone."""
-        theta, spec, thetas = self.estimate.theta, self.estimate.spec, self.uncertainty.thetas
+        theta, thetas = self.estimate.theta, self.uncertainty.thetas
         quantity = measure(theta)
-        for j in range(spec.hazard.size, spec.size):
-            slope = (measure(theta + 1e-6 * (np.arange(spec.size) == j))[0] - quantity[0]) / 1e-6
+        for j in range(self.estimate.excess.size, len(theta)):
+            slope = (measure(theta + 1e-6 * (np.arange(len(theta)) == j))[0] - quantity[0]) / 1e-6
             quantity += np.outer(
-                np.arange(spec.size + 1) == j + 1 if thetas is None else thetas[:, j] - theta[j], slope
+                np.arange(len(theta) + 1) == j + 1 if thetas is None else thetas[:, j] - theta[j], slope
             )
         return quantity
 

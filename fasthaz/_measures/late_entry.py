@@ -10,8 +10,7 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, counted, listing, warn
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._measures.intervals import Uncertainty
-from fasthaz._measures.prediction import ROWS_AT_ONCE, Point, standardised
-from fasthaz._parts import Array, Parts
+from fasthaz._parts import Array, Parts, batches
 
 
 def count_late(parts: Parts[Patients]) -> int:
@@ -66,20 +65,21 @@ def warn_of_survivors(estimate: Estimate, parts: Parts[Patients]) -> None:
         )
 
 
-def _sums(estimate: Estimate, theta: Array, x: Array, entry: Array, weights: Array, times: Array) -> Array:
-    """Σ weight·S(t)/S(entry) at each time, with its gradient in θ below it."""
-    coefficients, jacobian, _ = estimate.spec.linearise(theta)
+def _sums(
+    estimate: Estimate, theta: Array, slopes: bool, x: Array, entry: Array, weights: Array, times: Array
+) -> Array:
+    """Σ weight·S(t)/S(entry) at each time, and below it, if asked for, its gradient in the excess hazard's θ."""
 
     def cumulative(at: Array) -> tuple[Array, Array]:
-        point = Point(estimate.spec, coefficients, x, np.log(np.where(at > 0, at, 1.0)))
-        value = np.exp(point.log_cumulative()) * (at > 0)
-        return value, value * point.log_cumulative_gradient()
+        logs = estimate.excess.cumulative(theta[: estimate.excess.size], x, np.log(np.where(at > 0, at, 1.0)))
+        value = np.where(at > 0, logs.unlogged, 0.0)
+        return value, value * logs.gradient() if slopes else np.zeros((0, 1))
 
     (before, before_gradient), sums = cumulative(entry), []
     for value, gradient in map(cumulative, times[:, None]):
         alive = weights * np.exp(before - value)
-        slopes = np.where(alive > 0, before_gradient - gradient, 0.0)
-        sums.append([alive.sum(), *np.einsum("sn,n->s", slopes, alive) @ jacobian])
+        change = np.where(alive > 0, before_gradient - gradient, 0.0)
+        sums.append([alive.sum(), *np.einsum("pn,n->p", change, alive)])
     return np.array(sums).T
 
 
@@ -99,11 +99,10 @@ def survival_since_entry(uncertainty: Uncertainty, patients: Patients, times: Ar
     )
     total = uncertainty.constant(np.zeros(len(times)))
     with np.errstate(all="ignore"):
-        for rows in np.split(entered, range(ROWS_AT_ONCE, entered.size, ROWS_AT_ONCE)):
-            some = standardised(estimate, [column[rows] for column in values], len(rows)), entry[rows], frequency[rows]
-            total += (
-                _sums(estimate, estimate.theta, *some, times)
-                if thetas is None
-                else np.array([_sums(estimate, theta, *some, times)[0] for theta in thetas])
-            )
+        for rows in batches(entered):
+            some = estimate.hazard.columns.x(values, rows), entry[rows], frequency[rows], times
+            if thetas is None:
+                total += estimate.padded(_sums(estimate, estimate.theta, True, *some))
+            else:
+                total += np.vstack([_sums(estimate, theta, False, *some) for theta in thetas])
     return uncertainty.ratio(total[:, 1:], total[:, :1])

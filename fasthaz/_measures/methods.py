@@ -1,38 +1,27 @@
 """The measures that registries publish, as methods of `Model`."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError, choose
-from fasthaz._measures.averaging import Averaging, quadrature
+from fasthaz._measures.averaging import Averaging, MeasureOptions, quadrature
 from fasthaz._measures.competing import Competing
+from fasthaz._measures.fitted import Fitted
 from fasthaz._measures.hazard_ratio import hazard_ratio
-from fasthaz._measures.intervals import checked_times, with_condition
+from fasthaz._measures.intervals import Times, with_condition
+from fasthaz._signatures import options_of
 
-if TYPE_CHECKING:
-    from fasthaz._model.model import Model
+_measure = options_of(Averaging.of)
 
 
 class Measures:
-    def _averaging(self, times: Any, options: dict[str, Any], with_correction: bool = False) -> Averaging:
-        return Averaging.of(cast("Model", self), checked_times(times), options, with_correction)
+    _fitted: Fitted
 
+    @_measure
     def net_survival(
-        self,
-        times: Any,
-        *,
-        by: Any = None,
-        data: Any = None,
-        where: Any = None,
-        standard: Any = None,
-        age: str | None = None,
-        given: float | None = None,
-        interval: str = "delta",
-        draws: int = 1000,
-        seed: int | None = 0,
-        level: float = 0.95,
+        self, times: Times, *, given: float | None = None, **options: Unpack[MeasureOptions]
     ) -> pd.DataFrame:
         """The mean of exp(−H_E(t)) over patients. The other measures take these options too, all but `given`.
 
@@ -49,63 +38,66 @@ class Measures:
             interval: "delta"; "simulation", from `draws` of the parameters; or "simulation-log", which draws
                 log sigma, log kappa and log alpha as the papers do, and fails where those lie on a curved ridge.
         """
-        times, who = checked_times(times), {"by": by, "data": data, "where": where, "standard": standard, "age": age}
-        average = self._averaging(times, who | {"interval": interval, "draws": draws, "seed": seed, "level": level})
+        average = Averaging.of(self._fitted, times, False, **options)
         if given is None:
-            return average.frame(average.from_diagnosis().of_survival(times), "survival", time=times)
-        return average.frame(average.of_conditional_survival(with_condition(times, given)), "survival", time=times)
+            return average.frame(average.from_diagnosis().of_survival(average.times), "survival")
+        return average.frame(average.of_conditional_survival(with_condition(average.times, given)), "survival")
 
-    def restricted_mean(self, times: Any, **options: Any) -> pd.DataFrame:
+    @_measure
+    def restricted_mean(self, times: Times, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
         """Restricted mean net survival: the years under the net survival curve, up to each time."""
-        times, average = checked_times(times), self._averaging(times, options).from_diagnosis()
-        nodes, weights = quadrature(times)
-        return average.frame(average.of_survival(nodes, lambda curve: curve @ weights), "linear", time=times)
+        average = Averaging.of(self._fitted, times, False, **options).from_diagnosis()
+        nodes, weights = quadrature(average.times)
+        return average.frame(average.of_survival(nodes, lambda curve: curve @ weights), "linear")
 
+    @_measure
     def contrast(
-        self, times: Any, variable: str, value: Any, reference: Any, *, kind: str = "difference", **options: Any
+        self,
+        times: Times,
+        variable: str,
+        value: object,
+        reference: object,
+        *,
+        kind: str = "difference",
+        **options: Unpack[MeasureOptions],
     ) -> pd.DataFrame:
         """Net survival with everyone's `variable` set to `value`, against the same with it set to `reference`.
 
         `kind` is "difference" or "ratio".
         """
-        times, average, kind = (
-            checked_times(times),
-            self._averaging(times, options).from_diagnosis(),
-            choose("kind", kind, ["difference", "ratio"]),
-        )
-        first, second = (
-            average.of_survival(times, setting=one) for one in average.settings(variable, (value, reference))
-        )
-        combine: Any = np.subtract if kind == "difference" else average.uncertainty.ratio
-        contrasts = {key: combine(first[key], second[key]) for key in first}
-        return average.frame(contrasts, "linear" if kind == "difference" else "log", time=times)
+        average = Averaging.of(self._fitted, times, False, **options).from_diagnosis()
+        is_ratio = choose("kind", kind, ["difference", "ratio"]) == "ratio"
+        settings = average.settings(variable, (value, reference))
+        first, second = (average.of_survival(average.times, setting=one) for one in settings)
+        if is_ratio:
+            return average.frame({key: average.uncertainty.ratio(first[key], second[key]) for key in first}, "log")
+        return average.frame({key: first[key] - second[key] for key in first}, "linear")
 
-    def hazard_ratio(self, times: Any, variable: str, value: Any, reference: Any, **options: Any) -> pd.DataFrame:
+    @_measure
+    def hazard_ratio(
+        self, times: Times, variable: str, value: object, reference: object, **options: Unpack[MeasureOptions]
+    ) -> pd.DataFrame:
         """The excess hazard with `variable` at `value` over that at `reference`, with delta intervals.
 
         Where it depends on other covariates, this is its geometric mean over the patients. For one patient's, give
         their row as `data`.
         """
-        times, average = checked_times(times), self._averaging(times, options)
-        if not times.all() or average.uncertainty.thetas is not None or average.standard is not None:
+        average = Averaging.of(self._fitted, times, False, **options)
+        if not average.times.all() or average.uncertainty.thetas is not None or average.standard is not None:
             raise DataError("A hazard ratio takes times above 0, and neither standard= nor simulated intervals.")
-        estimate, settings = average.uncertainty.estimate, average.settings(variable, (value, reference))
-        ratios = average.of_patients(
-            "The hazard ratio", lambda patients: hazard_ratio(estimate, patients, times, settings)
-        )
-        return average.frame(ratios, "log", time=times)
+        about = self._fitted.estimate, average.times, average.settings(variable, (value, reference))
+        return average.frame(average.of_patients("The hazard ratio", lambda those: hazard_ratio(those, *about)), "log")
 
-    def crude_probability(self, times: Any, **options: Any) -> pd.DataFrame:
+    @_measure
+    def crude_probability(self, times: Times, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
         """The chance of having died, by `cause`: of the "disease", and of "other" causes. It needs a life table."""
-        times, average = checked_times(times), self._averaging(times, options, with_correction=True).from_diagnosis()
-        chances = average.of_competing_risks("A crude probability", times, Competing.crude_probabilities)
-        return average.frame(
-            chances, "failure", cause=np.repeat(["disease", "other"], len(times)), time=np.tile(times, 2)
-        )
+        average = Averaging.of(self._fitted, times, True, **options).from_diagnosis()
+        chances = average.of_competing_risks("A crude probability", Competing.crude_probabilities)
+        causes = np.repeat(["disease", "other"], len(average.times))
+        return average.frame(chances, "failure", cause=causes, time=np.tile(average.times, 2))
 
-    def life_years_lost(self, times: Any, **options: Any) -> pd.DataFrame:
+    @_measure
+    def life_years_lost(self, times: Times, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
         """The years lost to the disease up to each horizon: the area between expected and all-cause survival."""
-        times, average = checked_times(times), self._averaging(times, options, with_correction=True).from_diagnosis()
-        return average.frame(
-            average.of_competing_risks("Life-years lost", times, Competing.years_lost), "log", time=times
-        )
+        average = Averaging.of(self._fitted, times, True, **options).from_diagnosis()
+        return average.frame(average.of_competing_risks("Life-years lost", Competing.years_lost), "log")

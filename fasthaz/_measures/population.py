@@ -1,34 +1,27 @@
 """The patients over whom a model's net survival is averaged, and that average."""
 
 import operator
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.polynomial import chebyshev
 
 from fasthaz._cohort import groups
-from fasthaz._cohort.cohort import Cohort, records_of
-from fasthaz._cohort.conditions import require_row_by_row, selection
-from fasthaz._cohort.follow_up import non_negative
+from fasthaz._cohort.conditions import Condition, require_row_by_row, selection
 from fasthaz._cohort.groups import Key
-from fasthaz._cohort.patients import Patients, complete_cases
+from fasthaz._cohort.patients import Patients, Values, complete_cases
 from fasthaz._errors import DataError, warn
-from fasthaz._files.columns import fold, matching_columns
-from fasthaz._files.files import as_parts, describe_changes
+from fasthaz._files.columns import fold
+from fasthaz._files.files import describe_changes
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.sandwich import with_sampling_weights
-from fasthaz._hazards.general_coordinates import GeneralHazard
 from fasthaz._measures.intervals import Uncertainty
 from fasthaz._parts import Array, Parts
-from fasthaz_kernels import survival
 from fasthaz_kernels.blocks import pack
-from fasthaz_kernels.likelihood import C, S, Y
 from fasthaz_kernels.patterns import distinct_rows
 
+Setting = Mapping[str, Any]  # The value that everyone is given, of some columns.
 _NODES = 32
 
 
@@ -36,28 +29,7 @@ def _blocks(packed: dict[Key, Array]) -> int:
     return sum(map(len, packed.values()))
 
 
-def patients_in(data: Any, estimate: Estimate) -> Parts[Patients]:
-    """A cohort's patients, or a frame's rows. They carry the weights that the fit used, where they have the columns."""
-
-    def as_patients(frame: pd.DataFrame) -> Patients:
-        named = matching_columns(frame, estimate.weights_column) if estimate.weights_column is not None else []
-        unknown, weights = (
-            np.full(len(frame), np.nan),
-            non_negative(frame, named[0], "weight", Counter()) if named else None,
-        )
-        return Patients(frame, unknown, unknown, weights=weights)
-
-    parts = (
-        records_of(data).parts
-        if isinstance(data, Cohort)
-        else as_parts(data, Counter(), estimate.design.variables).derive(as_patients)
-    )
-    name = estimate.sampling.weights
-    sampled = name is not None and parts.gather(lambda patients: matching_columns(patients.frame, name))[0]
-    return with_sampling_weights(parts, str(name)) if sampled else parts
-
-
-def usable(parts: Parts[Patients], variables: Sequence[str], where: Any = None) -> Parts[Patients]:
+def usable(parts: Parts[Patients], variables: Sequence[str], where: Condition | None = None) -> Parts[Patients]:
     """The patients who meet `where` and have every variable."""
     if where is not None:
         if not parts.local:
@@ -72,25 +44,18 @@ def usable(parts: Parts[Patients], variables: Sequence[str], where: Any = None) 
     return parts
 
 
-def pack_patterns(estimate: Estimate, values: list[Any], weights: Array | None, size: int) -> Array:
+def pack_patterns(estimate: Estimate, values: Values, weights: Array | None, size: int) -> Array:
     """Blocks of weights and standardised columns, with each repeated pattern once."""
     found = distinct_rows(values, size, size // 8 + 16)
     if found is not None:
         codes, firsts = found
-        values, weights, size = (
-            [column[firsts] for column in values],
-            np.bincount(codes, weights).astype(float),
-            len(firsts),
-        )
-    return pack(
-        [(1.0 if weights is None else weights, 0.0, 1.0), *zip(values, estimate.centre, estimate.scale, strict=True)],
-        size,
-    )
+        values, size = [column[firsts] for column in values], len(firsts)
+        weights = np.bincount(codes, weights).astype(float)
+    columns = zip(values, estimate.centre, estimate.scale, strict=True)
+    return pack([(1.0 if weights is None else weights, 0.0, 1.0), *columns], size)
 
 
-def _pack_groups(
-    patients: Patients, estimate: Estimate, by: Sequence[str], setting: Mapping[str, Any]
-) -> dict[Key, Array]:
+def _pack_groups(patients: Patients, estimate: Estimate, by: Sequence[str], setting: Setting) -> dict[Key, Array]:
     members, frame = groups.split(patients.frame, by), patients.frame
     values = estimate.values(frame.assign(**setting) if setting else frame)
     weights, positions = patients.weights, np.arange(len(patients))
@@ -116,7 +81,7 @@ class Population:
         uncertainty: Uncertainty,
         parts: Parts[Patients],
         by: Sequence[str],
-        setting: Mapping[str, Any] | None = None,
+        setting: Setting | None = None,
     ) -> "Population":
         """`setting` gives every patient the same value of some columns, once the groups have been formed."""
         packed = parts.derive(_pack_groups, uncertainty.estimate, by, setting or {})
@@ -124,7 +89,7 @@ class Population:
 
     def survival(self, times: Array) -> dict[Key, Array]:
         """Each group's mean net survival, as a quantity."""
-        smooth = isinstance(self.uncertainty.estimate.spec.hazard, GeneralHazard) and self.uncertainty.thetas is None
+        smooth = self.uncertainty.estimate.excess.is_analytic and self.uncertainty.thetas is None
         if smooth and len(np.unique(times)) > 1.5 * _NODES and self.packed.total(_blocks) > 100:
             return self._interpolated(times) or self._evaluated(times)
         return self._evaluated(times)
@@ -146,52 +111,20 @@ class Population:
         return result
 
     def _evaluated(self, times: Array) -> dict[Key, Array]:
-        summer = SurvivalSummer(self.uncertainty, times)
-        totals: dict[Key, Array] = {}
+        uncertainty, later, totals = self.uncertainty, times > 0, dict[Key, Array]()
+        pieces = self.packed.gather(
+            lambda packed: {key: uncertainty.survival_sums(blocks, times[later]) for key, blocks in packed.items()}
+        )
         spellings: dict[Key, Key] = {}  # Partitions may write one label in different letter cases.
-        for piece in self.packed.gather(lambda packed: {key: summer.sums(blocks) for key, blocks in packed.items()}):
+        for piece in pieces:
             for own_key, sums in piece.items():
                 key = spellings.setdefault(
                     tuple(fold(part) if isinstance(part, str) else part for part in own_key), own_key
                 )
                 totals[key] = totals[key] + sums if key in totals else sums
         keys = totals if self.packed.local else groups.sorted_keys(totals, self.levels)
-        return {key: summer.mean(totals[key]) for key in keys}
-
-
-class SurvivalSummer:
-    """The kernel's settings for some times, and the step from its sums to a quantity."""
-
-    def __init__(self, uncertainty: Uncertainty, times: Array) -> None:
-        self.spec, self.by_gradient = uncertainty.estimate.spec, uncertainty.thetas is None
-        self.later = times > 0
-        self.at_zero = uncertainty.constant(np.ones(len(times)))
-        self.basis = self.spec.basis_by_slot(np.log(times[self.later]))
-        if uncertainty.thetas is None:
-            coefficients, self.jacobian, _ = self.spec.linearise(uncertainty.estimate.theta)
-            coefficients = coefficients[None]
-        else:
-            with np.errstate(all="ignore"):
-                coefficients = self.spec.coefficients(uncertainty.thetas)
-        with np.errstate(all="ignore"):  # Draws that fail are counted at the end.
-            settings = (coefficients[:, None, :] * self.basis).reshape(-1, len(self.spec.slots))
-            self.y, self.c, s = (np.ascontiguousarray(settings @ self.spec.by_column(which)) for which in (Y, C, S))
-        self.s = np.ascontiguousarray(s[:, 0])
-
-    def sums(self, blocks: Array) -> Array:
-        return survival.survival_sums(self.spec.hazard.terms, blocks, self.y, self.c, self.s, self.by_gradient)
-
-    def total(self, sums: Array) -> Array:
-        """Σ weight·S at the times after 0, as a quantity."""
-        if not self.by_gradient:
-            return sums[:, survival.SURVIVAL].reshape(len(self.at_zero), -1)
-        by_slot = sums[:, survival.FIRST_PAIR :: 2] @ self.spec.by_column(Y).T
-        by_slot += sums[:, survival.FIRST_PAIR + 1 :: 2] @ self.spec.by_column(C).T
-        by_slot += np.outer(sums[:, survival.SHAPE], self.spec.by_column(S)[:, 0])
-        return np.vstack([sums[:, survival.SURVIVAL], ((by_slot * self.basis) @ self.jacobian).T])
-
-    def mean(self, sums: Array) -> Array:
-        result = self.at_zero.copy()
+        curves = {key: uncertainty.constant(np.ones(len(times))) for key in keys}
         with np.errstate(invalid="ignore"):
-            result[:, self.later] = self.total(sums / (sums[:, [survival.SURVIVAL]] + sums[:, [survival.FAILURE]]))
-        return result
+            for key, curve in curves.items():
+                curve[:, later] = totals[key][0] / totals[key][1]
+        return curves

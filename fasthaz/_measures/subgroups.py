@@ -1,13 +1,12 @@
 """Warnings on a model's subgroups that would be wrong in silence: a misspelt level, or a column that it lacks."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.age_standard import BAND
-from fasthaz._cohort.conditions import compared_values
+from fasthaz._cohort.conditions import Condition, compared_values
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import listing, suggestion, warn
 from fasthaz._files.cells import distinct, is_text
@@ -17,8 +16,8 @@ from fasthaz._parts import Parts
 _ROWS_ENOUGH = 50_000
 
 
-def warn_of_unknown_levels(parts: Parts[Patients], where: Any) -> None:
-    def levels(patients: Patients, name: str) -> list[Any] | None:
+def warn_of_unknown_levels(parts: Parts[Patients], where: Condition | None) -> None:
+    def levels(patients: Patients, name: str) -> list[object] | None:
         return distinct(patients.frame[name])[1] if is_text(patients.frame[name]) else None
 
     for name, values in compared_values(where).items():
@@ -40,7 +39,7 @@ def _sample(patients: Patients) -> pd.DataFrame:
     return patients.frame.iloc[:: 1 + 2 * (len(patients) // _ROWS_ENOUGH)]
 
 
-def _follows(frame: pd.DataFrame, name: Any, variable: Any) -> bool:
+def _follows(frame: pd.DataFrame, name: str, variable: str) -> bool:
     """Whether the column `name` only groups the values of `variable`, as age bands do."""
     groups = pd.factorize(frame[name])[0]
     if is_text(frame[variable]):

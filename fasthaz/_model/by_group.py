@@ -1,16 +1,21 @@
 """`fit_by_group`: one fit for each site, region or other group."""
 
-from typing import Any
+from concurrent.futures import Executor
+from typing import Any, Unpack
 
 import pandas as pd
 
 from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of, subset
-from fasthaz._cohort.groups import Key
+from fasthaz._cohort.groups import By
 from fasthaz._errors import DataError, collecting_warnings, listing, warn
-from fasthaz._model.fit import fit
+from fasthaz._measures.averaging import MeasureOptions
+from fasthaz._measures.intervals import Times
+from fasthaz._model.fit import FitOptions, fit
 from fasthaz._model.model import Model
+from fasthaz._model.parameters import Profile
 from fasthaz._progress import progress_bar
+from fasthaz._signatures import options_of
 from fasthaz._workers import run_tasks
 
 
@@ -22,17 +27,26 @@ class GroupFits(dict[Any, Model]):
     """
 
     __module__ = "fasthaz"
-    failures: dict[Any, str]
-    _by: list[str]
 
-    def summary(self, **options: Any) -> pd.DataFrame:
+    def __init__(self, results: dict[Any, Model | str], by: list[str]) -> None:
+        super().__init__({key: result for key, result in results.items() if isinstance(result, Model)})
+        self.failures, self._by = {key: result for key, result in results.items() if isinstance(result, str)}, by
+
+    def _stacked(self, tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+        return pd.DataFrame(pd.concat(tables, names=self._by))
+
+    def summary(self, *, level: float = 0.95, profile: Profile = None) -> pd.DataFrame:
         """Every model's `summary`, under the grouping columns."""
-        return pd.concat({key: model.summary(**options) for key, model in self.items()}, names=self._by).reset_index()
+        tables = {key: model.summary(level=level, profile=profile) for key, model in self.items()}
+        return self._stacked(tables).reset_index()
 
-    def net_survival(self, times: Any, **options: Any) -> pd.DataFrame:
+    @options_of(Model.net_survival)
+    def net_survival(
+        self, times: Times, *, given: float | None = None, **options: Unpack[MeasureOptions]
+    ) -> pd.DataFrame:
         """Every model's `net_survival`, under the grouping columns."""
-        curves = pd.concat({key: model.net_survival(times, **options) for key, model in self.items()}, names=self._by)
-        return curves.droplevel(-1).reset_index()
+        curves = {key: model.net_survival(times, given=given, **options) for key, model in self.items()}
+        return self._stacked(curves).droplevel(-1).reset_index()
 
     def __repr__(self) -> str:
         return f"Models by {', '.join(self._by)}: {listing(self)}" + f"; failed: {listing(self.failures)}" * bool(
@@ -43,7 +57,7 @@ class GroupFits(dict[Any, Model]):
         return str(self.summary(profile=False).to_html(index=False))
 
 
-def _fit_one(cohort: Cohort, formula: str, options: dict[str, Any]) -> Model | str:
+def _fit_one(cohort: Cohort, formula: str, options: FitOptions) -> Model | str:
     try:
         with collecting_warnings():
             return fit(cohort, formula, **options)
@@ -51,15 +65,16 @@ def _fit_one(cohort: Cohort, formula: str, options: dict[str, Any]) -> Model | s
         return str(error)
 
 
+@options_of(fit)
 def fit_by_group(
     cohort: Cohort,
     formula: str = "1",
     *,
-    by: Any,
+    by: By,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> GroupFits:
     """Fit one model to each group. A group that cannot be fitted raises a warning, and is listed in `failures`.
 
@@ -72,7 +87,7 @@ def fit_by_group(
     names, patients = groups.group_names(by), records_of(cohort).parts.whole("A fit for each group")
     if not names:
         raise DataError("by= must name the columns that form the groups.")
-    members: dict[Key, Any] = groups.split(patients.frame, names)
+    members = groups.split(patients.frame, names)
     tasks = [(subset(cohort, patients.take(rows)), formula, options) for rows in members.values()]
     with progress_bar("Fitting", len(tasks), progress) as advance:
         results = run_tasks(
@@ -80,13 +95,8 @@ def fit_by_group(
         )
     if all(isinstance(result, str) for result in results):
         raise DataError(f"No group could be fitted. The first: {results[0]}")
-    fits = GroupFits()
-    fits.failures, fits._by = {}, names
-    for key, result in zip((key if len(names) > 1 else key[0] for key in members), results, strict=True):
-        if isinstance(result, str):
-            fits.failures[key] = result
-        else:
-            fits[key] = result
+    by_key = {key if len(names) > 1 else key[0]: result for key, result in zip(members, results, strict=True)}
+    for key, result in by_key.items():
         for note in [f"no model was fitted. {result}"] if isinstance(result, str) else result.warnings:
             warn(f"In group {key}: {note}")
-    return fits
+    return GroupFits(by_key, names)

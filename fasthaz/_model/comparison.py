@@ -9,27 +9,25 @@ from scipy.special import chdtrc
 
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, listing, warn
-from fasthaz._model.model import Model
-from fasthaz._model.nesting import can_be_tested, could_be_weibull, needs_shape
+from fasthaz._model.model import Model, fitted_of
+from fasthaz._model.nesting import can_be_tested, could_be_weibull
 
 
 def _names(models: list[Model]) -> list[str]:
     """Each model's structure, and whatever else tells it from the others."""
-    recipes = [model._estimate.recipe for model in models]
-    traits = [
-        [str(recipe.baseline) for recipe in recipes],
-        [recipe.correction or "" for recipe in recipes],
-        ["intercept" * recipe.intercept for recipe in recipes],
-        [recipe.formula for recipe in recipes],
-    ]
+    asked = [fitted_of(model).estimate.specification for model in models]
+    traits = zip(
+        *((str(a.baseline), a.correction or "", "intercept" * a.intercept, a.formula) for a in asked), strict=True
+    )
     telling = [trait for trait in traits if len(set(trait)) > 1]
-    names = [" ".join(filter(None, [recipe.structure, *(t[k] for t in telling)])) for k, recipe in enumerate(recipes)]
+    names = [" ".join(filter(None, [one.structure, *(t[k] for t in telling)])) for k, one in enumerate(asked)]
     repeated = Counter(names)
     return [f"{name} ({k + 1})" if repeated[name] > 1 else name for k, name in enumerate(names)]
 
 
 def _likelihood_ratio(small: Model, large: Model) -> tuple[float, int, float]:
-    statistic, df = 2 * (large.loglik - small.loglik), large._estimate.asked.size - small._estimate.asked.size
+    narrow, wide = fitted_of(small).estimate, fitted_of(large).estimate
+    statistic, df = 2 * (large.loglik - small.loglik), wide.asked.size - narrow.asked.size
     if statistic < -0.02:
         warn(f"A {large.structure} model fits worse than one nested in it. Fit it again with start= set to that one.")
         return statistic, df, np.nan
@@ -38,8 +36,8 @@ def _likelihood_ratio(small: Model, large: Model) -> tuple[float, int, float]:
     if large.correction == "frailty" != small.correction:
         # b = 0 is on the boundary, so the statistic is an even mixture of two chi-squares.
         p_value = 0.5 * (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic == 0))
-    gains_time_effects = needs_shape(large._estimate.asked.hazard) and not needs_shape(small._estimate.asked.hazard)
-    if 1e-4 < p_value < 0.1 and gains_time_effects and could_be_weibull(small):
+    gains_time_effects = wide.excess.needs_shape and not narrow.excess.needs_shape
+    if 1e-4 < p_value < 0.1 and gains_time_effects and could_be_weibull(narrow):
         warn(
             f"The test of {large.structure} against {small.structure} gives too small a p-value: the baseline could be "
             "a Weibull, on which time effects cannot be told from level ones. Prefer the simpler model."
@@ -57,32 +55,31 @@ def compare(models: Iterable[Model] | Mapping[str, Model]) -> pd.DataFrame:
     if not fits or not all(isinstance(model, Model) for model in fits):
         raise DataError("compare takes a list of fitted models, as in compare([first, second]).")
     names = [str(name) for name in models] if isinstance(models, Mapping) else _names(fits)
-    if len({model._fingerprint for model in fits}) > 1:
-        sizes = listing([f"{name}: {model._estimate.rows:,} rows" for name, model in zip(names, fits, strict=True)])
+    held = [fitted_of(model) for model in fits]
+    if len({one.fingerprint for one in held}) > 1:
+        sizes = listing([f"{name}: {one.estimate.rows:,} rows" for name, one in zip(names, held, strict=True)])
         raise DataError(
             f"These models were fitted to different rows, or with different rates or weights ({sizes}), so their "
             "likelihoods cannot be compared. Drop the rows with missing values first, and fit all to one cohort."
         )
-    expected = [one._parts.total(Patients.expected_deaths) for one in fits if one.correction and one._parts]
+    expected = [
+        one.parts.total(Patients.expected_deaths) for one in held if one.parts and one.estimate.hazard.correction
+    ]
     if not np.allclose(expected, expected[:1], 1e-9, 0):
         raise DataError("These corrected models have different cumulative population hazards. Fit all to one cohort.")
-    robust = any(model._estimate.standard_errors != "model" for model in fits)
+    robust = any(one.estimate.standard_errors != "model" for one in held)
     if robust:
         warn("With clusters or sampling weights, AIC is only a guide and likelihood-ratio tests are left out.")
     rows = []
-    for name, model in zip(names, fits, strict=True):
+    for name, model, own in zip(names, fits, held, strict=True):
         if not model.converged:
             warn(f"The model {name!r} has not converged, so its place in the comparison cannot be trusted.")
-        row = {
-            "model": name,
-            "structure": model.structure,
-            "baseline": str(model.baseline),
-            "correction": model.correction or "none",
-        }
-        row_numbers = {"parameters": model._estimate.asked.size, "loglik": model.loglik, "aic": model.aic}
+        row = {"model": name, "structure": model.structure, "baseline": str(model.baseline)}
+        row["correction"] = model.correction or "none"
+        row_numbers = {"parameters": own.estimate.asked.size, "loglik": model.loglik, "aic": model.aic}
         row_numbers |= {"delta_aic": model.aic - min(other.aic for other in fits), "bic": model.bic}
-        nested = [k for k, other in enumerate(fits) if not robust and can_be_tested(other, model)]
-        null = max(nested, key=lambda k: (fits[k]._estimate.asked.size, fits[k].loglik), default=None)
+        nested = [k for k, other in enumerate(held) if not robust and can_be_tested(other, own)]
+        null = max(nested, key=lambda k: (held[k].estimate.asked.size, fits[k].loglik), default=None)
         test = (None, np.nan, np.nan, np.nan) if null is None else (names[null], *_likelihood_ratio(fits[null], model))
         tested = dict(zip(("against", "statistic", "df", "p_value"), test, strict=True))
         rows.append(row | row_numbers | tested | {"converged": model.converged, "at_boundary": model.at_boundary})

@@ -1,18 +1,35 @@
 """`fit`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 from fasthaz._cohort.cohort import Cohort, require_cohort
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
+from fasthaz._fitting.diagnosis import correction_advice
+from fasthaz._fitting.given_values import GivenValues
+from fasthaz._fitting.maximum import maximise
+from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._fitting.optimiser import MAX_ITERATIONS
-from fasthaz._fitting.problem import Problem, correction_advice
-from fasthaz._fitting.recipe import Recipe
-from fasthaz._fitting.sandwich import Sampling
+from fasthaz._fitting.sandwich import INDEPENDENT, Sampling
+from fasthaz._hazards.registry import Baseline, alternatives, specify
+from fasthaz._hazards.specification import Specification
+from fasthaz._measures.fitted import Fitted
 from fasthaz._model.comparison import compare
-from fasthaz._model.model import Model
+from fasthaz._model.model import Model, fitted_of
 
-_INDEPENDENT = Sampling()
+
+class FitOptions(TypedDict, total=False):
+    structure: str | None
+    baseline: Baseline
+    time_formula: str | None
+    intercept: bool
+    correction: str | None
+    correction_formula: str | None
+    robust: bool
+    cluster: str | None
+    sampling_weights: str | None
+    start: GivenValues | None
+    max_iterations: int
 
 
 def fit(
@@ -20,7 +37,7 @@ def fit(
     formula: str = "1",
     *,
     structure: str | None = None,
-    baseline: Any = "ew",
+    baseline: Baseline = "ew",
     time_formula: str | None = None,
     intercept: bool = False,
     correction: str | None = None,
@@ -28,7 +45,7 @@ def fit(
     robust: bool = False,
     cluster: str | None = None,
     sampling_weights: str | None = None,
-    start: Any = None,
+    start: GivenValues | None = None,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Model:
     """Fit h_E(t) = h0(t·e^a)·e^b by maximum likelihood, where a is the time part and b the level part.
@@ -50,48 +67,43 @@ def fit(
         start: One more place to start from: a model, or values like its `params`.
         max_iterations: The most steps from any one start.
     """
-    recipes = Recipe.alternatives(formula, structure, baseline, time_formula, intercept, correction, correction_formula)
+    asked = alternatives(specify(formula, structure, baseline, time_formula, intercept), correction, correction_formula)
     sampling, most = Sampling(bool(robust), cluster, sampling_weights), whole_number("max_iterations", max_iterations)
-    if len(recipes) == 1:
-        return fit_recipe(require_cohort(cohort), recipes[0], sampling, start, most)
+    if len(asked) == 1:
+        return fit_frame(ModelFrame(require_cohort(cohort), asked[0], sampling), start, most)
     if start is not None:
         raise DataError("start= belongs to one model, and correction='auto' fits three. Leave it out.")
-    return best_of(require_cohort(cohort), recipes, sampling, most)
+    return best_of(require_cohort(cohort), asked, sampling, most)
 
 
-def fit_recipe(
-    cohort: Cohort,
-    recipe: Recipe,
-    sampling: Sampling = _INDEPENDENT,
-    start: Any = None,
-    max_iterations: int = MAX_ITERATIONS,
-    also_needs: tuple[str, ...] = (),
-) -> Model:
-    """`also_needs` names more variables that a row must have, so that rival models are fitted to the same rows."""
-    problem = Problem(cohort, recipe, also_needs, sampling)
-    estimate = problem.solve(start, max_iterations)
+def fit_frame(frame: ModelFrame, start: GivenValues | None = None, max_iterations: int = MAX_ITERATIONS) -> Model:
+    estimate = maximise(frame, start, max_iterations)
     for note in estimate.notes:
         warn(note)
-    return Model(estimate, cohort, problem.parts)
+    return Model(Fitted(estimate, frame.cohort, frame.parts))
+
+
+def refit(model: Model, specification: Specification) -> Model:
+    """Another model of the same rows."""
+    fitted = fitted_of(model)
+    cohort, estimate = fitted.require_cohort("A refit"), fitted.estimate
+    return fit_frame(ModelFrame(cohort, specification, estimate.sampling, tuple(estimate.design.variables)))
 
 
 def best_of(
-    cohort: Cohort, recipes: list[Recipe], sampling: Sampling = _INDEPENDENT, max_iterations: int = MAX_ITERATIONS
+    cohort: Cohort, asked: list[Specification], sampling: Sampling = INDEPENDENT, max_iterations: int = MAX_ITERATIONS
 ) -> Model:
     """The converged model of least AIC. Only its warnings are raised; its `selection` flags the others."""
-    needed = tuple(dict.fromkeys(name for recipe in recipes for name in recipe.variables))
+    needed = tuple(dict.fromkeys(name for one in asked for name in one.variables))
     with collecting_warnings():
-        models = [fit_recipe(cohort, recipe, sampling, None, max_iterations, needed) for recipe in recipes]
+        models = [fit_frame(ModelFrame(cohort, one, sampling, needed), None, max_iterations) for one in asked]
     with collecting_warnings() as doubts:
         table = compare(models)
     sound = table[table["converged"]]
-    chosen = models[(sound if len(sound) else table).index[0]]
-    estimate = chosen._estimate
-    advice = (
-        correction_advice(estimate.patients, estimate.deaths) if any(recipe.correction for recipe in recipes) else []
-    )
+    chosen = fitted_of(models[(sound if len(sound) else table).index[0]])
+    estimate = chosen.estimate
+    advice = correction_advice(estimate.patients, estimate.deaths) if any(one.correction for one in asked) else []
     notes = list(dict.fromkeys([*estimate.notes, *advice, *(doubts if len(models) > 1 else [])]))
-    best = Model(replace(estimate, notes=notes), cohort, chosen._parts, table)
     for note in notes:
         warn(note)
-    return best
+    return Model(replace(chosen, estimate=replace(estimate, notes=notes)), table)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.recipe import design_columns
 from fasthaz._formula.first_format import Restatement, kept_operators
 from fasthaz._formula.first_operators import KEPT, LOGICAL_ARITHMETIC, MISREAD, REMEDY
 
@@ -22,7 +21,7 @@ def with_restated_formulas(content: dict[str, Any]) -> dict[str, Any]:
         varying = [(restated.formula(term), own) for term, own in spline["time_varying"]]
         recipe["baseline"] = spline | {"time_varying": varying}
     return content | {
-        "recipe": recipe,
+        "recipe": recipe | {"family": "spline" if isinstance(spline, dict) else "general"},
         "atoms": [atom | {"text": restated.atoms.get(atom["text"], atom["text"])} for atom in content["atoms"]],
         "states": {restated.state_keys.get(key, key): state for key, state in content["states"].items()},
         "notes": [*content["notes"], *notes],
@@ -32,7 +31,7 @@ def with_restated_formulas(content: dict[str, Any]) -> dict[str, Any]:
 def with_first_operators(estimate: Estimate) -> Estimate:
     """The file does not say which columns held True/False, but a sum that ran only from 0 to 1 gives that away."""
     design = estimate.design
-    ranges = dict(zip(design_columns(design), estimate.extremes.tolist(), strict=True))
+    ranges = dict(zip(design.columns(), estimate.extremes.tolist(), strict=True))
     kept = {}
     for atom in (*design.widths, *design.levels):
         text, is_name = atom

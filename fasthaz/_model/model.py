@@ -3,32 +3,37 @@
 import html
 import os
 from collections import Counter
-from collections.abc import Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 
-from fasthaz._cohort.cohort import Cohort, require_cohort
-from fasthaz._cohort.conditions import compared_values
-from fasthaz._cohort.patients import Patients
-from fasthaz._errors import DataError, choose, warn
+from fasthaz._cohort.cohort import Cohort
+from fasthaz._cohort.status import Codes
+from fasthaz._errors import DataError, choose
 from fasthaz._files.files import Source, as_frame
-from fasthaz._fitting.estimate import Estimate, fingerprint
-from fasthaz._hazards.spline_knots import KNOTS
 from fasthaz._measures import prediction
-from fasthaz._measures.intervals import checked_times
+from fasthaz._measures.explained.of_model import explain
+from fasthaz._measures.explained.result import ExplainedVariation
+from fasthaz._measures.fitted import Fitted
+from fasthaz._measures.intervals import Times, checked_times
 from fasthaz._measures.late_entry import warn_of_unseen_start
 from fasthaz._measures.methods import Measures
-from fasthaz._measures.population import patients_in, usable
-from fasthaz._measures.subgroups import warn_of_outside_columns, warn_of_unknown_levels
 from fasthaz._model import printing
-from fasthaz._model.parameters import ParameterTable, share_above_one
-from fasthaz._parts import Parts
+from fasthaz._model.parameters import Limits, ParameterTable, Profile, share_above_one
+from fasthaz._signatures import options_of
 
-if TYPE_CHECKING:
-    from fasthaz._measures.explained.result import ExplainedVariation
+Variables = str | Sequence[str] | None
+
+
+class RankingOptions(TypedDict, total=False):
+    until: float | None
+    censoring: str
+    data: Cohort | None
+    cause: str | None
+    cause_codes: Codes | None
+    level: float
 
 
 class Model(Measures):
@@ -36,37 +41,31 @@ class Model(Measures):
 
     __module__ = "fasthaz"
 
-    def __init__(
-        self,
-        estimate: Estimate,
-        cohort: Cohort | None,
-        parts: Parts[Patients] | None,
-        selection: pd.DataFrame | None = None,
-    ) -> None:
-        self._estimate, self._cohort, self._parts = estimate, cohort, parts
-        self._table, self._selection = ParameterTable(estimate, parts), selection
+    def __init__(self, fitted: Fitted, selection: pd.DataFrame | None = None, profiled: Limits | None = None) -> None:
+        self._fitted, self._estimate, self._selection = fitted, fitted.estimate, selection
+        self._table = ParameterTable(fitted.estimate, fitted.parts, profiled or {})
 
     @property
     def formula(self) -> str:
-        return self._estimate.recipe.formula
+        return self._estimate.specification.formula
 
     @property
     def structure(self) -> str:
-        return self._estimate.recipe.structure
+        return self._estimate.specification.structure
 
     @property
-    def baseline(self) -> Any:
-        return self._estimate.recipe.baseline
+    def baseline(self) -> object:
+        """Its name, or its options such as a `Spline`."""
+        return self._estimate.specification.baseline
 
     @property
     def correction(self) -> str | None:
-        return self._estimate.recipe.correction
+        return self._estimate.specification.correction
 
     @property
     def knots(self) -> list[float] | None:
         """A spline baseline's knots, in years, the boundary ones included."""
-        knots = self._estimate.design.states.get(KNOTS)
-        return None if knots is None else [float(np.exp(knot)) for knot in knots[0]]
+        return self._estimate.excess.knots and list(self._estimate.excess.knots)
 
     @property
     def loglik(self) -> float:
@@ -108,11 +107,6 @@ class Model(Measures):
             return None
         return share_above_one(*self.params["correction"][["mu", "b"]])
 
-    @cached_property
-    def _fingerprint(self) -> str:
-        assert self._parts is not None  # A loaded model is given its own.
-        return fingerprint(self._parts)
-
     @property
     def params(self) -> pd.Series:
         """The estimates by (part, term), on the natural scale."""
@@ -123,7 +117,7 @@ class Model(Measures):
         """Of the coefficients, and of the logarithms of the positive parameters (sigma, kappa, alpha, gamma, mu, b)."""
         return pd.DataFrame(self._estimate.natural()[1], self._table.index, self._table.index)
 
-    def summary(self, *, level: float = 0.95, profile: Any = None) -> pd.DataFrame:
+    def summary(self, *, level: float = 0.95, profile: Profile = None) -> pd.DataFrame:
         """Estimates with standard errors, limits and Wald tests of 0.
 
         A positive parameter has no test. Its Wald limits are formed on its logarithm, whose standard error is
@@ -136,42 +130,20 @@ class Model(Measures):
         return self._table.summary(level, profile)
 
     def predict(
-        self, new_data: Source | Cohort, times: Any, *, kind: str = "survival", level: float = 0.95
+        self, new_data: Source | Cohort, times: Times, *, kind: str = "survival", level: float = 0.95
     ) -> pd.DataFrame:
         """Net "survival", excess "hazard" or "cumulative_hazard" for each row at each time, with delta intervals.
 
         The result runs by row, then time. Its column `row` holds the index of `new_data`.
         """
         kind, times = choose("kind", kind, prediction.KINDS), checked_times(times)
-        variables = self._estimate.hazard_variables
-        frame = (
-            new_data.data
-            if isinstance(new_data, Cohort)
-            else as_frame(
-                pd.DataFrame([new_data]) if isinstance(new_data, pd.Series) else new_data, Counter(), variables
-            )
-        )
-        self._require_trust()
+        rows = pd.DataFrame([new_data]) if isinstance(new_data, pd.Series) else new_data
+        frame = rows.data if isinstance(rows, Cohort) else as_frame(rows, Counter(), self._estimate.hazard_variables)
+        self._fitted.warn_if_untrusted()
         prediction.warn_of_far_times(self._estimate, times)
         if kind != "hazard":
             warn_of_unseen_start(self._estimate)
         return prediction.predict(self._estimate, frame, times, kind, level)
-
-    def _require_trust(self) -> None:
-        if not self.converged:
-            warn("This model's fit has not converged, so nothing computed from it can be trusted.")
-
-    def _members(
-        self, data: Any, where: Any, variables: list[str] | None = None, by: Sequence[str] = ()
-    ) -> Parts[Patients]:
-        self._require_trust()
-        parts = self._parts if data is None else patients_in(data, self._estimate)
-        if parts is None:
-            raise DataError("A saved model holds no patients. Give them with data=.")
-        warn_of_unknown_levels(parts, where)
-        members = usable(parts, variables or self._estimate.hazard_variables, where)
-        warn_of_outside_columns(parts, [*by, *compared_values(where)], self._estimate.hazard_variables)
-        return members
 
     def explained_variation(
         self,
@@ -180,10 +152,10 @@ class Model(Measures):
         censoring: str = "stare",
         data: Cohort | None = None,
         cause: str | None = None,
-        cause_codes: Any = None,
+        cause_codes: Codes | None = None,
         level: float = 0.95,
         progress: bool = False,
-    ) -> "ExplainedVariation":
+    ) -> ExplainedVariation:
         """RE_w: how well the predicted excess hazards rank the deaths, each weighted by its chance of being excess.
 
         For a model of overall survival every death has weight 1, which gives RE.
@@ -196,15 +168,16 @@ class Model(Measures):
             cause_codes: The codes or labels that do so, if that column is not 0/1.
             progress: Show a progress bar.
         """
-        from fasthaz._measures.explained.of_model import explain
+        return explain(self._fitted, until, censoring, data, cause, cause_codes, level, progress)
 
-        members = self._members(data if data is None else require_cohort(data), None, self._estimate.design.variables)
-        patients = members.whole("Explained variation")
-        fitted_here = data is None or fingerprint(members) == self._fingerprint
-        return explain(self._estimate, patients, until, censoring, cause, cause_codes, level, progress, fitted_here)
-
+    @options_of(explained_variation)
     def explained_by_variable(
-        self, base: Any = None, *, variables: Any = None, progress: bool = False, **options: Any
+        self,
+        base: Variables = None,
+        *,
+        variables: Variables | Mapping[str, Variables] = None,
+        progress: bool = False,
+        **options: Unpack[RankingOptions],
     ) -> pd.DataFrame:
         """Each variable's gain in RE_w when added to a base model, and the loss when it is removed from this one.
 
@@ -227,18 +200,19 @@ class Model(Measures):
         """
         from fasthaz._model.saving import save
 
-        save(self, path, min_count)
+        save(self, self._table.profiled, path, min_count)
 
     def __repr__(self) -> str:
-        return printing.printed(self)
+        return printing.printed(self, self._estimate)
 
     def _repr_html_(self) -> str:
-        head = "<br>".join(map(html.escape, printing.heading(self)))
+        head = "<br>".join(map(html.escape, printing.heading(self, self._estimate)))
         notes = "".join(f"<p><strong>Warning:</strong> {html.escape(note)}</p>" for note in self.warnings)
         return f"<p>{head}</p>{printing.as_text(self.summary()).to_html()}{notes}"
 
 
-def require_model(model: Any) -> Model:
+def fitted_of(model: Model) -> Fitted:
+    """What a model holds, for the rest of fasthaz."""
     if not isinstance(model, Model):
         raise DataError(f"Expected a fitted Model, not a {type(model).__name__}. Make one with fasthaz.fit(cohort).")
-    return model
+    return model._fitted

@@ -1,22 +1,18 @@
 """Whether one fitted model is a special case of another, and whether the chi-square test between them holds."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from fasthaz._cohort.patients import Patients, complete_rows
+from fasthaz._cohort.patients import Patients, Values, complete_rows
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._hazards.general_coordinates import GeneralHazard
-from fasthaz._hazards.spline_knots import KNOTS
-from fasthaz._measures.prediction import ROWS_AT_ONCE, standardised
-from fasthaz._model.model import Model
-from fasthaz._parts import Array, weighted_sum
+from fasthaz._measures.fitted import Fitted
+from fasthaz._parts import Array, batches, weighted_sum
 
 _CORRECTIONS = (None, "constant", "frailty")
 
 
-def _columns(patients: Patients, estimate: Estimate) -> list[Any]:
+def _columns(patients: Patients, estimate: Estimate) -> Values:
     return estimate.values(complete_rows(patients.frame, estimate.design.variables)[0], with_correction=True)
 
 
@@ -29,36 +25,35 @@ def _products(patients: Patients, *estimates: Estimate) -> Array:
     """Of both models' standardised columns, each set after its constant."""
     values, size = [_columns(patients, one) for one in estimates], sum(1 + len(one.centre) for one in estimates)
     total = np.zeros((size, size))
-    for first in range(0, len(patients), ROWS_AT_ONCE):
-        count = min(ROWS_AT_ONCE, len(patients) - first)
-        pieces = ([column[first : first + count] for column in own] for own in values)
-        x = np.vstack([standardised(one, piece, count) for one, piece in zip(estimates, pieces, strict=True)])
+    for rows in batches(np.arange(len(patients))):
+        x = np.vstack([one.asked.columns.x(own, rows) for one, own in zip(estimates, values, strict=True)])
         total += x @ x.T
     return total
 
 
 class _Pair:
-    def __init__(self, small: Model, large: Model) -> None:
-        self.models, self.estimates = (small, large), (small._estimate, large._estimate)
-        self.one_cohort = small._cohort is large._cohort is not None
+    def __init__(self, small: Fitted, large: Fitted) -> None:
+        self.models, self.estimates = (small, large), (small.estimate, large.estimate)
+        self.one_cohort = small.cohort is large.cohort is not None
 
     def agree_on_shared_columns(self) -> bool:
         """Two cohorts may give one name to different covariates."""
         small, large = self.estimates
-        if any(large.design.states.get(key, own) != own for key, own in small.design.states.items() if key != KNOTS):
+        of_columns = small.design.states.keys() - {small.specification.family.state}
+        if any(large.design.states[key] != small.design.states[key] for key in of_columns & large.design.states.keys()):
             return False
         sums = [
-            dict(zip(estimate.asked.columns.names, model._parts.total(_signatures, estimate), strict=True))
+            dict(zip(estimate.asked.columns.names, model.parts.total(_signatures, estimate), strict=True))
             for model, estimate in zip(self.models, self.estimates, strict=True)
-            if model._parts is not None and not self.one_cohort
+            if model.parts is not None and not self.one_cohort
         ]
         return len(sums) < 2 or all(np.isclose(own, sums[1].get(name, own), 1e-9, 0) for name, own in sums[0].items())
 
     @cached_property
     def _vectors(self) -> list[dict[str | None, Array]]:
         """Each model's columns, and under None the constant, as short vectors with the same inner products."""
-        assert self.models[1]._parts is not None
-        sizes, directions = np.linalg.eigh(self.models[1]._parts.total(_products, *self.estimates))
+        assert self.models[1].parts is not None
+        sizes, directions = np.linalg.eigh(self.models[1].parts.total(_products, *self.estimates))
         rows = iter(directions * np.sqrt(np.maximum(sizes, 0.0)))
         result = []
         for one in self.estimates:
@@ -78,31 +73,20 @@ class _Pair:
         return bool((np.linalg.norm(residuals, axis=0) < 1e-5 * np.linalg.norm(spreads, axis=0)).all())
 
 
-def needs_shape(hazard: Any) -> bool:
-    """Whether some of its parameters could not be told apart if the baseline were a Weibull."""
-    return isinstance(hazard, GeneralHazard) and bool(hazard.intercept or set(hazard.time) & set(hazard.level))
-
-
-def can_be_tested(small: Model, large: Model) -> bool:
-    narrow, wide = small._estimate.asked, large._estimate.asked
-    if narrow.size >= wide.size or _CORRECTIONS.index(small.correction) > _CORRECTIONS.index(large.correction):
+def can_be_tested(small: Fitted, large: Fitted) -> bool:
+    narrow, wide = small.estimate.asked, large.estimate.asked
+    corrections = [_CORRECTIONS.index(one.estimate.specification.correction) for one in (small, large)]
+    if narrow.size >= wide.size or corrections[0] > corrections[1]:
         return False
-    if isinstance(narrow.hazard, GeneralHazard) and narrow.hazard.baseline.scale_is_level and needs_shape(wide.hazard):
+    if narrow.excess.weibull_columns is not None and wide.excess.needs_shape:
         return False  # Parameters that the null leaves free make the statistic larger than a chi-square.
-    pair = _Pair(small, large)
-    extra = [{one.columns.names[j] for j in one.parts().get("correction", ())} for one in (narrow, wide)]
-    return (
-        wide.hazard.nests(narrow.hazard, pair.spans)
-        and pair.spans(extra[0], extra[1], True)
-        and pair.agree_on_shared_columns()
-    )
+    pair, extra = _Pair(small, large), [one.columns.named(one.parts.get("correction", [])) for one in (narrow, wide)]
+    nests = wide.excess.nests(narrow.excess, pair.spans) and pair.spans(extra[0], extra[1], True)
+    return nests and pair.agree_on_shared_columns()
 
 
-def could_be_weibull(model: Model) -> bool:
+def could_be_weibull(estimate: Estimate) -> bool:
     """Whether its baseline is a Weibull at α = 1, and the data allow that."""
-    hazard = model._estimate.asked.hazard
-    if not isinstance(hazard, GeneralHazard) or hazard.shape is None or "weibull" not in hazard.baseline.nests:
-        return False
-    values, covariance = model._estimate.natural()
+    shape, (values, covariance) = estimate.asked.excess.weibull_at, estimate.natural()
     # The likelihood is far from quadratic in log α, so a large α with a large error is no Weibull.
-    return bool(abs(values[hazard.shape]) < min(1.0, 1.96 * np.sqrt(covariance[hazard.shape, hazard.shape])))
+    return shape is not None and bool(abs(values[shape]) < min(1.0, 1.96 * np.sqrt(covariance[shape, shape])))

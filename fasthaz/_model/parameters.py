@@ -1,7 +1,7 @@
 """The table of a model's parameters, with Wald or profile-likelihood limits."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,45 +11,45 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, suggestion, warn
 from fasthaz._files.columns import as_list
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.objective import Objective
-from fasthaz._fitting.problem import with_columns
+from fasthaz._fitting.model_frame import with_columns
 from fasthaz._fitting.profile import profile_limits
 from fasthaz._measures.intervals import normal_quantile
-from fasthaz._parts import Parts
+from fasthaz._parts import Array, Parts
 
+Profile = bool | str | tuple[str, str] | Sequence[str | tuple[str, str]] | None
 Limits = dict[tuple[int, float], tuple[float, float]]  # By position and level, in logarithms where logged.
 
 
 class ParameterTable:
-    def __init__(self, estimate: Estimate, parts: Parts[Patients] | None) -> None:
+    def __init__(self, estimate: Estimate, parts: Parts[Patients] | None, profiled: Limits) -> None:
         self.estimate, self.parts, self.parameters = estimate, parts, estimate.asked.parameters
         self.logged = np.array([parameter.logged for parameter in self.parameters])
-        self.profiled: Limits = {}
+        self.profiled = profiled
 
     @cached_property
     def index(self) -> pd.MultiIndex:
         # Levels in order of appearance keep the parts sorted in pandas' eyes, so that lookups raise no warning.
-        parts, terms = (pd.factorize(np.array([p[k] for p in self.parameters], object)) for k in (0, 1))
-        return pd.MultiIndex([parts[1], terms[1]], [parts[0], terms[0]], names=["part", "term"], verify_integrity=False)
+        codes, levels = zip(
+            *(pd.factorize(np.array([p[k] for p in self.parameters], object)) for k in (0, 1)), strict=True
+        )
+        return pd.MultiIndex(levels, codes, names=["part", "term"], verify_integrity=False)
 
-    def unlogged(self, values: Any) -> Any:
+    def unlogged(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.where(self.logged, np.exp(values), values)
 
-    def positions(self, chosen: Any) -> list[int]:
+    def positions(self, chosen: Profile) -> list[int]:
         """Of the parameters named by part, by term, or by (part, term)."""
         found: list[int] = []
         for name in [chosen] if isinstance(chosen, tuple) and chosen in self.index else as_list(chosen):
             matches = [k for k, p in enumerate(self.parameters) if name in (p.part, p.term, p[:2])]
             if not matches:
-                raise DataError(
-                    f"profile= names {name!r}, which is no parameter. "
-                    f"{suggestion(name, [p.term for p in self.parameters])}"
-                )
+                choices = suggestion(name, [p.term for p in self.parameters])
+                raise DataError(f"profile= names {name!r}, which is no parameter. {choices}")
             found += matches
         return found
 
-    def _to_profile(self, profile: Any, level: float) -> list[int]:
+    def _to_profile(self, profile: Profile, level: float) -> list[int]:
         sandwich = self.estimate.standard_errors != "model"
         if profile is None:
             usual = [k for k, p in enumerate(self.parameters) if p.part == "correction" and p.logged and not sandwich]
@@ -68,18 +68,19 @@ class ParameterTable:
             )
         return wanted
 
-    def summary(self, level: float, profile: Any) -> pd.DataFrame:
+    def summary(self, level: float, profile: Profile) -> pd.DataFrame:
         values, covariance = self.estimate.natural()
         error, z, estimate = np.sqrt(covariance.diagonal()), normal_quantile(level), self.unlogged(values)
         lower, upper = values - z * error, values + z * error
-        spec, objective = self.estimate.spec, None
+        hazard, likelihood = self.estimate.hazard, None
         for k in self._to_profile(profile, level):
             if self.estimate.in_limit and self.parameters[k].part == "baseline":
                 continue
             if (k, level) not in self.profiled and self.parts is not None:
-                objective = objective or Objective(self.parts.derive(with_columns, self.estimate.design), spec)
+                if likelihood is None:
+                    likelihood = hazard.excess.likelihood(self.parts.derive(with_columns, self.estimate.design), hazard)
                 self.profiled[k, level] = profile_limits(
-                    objective, self.estimate, spec.parameters.index(self.parameters[k]), z
+                    likelihood, self.estimate, hazard.parameters.index(self.parameters[k]), z
                 )
             lower[k], upper[k] = self.profiled[k, level]
         table = {

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from fasthaz._fitting.estimate import Estimate
+
 if TYPE_CHECKING:
     from fasthaz._model.model import Model
 
@@ -49,33 +51,32 @@ def as_text(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: column(name, frame[name]) for name in frame.columns}, index=frame.index)
 
 
-def heading(model: "Model") -> list[str]:
-    estimate = model._estimate
-    recipe, kind = estimate.recipe, "Excess hazard" if estimate.relative else "Overall hazard"
+def heading(model: "Model", estimate: Estimate) -> list[str]:
+    asked, kind = estimate.specification, "Excess hazard" if estimate.relative else "Overall hazard"
     lines = [
-        f"{kind} model: {recipe.structure} ({_STRUCTURES[recipe.structure]}), {estimate.asked.hazard.title} baseline"
+        f"{kind} model: {asked.structure} ({_STRUCTURES[asked.structure]}), {estimate.asked.excess.title} baseline"
     ]
-    formulas = {"Formula": recipe.formula, "Time part": recipe.time_formula, "Correction": recipe.correction}
-    formulas |= {"Correction's covariates": recipe.correction_formula}
+    formulas = {"Formula": asked.formula, "Time part": asked.time_formula, "Correction": asked.correction}
+    formulas |= {"Correction's covariates": asked.correction_formula}
     lines += [f"{name}: {text}" for name, text in formulas.items() if text is not None]
     if model.knots is not None:
         lines.append(f"Knots, in years: {', '.join(f'{knot:.4g}' for knot in model.knots)}")
     lines.append(f"{estimate.patients:,.0f} patients, {estimate.deaths:,.0f} deaths")
     lines.append(f"Log-likelihood {model.loglik:.2f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}")
     if model.frailty_above_one is not None:
-        where = " where its covariates are 0" * (recipe.correction_formula is not None)
+        where = " where its covariates are 0" * (asked.correction_formula is not None)
         lines.append(f"{model.frailty_above_one:.1%} of the frailty distribution is above 1{where}")
     if model.selection is not None and len(model.selection) > 1:
         lines.append(f"Chosen by AIC among {len(model.selection)} models; the intervals do not allow for that choice")
-    if recipe.correction is not None and estimate.standard_errors == "model":
+    if asked.correction is not None and estimate.standard_errors == "model":
         lines.append("The correction's limits are from the profile likelihood")
     if estimate.standard_errors != "model":
         lines.append(f"Standard errors: {estimate.standard_errors}")
     return lines
 
 
-def printed(model: "Model") -> str:
-    lines = [*heading(model), "", as_text(model.summary()).to_string()]
+def printed(model: "Model", estimate: Estimate) -> str:
+    lines = [*heading(model, estimate), "", as_text(model.summary()).to_string()]
     if model.warnings:
         lines += ["", *(textwrap.fill(f"Warning: {note}", 110, subsequent_indent="  ") for note in model.warnings)]
     return "\n".join(lines)

@@ -7,28 +7,30 @@ keep a file of each version in tests/saved_models.
 import hashlib
 import json
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fasthaz import __version__
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._files.files import checked_path
 from fasthaz._files.output import write_atomically
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.recipe import Recipe, design_columns
 from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.design import MOST_COLUMNS, Design
 from fasthaz._formula.expression import expression
 from fasthaz._formula.first_operators import MISREAD
 from fasthaz._formula.small_levels import small_levels
 from fasthaz._formula.terms import Atom
-from fasthaz._hazards.spline_knots import KNOTS, Spline
+from fasthaz._hazards.registry import baseline_names, specify
+from fasthaz._hazards.specification import Specification
+from fasthaz._measures.fitted import Fitted
 from fasthaz._model.migration import with_first_operators, with_restated_formulas
-from fasthaz._model.model import Model
+from fasthaz._model.model import Model, fitted_of
+from fasthaz._model.parameters import Limits
+from fasthaz._version import __version__
 
 FORMAT, VERSION = "fasthaz model", 2
 _MOST_BYTES = 200 << 20
@@ -43,12 +45,12 @@ _FACTS = {
 }
 
 
-def _atoms(recipe: Recipe) -> list[Atom]:
-    return list(dict.fromkeys(atom for part in recipe.terms().values() for term in part for atom in term))
+def _atoms(asked: Specification) -> list[Atom]:
+    return list(dict.fromkeys(atom for part in asked.terms().values() for term in part for atom in term))
 
 
-def _require_known_transforms(recipe: Recipe, remedy: str) -> None:
-    for atom in _atoms(recipe):
+def _require_known_transforms(asked: Specification, remedy: str) -> None:
+    for atom in _atoms(asked):
         if (code := expression(*atom).unknown_code()) is not None:
             raise DataError(
                 f"The formula uses {code!r}, which is not one of the known transforms. A model file may hold no other "
@@ -70,44 +72,35 @@ def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def save(model: Model, path: str | os.PathLike[str], min_count: int) -> None:
+def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count: int) -> None:
     min_count = whole_number("min_count", min_count, 0)
-    estimate, recipe = model._estimate, model._estimate.recipe
-    _require_known_transforms(recipe, "Add that term to the data as a column, and fit again.")
+    fitted = fitted_of(model)
+    estimate, asked = fitted.estimate, fitted.estimate.specification
+    _require_known_transforms(asked, "Add that term to the data as a column, and fit again.")
     table, design = model.summary(), estimate.design  # The summary also settles the usual profile limits.
-    baseline = recipe.baseline._options() if isinstance(recipe.baseline, Spline) else recipe.baseline
-    if isinstance(baseline, dict) and "time_varying" in baseline:
-        baseline["time_varying"] = list(baseline["time_varying"].items())  # A list, as its order matters.
     selection = model.selection
     content = {
-        "recipe": {field.name: getattr(recipe, field.name) for field in fields(recipe)} | {"baseline": baseline},
+        "recipe": vars(asked) | {"family": asked.family.name, "baseline": asked.family.saved(asked.baseline)},
         "parameters": table.reset_index().to_dict("records"),
         "states": design.states,
         "atoms": [
             {"text": atom[0], "levels": design.levels.get(atom), "width": design.widths.get(atom)}
-            for atom in _atoms(recipe)
+            for atom in _atoms(asked)
         ],
         **{name: getattr(estimate, name) for name in (*_ARRAYS, *_FACTS, *_COLUMNS)},
         "sampling": asdict(estimate.sampling),
-        "profile_limits": [[*key, *limits] for key, limits in model._table.profiled.items()],
+        "profile_limits": [[*key, *limits] for key, limits in profiled.items()],
         "selection": None
         if selection is None
         else selection.astype(object).where(selection.notna(), None).to_dict("split"),
-        "fingerprint": model._fingerprint,
+        "fingerprint": fitted.fingerprint,
     }
     content = _plain(content)
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "made_by": f"fasthaz {__version__}",
-        "sha256": _checksum(content),
-        "model": content,
-    }
-    write_atomically(
-        Path(path),
-        json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False).encode(errors="backslashreplace"),
-    )
-    if model._parts is not None and (small := small_levels(design, model._parts, estimate.weights_column, min_count)):
+    document = {"format": FORMAT, "version": VERSION, "made_by": f"fasthaz {__version__}"}
+    document |= {"sha256": _checksum(content), "model": content}
+    text = json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False)
+    write_atomically(Path(path), text.encode(errors="backslashreplace"))
+    if fitted.parts is not None and (small := small_levels(design, fitted.parts, estimate.weights_column, min_count)):
         warn(
             f"The saved model names levels that have fewer than {min_count} patients, and its coefficients describe "
             f"them: {'; '.join(small)}. Merge those levels before the file is shared, or lower min_count=."
@@ -129,7 +122,7 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
 
 def _require_consistent(estimate: Estimate) -> None:
     """A checksum shows only that the file is as it was written, and not that fasthaz wrote it."""
-    columns, size = len(design_columns(estimate.design)), estimate.spec.size
+    columns, size = len(estimate.design.columns()), estimate.hazard.size
     shapes = ((columns,), (columns,), (columns, 2), (size,), (size, size))
     for name, shape in zip(_ARRAYS, shapes, strict=True):
         if getattr(estimate, name).shape != shape:
@@ -140,37 +133,29 @@ def _require_consistent(estimate: Estimate) -> None:
         raise ValueError("it holds a value that no fit gives")
     if not isinstance(estimate.design.states, dict):
         raise ValueError("its states are not a model's")
-    if not all(isinstance(knot, int | float) for knots in estimate.design.states.get(KNOTS, ()) for knot in knots):
-        raise ValueError("its knots are not numbers")
 
 
 def _model(document: dict[str, Any]) -> Model:
     content = _upgraded(document)
     options = dict(content["recipe"])
-    if isinstance(spline := options["baseline"], dict):
-        options["baseline"] = Spline(time_varying=dict(spline.pop("time_varying", ())), **spline)
-    recipe = Recipe.checked(**options)
-    _require_known_transforms(recipe, "This file was not written by fasthaz: do not trust it.")
+    family = {family.name: family for family in baseline_names().values()}[options.pop("family")]
+    asked = specify(baseline=family.loaded(options.pop("baseline")), **options)
+    _require_known_transforms(asked, "This file was not written by fasthaz: do not trust it.")
     about = {atom["text"]: atom for atom in content["atoms"]}
-    levels = {atom: list(map(str, about[atom[0]]["levels"])) for atom in _atoms(recipe) if about[atom[0]]["levels"]}
-    widths = {
-        atom: whole_number("width", about[atom[0]]["width"], 1, MOST_COLUMNS)
-        for atom in _atoms(recipe)
-        if atom not in levels
-    }
+    levels = {atom: list(map(str, about[atom[0]]["levels"])) for atom in _atoms(asked) if about[atom[0]]["levels"]}
+    widths = {a: whole_number("width", about[a[0]]["width"], 1, MOST_COLUMNS) for a in _atoms(asked) if a not in levels}
     values: dict[str, Any] = {name: np.array(content[name], float) for name in _ARRAYS}
     values["extremes"] = values["extremes"].reshape(-1, 2)
     values |= {name: kind(content[name]) for name, kind in _FACTS.items()}
     values["notes"] = list(map(str, values["notes"]))
     values |= {name: content[name] for name in _COLUMNS}
-    design, sampling = Design(recipe.terms(), content["states"], levels, widths), Sampling(**content["sampling"])
-    estimate = Estimate(recipe, design, sampling=sampling, **values)
+    design, sampling = Design(asked.terms(), content["states"], levels, widths), Sampling(**content["sampling"])
+    estimate = Estimate(asked, design, sampling=sampling, **values)
     _require_consistent(estimate)
     estimate = with_first_operators(estimate) if document["version"] == 1 else estimate
     selection = None if content["selection"] is None else pd.DataFrame(**content["selection"])
-    model = Model(estimate, None, None, selection)
-    model._fingerprint = str(content["fingerprint"])
-    model._table.profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
+    profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
+    model = Model(Fitted(estimate, saved_fingerprint=str(content["fingerprint"])), selection, profiled)
     with collecting_warnings():
         # The parameters are stored twice, so that a later version which read θ differently could not do so in silence.
         stored = [float(row["estimate"]) for row in content["parameters"]]

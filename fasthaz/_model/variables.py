@@ -1,7 +1,6 @@
 """What each variable adds to a base model's explained variation, and what the full model loses without it."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +8,12 @@ import pandas as pd
 from fasthaz._errors import DataError, collecting_warnings, suggestion, warn
 from fasthaz._files.columns import as_list, name_key
 from fasthaz._formula.terms import parse, variables_of
-from fasthaz._model.fit import fit_recipe
+from fasthaz._model.fit import refit
+from fasthaz._model.model import Model, RankingOptions, Variables, fitted_of
 from fasthaz._progress import progress_bar
 
-if TYPE_CHECKING:
-    from fasthaz._model.model import Model
 
-
-def _variables(given: Any, known: list[str], option: str) -> frozenset[str]:
+def _variables(given: Variables, known: list[str], option: str) -> frozenset[str]:
     """The model's variables that `given` names: as a list, or as a formula."""
     by_key = {name_key(name): name for name in known}
     names = [
@@ -30,10 +27,16 @@ def _variables(given: Any, known: list[str], option: str) -> frozenset[str]:
     return frozenset(by_key[name_key(name)] for name in names)
 
 
-def variable_table(model: "Model", base: Any, variables: Any, progress: bool, options: dict[str, Any]) -> pd.DataFrame:
-    if model._cohort is None:
-        raise DataError("This table refits the model, and a saved model holds no patients. Fit it to the cohort again.")
-    cohort, estimate, known = model._cohort, model._estimate, model._estimate.hazard_variables
+def variable_table(
+    model: Model,
+    base: Variables,
+    variables: Variables | Mapping[str, Variables],
+    progress: bool,
+    options: RankingOptions,
+) -> pd.DataFrame:
+    fitted_of(model).require_cohort("This table refits the model, so it")
+    estimate = fitted_of(model).estimate
+    known = estimate.hazard_variables
     full, start = frozenset(known), _variables(base or [], known, "base")
     named = variables if isinstance(variables, Mapping) else {name: name for name in as_list(variables or known)}
     sets = {name: _variables(members, known, "variables") for name, members in named.items()}
@@ -49,12 +52,7 @@ def variable_table(model: "Model", base: Any, variables: Any, progress: bool, op
         advance(1)
         for kept in dict.fromkeys(kept for _, _, kept in plan if kept != full):
             with collecting_warnings():
-                smaller = fit_recipe(
-                    cohort,
-                    estimate.recipe.keeping(kept),
-                    estimate.sampling,
-                    also_needs=tuple(estimate.design.variables),
-                )
+                smaller = refit(model, estimate.specification.keeping(kept))
                 results[kept] = smaller.explained_variation(**options)
             if not smaller.converged:
                 warn(f"The model with {sorted(kept)} has not converged, so its row cannot be trusted.")

@@ -12,9 +12,8 @@ from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._files.columns import label_of
-from fasthaz._fitting.recipe import design_columns
 from fasthaz._formula.design import Design
-from fasthaz._model.model import Model
+from fasthaz._model.model import Model, fitted_of
 from fasthaz._parts import Array
 from fasthaz.plot._coarse import heads
 
@@ -45,12 +44,13 @@ class Disclosure:
         self._has_rare_stratum = False
         if min_count <= 1:
             return
-        assert model._parts is not None
-        patients = model._parts.whole("A report")
+        fitted = fitted_of(model)
+        assert fitted.parts is not None
+        patients = fitted.parts.whole("A report")
         people = heads(patients)
         if people[patients.event > 0].sum() < min_count:
             raise DataError(f"There are fewer than {min_count} deaths, so all would be withheld. Lower min_count=.")
-        self._find_rare(model._estimate.design, patients, people, by)
+        self._find_rare(fitted.estimate.design, patients, people, by)
         self._find_totals(model, cohort)
         if (everyone := records_of(cohort).patients).stratum is not None:
             self._has_rare_stratum = any(map(self._is_small, np.bincount(everyone.stratum, heads(everyone))))
@@ -66,14 +66,14 @@ class Disclosure:
         for name in by:
             members = groups.split(patients.frame, [name]).items()
             self._levels |= {(name, label_of(key)) for (key,), rows in members if self._is_small(people[rows].sum())}
-        columns = design_columns(design)
+        columns = design.columns()
         for name, values in zip(columns, design.build(patients.frame, list(columns.values())), strict=True):
             # A cell of an interaction, or a 0/1 or 1/2 column, can set a few apart as a level does.
             if any(self._is_small(people[values != end].sum()) for end in (values.min(), values.max())):
                 self._columns.add(name)
 
     def _find_totals(self, model: Model, cohort: Cohort) -> None:
-        estimate = model._estimate
+        estimate = fitted_of(model).estimate
         left_out = [
             _whole(found[1])
             for note in (*records_of(cohort).changes, *model.warnings)

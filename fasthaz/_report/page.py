@@ -15,16 +15,16 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fasthaz import __version__
 from fasthaz._cohort.cohort import records_of
-from fasthaz._cohort.groups import group_names
+from fasthaz._cohort.groups import By, group_names
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._files.output import check_destination, write_atomically, write_tables
-from fasthaz._measures.intervals import checked_times
-from fasthaz._model.model import Model
+from fasthaz._measures.intervals import Times, checked_times
+from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import as_text
 from fasthaz._report import sections
 from fasthaz._report.disclosure import Disclosure
+from fasthaz._version import __version__
 
 
 def _picture(draw: Callable[..., Any]) -> str:
@@ -57,8 +57,8 @@ _OURS = ("aic", "delta_aic", "bic", "std_error", "p_value")
 def write_report(
     model: Model,
     path: Path,
-    times: Any,
-    by: Any,
+    times: Times | None,
+    by: By,
     workbook: Path | None,
     title: str,
     level: float,
@@ -67,7 +67,7 @@ def write_report(
     min_count: int = 5,
 ) -> None:
     """`earlier` are warnings that were raised before the model was at hand."""
-    cohort = model._cohort if isinstance(model, Model) else None
+    cohort = fitted_of(model).cohort if isinstance(model, Model) else None
     if cohort is None:
         raise DataError("A report needs a model that was fitted here: a saved one holds no patients.")
     check_destination(path, (".html", ".htm"))
@@ -75,23 +75,18 @@ def write_report(
     times = checked_times(records_of(cohort).usual_times() if times is None else times)
     rules = Disclosure(model, cohort, group_names(by), whole_number("min_count", min_count, 0))
     with collecting_warnings() as raised:
-        content = [
-            sections.cohort_section(cohort, rules),
-            sections.comparison_section(model, rules),
-            sections.model_section(model, level, rules),
-            sections.survival_section(model, times, group_names(by), level, rules.min_count),
-            *([sections.mismatch_section(model, float(times.max()), rules)] if model._estimate.relative else []),
-            sections.explained_section(model, times, level, rules),
-        ]
+        content = [sections.cohort_section(cohort, rules), sections.comparison_section(model, rules)]
+        content.append(sections.model_section(model, level, rules))
+        content.append(sections.survival_section(model, times, group_names(by), level, rules.min_count))
+        if fitted_of(model).estimate.relative:
+            content.append(sections.mismatch_section(model, float(times.max()), rules))
+        content.append(sections.explained_section(model, times, level, rules))
         pictures = {caption: _picture(draw) for section in content for caption, draw in section.figures.items()}
     for section in content:
         section.text, section.items = ([*map(rules.text, lines)] for lines in (section.text, section.items))
     notes = list(dict.fromkeys(map(rules.text, [*earlier, *records_of(cohort).warnings, *model.warnings, *raised])))
-    made = {
-        "command": rules.without_levels(command),
-        "version": f"fasthaz {__version__}",
-        "date": datetime.date.today().isoformat(),
-    }
+    today = datetime.date.today().isoformat()
+    made = {"command": rules.without_levels(command), "version": f"fasthaz {__version__}", "date": today}
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
@@ -102,10 +97,8 @@ def write_report(
     write_atomically(path, page.encode("utf-8", "replace"))
     if workbook is not None:
         tables = {name: table for section in content for name, table in section.tables.items()}
-        tables |= {
-            "exclusions": pd.DataFrame({"rows": [*map(rules.text, records_of(cohort).changes)]}),
-            "warnings": pd.DataFrame({"warning": notes}),
-        }
+        tables["exclusions"] = pd.DataFrame({"rows": [*map(rules.text, records_of(cohort).changes)]})
+        tables["warnings"] = pd.DataFrame({"warning": notes})
         write_tables(workbook, tables | {"made_by": pd.DataFrame([made])})
     for note in raised:
         warn(note)
@@ -115,8 +108,8 @@ def report(
     model: Model,
     path: str | os.PathLike[str],
     *,
-    times: Any = None,
-    by: Any = None,
+    times: Times | None = None,
+    by: By = None,
     workbook: str | os.PathLike[str] | None = None,
     title: str = "Survival report",
     level: float = 0.95,

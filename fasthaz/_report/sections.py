@@ -13,12 +13,13 @@ from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of, subset
 from fasthaz._errors import DataError, collecting_warnings, counted, warn
 from fasthaz._measures.estimators.curves import kaplan_meier, pohar_perme
+from fasthaz._measures.explained.result import death_times
 from fasthaz._measures.late_entry import diagnosed_in_period
 from fasthaz._model.comparison import brief, compare
-from fasthaz._model.fit import fit_recipe
-from fasthaz._model.model import Model
+from fasthaz._model.fit import refit
+from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import heading
-from fasthaz._parts import Array, Parts
+from fasthaz._parts import Array, Mask, Parts
 from fasthaz._report.disclosure import Disclosure
 from fasthaz.plot._coarse import heads, safe_times
 from fasthaz.plot._model import covariate_rows, draw_coefficients
@@ -37,11 +38,8 @@ class Section:
 def cohort_section(cohort: Cohort, rules: Disclosure) -> Section:
     counts = pd.DataFrame(rules.counts(records_of(cohort).counts()).items(), columns=["count", "value"])
     table = records_of(cohort).options.life_table
-    source = (
-        []
-        if table is None
-        else [". ".join(line.strip() for line in repr(table).splitlines()).replace("table.", "table:", 1) + "."]
-    )
+    lines = ". ".join(line.strip() for line in repr(table).splitlines())
+    source = [] if table is None else [lines.replace("table.", "table:", 1) + "."]
     changes = [f"{note}." for note in rules.tallies(records_of(cohort).notes())]
     if rules.min_count > 1:
         source.append(
@@ -60,7 +58,9 @@ def comparison_section(model: Model, rules: Disclosure) -> Section:
 def model_section(model: Model, level: float, rules: Disclosure) -> Section:
     table = model.summary(level=level).reset_index()
     shown = rules.parameters(table)
-    section = Section("Chosen model", items=rules.heading(heading(model)), tables={"parameters": shown})
+    section = Section(
+        "Chosen model", items=rules.heading(heading(model, fitted_of(model).estimate)), tables={"parameters": shown}
+    )
     if model.structure not in ("PH", "non-PH"):
         section.text = [
             "A time coefficient speeds up the hazard's course; a level coefficient multiplies it. Both are logarithms."
@@ -70,17 +70,22 @@ def model_section(model: Model, level: float, rules: Disclosure) -> Section:
             f"Left out, as fewer than {rules.min_count} patients decide each: {counted(left_out, 'coefficient')}."
         )
     drawn = covariate_rows(rules.parameters(model.summary(profile=False).reset_index()))
-    if model._estimate.hazard_variables and len(drawn):
+    if fitted_of(model).estimate.hazard_variables and len(drawn):
         section.figures["Coefficients, with 95% limits."] = partial(draw_coefficients, drawn)
     return section
 
 
+def _fitted_cohort(model: Model) -> Cohort:
+    fitted = fitted_of(model)
+    return subset(fitted.require_cohort("A report"), fitted.members().whole("A report"))
+
+
 def without_small_groups(model: Model, by: list[str], smallest: int) -> Cohort | None:
     """The fitted patients, if some must be left out of tables by group because they would stand nearly alone."""
-    assert model._cohort is not None
-    patients = model._members(None, None).whole("A report")
+    cohort = _fitted_cohort(model)
+    patients = records_of(cohort).patients
     members = groups.split(patients.frame, by)
-    averaged = diagnosed_in_period(Parts(patients), model._cohort).whole("")
+    averaged = diagnosed_in_period(Parts(patients), cohort).whole("")
     sizes = {key: heads(averaged)[rows].sum() for key, rows in groups.split(averaged.frame, by).items()}
     large = [rows for key, rows in members.items() if sizes.get(key, 0) >= smallest]
     if not 0 < len(large) <= MOST_CURVES:
@@ -94,10 +99,10 @@ def without_small_groups(model: Model, by: list[str], smallest: int) -> Cohort |
         f"{counted(len(members) - len(large), 'group')} of fewer than {smallest} patients"
         f"{' diagnosed in the period' * (averaged is not patients)} left out of the tables by group."
     )
-    return subset(model._cohort, patients.take(np.sort(np.concatenate(large))))
+    return subset(cohort, patients.take(np.sort(np.concatenate(large))))
 
 
-def _safe_rows(cohort: Cohort, times: Array, by: list[str], min_count: int) -> Any:
+def _safe_rows(cohort: Cohort, times: Array, by: list[str], min_count: int) -> Mask:
     """For each row of an estimator's table, whether it may be shown."""
     patients = records_of(cohort).patients
     members = groups.split(patients.frame, by).values()
@@ -105,8 +110,8 @@ def _safe_rows(cohort: Cohort, times: Array, by: list[str], min_count: int) -> A
 
 
 def survival_section(model: Model, times: Array, by: list[str], level: float, min_count: int) -> Section:
-    assert model._cohort is not None
-    relative, has_table = model._estimate.relative, records_of(model._cohort).options.life_table is not None
+    estimate, everyone = fitted_of(model).estimate, _fitted_cohort(model)
+    relative, has_table = estimate.relative, records_of(everyone).options.life_table is not None
     name, estimator = ("Pohar-Perme", pohar_perme) if relative else ("Kaplan-Meier", kaplan_meier)
     section = Section("Net survival" if relative else "Overall survival")
     section.text = [
@@ -114,7 +119,7 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
     ] * relative
     if relative and not has_table:
         reading = "needs a life table"
-    elif model._estimate.unseen_until:
+    elif estimate.unseen_until:
         reading = "starts at the first entry and the model at time 0, so the two do not compare"
     elif model.correction is not None:
         reading = "uses the life table as it is and the model corrects it, so the two should differ"
@@ -126,7 +131,7 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
         table = model.net_survival(times, by=names, data=members, level=level).drop(columns="std_error")
         table = table.rename(columns={"estimate": "fitted" if "model" in names else "model"})
         if has_table or not relative:
-            cohort = members or subset(model._cohort, model._members(None, None).whole("A report"))
+            cohort = members or everyone
             free = estimator(cohort, times, by=names, level=level)[["estimate", "lower", "upper"]].to_numpy(copy=True)
             if min_count > 1:
                 free[~_safe_rows(cohort, times, names, min_count)] = np.nan
@@ -143,38 +148,26 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
 
 
 def mismatch_section(model: Model, horizon: float, rules: Disclosure) -> Section:
-    section, cohort, estimate = Section("Life-table mismatch"), model._cohort, model._estimate
+    section, cohort, estimate = Section("Life-table mismatch"), fitted_of(model).cohort, fitted_of(model).estimate
     if cohort is None or not records_of(cohort).has_cumhaz:
         section.text = ["Not checked: the check needs a life table, or cumulative population hazards."]
         return section
     models, rows = {}, []
     for name, kind in (("none (M1)", None), ("constant (M2)", "constant"), ("frailty (M3)", "frailty")):
-        recipe = replace(
-            estimate.recipe, correction=kind, correction_formula=kind and estimate.recipe.correction_formula
-        )
+        asked = estimate.specification
+        rival = replace(asked, correction=kind, correction_formula=kind and asked.correction_formula)
         with collecting_warnings() as notes:
-            one = models[name] = (
-                model
-                if recipe == estimate.recipe
-                else fit_recipe(cohort, recipe, estimate.sampling, also_needs=tuple(estimate.design.variables))
-            )
+            one = models[name] = model if rival == asked else refit(model, rival)
             table = one.summary()
             survival = one.net_survival([horizon])["estimate"].item()
         # These concern the check, not the chosen model, so they stand beside it.
         section.items += [f"Warning for the correction {name}: {note}" for note in notes if note not in model.warnings]
         terms = [
-            f"{term} {row.estimate:.2f} ({row.lower:.2f} to {row.upper:.2f})"
-            for (part, term), row in table.iterrows()
-            if part == "correction" and not rules.hides(term)
+            f"{row.term} {row.estimate:.2f} ({row.lower:.2f} to {row.upper:.2f})"
+            for row in table.reset_index().itertuples()
+            if row.part == "correction" and not rules.hides(str(row.term))
         ]
-        rows.append(
-            {
-                "correction": name,
-                "aic": one.aic,
-                f"net survival at {horizon:g} years": survival,
-                "estimates (95% limits)": "; ".join(terms),
-            }
-        )
+        rows.append((name, one.aic, survival, "; ".join(terms)))
     best = min(
         (name for name in models if models[name].converged or models[name] is model), key=lambda name: models[name].aic
     )
@@ -185,14 +178,11 @@ def mismatch_section(model: Model, horizon: float, rules: Disclosure) -> Section
     if gain < 2:
         section.text.append("Neither lowers AIC by as much as 2, so there is little sign of a mismatch.")
     else:
-        used = (
-            "The results above use it."
-            if models[best] is model
-            else "The results above do not use it: the table shows how far it moves them."
-        )
+        used = "use it." if models[best] is model else "do not use it: the table shows how far it moves them."
         caution = "A correction can also take up a poor fit of the excess hazard, so read it with the checks above."
-        section.text.append(f"The correction {best} lowers AIC by {gain:.1f}. {used} {caution}")
-    section.tables["mismatch"] = pd.DataFrame(rows)
+        section.text.append(f"The correction {best} lowers AIC by {gain:.1f}. The results above {used} {caution}")
+    names = ["correction", "aic", f"net survival at {horizon:g} years", "estimates (95% limits)"]
+    section.tables["mismatch"] = pd.DataFrame(rows, columns=names)
     section.figures["The fitted frailty (M3)."] = partial(plot.frailty, models["frailty (M3)"])
     return section
 
@@ -204,8 +194,8 @@ def explained_section(model: Model, times: Array, level: float, rules: Disclosur
     basis = "" if rules.hides_count(result.deaths) else f" It rests on {deaths}."
     section, least = Section("Explained variation", [f"{estimate}.{basis}", meaning]), rules.min_count
     if least > 1:
-        times = safe_times(model._members(None, None).whole("A report"), times, least)
-    if later := [time for time in times if time >= result._times[0]]:
+        times = safe_times(records_of(_fitted_cohort(model)).patients, times, least)
+    if later := [time for time in times if time >= death_times(result)[0]]:
         section.tables["explained"] = result.cumulative(later)
     section.figures["From the deaths up to each time, with a 95% band."] = partial(
         plot.explained, result, min_count=least

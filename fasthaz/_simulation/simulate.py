@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -25,23 +25,41 @@ from fasthaz._errors import (
 from fasthaz._files.columns import matching_columns
 from fasthaz._files.files import as_frame
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._fitting.recipe import Recipe
+from fasthaz._fitting.given_values import GivenValues
+from fasthaz._hazards.registry import Baseline, specify
 from fasthaz._life_tables.matching import SEX_NAMES
 from fasthaz._life_tables.table import LifeTable, as_life_table, strata_of
+from fasthaz._measures.fitted import Data
 from fasthaz._measures.late_entry import count_late, diagnosed_in_period, warn_of_unseen_start
 from fasthaz._measures.population import usable
-from fasthaz._measures.prediction import standardised
-from fasthaz._model.model import Model
+from fasthaz._measures.prediction import rows_to_predict
+from fasthaz._model.model import Model, fitted_of
 from fasthaz._parts import Array, Parts
 from fasthaz._simulation.scenarios import JOINING, SCENARIOS, papers_patients
-from fasthaz._simulation.truth import Mismatch, disease_times, from_parameters
+from fasthaz._simulation.truth import GivenMismatch, Mismatch, from_parameters
 from fasthaz_kernels import lexis
-from fasthaz_kernels.likelihood import B, M
 
 _MODEL_OPTIONS = ("formula", "structure", "baseline", "time_formula", "intercept")
 _JOINING_OPTIONS = ("age", "birth", "diagnosis", "date_format", "age_is", "match", "recode")
 _OUTCOMES = ("time", "dead", "cause", "disease_death", "frailty")
 MOST_PATIENTS = 100_000_000
+
+
+class TruthOptions(TypedDict, total=False):
+    """Arguments of `fit` that describe given parameters, then those of `Cohort` that join a frame to a life table."""
+
+    formula: str
+    structure: str | None
+    baseline: Baseline
+    time_formula: str | None
+    intercept: bool
+    age: str | None
+    birth: str | None
+    diagnosis: str | None
+    date_format: str | None
+    age_is: str
+    match: Mapping[str, str] | None
+    recode: Mapping[str, Mapping[Any, object]] | None
 
 
 def checked_size(size: int | None) -> int | None:
@@ -102,9 +120,8 @@ class Generator:
             model = dict(SCENARIOS[choose("scenario", source, list(SCENARIOS))])
             source = model.pop("params")
         elif isinstance(source, Model) and data is None:
-            if source._cohort is None:
-                raise DataError("A saved model holds no patients. Give their covariates with data=.")
-            data, fitted = source._cohort, source._parts  # The latter carry any sampling weights.
+            data = fitted_of(source).require_cohort("Simulation", "Give their covariates with data=.")
+            fitted = fitted_of(source).parts  # They carry any sampling weights.
         elif not isinstance(source, Model | Mapping | pd.Series):
             raise DataError(
                 "Simulate from the name of a scenario, a fitted model, or parameters like a model's params."
@@ -134,7 +151,7 @@ class Generator:
         joining = joining if "life_table" in joining else {}
 
         if isinstance(source, Model):
-            truth = source._estimate
+            truth = fitted_of(source).estimate
             warn_of_unseen_start(truth)
             if not joining if truth.relative else life_table is not None:
                 warn(
@@ -144,16 +161,12 @@ class Generator:
                 )
             joining = joining if truth.relative or life_table is not None else {}
         else:
-            recipe = Recipe.checked(model.pop("formula", "1"), **model)
-            truth = from_parameters(
-                source, recipe, papers_patients(2000, np.random.default_rng(0)) if pool is None else pool
-            )
+            rows = papers_patients(2000, np.random.default_rng(0)) if pool is None else pool
+            truth = from_parameters(source, specify(**model), rows)
         if pool is not None:
             unknown = np.ones(len(pool))
-            kept = usable(
-                Parts(Patients(_needed(pool, truth, joining), unknown, unknown, weights=weights)),
-                truth.design.variables,
-            ).whole("")
+            rows = Parts(Patients(_needed(pool, truth, joining), unknown, unknown, weights=weights))
+            kept = usable(rows, truth.design.variables).whole("")
             pool, weights = kept.frame, kept.weights
         if mismatch is not None and not joining:
             raise DataError("mismatch= multiplies a life table's rates, so it needs life_table=.")
@@ -174,48 +187,48 @@ class Generator:
     def _frailties(self, frame: pd.DataFrame, random: np.random.Generator) -> Array:
         if self.mismatch is not None:
             return self.mismatch.draw(np.full(len(frame), self.mismatch.mean), random)
-        table = self.truth.spec.coefficient_table(self.truth.theta)
-        if self.truth.spec.correction is None:
+        if self.truth.hazard.correction is None:
             return np.ones(len(frame))
-        x = standardised(self.truth, self.truth.values(frame, with_correction=True), len(frame))
-        return Mismatch("gamma", 1.0, table[B, 0, 0]).draw(np.exp(table[M, :, 0] @ x), random)
+        means, scale = self.truth.hazard.frailty(self.truth.theta, self.truth.x(frame, with_correction=True))
+        return Mismatch("gamma", 1.0, scale).draw(means, random)
 
     def draw(self, size: int | None, random: np.random.Generator) -> Cohort:
         frame = self._patients(checked_size(size), random)
-        disease = disease_times(self.truth, frame, np.log(random.standard_exponential(len(frame))), self.max_time)
+        x, targets = rows_to_predict(self.truth, frame), np.log(random.standard_exponential(len(frame)))
+        disease = self.truth.excess.time_at(self.truth.excess_theta, x, targets, self.max_time)
         other, outcomes = np.full(len(frame), np.inf), {}
         if self.joining:
             with collecting_warnings():  # Only to find each patient's place in the table.
-                start = Cohort(
-                    frame.assign(time=1e-3, dead=1), time="time", event="dead", **self.joining
-                )._records.patients
+                start = Cohort(frame.assign(time=1e-3, dead=1), time="time", event="dead", **self.joining)
             table: LifeTable = self.joining["life_table"]
             outcomes["frailty"] = self._frailties(frame, random)
             with np.errstate(divide="ignore", over="ignore"):
                 target = random.standard_exponential(len(frame)) / outcomes["frailty"]
-            other = lexis.time_to_reach(*join.paths(table, start), target, min(self.max_time, 130.0))
+            other = lexis.time_to_reach(
+                *join.paths(table, records_of(start).patients), target, min(self.max_time, 130.0)
+            )
         censoring = np.minimum(
             self.max_time, random.exponential(1 / self.dropout, len(frame)) if self.dropout else np.inf
         )
         time = np.minimum(np.minimum(disease, other), censoring)
         cause = np.where(time == censoring, 0, np.where(time == disease, 1, 2))
-        labels = pd.Categorical.from_codes(cause, ["censored", "disease", "other"])
+        labels = pd.Categorical.from_codes(cause, pd.Index(["censored", "disease", "other"]))
         frame = frame.assign(time=time, dead=1 * (cause > 0), cause=labels, disease_death=1 * (cause == 1), **outcomes)
         frame.attrs.pop("from_file", None)
         return Cohort(frame, time="time", time_unit="years", event="dead", **self.joining)
 
 
 def simulate(
-    source: Any = "GH",
+    source: str | GivenValues = "GH",
     size: int | None = None,
     *,
-    data: Any = None,
+    data: Data = None,
     life_table: LifeTable | None = None,
-    mismatch: Any = None,
+    mismatch: GivenMismatch | None = None,
     max_time: float = 5.0,
     dropout: float = 0.0,
-    seed: Any = None,
-    **options: Any,
+    seed: int | np.random.Generator | None = None,
+    **options: Unpack[TruthOptions],
 ) -> Cohort:
     """A cohort followed from diagnosis. Its `data` has `time`, `dead`, the true `cause`, and `disease_death` as 0/1.
 

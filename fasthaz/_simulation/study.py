@@ -1,7 +1,8 @@
 """`simulation_study`: fit models to many simulated cohorts, and see how well they recover the truth."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,18 @@ from fasthaz._cohort.cohort import records_of
 from fasthaz._errors import DataError, collecting_warnings, counted, warn, whole_number
 from fasthaz._files.columns import as_list
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._hazards.general_coordinates import GeneralHazard
-from fasthaz._hazards.spline_knots import Spline
+from fasthaz._fitting.given_values import GivenValues
+from fasthaz._hazards.registry import family_of
 from fasthaz._measures.intervals import normal_quantile
-from fasthaz._measures.prediction import Point, standardised
 from fasthaz._model.fit import fit
+from fasthaz._model.model import fitted_of
 from fasthaz._model.printing import as_text
 from fasthaz._parts import Array
 from fasthaz._progress import progress_bar
 from fasthaz._simulation.simulate import Generator, checked_size
 from fasthaz._workers import checked_workers, run_tasks
 
+Models = str | Sequence[str] | Mapping[str, Mapping[str, Any]] | None
 MOST_REPLICATES = 100_000
 _BATCH = 10
 _NUMBERS = ["truth", "estimate", "std_error", "lower", "upper"]
@@ -35,14 +37,14 @@ class _Outcome:
     aic: float = np.nan
     at_boundary: bool = False
     names: tuple[tuple[str, str], ...] = ()
-    numbers: Any = None  # A row of `_NUMBERS` for each name.
-    hazard: Any = None
+    numbers: Array = field(default_factory=lambda: np.empty((0, 0)))  # A row of `_NUMBERS` for each name.
+    hazard: Array | None = None
 
 
 def _baseline_hazard(estimate: Estimate, times: Array) -> Array:
-    x = standardised(estimate, [0.0] * len(estimate.centre), len(times))
+    x = estimate.hazard.columns.x([np.zeros(1)] * len(estimate.centre), np.zeros(len(times), int))
     with np.errstate(all="ignore"):
-        return Point(estimate.spec, estimate.spec.linearise(estimate.theta)[0], x, np.log(times)).hazard()
+        return estimate.excess.hazard(estimate.excess_theta, x, np.log(times)).unlogged
 
 
 def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
@@ -51,18 +53,15 @@ def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
     values = {
         p[:2]: np.exp(v) if p.logged else v for p, v in zip(truth.asked.parameters, truth.natural()[0], strict=True)
     }
-    if truth.recipe.structure == "AFT":
+    if truth.specification.structure == "AFT":
         values |= {("level", term): value for (part, term), value in values.items() if part == "time"}
     mismatch = generator.mismatch
     mean = mismatch.mean if mismatch else values.get(("correction", "mu"), values.get(("correction", "gamma"), 1.0))
     scale = mismatch.scale if mismatch else values.get(("correction", "b"), 0.0)
     values |= {("correction", "gamma"): mean, ("correction", "mu"): mean, ("correction", "b"): scale}
-    hazard, true_hazard = fitted.asked.hazard, truth.asked.hazard
-    contains = hazard.nests(true_hazard) and fitted.design.learnt == truth.design.learnt
-    if isinstance(fitted.recipe.baseline, Spline):  # Its coefficients belong to its own knots.
-        contains = contains and fitted.recipe.baseline == truth.recipe.baseline
-    elif isinstance(true_hazard, GeneralHazard) and true_hazard.baseline.scale_is_level:
-        contains = contains and fitted.recipe.structure == truth.recipe.structure
+    excess, true_excess = fitted.asked.excess, truth.asked.excess
+    contains = excess.nests(true_excess, lambda narrow, wide, _: narrow <= wide) and excess.estimates(true_excess)
+    contains = contains and fitted.design.learnt == truth.design.learnt
     return [
         values.get(p[:2], float(p.logged)) if contains or p.part == "correction" else np.nan
         for p in fitted.asked.parameters
@@ -88,7 +87,7 @@ def _replicates(
                     model = fit(cohort, **options)
                     if not model.converged:
                         raise DataError("The fit did not converge.")
-                    table, estimate = model.summary(level=level), model._estimate
+                    table, estimate = model.summary(level=level), fitted_of(model).estimate
                 numbers = np.column_stack([_true_values(generator, estimate), table.to_numpy()[:, :4]])
                 outcomes[name] = _Outcome(
                     None, model.aic, model.at_boundary, tuple(table.index), numbers, _baseline_hazard(estimate, times)
@@ -123,8 +122,8 @@ class Study:
             (k, name, *key, *numbers) for k, name, o in sound for key, numbers in zip(o.names, o.numbers, strict=True)
         ]
         self.estimates = pd.DataFrame(rows_of_estimates, columns=["replicate", "model", "part", "term", *_NUMBERS])
-        self._times, self._true_hazard = times, true_hazard
-        self._hazards = {name: np.array([o.hazard for _, own, o in sound if own == name]) for name in results[0][1]}
+        hazards = {name: np.array([o.hazard for _, own, o in sound if own == name]) for name in results[0][1]}
+        self._curves = times, true_hazard, hazards
 
     def summary(self) -> pd.DataFrame:
         """For each model and parameter: truth, mean, median, empirical_se, mean_se, rmse, coverage, and fits counted.
@@ -169,14 +168,16 @@ class Study:
         )
 
 
-def _fit_options(models: Any, truth: Estimate) -> dict[str, dict[str, Any]]:
-    recipe = truth.recipe
-    own = {"formula": recipe.formula, "baseline": recipe.baseline, "intercept": recipe.intercept}
-    named = (
-        models
-        if isinstance(models, Mapping)
-        else {name: {"structure": name} for name in as_list(models or [recipe.structure])}
-    )
+def baseline_hazards(study: Study) -> tuple[Array, Array, dict[str, Array]]:
+    """Some times, the true hazard at them, and each model's in each replicate."""
+    return study._curves
+
+
+def _fit_options(models: Models, truth: Estimate) -> dict[str, dict[str, Any]]:
+    true = truth.specification
+    own = {"formula": true.formula, "baseline": true.baseline, "intercept": true.intercept}
+    listed = [] if isinstance(models, Mapping) else as_list(models or [true.structure])
+    named = models if isinstance(models, Mapping) else {name: {"structure": name} for name in listed}
     if not named or not all(isinstance(options, Mapping) for options in named.values()):
         raise DataError(
             "models= takes structures, as ['PH', 'GH'], or names for fit's options, "
@@ -184,28 +185,28 @@ def _fit_options(models: Any, truth: Estimate) -> dict[str, dict[str, Any]]:
         )
     result = {}
     for name, options in named.items():
-        structure = str(options.get("structure", recipe.structure)).upper()
-        every_term = f"{recipe.formula} + {recipe.time_formula}" if recipe.time_formula else recipe.formula
-        formulas = {"time_formula": recipe.time_formula} if structure == "HH" else {"formula": every_term}
+        structure = str(options.get("structure", true.structure)).upper()
+        every_term = f"{true.formula} + {true.time_formula}" if true.time_formula else true.formula
+        formulas = {"time_formula": true.time_formula} if structure == "HH" else {"formula": every_term}
         defaults: dict[str, Any] = own | {"structure": structure} | formulas
-        if isinstance(options.get("baseline"), Spline):
+        if "baseline" in options and not family_of(options["baseline"])[0].structures:
             defaults = {"formula": every_term}
-        elif isinstance(recipe.baseline, Spline) and structure not in ("PH", "NON-PH"):
+        elif not true.family.structures and structure not in ("PH", "NON-PH"):
             defaults["baseline"] = "ew"
         result[str(name)] = defaults | dict(options)
     return result
 
 
 def simulation_study(
-    source: Any = "GH",
+    source: str | GivenValues = "GH",
     size: int | None = None,
     *,
     replicates: int = 1000,
-    models: Any = None,
+    models: Models = None,
     seed: int = 0,
     level: float = 0.95,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
     **design: Any,
 ) -> Study:
@@ -234,18 +235,13 @@ def simulation_study(
                 raise DataError(outcome.failure)
         advance(1)
         tasks = [(generator, size, seeds[k : k + _BATCH], options, level, times) for k in range(1, len(seeds), _BATCH)]
-        results += [
-            one
-            for batch in run_tasks(_replicates, tasks, workers, executor, lambda batch: advance(len(batch)))
-            for one in batch
-        ]
+        for batch in run_tasks(_replicates, tasks, workers, executor, lambda batch: advance(len(batch))):
+            results += batch
     study = Study(results, times, _baseline_hazard(generator.truth, times))
     failures = study.fits["failure"].dropna()
     if len(failures) == len(study.fits):
         raise DataError(f"Every fit failed. The first: {failures.iloc[0]}")
     if len(failures):
-        warn(
-            f"{len(failures):,} of {len(study.fits):,} fits failed, and are left out of the summary. The first: "
-            f"{failures.iloc[0]}"
-        )
+        failed = f"{len(failures):,} of {len(study.fits):,} fits failed"
+        warn(f"{failed}, and are left out of the summary. The first: {failures.iloc[0]}")
     return study

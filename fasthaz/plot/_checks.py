@@ -1,19 +1,17 @@
 """Plots that lay a model over estimates that need none."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from fasthaz._cohort import groups, join
-from fasthaz._cohort.cohort import Cohort, records_of, subset
-from fasthaz._errors import DataError, collecting_warnings, whole_number
+from fasthaz._cohort.cohort import Cohort, records_of, require_cohort, subset
+from fasthaz._errors import collecting_warnings, whole_number
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._measures.estimators.curves import kaplan_meier, pohar_perme
 from fasthaz._measures.estimators.piecewise import piecewise_hazard
-from fasthaz._measures.prediction import Point, standardised
-from fasthaz._model.model import Model, require_model
+from fasthaz._measures.intervals import Times
+from fasthaz._model.model import Model, fitted_of
 from fasthaz._parts import Array
 from fasthaz.plot import _style
 from fasthaz.plot._coarse import at_risk_until, round_times, safe_times
@@ -23,23 +21,21 @@ from fasthaz_kernels import lexis
 
 def _fitted_cohort(model: Model, data: Cohort | None) -> Cohort:
     """The patients whom the model can be applied to, so that both curves are of the same ones."""
-    require_model(model)
-    cohort = data or model._cohort
-    if not isinstance(cohort, Cohort):
-        raise DataError("A check of the fit needs patients, and a saved model holds none. Give a Cohort as data=.")
-    return subset(cohort, model._members(data, None).whole("A check of the fit"))
+    fitted = fitted_of(model)
+    cohort = require_cohort(data or fitted.require_cohort("A check of the fit", "Give a Cohort as data=."))
+    return subset(cohort, fitted.members(data).whole("A check of the fit"))
 
 
 def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -> Array:
     """What the piecewise estimate λ tends to if the model is right: their mean hazard, weighted by 1/(rate + λ)."""
     patients, table = records_of(cohort).patients, records_of(cohort).options.life_table
-    values, coefficients, means = estimate.values(patients.frame), estimate.spec.linearise(estimate.theta)[0], []
+    values, means = estimate.values(patients.frame), []
     entry, bare = patients.start, patients.bare()
     for time in times:
         rows = np.flatnonzero((entry < time) & (patients.time >= time))
         rows = rows[:: 1 + 2 * (len(rows) // 20_000)]  # Plenty for a line.
-        x, those = standardised(estimate, [column[rows] for column in values], len(rows)), bare.take(rows)
-        hazards = Point(estimate.spec, coefficients, x, np.log([time])).hazard()
+        x, those = estimate.hazard.columns.x(values, rows), bare.take(rows)
+        hazards = estimate.excess.hazard(estimate.excess_theta, x, np.log([time])).unlogged
         rates = those.rate if table is None else lexis.integrate(*join.paths(table, those), time)[lexis.RATE]
         if those.unrated is not None:  # Without everyone's rate, the plain mean.
             rates = None
@@ -63,8 +59,8 @@ def _merged_pieces(cohort: Cohort, pieces: pd.DataFrame, min_count: int) -> pd.D
 def hazard_check(
     model: Model,
     *,
-    by: Any = None,
-    breaks: Any = None,
+    by: groups.By = None,
+    breaks: Times | None = None,
     data: Cohort | None = None,
     min_count: int = 0,
     ax: Axes | None = None,
@@ -84,35 +80,28 @@ def hazard_check(
         if piece.empty:
             continue
         times = _style.time_axis(piece["end"].max(), piece["start"].min())[1:]
-        fitted = _hazard_of_those_at_risk(model._estimate, group, times)
+        fitted = _hazard_of_those_at_risk(fitted_of(model).estimate, group, times)
         lefts.append(times[0] - (times[1] - times[0]) / 3)
         ax.hlines(piece["estimate"], piece["start"], piece["end"], color=look["color"], linewidth=1, alpha=0.6)
         ax.vlines(piece["time"], piece["lower"], piece["upper"], color=look["color"], linewidth=1, alpha=0.6)
         ax.plot(times, fitted, **look)
         top = np.nanmax([top, *piece["estimate"], *fitted[times > piece["time"].iloc[0]]])
-    _style.legend(
-        ax,
-        pieces,
-        [("Model", {}), ("Piecewise", {"marker": "|", "markersize": 9, "linewidth": 1, "alpha": 0.6})],
-        ", ".join(names),
-        above=True,
-    )
+    keys = [("Model", {}), ("Piecewise", {"marker": "|", "markersize": 9, "linewidth": 1, "alpha": 0.6})]
+    _style.legend(ax, pieces, keys, ", ".join(names), above=True)
     ax.set(xlim=(min(lefts, default=0), None), ylim=(0, 1.2 * top or 1))
     return ax
 
 
 def survival_check(
-    model: Model, *, by: Any = None, data: Cohort | None = None, min_count: int = 0, ax: Axes | None = None
+    model: Model, *, by: groups.By = None, data: Cohort | None = None, min_count: int = 0, ax: Axes | None = None
 ) -> Axes:
     """The model's net survival, over Pohar-Perme with its 95% band. For overall survival, over Kaplan-Meier.
 
     With `min_count`, the estimate is drawn through round times with that many at risk, and as many deaths between.
     """
     cohort, names = _fitted_cohort(model, data), groups.group_names(by)
-    times, relative = (
-        np.unique([*_style.time_axis(cohort.time.max()), *np.linspace(0, cohort.time.max(), 60)]),
-        model._estimate.relative,
-    )
+    times = np.unique([*_style.time_axis(cohort.time.max()), *np.linspace(0, cohort.time.max(), 60)])
+    relative = fitted_of(model).estimate.relative
     patients, coarse = records_of(cohort).patients, whole_number("min_count", min_count, 0) > 1
     times = round_times(at_risk_until(patients, min_count)) if coarse else times
     with collecting_warnings():  # A group's curve simply ends with its follow-up.

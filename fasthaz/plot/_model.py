@@ -10,38 +10,36 @@ from scipy.special import gammaincinv, gammaln
 
 from fasthaz._errors import DataError
 from fasthaz._files.columns import matching_columns
-from fasthaz._model.model import Model, require_model
+from fasthaz._measures.intervals import Times
+from fasthaz._model.model import Model, fitted_of
 from fasthaz.plot import _style
 
+Labels = Sequence[str] | None
 _PARTS = {"time": "time part", "level": "level part", "time_varying": "change over time", "correction": "correction"}
 
 
 def hazard_label(model: Model) -> str:
-    return f"{'Excess hazard' if model._estimate.relative else 'Hazard'} (deaths per person-year)"
+    return f"{'Excess hazard' if fitted_of(model).estimate.relative else 'Hazard'} (deaths per person-year)"
 
 
 def survival_label(model: Model) -> str:
-    return f"{'Net' if model._estimate.relative else 'Overall'} survival (proportion)"
+    return f"{'Net' if fitted_of(model).estimate.relative else 'Overall'} survival (proportion)"
 
 
 def _patterns(
-    model: Model, new_data: pd.DataFrame, times: Any, labels: Sequence[str] | None, kind: str, ax: Axes | None
+    model: Model, new_data: pd.DataFrame, times: Times | None, labels: Labels, kind: str, ax: Axes | None
 ) -> Axes:
     if not isinstance(new_data, pd.DataFrame) or (labels is not None and len(labels) != len(new_data)):
         raise DataError("Give a DataFrame with a row for each curve, and if you give labels=, one for each row.")
     _style.style(len(new_data) - 1)
-    require_model(model)
-    times = (
-        _style.time_axis(model._estimate.last_time)[2 * (kind == "hazard") :]
-        if times is None
-        else np.sort(np.atleast_1d(times))
-    )
+    usual = _style.time_axis(fitted_of(model).estimate.last_time)[2 * (kind == "hazard") :]
+    times = usual if times is None else np.sort(np.atleast_1d(times))
     table = model.predict(new_data.reset_index(drop=True), times, kind=kind)
     ax = _style.axes(ax, _style.YEARS, hazard_label(model) if kind == "hazard" else survival_label(model))
     for k, (_, curve) in enumerate(table.groupby("row")):
         _style.band(ax, curve, k)
         ax.plot(curve["time"], curve["estimate"], **_style.style(k))
-    used = [matching_columns(new_data, name)[0] for name in model._estimate.hazard_variables]
+    used = [matching_columns(new_data, name)[0] for name in fitted_of(model).estimate.hazard_variables]
     telling = [name for name in used if new_data[name].nunique() > 1] or used
     described = [
         ", ".join(f"{n} = {f'{v:.4g}' if isinstance(v, float) else v}" for n, v in row.items())
@@ -54,24 +52,14 @@ def _patterns(
 
 
 def hazard(
-    model: Model,
-    new_data: pd.DataFrame,
-    times: Any = None,
-    *,
-    labels: Sequence[str] | None = None,
-    ax: Axes | None = None,
+    model: Model, new_data: pd.DataFrame, times: Times | None = None, *, labels: Labels = None, ax: Axes | None = None
 ) -> Axes:
     """The excess hazard for each row of `new_data`, with 95% bands."""
     return _patterns(model, new_data, times, labels, "hazard", ax)
 
 
 def survival(
-    model: Model,
-    new_data: pd.DataFrame,
-    times: Any = None,
-    *,
-    labels: Sequence[str] | None = None,
-    ax: Axes | None = None,
+    model: Model, new_data: pd.DataFrame, times: Times | None = None, *, labels: Labels = None, ax: Axes | None = None
 ) -> Axes:
     """Net survival for each row of `new_data`, with 95% bands."""
     return _patterns(model, new_data, times, labels, "survival", ax)
@@ -79,7 +67,8 @@ def survival(
 
 def coefficients(model: Model, *, ax: Axes | None = None) -> Axes:
     """The covariates' coefficients with 95% limits, a term's parts side by side."""
-    table = covariate_rows(require_model(model).summary(profile=False).reset_index())
+    fitted_of(model)
+    table = covariate_rows(model.summary(profile=False).reset_index())
     if table.empty:
         raise DataError("This model has no covariates, so it has no coefficients to plot.")
     return draw_coefficients(table, ax=ax)
@@ -97,15 +86,8 @@ def draw_coefficients(table: pd.DataFrame, *, ax: Axes | None) -> Axes:
         rows = table[table["part"] == part]
         heights = np.array([terms.index(term) for term in rows["term"]]) + 0.24 * (k - (len(parts) - 1) / 2)
         half = (rows["upper"] - rows["lower"]) / 2
-        ax.errorbar(
-            rows["estimate"],
-            heights,
-            xerr=half,
-            fmt="osD^"[k],
-            markersize=4,
-            color=_style.COLOURS[k],
-            label=_PARTS[part],
-        )
+        look: dict[str, Any] = {"fmt": "osD^"[k], "markersize": 4, "color": _style.COLOURS[k], "label": _PARTS[part]}
+        ax.errorbar(rows["estimate"], heights, xerr=half, **look)
     ax.set_yticks(range(len(terms)), [_style.literal(term) for term in terms])
     ax.set_ylim(len(terms) - 0.5, -0.5)
     ax.legend(fontsize="small", edgecolor="none", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(parts))
@@ -114,7 +96,7 @@ def draw_coefficients(table: pd.DataFrame, *, ax: Axes | None) -> Axes:
 
 def frailty(model: Model, *, ax: Axes | None = None) -> Axes:
     """The fitted Gamma distribution of the factor on other-cause mortality. The part above 1 is shaded."""
-    if require_model(model).correction != "frailty":
+    if fitted_of(model).estimate.specification.correction != "frailty":
         raise DataError("This model has no frailty. Fit it with correction='frailty'.")
     mean, scale = model.params["correction"][["mu", "b"]]
     ax = _style.axes(ax, "Other-cause mortality (multiple of the life table's)", "Density")
@@ -126,14 +108,8 @@ def frailty(model: Model, *, ax: Axes | None = None) -> Axes:
         x = np.linspace(0, max(scale * gammaincinv(shape, 0.99), 1.5), 401)[1:]
         density = np.exp((shape - 1) * np.log(x / scale) - x / scale - gammaln(shape)) / scale
         ax.plot(x, density, color=_style.COLOURS[0], label=f"Gamma, mean {mean:.2f}")
-        ax.fill_between(
-            x,
-            density,
-            where=x >= 1,
-            color=_style.COLOURS[0],
-            alpha=0.18,
-            label=f"{model.frailty_above_one:.0%} above 1",
-        )
+        label = f"{model.frailty_above_one:.0%} above 1"
+        ax.fill_between(x, density, where=x >= 1, color=_style.COLOURS[0], alpha=0.18, label=label)
         ax.set(xlim=(0, x[-1]), ylim=(0, 1.15 * density[3:].max()))
     ax.axvline(1, color=_style.GREY, linestyle=":", label="The life table")
     ax.legend(fontsize="small", edgecolor="none")

@@ -20,7 +20,7 @@ YEARS = "Time since diagnosis (years)"
 GREY = "#555555"
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's text, in which matplotlib will see no mathematics."""
     shown = "".join(character if character.isprintable() else " " for character in str(text))
     return (shown if len(shown) <= 60 else shown[:59] + "…").replace("$", r"\$")
@@ -45,10 +45,8 @@ def style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number // len(COLOURS)]}
 
 
-def band(ax: Axes, curve: pd.DataFrame, number: int, **options: Any) -> None:
-    ax.fill_between(
-        curve["time"], curve["lower"], curve["upper"], color=style(number)["color"], alpha=0.18, linewidth=0, **options
-    )
+def band(ax: Axes, curve: pd.DataFrame, number: int) -> None:
+    ax.fill_between(*curve[["time", "lower", "upper"]].T.values, color=style(number)["color"], alpha=0.18, linewidth=0)
 
 
 def legend(
@@ -59,23 +57,15 @@ def legend(
     above: bool = False,
 ) -> None:
     """A line for each named curve, then grey `keys` for the kinds of mark."""
-    entries = [(name, style(k)) for k, name in enumerate(names) if name] + [
-        (name, {"color": GREY} | look) for name, look in keys
-    ]
+    entries = [(name, style(k)) for k, name in enumerate(names) if name]
+    entries += [(name, {"color": GREY} | look) for name, look in keys]
     if entries:
         handles, labels = [Line2D([], [], **look) for _, look in entries], ["."] * len(entries)
         across = len(entries) if sum(len(name) + 6 for name, _ in entries) < 64 else 3
         place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": across, "columnspacing": 1}
         place = place if above else {"ncols": 1 + len(entries) // 10}
-        box = ax.legend(
-            handles,
-            labels,
-            title=literal(title),
-            fontsize="small",
-            title_fontsize="small",
-            edgecolor="none",
-            **place,
-        )
+        place |= {"fontsize": "small", "title_fontsize": "small", "edgecolor": "none"}
+        box = ax.legend(handles, labels, title=literal(title), **place)
         for text, (name, _) in zip(box.get_texts(), entries, strict=True):
             text.set_text(literal(name))  # Set afterwards, as matplotlib hides a label that starts with an underscore.
 

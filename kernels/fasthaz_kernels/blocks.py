@@ -31,7 +31,7 @@ def _fill_row(counter: OutIndex, values: Vector, centre: float, scale: float, ro
                 target[i] = target[0]
 
 
-def pack(rows: Sequence[tuple[Vector | float, float, float]], size: int, weight_rows: int = 1) -> OutBlocks:
+def pack(rows: Sequence[tuple[np.ndarray | float, float, float]], size: int, weight_rows: int = 1) -> OutBlocks:
     """Blocks of (values − centre)/scale for each triple in `rows`. The first `weight_rows` are 0 in the padding."""
     out = np.empty((-(-size // BLOCK), len(rows), BLOCK))
     for row, (values, centre, scale) in enumerate(rows):

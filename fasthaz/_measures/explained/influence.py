@@ -7,12 +7,11 @@ squares of the three influences is the infinitesimal jackknife.
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from fasthaz._cohort.timeline import Timeline
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Positions
 from fasthaz_kernels.ordering import distinct_values
 
 _MOST_PATIENTS = 20_000  # An even sample of this size gives the ratio to about 1%.
@@ -25,12 +24,12 @@ class Ranking:
 
     net_ranks: Array
     shares: Array | None
-    scores: Callable[[Any], Callable[[float], Array]]
+    scores: Callable[[Positions], Callable[[float], np.ndarray]]
     # Each patient's influence on θ; and the gradient in θ of their share, were they to die at their exit.
-    fit: Callable[[Any], tuple[Array, Array]] | None = None
+    fit: Callable[[Positions], tuple[Array, Array]] | None = None
 
 
-def _mean_signs(scores: Array, deaths: Any, weights: Array) -> Array:
+def _mean_signs(scores: Array, deaths: Positions, weights: Array) -> Array:
     """For each patient, the weighted mean over `deaths` of the sign of that death's score less the patient's own."""
     levels, codes = distinct_values(np.asarray(scores, float))
     on = np.bincount(codes[deaths], weights, len(levels))

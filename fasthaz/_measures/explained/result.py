@@ -1,15 +1,14 @@
 """`ExplainedVariation`: RE_w over all deaths, up to each time, and around each time."""
 
 import html
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.timeline import Timeline
-from fasthaz._errors import DataError, warn, whole_number
+from fasthaz._errors import DataError, whole_number
 from fasthaz._measures.explained.influence import Ranking, error_ratios
-from fasthaz._measures.intervals import checked_times, normal_quantile
+from fasthaz._measures.intervals import Times, checked_times, normal_quantile
 from fasthaz._parts import Array
 
 _BINS = 400
@@ -64,14 +63,12 @@ class ExplainedVariation:
         lower, upper = (np.clip(estimate + side * self._z * error * ratios, -1, 1) for side in (-1, 1))
         return pd.DataFrame({"time": times, "estimate": estimate, "std_error": error, "lower": lower, "upper": upper})
 
-    def cumulative(self, times: Any = None) -> pd.DataFrame:
+    def cumulative(self, times: Times | None = None) -> pd.DataFrame:
         """RE_w(t), from the deaths up to each time. By default, at every time of death."""
         times = self._times if times is None else checked_times(times)
         if times.min() < self._times[0]:
-            raise DataError(
-                f"There are no deaths by time {times.min():g}. The first is at {self._times[0]:.4g}: "
-                f"choose a later time."
-            )
+            first = f"The first is at {self._times[0]:.4g}: choose a later time."
+            raise DataError(f"There are no deaths by time {times.min():g}. {first}")
         if self._until is not None and times.max() > self._until:
             raise DataError(f"Deaths were ranked only up to until={self._until:g}. Ask for earlier times, or raise it.")
         sums = self._running_sums()[:, np.searchsorted(self._times, times, "right")]
@@ -96,34 +93,25 @@ class ExplainedVariation:
         smooth = np.interp((count[1:] + count[:-1]) / 2, middles, _local_line(r, b, max(span * _BINS, 3)))
         return self._frame(self._times, windows).assign(smoothed=np.clip(self.estimate + smooth, -1, 1))
 
-    def _check_share(self) -> None:
-        if not 0.3 <= self.disease_share <= 0.9:
-            advice = (
-                "too few for a stable estimate"
-                if self.disease_share < 0.3
-                else "so RE for overall survival would say much the same"
-            )
-            warn(
-                f"{self.disease_share:.1%} of deaths are due to the disease, {advice}. "
-                f"RE_w is recommended from 30% to 90%."
-            )
-
     def __repr__(self) -> str:
         when = "" if self._until is None else f" up to time {self._until:g}"
         limits = f"{100 * self._level:g}% limits {self.lower:.4f} to {self.upper:.4f}"
         share = f", of which {self.disease_deaths:,.1f} ({self.disease_share:.1%}) are due to the disease"
-        return (
-            f"{self._title}{when}: {self.estimate:.4f} ({limits}; standard error from the deaths alone "
-            f"{self.std_error:.4f})\n"
-            f"{self.deaths:,.0f} deaths{share * (self.disease_share != 1)}"
-        )
+        head = f"{self._title}{when}: {self.estimate:.4f} ({limits}; standard error from the deaths alone "
+        return f"{head}{self.std_error:.4f})\n{self.deaths:,.0f} deaths{share * (self.disease_share != 1)}"
 
-    def _table(self) -> pd.DataFrame:
+    def summary(self) -> pd.DataFrame:
+        """The attributes, as one row."""
         names = ("estimate", "std_error", "lower", "upper", "deaths", "disease_deaths", "disease_share")
         return pd.DataFrame([{name: getattr(self, name) for name in names}])
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self._title)}</p>{self._table().to_html(index=False)}"
+        return f"<p>{html.escape(self._title)}</p>{self.summary().to_html(index=False)}"
+
+
+def death_times(result: ExplainedVariation) -> Array:
+    """Of each row that was ranked, in order."""
+    return np.repeat(result._times, np.diff(result._firsts, append=len(result._terms[0])))
 
 
 def _local_line(top: Array, bottom: Array, neighbours: float) -> Array:

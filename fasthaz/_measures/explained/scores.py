@@ -1,10 +1,10 @@
 """`ranks_explained`: explained variation for any model's scores."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fasthaz._cohort.follow_up import non_negative
 from fasthaz._cohort.status import read_status
@@ -14,25 +14,16 @@ from fasthaz._files.cells import as_numbers
 from fasthaz._files.columns import refuse_rows
 from fasthaz._measures.explained.influence import Ranking
 from fasthaz._measures.explained.result import ExplainedVariation
-from fasthaz._parts import Array
-from fasthaz_kernels.ordering import distinct_values
-from fasthaz_kernels.ranks import fixed
-from fasthaz_kernels.ranks.sweep import Progress
-
-
-def rank_scores(timeline: Timeline, score: Array, progress: Progress) -> Array:
-    values, codes = distinct_values(score)
-    return fixed.net_ranks(timeline.sweep(codes[timeline.changing], len(values), codes[timeline.rows]), progress)
 
 
 def ranks_explained(
-    time: Any,
-    event: Any,
-    score: Any,
+    time: ArrayLike,
+    event: ArrayLike,
+    score: ArrayLike,
     *,
-    death_weights: Any = None,
-    entry: Any = None,
-    weights: Any = None,
+    death_weights: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     until: float | None = None,
     censoring: str = "stare",
     level: float = 0.95,
@@ -47,19 +38,9 @@ def ranks_explained(
         until: Count only the deaths up to this time.
         censoring: Weight each death by 1/G² ("stare"), 1/G ("single") or 1 ("none").
     """
-    given = {
-        "time": time,
-        "event": event,
-        "score": score,
-        "death_weights": death_weights,
-        "entry": entry,
-        "weights": weights,
-    }
-    arrays = {
-        name: np.asarray(values)
-        for name, values in given.items()
-        if values is not None or name in ("time", "event", "score")
-    }
+    optional = {"death_weights": death_weights, "entry": entry, "weights": weights}
+    given = {"time": time, "event": event, "score": score} | {k: v for k, v in optional.items() if v is not None}
+    arrays = {name: np.asarray(values) for name, values in given.items()}
     if len({array.shape for array in arrays.values()}) > 1 or arrays["time"].ndim != 1:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise DataError(f"Each argument needs one value for each patient, and their shapes are: {shapes}.")
@@ -70,26 +51,14 @@ def ranks_explained(
         name: non_negative(frame, name, "argument", Counter()) for name in ("time", "entry", "weights") if name in frame
     }
     if "entry" in checked:
-        refuse_rows(
-            frame,
-            (checked["entry"] >= checked["time"]) & (checked["entry"] > 0),
-            "Entry is not before exit",
-            "Remove those rows.",
-        )
-    died = died * (checked["weights"] > 0) if "weights" in checked else died
-    timeline, shares = (
-        Timeline(checked["time"], died, checked.get("entry"), checked.get("weights"), until, censoring),
-        None,
-    )
+        backwards = (checked["entry"] >= checked["time"]) & (checked["entry"] > 0)
+        refuse_rows(frame, backwards, "Entry is not before exit", "Remove those rows.")
+    died, shares = died * (checked["weights"] > 0) if "weights" in checked else died, None
+    timeline = Timeline(checked["time"], died, checked.get("entry"), checked.get("weights"), until, censoring)
     if death_weights is not None:
         shares = as_numbers(frame, "death_weights", Counter())
-        refuse_rows(
-            frame,
-            (died > 0) & ~((shares >= 0) & (shares < np.inf)),
-            "A death's weight is missing or negative",
-            "Give a chance, from 0 to 1.",
-            shares,
-        )
+        unusable = (died > 0) & ~((shares >= 0) & (shares < np.inf))
+        refuse_rows(frame, unusable, "A death's weight is missing or negative", "Give a chance, from 0 to 1.", shares)
         shares = shares[timeline.rows]
-    ranking = Ranking(rank_scores(timeline, scores, lambda _: None), shares, lambda rows: lambda _: scores[rows])
+    ranking = Ranking(timeline.rank_scores(scores, lambda _: None), shares, lambda rows: lambda _: scores[rows])
     return ExplainedVariation(timeline, ranking, "RE" if shares is None else "RE_w", level)

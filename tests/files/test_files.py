@@ -222,9 +222,9 @@ def test_a_parquet_index_is_a_column_and_serial_numbers_mix_with_dates(tmp_path)
 
 
 def test_r_columns_keep_what_their_attributes_say():
-    """tests/r_columns.R wrote the file."""
+    """tests/files/r_columns.R wrote the file."""
     with pytest.warns(fh.FitWarning, match="without 'outcome'"):
-        frame = fh.read(ROOT / "tests" / "r_columns.rds")
+        frame = fh.read(ROOT / "tests" / "files" / "r_columns.rds")
     assert frame["sex"].tolist() == ["Female", "Male", "Female"]
     np.testing.assert_array_equal(frame[["size", "scaled"]].T, [[12, np.nan, np.nan], [-1, 0, 1]])
     assert (frame["dx"].dt.strftime("%F").tolist(), frame["span"].dt.days.tolist()) == (["2010-04-03"] * 3, [7, 14, 21])

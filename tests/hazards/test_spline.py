@@ -3,14 +3,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import FORMULA, cohort_of, published_cohort, shared, simulated
 from test_explained import check_ranks, tied_cohort
 from test_kernels import check_derivatives
 
 import fasthaz as fh
-from fasthaz._fitting.recipe import Recipe
+from fasthaz._hazards.registry import specify
+from fasthaz._model.model import fitted_of
 
 NEGATIVE = pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative")
 
@@ -66,10 +66,10 @@ def test_the_model_follows_its_formula():
 )
 def test_derivatives(seed, df, varying, correction):
     def centre(problem):
-        return np.append([np.log(0.2), 1, *np.zeros(problem.spec.hazard.size - 2)], [0.5, 0.5] if correction else [])
+        return np.append([np.log(0.2), 1, *np.zeros(problem.hazard.excess.size - 2)], [0.5, 0.5] if correction else [])
 
     check_derivatives(
-        Recipe.checked("agec + stage", baseline=fh.Spline(df, time_varying=varying), correction=correction),
+        specify("agec + stage", baseline=fh.Spline(df, time_varying=varying), correction=correction),
         seed,
         centre,
     )
@@ -102,7 +102,7 @@ def test_ranks_are_exact(seed):
         "ns(agec, df=2) + stage" if seed % 3 == 1 else "agec + stage + w",
         baseline=fh.Spline(4, time_varying=varying),
     )
-    check_ranks(model._estimate, frame)
+    check_ranks(fitted_of(model).estimate, frame)
 
 
 @pytest.mark.filterwarnings("ignore:.*recommended from")
@@ -121,7 +121,7 @@ def test_a_negative_hazard_is_reported_and_gets_no_weight():
     with pytest.warns(fh.FitWarning, match="They get weight 0"):
         explained = model.explained_variation(data=cohort_of(dead[:200].assign(rate=0.1)))
     assert explained.disease_deaths == pytest.approx((hazards / (hazards + 0.1))[hazards > 0].sum())
-    check_ranks(model._estimate, tied_cohort(2, 600))
+    check_ranks(fitted_of(model).estimate, tied_cohort(2, 600))
 
 
 def test_simulation_corrections_and_the_variable_table_work():

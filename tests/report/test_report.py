@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from support import FORMULA, cohort_of, command, dated_cohort, fitted, registry, simulated
 
 import fasthaz as fh
+from fasthaz._model.model import fitted_of
 
 HOSTILE = {"I": "<script>alert(1)</script>", "II": '=HYPERLINK("x")', "III": r"_$\frac{$ & {=1}"}
 PATTERNS = pd.DataFrame({"agec": [-10.0, 10.0], "sex": 1, "w": 0})
@@ -37,7 +38,7 @@ def test_a_sound_model_lies_on_its_checks():
     model = fh.fit(fh.simulate("GH", 60_000, seed=1), FORMULA)
     free, own = fh.plot.survival_check(model, ax=new_axes()).lines
     np.testing.assert_allclose(own.get_ydata(), free.get_ydata(), atol=0.006)
-    (line,), pieces = fh.plot.hazard_check(model, ax=new_axes()).lines, fh.piecewise_hazard(model._cohort)[1:]
+    (line,), pieces = fh.plot.hazard_check(model, ax=new_axes()).lines, fh.piecewise_hazard(fitted_of(model).cohort)[1:]
     assert (
         np.mean(((np.interp(pieces["time"], *line.get_data()) - pieces["estimate"]) / pieces["std_error"]) ** 2) < 2.5
     )
@@ -46,7 +47,7 @@ def test_a_sound_model_lies_on_its_checks():
 def test_the_other_plots_draw_their_numbers():
     ax = fh.plot.coefficients(fitted(), ax=new_axes())
     np.testing.assert_allclose(ax.containers[1].lines[0].get_xdata().astype(float), fitted().params["level"])
-    results = {"full": fitted(), "age": fh.fit(fitted()._cohort, "agec").explained_variation()}
+    results = {"full": fitted(), "age": fh.fit(fitted_of(fitted()).cohort, "agec").explained_variation()}
     assert fh.plot.explained(results, ax=new_axes()).lines[0].get_ydata()[-1] == pytest.approx(
         fitted().explained_variation().estimate
     )

@@ -86,9 +86,9 @@ def test_cells_keep_their_values_on_both_paths(footer, tmp_path):
 
 
 def test_r_classes():
-    """tests/r_classes.R wrote the file."""
+    """tests/files/r_classes.R wrote the file."""
     with pytest.warns(fh.FitWarning, match="R's class"):
-        frame = fh.read(ROOT / "tests" / "r_classes.rds")
+        frame = fh.read(ROOT / "tests" / "files" / "r_classes.rds")
     known = frame.drop(index=1)
     assert frame.loc[1].drop(["row", "period", "units"]).isna().all()
     assert (known["big"].tolist(), known["text"].tolist()) == ([123456789012345679, -120], ["črevo", "côlon"])
@@ -103,11 +103,11 @@ def test_r_classes():
 
 
 def test_a_ratetable_is_a_long_table_of_yearly_rates():
-    frame = r_files.read_ratetable(ROOT / "tests" / "r_ratetable.rda").sort_values("rate")
+    frame = r_files.read_ratetable(ROOT / "tests" / "files" / "r_ratetable.rda").sort_values("rate")
     cells = [[sex, age, year] for year in (1990, 2000) for age in (0, 1, 5) for sex in ("male", "female")]
     assert frame[["sex", "age", "year"]].to_numpy().tolist() == cells
     np.testing.assert_allclose(frame["rate"], np.arange(1, 13) * 365.25e-6)
-    assert r_files.read_ratetable(ROOT / "tests" / "r_columns.rds") is None
+    assert r_files.read_ratetable(ROOT / "tests" / "files" / "r_columns.rds") is None
 
 
 @pytest.mark.parametrize("form", ["td", "tc", "tw", "tm", "tq", "th", "ty"])

@@ -4,17 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import FORMULA, cohort_of, command, fitted, plain_hazards, shared, simulated
 
 import fasthaz as fh
 from fasthaz._cohort.timeline import Timeline
-from fasthaz._fitting.recipe import Recipe
 from fasthaz._hazards.baselines import BASELINES
-from fasthaz._measures.explained.of_model import Ranker
-from fasthaz._measures.prediction import Point, standardised
-from fasthaz_kernels.baselines import standard
+from fasthaz._hazards.registry import specify
+from fasthaz._model.model import fitted_of
 
 
 def plain_terms(frame, scores_at, power=2):
@@ -54,14 +51,11 @@ def test_a_models_re_w_follows_the_definition(censoring, power):
 
 
 def double_loop(estimate, frame, timeline):
-    x = standardised(estimate, estimate.values(frame), len(frame))
-    patterns, codes = np.unique(x, axis=1, return_inverse=True)
-    coefficients, net = estimate.spec.linearise(estimate.theta)[0], []
+    (patterns, codes), net = np.unique(estimate.x(frame), axis=1, return_inverse=True), []
     time, entry, n = frame[["time", "entry", "n"]].to_numpy().T
     for row in timeline.rows:
-        point = Point(estimate.spec, coefficients, patterns, np.log([time[row]]))
-        score = point.c + point.terms[standard.SHIFT] + np.log(point.terms[standard.HAZARD])
-        score = (score if np.ptp(point.k) == 0 and point.k[0] > 0 else point.hazard())[codes.ravel()]
+        logs = estimate.excess.hazard(estimate.theta, patterns, np.log([time[row]]))
+        score = (logs.value if np.all(logs.sign > 0) else logs.unlogged)[codes.ravel()]
         net.append(np.sign(score[row] - score) @ (n * (entry < time[row]) * (time[row] <= time)))
     return net
 
@@ -78,12 +72,9 @@ def tied_cohort(seed, size):
 
 def check_ranks(estimate, frame):
     timeline = Timeline(*frame[["time", "dead", "entry", "n"]].to_numpy().T, None, "none")
-    ranker, expected = (
-        Ranker(estimate, estimate.values(frame), timeline, len(frame)),
-        double_loop(estimate, frame, timeline),
-    )
-    np.testing.assert_array_equal(ranker.ranks(lambda _: None), expected)
-    np.testing.assert_array_equal(ranker.direct_ranks(lambda _: None), expected)
+    about, expected = (estimate.theta, estimate.values(frame), timeline), double_loop(estimate, frame, timeline)
+    np.testing.assert_array_equal(estimate.excess.ranks(*about, lambda _: None), expected)
+    np.testing.assert_array_equal(estimate.excess.direct_ranks(*about, lambda _: None), expected)
 
 
 @settings(max_examples=40)
@@ -97,24 +88,29 @@ def check_ranks(estimate, frame):
     st.sampled_from([40, 400, 1500]),
 )
 def test_fast_ranks_equal_the_double_loops(seed, structure, baseline, shape, size):
-    template = replace(fitted()._estimate, recipe=Recipe(FORMULA, structure, baseline))
-    design = replace(template.design, terms=template.recipe.terms())
+    template = replace(fitted_of(fitted()).estimate, specification=specify(FORMULA, structure, baseline))
+    design = replace(template.design, terms=template.specification.terms())
     template, random = replace(template, design=design), np.random.default_rng(seed)
     shape = dict(
         zip(("sigma", "kappa", "alpha"), shape if baseline == "ew" else (2, 1.3, random.uniform(0.3, 3)), strict=True)
     )
     natural = [
         np.log(shape[p.term]) if p.logged else random.normal(0, 0.04 if p.term == "agec" else 0.4)
-        for p in template.spec.parameters
+        for p in template.hazard.parameters
     ]
-    check_ranks(replace(template, theta=template.spec.working(np.array([natural]))[0]), tied_cohort(seed, size))
+    check_ranks(replace(template, theta=template.hazard.working(np.array([natural]))[0]), tied_cohort(seed, size))
 
 
 def test_a_deep_tree_on_two_threads_agrees_with_the_general_path():
-    frame, estimate = tied_cohort(2, 40_000).assign(time=lambda d: np.ceil(d["time"] * 365) / 365), fitted()._estimate
+    frame, estimate = (
+        tied_cohort(2, 40_000).assign(time=lambda d: np.ceil(d["time"] * 365) / 365),
+        fitted_of(fitted()).estimate,
+    )
     timeline = Timeline(*frame[["time", "dead", "entry", "n"]].to_numpy().T, None, "none")
-    ranker = Ranker(estimate, estimate.values(frame), timeline, len(frame))
-    np.testing.assert_array_equal(ranker.ranks(lambda _: None), ranker.direct_ranks(lambda _: None))
+    about = estimate.theta, estimate.values(frame), timeline
+    np.testing.assert_array_equal(
+        estimate.excess.ranks(*about, lambda _: None), estimate.excess.direct_ranks(*about, lambda _: None)
+    )
 
 
 def test_no_covariates_gives_zero_and_a_perfect_score_one():

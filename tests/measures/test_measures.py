@@ -23,6 +23,7 @@ from support import (
 from test_predictions import plain_delta
 
 import fasthaz as fh
+from fasthaz._model.model import fitted_of
 
 ROWS = simulated(200).assign(age=lambda d: d["agec"] + 70)
 ICSS1 = np.array([0.07, 0.12, 0.23, 0.29, 0.29])
@@ -71,7 +72,7 @@ def test_contrasts():
         return np.exp(np.log(plain_hazards(params, one, 2)[0] / plain_hazards(params, zero, 2)[0]).mean())
 
     assert_measures(fitted().hazard_ratio([2], "w", 1, 0, data=ROWS), ratio)
-    model = fh.fit(fitted()._cohort, "agec + stage", structure="PH")
+    model = fh.fit(fitted_of(fitted()).cohort, "agec + stage", structure="PH")
     table = model.hazard_ratio([1, 3], "stage", "III", "I", by="sex")
     expected = np.exp(model.summary().iloc[-1][["estimate", "lower", "upper"]])
     np.testing.assert_allclose(table[["estimate", "lower", "upper"]], [expected] * 4)

@@ -12,14 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import FORMULA, cohort_of, fitted, gradient, python, simulated
 
 import fasthaz as fh
-from fasthaz._fitting.problem import Problem
-from fasthaz._fitting.recipe import Recipe
+from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._hazards.baselines import BASELINES
+from fasthaz._hazards.likelihood import Likelihood
+from fasthaz._hazards.registry import specify
 from fasthaz_kernels import elementary, lanes, threads
 from fasthaz_kernels.ordering import distinct_values
 from fasthaz_kernels.patterns import distinct_rows, shared_rows
@@ -34,17 +34,18 @@ def awkward_cohort(seed):
     return cohort_of(frame, entry="entry", weights="weight", cumhaz="cumhaz")
 
 
-def check_derivatives(recipe, seed, centre=None):
-    problem = Problem(awkward_cohort(seed), recipe)
-    spec, function = problem.spec, problem.objective.function(problem.spec)
+def check_derivatives(specification, seed, centre=None):
+    problem = ModelFrame(awkward_cohort(seed), specification)
+    spec, function = problem.hazard, problem.likelihood.function(problem.hazard)
     theta = np.random.default_rng(seed).normal(0, 0.4 if centre is None else 0.01, spec.size)
     theta = np.maximum(theta if centre is None else theta + centre(problem), spec.lower + 0.05)
-    _, score, hessian = function(theta)
-    np.testing.assert_allclose(score, gradient(lambda at: function(at)[0], theta), rtol=1e-6, atol=1e-6)
-    np.testing.assert_allclose(hessian, gradient(lambda at: function(at)[1], theta), rtol=1e-6, atol=1e-6)
+    score, hessian = function(theta).score, function(theta).hessian
+    np.testing.assert_allclose(score, gradient(lambda at: function(at).value, theta), rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(hessian, gradient(lambda at: function(at).score, theta), rtol=1e-6, atol=1e-6)
     natural, jacobian = spec.natural(theta)
     np.testing.assert_allclose(jacobian.T, gradient(lambda at: spec.natural(at)[0], theta), rtol=1e-6, atol=1e-8)
     np.testing.assert_allclose(spec.working(natural[None])[0], theta, atol=1e-9)
+    spec, theta = spec.excess, spec.split(theta)[0]
     np.testing.assert_allclose(spec.coefficients(theta[None])[0], spec.linearise(theta)[0], atol=1e-12)
 
 
@@ -61,7 +62,7 @@ def test_score_and_hessian_match_numerical_derivatives(baseline, seed, structure
         structure, intercept = structure.replace("GH", "HH"), False
     time_formula = "stage" if structure == "HH" else None
     varying = "sex" if correction and seed % 2 else None
-    check_derivatives(Recipe(FORMULA, structure, baseline, time_formula, intercept, correction, varying), seed)
+    check_derivatives(specify(FORMULA, structure, baseline, time_formula, intercept, correction, varying), seed)
 
 
 @numba.njit
@@ -209,3 +210,17 @@ def test_an_interrupt_ends_long_work_at_its_next_chunk():
     with pytest.raises(KeyboardInterrupt):
         threads.in_parallel(endless, 10**6)
     assert counters[0][0] > 10**9
+
+
+@pytest.mark.parametrize("correction", [None, "constant", "frailty"])
+def test_the_kernel_agrees_with_the_plain_likelihood_of_any_family(correction):
+    frame = ModelFrame(
+        awkward_cohort(1), specify(FORMULA, correction=correction, correction_formula=correction and "sex")
+    )
+    hazard, plain = frame.hazard, Likelihood(frame.designed, frame.hazard)
+    theta = np.abs(np.random.default_rng(1).normal(0, 0.3, hazard.size))
+    fast, slow = frame.likelihood.function(hazard)(theta), plain.function(hazard)(theta)
+    assert fast.value == pytest.approx(slow.value, rel=1e-12)
+    np.testing.assert_allclose(fast.hessian, slow.hessian, rtol=1e-5, atol=1e-5)
+    scores = [one.scores(hazard, theta).whole("")[1] for one in (frame.likelihood, plain)]
+    np.testing.assert_allclose(*scores, rtol=1e-8, atol=1e-10)

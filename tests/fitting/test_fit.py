@@ -5,9 +5,9 @@ from scipy import stats
 from support import FORMULA, cohort_of, fitted, gradient, plain_loglik, simulated
 
 import fasthaz as fh
-from fasthaz._fitting.problem import Problem
-from fasthaz._fitting.recipe import Recipe
+from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._fitting.stages import Stage
+from fasthaz._hazards.registry import specify
 
 
 @pytest.mark.parametrize(
@@ -127,9 +127,9 @@ def test_larger_models_never_fit_worse_and_a_true_start_finds_nothing_higher(siz
     cohort = cohort_of(simulated(size, 5, (1.75, 0.6, 2.5), (0.1, 0.1, 0.1), (0.05, 0.2, 0.25)))
     models = {s: fh.fit(cohort, FORMULA, structure=s) for s in ("PH", "AFT", "GH")}
     assert models["GH"].loglik == max(model.loglik for model in models.values())
-    problem = Problem(cohort, Recipe(FORMULA, "GH", "ew"))
-    truth = problem.spec.working(np.array([[*np.log([1.75, 0.6, 2.5]), 0.1, 0.1, 0.1, 0.05, 0.2, 0.25]]))[0]
-    local = Stage(problem.objective, problem.objective).climber(problem.spec).climb(truth, 1e-7)
+    problem = ModelFrame(cohort, specify(FORMULA, "GH", "ew"))
+    truth = problem.hazard.working(np.array([[*np.log([1.75, 0.6, 2.5]), 0.1, 0.1, 0.1, 0.05, 0.2, 0.25]]))[0]
+    local = Stage(problem.likelihood, problem.likelihood).climber(problem.hazard).climb(truth, 1e-7)
     assert models["GH"].loglik == pytest.approx(local.value, abs=1e-4)
 
 

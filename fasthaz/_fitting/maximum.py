@@ -1,0 +1,75 @@
+"""From a model frame to an estimate."""
+
+import numpy as np
+
+from fasthaz._cohort.patients import Patients
+from fasthaz._errors import SOUND, DataError
+from fasthaz._fitting.diagnosis import advice, judge
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.given_values import GivenValues, parameter_values, working_point
+from fasthaz._fitting.model_frame import ModelFrame
+from fasthaz._fitting.optimiser import MAX_ITERATIONS
+from fasthaz._fitting.sandwich import sandwich
+from fasthaz._fitting.search import Maxima, highest_maxima
+from fasthaz._fitting.stages import Stage, ladder
+from fasthaz._hazards.parameters import Point
+from fasthaz._hazards.total import TotalHazard
+
+_NEGLIGIBLE = 0.005
+
+
+def _follow_to_limit(stage: Stage, hazard: TotalHazard, maxima: Maxima) -> tuple[TotalHazard, Point, list[str]]:
+    """The likelihood nears its limit as slowly as 1/log α may, so the limit is fitted as a model of its own."""
+    point, limit = maxima.modes[0], hazard.limit()
+    own, others = hazard.split(point.theta)
+    if limit and (starts := [*maxima.in_limit, *(np.append(one, others) for one in hazard.excess.near_limit(own))]):
+        found = stage.finished(limit, stage.modes(limit, starts))
+        if found and found[0].value >= point.value - _NEGLIGIBLE:
+            return limit, found[0], [hazard.excess.limit_note(limit.excess, limit.split(found[0].theta)[0])]
+    return hazard, point, []
+
+
+def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations: int = MAX_ITERATIONS) -> Estimate:
+    asked, stages = frame.hazard, ladder(frame, max_iterations)
+    given = None if start is None else working_point(asked, parameter_values(asked, start, "start"))
+    maxima = highest_maxima(stages, asked, frame.deaths / frame.years, given)
+    if not maxima.modes:
+        raise DataError("The likelihood is not finite at any start. Look for extreme times or covariate values.")
+    hazard, point, limit_notes = _follow_to_limit(stages[-1], asked, maxima)
+    climber = stages[-1].climber(hazard)
+    point = climber.polish(point)
+    verdict = judge(hazard, climber, point, frame.deathless, stages[-1].times, maxima.exhaustive)
+    firsts, lasts = zip(*frame.parts.gather(Patients.span), strict=True)
+    impossible = hazard.excess.impossibilities(hazard.split(point.theta)[0], frame.designed, max(lasts))
+    covariance, standard_errors, sandwich_notes = verdict.covariance, "model", list[str]()
+    if frame.sampling.needs_sandwich:
+        scores = frame.likelihood.scores(hazard, point.theta)
+        covariance, standard_errors, sandwich_notes = sandwich(
+            scores, covariance, frame.sampling.cluster, frame.patients
+        )
+    doubts = [*limit_notes, *impossible, *verdict.notes, *advice(frame, maxima.modes, trusted=not impossible)]
+    doubts = doubts if len(doubts) == 1 else [note.removesuffix(SOUND) for note in doubts]
+    return Estimate(
+        specification=frame.specification,
+        design=frame.design,
+        centre=frame.centre,
+        scale=frame.scale,
+        theta=point.theta,
+        covariance=covariance,
+        in_limit=hazard is not asked,
+        loglik=point.value,
+        converged=verdict.converged,
+        at_boundary=verdict.at_boundary or hazard is not asked,
+        notes=[*frame.notes, *doubts, *sandwich_notes],
+        rows=int(frame.rows),
+        patients=frame.patients,
+        deaths=frame.deaths,
+        last_time=max(lasts),
+        extremes=frame.extremes,
+        first_entry=min(firsts),
+        relative=frame.records.is_relative,
+        weights_column=frame.records.options.columns.get("weights"),
+        age_column=frame.records.options.columns.get("age"),
+        sampling=frame.sampling,
+        standard_errors=standard_errors,
+    )

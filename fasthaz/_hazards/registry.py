@@ -1,0 +1,59 @@
+"""The families, and the step from the arguments of `fit` to one of them."""
+
+from dataclasses import replace
+
+from fasthaz._errors import DataError, choose
+from fasthaz._hazards.correction import CORRECTIONS
+from fasthaz._hazards.family import Family
+from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.specification import Specification
+from fasthaz._hazards.spline import SplineHazard
+from fasthaz._hazards.spline_knots import Spline
+
+Baseline = str | Spline
+FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard]
+
+
+def baseline_names() -> dict[str, type[Family]]:
+    return {name: family for family in FAMILIES for name in family.baselines}
+
+
+def family_of(baseline: object) -> tuple[type[Family], object]:
+    """The family, and the baseline as that spells it."""
+    for family in FAMILIES:
+        if isinstance(baseline, family.options):
+            return family, baseline
+    name = choose("baseline", baseline, list(baseline_names()))
+    return baseline_names()[name], name
+
+
+def specify(
+    formula: str = "1",
+    structure: str | None = None,
+    baseline: object = "ew",
+    time_formula: str | None = None,
+    intercept: bool = False,
+    correction: str | None = None,
+    correction_formula: str | None = None,
+) -> Specification:
+    family, baseline = family_of(baseline)
+    asked = family.checked(
+        Specification(family, formula, str(structure or ""), baseline, time_formula, bool(intercept))
+    )
+    return corrected(asked, choose("correction", correction or "none", ["none", *CORRECTIONS]), correction_formula)
+
+
+def corrected(plain: Specification, correction: str, formula: str | None) -> Specification:
+    if formula is not None and correction == "none":
+        raise DataError("correction_formula= needs correction='constant' or correction='frailty'.")
+    result = replace(plain, correction=None if correction == "none" else correction, correction_formula=formula)
+    result.terms()  # A mistake in a formula shows before any work.
+    return result
+
+
+def alternatives(plain: Specification, correction: str | None, formula: str | None) -> list[Specification]:
+    """With that correction; or with each in turn, if it is to be chosen by AIC."""
+    kind = choose("correction", "none" if correction is None else correction, ["none", *CORRECTIONS, "auto"])
+    if kind != "auto":
+        return [corrected(plain, kind, formula)]
+    return [corrected(plain, "none", None), *(corrected(plain, kind, formula) for kind in CORRECTIONS)]

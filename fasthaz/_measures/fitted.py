@@ -1,0 +1,74 @@
+"""An estimate with the patients that it was fitted to: what every measure starts from."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.conditions import Condition, compared_values
+from fasthaz._cohort.follow_up import non_negative
+from fasthaz._cohort.patients import Patients
+from fasthaz._errors import DataError, warn
+from fasthaz._files.columns import matching_columns
+from fasthaz._files.files import Source, as_parts
+from fasthaz._fitting.estimate import Estimate, fingerprint
+from fasthaz._fitting.sandwich import with_sampling_weights
+from fasthaz._measures.population import usable
+from fasthaz._measures.subgroups import warn_of_outside_columns, warn_of_unknown_levels
+from fasthaz._parts import Parts
+
+Data = Cohort | Source | None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    estimate: Estimate
+    cohort: Cohort | None = None  # A saved model has neither this nor the parts.
+    parts: Parts[Patients] | None = None  # The rows that were fitted, with any sampling weights.
+    saved_fingerprint: str = ""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return self.saved_fingerprint if self.parts is None else fingerprint(self.parts)
+
+    def require_cohort(self, purpose: str, remedy: str = "Fit it to the cohort again.") -> Cohort:
+        if self.cohort is None:
+            raise DataError(f"{purpose} needs the patients, and a saved model holds no patients. {remedy}")
+        return self.cohort
+
+    def warn_if_untrusted(self) -> None:
+        if not self.estimate.converged:
+            warn("This model's fit has not converged, so nothing computed from it can be trusted.")
+
+    def members(
+        self, data: Data = None, where: Condition | None = None, by: Sequence[str] = (), with_correction: bool = False
+    ) -> Parts[Patients]:
+        """Those of `data`, or of the fit, who meet `where` and have every variable."""
+        self.warn_if_untrusted()
+        parts, variables = self.parts if data is None else self._patients_in(data), self.estimate.hazard_variables
+        if parts is None:
+            raise DataError("A saved model holds no patients. Give them with data=.")
+        warn_of_unknown_levels(parts, where)
+        members = usable(parts, self.estimate.design.variables if with_correction else variables, where)
+        warn_of_outside_columns(parts, [*by, *compared_values(where)], variables)
+        return members
+
+    def _patients_in(self, data: Cohort | Source) -> Parts[Patients]:
+        """They carry the weights that the fit used, where they have the columns."""
+        column, name = self.estimate.weights_column, self.estimate.sampling.weights
+
+        def as_patients(frame: pd.DataFrame) -> Patients:
+            named, unknown = [] if column is None else matching_columns(frame, column), np.full(len(frame), np.nan)
+            weights = non_negative(frame, named[0], "weight", Counter()) if named else None
+            return Patients(frame, unknown, unknown, weights=weights)
+
+        if isinstance(data, Cohort):
+            parts = records_of(data).parts
+        else:
+            parts = as_parts(data, Counter(), self.estimate.design.variables).derive(as_patients)
+        sampled = name is not None and parts.gather(lambda patients: matching_columns(patients.frame, name))[0]
+        return with_sampling_weights(parts, str(name)) if sampled else parts
