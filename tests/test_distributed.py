@@ -11,6 +11,7 @@ from support import FORMULA, cohort_of, dated_cohort, registry, simulated
 
 import fasthaz as fh
 from fasthaz._fitting.optimiser import Climber
+from fasthaz._model.model import fitted_of
 
 # Sorted, so that most partitions lack a level of stage.
 FRAME = simulated(30_000).assign(n=lambda d: 1 + d.index % 2).sort_values("stage", ignore_index=True)
@@ -47,7 +48,7 @@ def test_a_fit_equals_the_one_in_memory(client, formula, options):
     pd.testing.assert_frame_equal(
         spread.net_survival([1, 3], by="stage"), whole.net_survival([1, 3], by="stage"), rtol=1e-8
     )
-    assert spread._fingerprint == whole._fingerprint
+    assert fitted_of(spread).fingerprint == fitted_of(whole).fingerprint
 
 
 @pytest.mark.filterwarnings("ignore:.*left out")

@@ -120,7 +120,8 @@ class Family(Coordinates, ABC):
 
     def time_at(self, theta: Array, x: Array, log_cumulative: Array, horizon: float) -> Array:
         """When each row's cumulative hazard reaches its target; only roughly, past `horizon`."""
-        return plain.first_crossing(lambda at: self.cumulative(theta, x, at).value - log_cumulative, horizon)
+        with np.errstate(all="ignore"):
+            return plain.first_crossing(lambda at: self.cumulative(theta, x, at).value - log_cumulative, horizon)
 
     def drawn(self, theta: Array, draws: Array, span: tuple[float, float]) -> Array:
         """Normal draws around θ, bent to follow the likelihood. `span` is that of the follow-up."""

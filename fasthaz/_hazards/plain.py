@@ -53,7 +53,7 @@ def first_crossing(gap: Callable[[Array], Array], horizon: float) -> Array:
             "Where the model's excess hazard is negative it cannot be simulated. "
             "No deaths occur until it has made up the loss."
         )
-    low, high = grid[first - 1], np.append(grid, 700.0)[first]
+    low, high = grid[first - 1], np.append(grid, 700.0 if horizon >= 1e4 else grid[-1])[first]
     for _ in range(55):
         middle = (low + high) / 2
         reached = gap(middle) >= 0

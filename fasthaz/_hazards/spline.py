@@ -69,7 +69,7 @@ class SplineHazard(PredictorFamily):
 
     @classmethod
     def of(cls, specification: Specification, design: Design, columns: Columns) -> Self:
-        knots, *others = (tuple(map(float, own)) for own in design.states[cls.state])
+        knots, *others = (tuple(knot + 0.0 for knot in own) for own in design.states[cls.state])  # Refuses text.
         named, pairs = design.columns_of("level"), varying_terms(specification.baseline, specification.formula)
         varying = [
             (columns.names.index(name), own)

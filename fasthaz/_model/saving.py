@@ -131,7 +131,8 @@ def _require_consistent(estimate: Estimate) -> None:
     counts = (estimate.patients, estimate.deaths, estimate.last_time, estimate.first_entry + 1, *estimate.scale)
     if not all(isinstance(text, str | int) for text in texts) or not all(0 < count < np.inf for count in counts):
         raise ValueError("it holds a value that no fit gives")
-    if not isinstance(estimate.design.states, dict):
+    of_others = {family.state for family in baseline_names().values()} - {estimate.specification.family.state}
+    if not isinstance(estimate.design.states, dict) or of_others & estimate.design.states.keys():
         raise ValueError("its states are not a model's")
 
 

@@ -62,6 +62,14 @@ class TruthOptions(TypedDict, total=False):
     recode: Mapping[str, Mapping[Any, object]] | None
 
 
+class DesignOptions(TruthOptions, total=False):
+    data: Data
+    life_table: LifeTable | None
+    mismatch: GivenMismatch | None
+    max_time: float
+    dropout: float
+
+
 def checked_size(size: int | None) -> int | None:
     return None if size is None else whole_number("size", size, most=MOST_PATIENTS)
 

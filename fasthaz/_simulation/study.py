@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from fasthaz._model.model import fitted_of
 from fasthaz._model.printing import as_text
 from fasthaz._parts import Array
 from fasthaz._progress import progress_bar
-from fasthaz._simulation.simulate import Generator, checked_size
+from fasthaz._simulation.simulate import DesignOptions, Generator, checked_size
 from fasthaz._workers import checked_workers, run_tasks
 
 Models = str | Sequence[str] | Mapping[str, Mapping[str, Any]] | None
@@ -208,7 +208,7 @@ def simulation_study(
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-    **design: Any,
+    **design: Unpack[DesignOptions],
 ) -> Study:
     """Simulate many cohorts, and fit models to each from the default start.
 

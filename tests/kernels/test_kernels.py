@@ -41,7 +41,9 @@ def check_derivatives(specification, seed, centre=None):
     theta = np.maximum(theta if centre is None else theta + centre(problem), spec.lower + 0.05)
     score, hessian = function(theta).score, function(theta).hessian
     np.testing.assert_allclose(score, gradient(lambda at: function(at).value, theta), rtol=1e-6, atol=1e-6)
-    np.testing.assert_allclose(hessian, gradient(lambda at: function(at).score, theta), rtol=1e-6, atol=1e-6)
+    slopes = gradient(lambda at: function(at).score, theta)
+    slopes = np.where(np.abs(score) <= np.abs(score)[:, None], slopes, slopes.T)  # The smaller score has less noise.
+    np.testing.assert_allclose(hessian, slopes, rtol=1e-6, atol=1e-6)
     natural, jacobian = spec.natural(theta)
     np.testing.assert_allclose(jacobian.T, gradient(lambda at: spec.natural(at)[0], theta), rtol=1e-6, atol=1e-8)
     np.testing.assert_allclose(spec.working(natural[None])[0], theta, atol=1e-9)

@@ -10,7 +10,8 @@ from support import FORMULA, cohort_of, command, fitted, plain_hazards, shared, 
 import fasthaz as fh
 from fasthaz._cohort.timeline import Timeline
 from fasthaz._hazards.baselines import BASELINES
-from fasthaz._hazards.registry import specify
+from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.specification import Specification
 from fasthaz._model.model import fitted_of
 
 
@@ -88,7 +89,9 @@ def check_ranks(estimate, frame):
     st.sampled_from([40, 400, 1500]),
 )
 def test_fast_ranks_equal_the_double_loops(seed, structure, baseline, shape, size):
-    template = replace(fitted_of(fitted()).estimate, specification=specify(FORMULA, structure, baseline))
+    template = replace(
+        fitted_of(fitted()).estimate, specification=Specification(GeneralHazard, FORMULA, structure, baseline)
+    )
     design = replace(template.design, terms=template.specification.terms())
     template, random = replace(template, design=design), np.random.default_rng(seed)
     shape = dict(
