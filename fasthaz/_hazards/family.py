@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from fasthaz._cohort.patients import Designed, Patients, Values
 from fasthaz._cohort.timeline import Timeline
 from fasthaz._errors import DataError

@@ -12,16 +12,19 @@ from fasthaz._hazards.likelihood import Function, Likelihood
 from fasthaz._hazards.parameters import Point, side_by_side
 from fasthaz._hazards.slots import Curvature, Slot
 from fasthaz._hazards.total import TotalHazard
-from fasthaz._parts import Array, Parts, Piece, weighted_sum
+from fasthaz._parts import Array, Parts, Piece
 from fasthaz_kernels import likelihood
 from fasthaz_kernels.baselines.standard import Terms
 from fasthaz_kernels.blocks import pack
+from fasthaz_kernels.lanes import BLOCK
+from fasthaz_kernels.threads import for_each
 
 if TYPE_CHECKING:
     from fasthaz._hazards.predictors import PredictorFamily
 
 Key = tuple[int, int]  # A design column and a basis function of time.
 _LARGEST_ENTRY_HAZARD = 1e7
+_STRETCH = 1 << 15  # Rows packed at once, so that what is computed for them stays in the cache.
 
 
 @dataclass(frozen=True)
@@ -55,39 +58,53 @@ def _linearise(hazard: TotalHazard, theta: Array) -> tuple[Array, Array, Curvatu
 
 
 def _blocks(
-    hazard: TotalHazard, keys: Sequence[Key], values: Values, log_time: Array, head: list[Array | float]
-) -> Array:
-    """They start with the rows `head[:3]`, hold a row for each key, and end with `head[3:]`."""
-    centre, scale, bases = hazard.columns.centre, hazard.columns.scale, _excess(hazard).basis(log_time)
-    rows: list[tuple[np.ndarray | float, float, float]] = [(row, 0.0, 1.0) for row in head[:3]]
-    for column, basis in keys:
-        if column == 0:
-            rows.append((bases[basis - 1], 0.0, 1.0))
-        elif basis == 0:
-            rows.append((values[column - 1], centre[column - 1], scale[column - 1]))
-        else:
-            rows.append(((values[column - 1] - centre[column - 1]) * bases[basis - 1], 0.0, scale[column - 1]))
-    return pack([*rows, *((row, 0.0, 1.0) for row in head[3:])], len(log_time), weight_rows=2)
+    hazard: TotalHazard, keys: Sequence[Key], values: Values, time: Array, head: list[Array | float]
+) -> tuple[Array, float]:
+    """Blocks of the weight, the deaths, t·h_P, each key, and any ΔH; and Σ δ·log t. `head` holds h_P for t·h_P."""
+    centre, scale, starts = hazard.columns.centre, hazard.columns.scale, range(0, len(time), _STRETCH)
+    out, sums = np.empty((-(-len(time) // BLOCK), len(head) + len(keys), BLOCK)), np.zeros(len(starts))
+
+    def fill(first: int) -> None:
+        some = slice(first, first + _STRETCH)
+        weights, died, rate, *cumhaz = (row[some] if isinstance(row, np.ndarray) else row for row in head)
+        log_time, deaths = np.log(time[some]), died * weights
+        rows: list[tuple[np.ndarray | float, float, float]] = [
+            (r, 0.0, 1.0) for r in (weights, deaths, rate * time[some])
+        ]
+        bases = _excess(hazard).basis(log_time)
+        for column, basis in keys:
+            if column == 0:
+                rows.append((bases[basis - 1], 0.0, 1.0))
+            elif basis == 0:
+                rows.append((values[column - 1][some], centre[column - 1], scale[column - 1]))
+            else:
+                rows.append(
+                    ((values[column - 1][some] - centre[column - 1]) * bases[basis - 1], 0.0, scale[column - 1])
+                )
+        pack([*rows, *((row, 0.0, 1.0) for row in cumhaz)], len(log_time), 2, out[first // BLOCK : some.stop // BLOCK])
+        sums[first // _STRETCH] = np.sum(log_time * deaths)
+
+    for_each(fill, starts)
+    return out, float(sums.sum())
 
 
 def _pack(designed: Designed, hazard: TotalHazard, keys: Sequence[Key]) -> Packed:
     patients, values = designed
-    weights, before, log_time = patients.weights, patients.cumhaz_before, np.log(patients.time)
-    deaths = patients.event if weights is None else patients.event * weights
-    expected = 0.0 if patients.rate is None else patients.rate * patients.time
-    head, entries = [1.0 if weights is None else weights, deaths, expected], None
+    weights, before, entries = patients.weights, patients.cumhaz_before, None
+    head: list[Array | float] = [1.0 if weights is None else weights, patients.event]
+    head.append(0.0 if patients.rate is None else patients.rate)
     if hazard.correction is not None and patients.cumhaz is not None:
         head.append(patients.cumhaz_since_diagnosis)
     if patients.entry is not None and (late := np.flatnonzero(patients.entry > 0)).size:
         late_head = [1.0 if weights is None else weights[late], 0.0, 0.0, 0.0 if before is None else before[late]]
-        late_values = [column[late] for column in values]
-        entries = _blocks(hazard, keys, late_values, np.log(patients.entry[late]), late_head[: len(head)])
-    return Packed(patients, _blocks(hazard, keys, values, log_time, head), entries, -weighted_sum(log_time, deaths))
+        entries = _blocks(hazard, keys, [x[late] for x in values], patients.entry[late], late_head[: len(head)])[0]
+    exits, log_times = _blocks(hazard, keys, values, patients.time, head)
+    return Packed(patients, exits, entries, -log_times)
 
 
 def _sums(packed: Packed, terms: Terms, columns: likelihood.Columns, coefficients: Array) -> Array:
     """The kernel's sums, and last the size of what was subtracted for delayed entry."""
-    sums = np.append(likelihood.log_likelihood(terms, packed.exits, columns, coefficients), 0.0)
+    sums = np.concatenate([likelihood.log_likelihood(terms, packed.exits, columns, coefficients), [0.0]])
     sums[0] += packed.constant
     if packed.entries is not None:
         subtracted = likelihood.log_likelihood(terms, packed.entries, columns, coefficients)

@@ -31,9 +31,14 @@ def _fill_row(counter: OutIndex, values: Vector, centre: float, scale: float, ro
                 target[i] = target[0]
 
 
-def pack(rows: Sequence[tuple[np.ndarray | float, float, float]], size: int, weight_rows: int = 1) -> OutBlocks:
+def pack(
+    rows: Sequence[tuple[np.ndarray | float, float, float]],
+    size: int,
+    weight_rows: int = 1,
+    out: OutBlocks | None = None,
+) -> OutBlocks:
     """Blocks of (values − centre)/scale for each triple in `rows`. The first `weight_rows` are 0 in the padding."""
-    out = np.empty((-(-size // BLOCK), len(rows), BLOCK))
+    out = np.empty((-(-size // BLOCK), len(rows), BLOCK)) if out is None else out
     for row, (values, centre, scale) in enumerate(rows):
         in_parallel(_fill_row, len(out) // _CHUNK, np.ascontiguousarray(values, float), centre, scale, row, out)
     if size % BLOCK:
