@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from fasthaz._files.files import Source
     from fasthaz._life_tables.table import LifeTable
 
+_ITEM = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^,])+")
 Text = str | None
 Many = list[str] | None
 Times = Annotated[Many, Option(help="Years, as 1,5,10. [default: 1, 2, 3, 5 and 10, within follow-up]")]
@@ -26,13 +28,18 @@ Standard = Annotated[Text, Option(help="Standardise for age: ICSS1, ICSS2, ICSS3
 Given = Annotated[float | None, Option(help="Condition on net survival to this many years.")]
 Level = Annotated[float, Option(help="Confidence level.")]
 Page = Annotated[Path, Option("--output", "-o", help="Write the report to this .html file.")]
-PatientFile = Annotated[Path, typer.Argument(help="Patients: CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R.")]
+PatientFile = Annotated[
+    Path, typer.Argument(help="Patients: CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, R, NAACCR XML or SEER*Stat.")
+]
 
 
 def items(given: str | list[str] | None) -> list[str]:
-    """The values of a flag that may be repeated, or hold several between commas."""
+    """The values of a flag that may be repeated, or hold several between commas.
+
+    SEER's names hold commas, so those within parentheses or backticks do not separate.
+    """
     texts = [given] if isinstance(given, str) else given or []
-    return [item.strip() for text in texts for item in text.split(",") if item.strip()]
+    return [item for text in texts for found in _ITEM.findall(text) if (item := found.replace("`", "").strip())]
 
 
 def numbers(given: str | list[str] | None, flag: str) -> list[float]:
@@ -73,7 +80,7 @@ class CohortFlags(FileFlags):
     dead: Annotated[Many, Option(help="Codes or labels that mean death, between commas.")] = None
     time: Annotated[Text, Option(help="Column of follow-up times.")] = None
     time_unit: Annotated[Text, Option(help="years, months or days. [default: years]")] = None
-    time_is: Annotated[str, Option(help="exact, or completed (rounded down) to add half a unit.")] = "exact"
+    time_is: Annotated[Text, Option(help="exact, or completed (rounded down) to add half a unit.")] = None
     diagnosis: Annotated[Text, Option(help="Column of dates, or decimal years, of diagnosis.")] = None
     exit: Annotated[Text, Option(help="Column of dates of death or last contact.")] = None
     date_format: Annotated[
@@ -93,6 +100,7 @@ class CohortFlags(FileFlags):
     max_time: Annotated[float | None, Option(help="Censor everyone after this many years.")] = None
     period: Annotated[Text, Option(help="First and last year, or date, of a calendar window, as 2010,2014.")] = None
     zero_time: Annotated[str, Option(help="A death at time zero: half (a day), or drop.")] = "half"
+    missing: Annotated[str, Option(help="Rows that lack follow-up, status, age or sex: refuse, or drop.")] = "refuse"
 
     def cohort(self, file: Path) -> "Cohort":
         from fasthaz._cohort.cohort import Cohort

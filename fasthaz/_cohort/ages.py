@@ -54,7 +54,7 @@ def group_middles(frame: pd.DataFrame, name: Hashable, for_rates: bool) -> Array
     if not any(_limits(label)[0] >= 0 for label in labels if not readings(label)):
         return None
     first, end = np.array([*map(_limits, labels), (np.nan, np.nan)])[codes].T
-    remedy = "Write each as 75-79 or 85+, or remove those rows."
+    remedy = "Write each as 75-79 or 85+, or remove those rows: missing='drop' leaves out the empty ones."
     refuse_rows(frame, ~(first < end), f"The age group {name!r} is missing or not understood", remedy, frame[name])
     if for_rates:
         wide = np.where(np.isinf(end), first < 80, (end - first > 10) & (end > 55))

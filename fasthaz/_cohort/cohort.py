@@ -12,6 +12,7 @@ from fasthaz._cohort.follow_up import UNITS_A_YEAR, follow_up
 from fasthaz._cohort.options import Options, Recoding
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.records import Records
+from fasthaz._cohort.registry_files import with_declared_units
 from fasthaz._cohort.status import Codes
 from fasthaz._errors import DataError, choose, positive_number
 from fasthaz._files.cells import Changes
@@ -55,7 +56,8 @@ class Cohort:
         dead: The codes or labels that mean death.
         time: The column of follow-up times. Or give `diagnosis` and `exit`.
         time_unit: Of `time` and `entry`: "years" (the default), "months" or "days".
-        time_is: "exact", or "completed" if they were rounded down to whole units, to add half of one.
+        time_is: "exact", or "completed" if they were rounded down to whole units, to add half of one. The
+            survival months of a SEER*Stat or NAACCR file are known to be completed months.
         diagnosis, exit, birth: Columns of dates or decimal years.
         date_format: "dmy" or "mdy", a pattern such as "%d/%m/%y", or the program whose day counts the dates are.
         entry: The column of delayed entry, as times since diagnosis or as dates.
@@ -70,6 +72,7 @@ class Cohort:
         max_time: Censor everyone this many years after diagnosis.
         period: Keep only the follow-up in this calendar window: (2010, 2014), or its first and last dates.
         zero_time: A death at time zero gets "half" a day (half a month if time is in months), or "drop" leaves it out.
+        missing: "refuse" rows that lack their follow-up, status, age or life table stratum, or "drop" them.
     """
 
     __module__ = "fasthaz"
@@ -82,7 +85,7 @@ class Cohort:
         dead: Codes | None = None,
         time: str | None = None,
         time_unit: str | None = None,
-        time_is: str = "exact",
+        time_is: str | None = None,
         diagnosis: str | None = None,
         exit: str | None = None,
         date_format: str | None = None,
@@ -99,11 +102,12 @@ class Cohort:
         max_time: float | None = None,
         period: Period | None = None,
         zero_time: str = "half",
+        missing: str = "refuse",
     ) -> None:
         named = {"event": event, "time": time, "diagnosis": diagnosis, "exit": exit, "entry": entry}
         named |= {"weights": weights, "rate": rate, "cumhaz": cumhaz, "age": age, "birth": birth}
         columns = {option: name for option, name in named.items() if name is not None}
-        time_is = choose("time_is", time_is, ["exact", "completed"])
+        time_is = None if time_is is None else choose("time_is", time_is, ["exact", "completed"])
         others = {"life_table": life_table, "match": match, "recode": recode, "period": period}
         others["completed"] = time_is if time_is == "completed" else None
         _require_coherent({*columns, *(option for option, value in others.items() if value is not None)})
@@ -111,7 +115,7 @@ class Cohort:
             columns=columns,
             dead=dead,
             time_unit=None if time_unit is None else choose("time_unit", time_unit, list(UNITS_A_YEAR)),
-            time_is=time_is,
+            time_is=time_is or "exact",
             date_format=date_format,
             age_is=choose("age_is", age_is, ["exact", "completed"]),
             life_table=None if life_table is None else as_life_table(life_table, diagnosis is not None),
@@ -120,9 +124,12 @@ class Cohort:
             max_time=None if max_time is None else positive_number("max_time", max_time),
             period=period,
             zero_time=choose("zero_time", zero_time, ["half", "drop"]),
+            missing=choose("missing", missing, ["refuse", "drop"]),
         )
         from_file = Changes()
         frames = as_parts(data, from_file, [name for name in columns.values() if isinstance(name, str)])
+        if frames.local:
+            options = with_declared_units(frames.whole(""), options, time_is is not None)
         read = frames.derive(follow_up, options)
         findings = read.total(operator.itemgetter(1))
         findings.changes.update(from_file)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._errors import DataError, choose
+from fasthaz._errors import FILL_OR_DROP, DataError, choose
 from fasthaz._files.cells import distinct, is_missing, readings
 from fasthaz._files.columns import fail_rows, fold, label_of, refuse_rows
 from fasthaz._parts import Array, Integers
@@ -167,7 +167,7 @@ def read_dates(frame: pd.DataFrame, names: Sequence[Hashable], date_format: str 
     for name in names:
         column, moments = frame[name], None
         missing = column.isna().to_numpy()
-        refuse_rows(frame, missing, f"The date {name!r} is missing", "Fill it in, or remove those rows.")
+        refuse_rows(frame, missing, f"The date {name!r} is missing", FILL_OR_DROP)
         if column.dtype.kind == "M":
             moments = _from_timestamps(column)
         elif column.dtype.kind in "iuf":

@@ -15,10 +15,11 @@ from fasthaz._cohort.findings import Findings
 from fasthaz._cohort.join import join
 from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.registry_files import check_cutoff, incomplete
 from fasthaz._cohort.status import count_statuses, read_status
 from fasthaz._cohort.strata import match_strata
 from fasthaz._cohort.ties import on_their_grid, tied
-from fasthaz._errors import DataError
+from fasthaz._errors import FILL_OR_DROP, DataError
 from fasthaz._files.cells import Changes, as_numbers
 from fasthaz._files.columns import fail_rows, find_column, matching_columns, refuse_rows, spread_rows
 from fasthaz._parts import Array, Mask, weighted_sum
@@ -38,7 +39,8 @@ def _not_whole(values: Array) -> Mask:
 def _checked(frame: pd.DataFrame, name: Hashable, meaning: str, values: Array) -> Array:
     if values.size and not (values.min() >= 0 and values.max() < np.inf):
         remedy = "Correct those rows, or remove them."
-        refuse_rows(frame, np.isnan(values), f"The {meaning} {name!r} is missing", remedy)
+        if_missing = FILL_OR_DROP if meaning in ("time", "age") else remedy
+        refuse_rows(frame, np.isnan(values), f"The {meaning} {name!r} is missing", if_missing)
         refuse_rows(frame, values < 0, f"The {meaning} {name!r} is negative", remedy, values)
         fail_rows(frame, np.isinf(values), f"The {meaning} {name!r} is infinite", remedy)
     return values
@@ -47,7 +49,10 @@ def _checked(frame: pd.DataFrame, name: Hashable, meaning: str, values: Array) -
 class _Reader:
     def __init__(self, frame: pd.DataFrame, options: Options) -> None:
         self.frame, self.options, self.findings = frame, options, Findings(rows_read=len(frame))
+        if options.missing == "drop":
+            self.frame = frame = frame[~incomplete(frame, options, self.findings.changes)]
         self.names = {option: find_column(frame, name, f"{option}=") for option, name in options.columns.items()}
+        check_cutoff(frame, self.names, self.findings.surprises)
         dated: list[str] = [option for option in ("diagnosis", "exit", "birth") if option in self.names]
         dated += ["entry"] * ("entry" in self.names and self._entry_is_dated())
         moments = read_dates(frame, [self.names[option] for option in dated], options.date_format)
@@ -239,7 +244,7 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
         cut = (time > limit + 1e-9) & ~gone  # Round-off must not censor a death at the limit.
         if patients.cumhaz is not None:
             remedy = "Cut the follow-up before computing cumhaz, or give a life table in place of rate= and cumhaz=."
-            refuse_rows(frame, cut, f"cumhaz= covers follow-up past {name}", remedy)
+            refuse_rows(patients.frame, cut, f"cumhaz= covers follow-up past {name}", remedy)
         findings.changes[f"censored at {name}"] += int(np.count_nonzero(cut))
         time, event = np.minimum(time, limit), np.where(cut, 0.0, event)
     if patients.cumhaz is not None and options.period is not None:

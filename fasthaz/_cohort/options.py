@@ -27,3 +27,4 @@ class Options:
     max_time: float | None
     period: Period | None
     zero_time: str
+    missing: str

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from fasthaz._errors import DataError, counted, listing, suggestion
+from fasthaz._errors import FILL_OR_DROP, DataError, counted, listing, suggestion
 from fasthaz._files.cells import distinct, is_missing, tally
 from fasthaz._files.columns import as_list, code_key, fail_rows, fold, label_of, name_key, refuse_rows
 from fasthaz._parts import Array
@@ -85,7 +85,8 @@ def read_status(
             return np.ascontiguousarray(raw, float), set()
     codes, values = distinct(column)
     absent = np.array([*map(is_missing, values), True])[codes]
-    refuse_rows(frame, absent, f"The status {name!r} is missing", "Fill it in, or remove those rows.")
+    remedy = FILL_OR_DROP if option == "dead" else "Fill it in, or remove those rows."
+    refuse_rows(frame, absent, f"The status {name!r} is missing", remedy)
     keys = spellings(frame, name, values)
     if dead is not None:
         wanted = {code_key(value) for value in as_list(dead)}

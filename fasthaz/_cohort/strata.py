@@ -83,24 +83,35 @@ def _levels_of_patients(
     width: type[np.signedinteger[Any]] = np.int8 if len(levels) < 127 else np.int64
     found: Integers = np.array([*lookup, -1], width).take(codes)
     remedy = f"The table has {listing(levels, 20)}. Map the values with recode=, or remove those rows."
+    remedy += " missing='drop' leaves out those with none." * bool(codes.min(initial=0) < 0)
     refuse_rows(frame, found < 0, f"{column!r} is missing, or not in the life table,", remedy, frame[column])
     pairs = {(label_of(value), levels[lookup[k]]) for k, value in enumerate(values) if occurs[k]}
     findings.matches |= {(stratum, str(column), *pair) for pair in pairs}
     return found
 
 
+def _column_for(stratum: str, frame: pd.DataFrame, match: Mapping[str, str]) -> str | None:
+    aliases = (*SEX_NAMES, "sexAssignedAtBirth") if stratum == "sex" else [stratum]  # NAACCR's name since 2026.
+    return match.get(stratum) or next((alias for alias in aliases if matching_columns(frame, alias)), None)
+
+
+def stratum_columns(table: LifeTable, frame: pd.DataFrame, options: Options) -> list[str]:
+    strata = list(rates_of(table).combinations.columns)
+    match = _by_stratum(options.match, strata, "match")
+    return [name for stratum in strata if (name := _column_for(stratum, frame, match)) is not None]
+
+
 def match_strata(table: LifeTable, frame: pd.DataFrame, options: Options, findings: Findings) -> Integers:
     combinations = rates_of(table).combinations
     strata = list(combinations.columns)
     match, recode = _by_stratum(options.match, strata, "match"), _by_stratum(options.recode, strata, "recode")
-    own_sex = next((column for name in SEX_NAMES for column in matching_columns(frame, name)), None)
+    own_sex = next(iter(matching_columns(frame, _column_for("sex", frame, {}) or "sex")), None)
     if "sex" not in strata and own_sex is not None and frame[own_sex].nunique() > 1:
         findings.surprises["given the same rates whatever their sex, as the life table is not by sex"] += len(frame)
     ours, theirs, used = np.zeros(len(frame), np.int64), np.zeros(len(combinations), np.int64), []
     for stratum in strata:
         table_codes, levels = distinct(combinations[stratum])
-        aliases = [match[stratum]] if stratum in match else SEX_NAMES if stratum == "sex" else [stratum]
-        name = next((alias for alias in aliases if matching_columns(frame, alias) or stratum in match), None)
+        name = _column_for(stratum, frame, match)
         if name is None and len(levels) == 1:
             if stratum == "sex":
                 findings.surprises[f"given the rates for {levels[0]}s, the life table's only sex"] += len(frame)

@@ -5,11 +5,21 @@ import gzip
 import lzma
 import re
 import zlib
+from collections.abc import Callable, Iterator
+from io import BufferedIOBase
 from pathlib import Path
+from typing import Literal
 
 from fasthaz._errors import DataError
 
+MOST_BYTES = 32 << 30
 MOST_UNPACKED_BYTES = 2 << 30
+_OPENERS: dict[str | None, Callable[[Path, Literal["rb"]], BufferedIOBase]] = {
+    "gz": gzip.open,
+    "bz2": bz2.open,
+    "xz": lzma.open,
+    None: open,
+}
 _PACKED = re.compile(rb"(?P<gz>\x1f\x8b)|(?P<bz2>BZh\d1AY&SY)|(?P<xz>\xfd7zXZ)")
 
 
@@ -19,16 +29,18 @@ def packing_of(path: Path) -> str | None:
     return found.lastgroup if found else None
 
 
-def decompressed(path: Path) -> bytes:
-    if (kind := packing_of(path)) is None:
-        return path.read_bytes()
-    pieces = []
+def blocks_of(path: Path, most: int = MOST_BYTES, size: int = 1 << 20) -> Iterator[bytes]:
+    """A file's content, unpacked a block at a time."""
+    kind, total = packing_of(path), 0
     try:
-        with gzip.open(path) if kind == "gz" else bz2.open(path) if kind == "bz2" else lzma.open(path) as file:
-            while piece := file.read(1 << 24):
-                pieces.append(piece)
-                if len(pieces) << 24 > MOST_UNPACKED_BYTES:
-                    raise DataError(f"It unpacks to over {MOST_UNPACKED_BYTES >> 30} GB, the limit. Unpack it first.")
+        with _OPENERS[kind](path, "rb") as file:
+            while block := file.read(size):
+                if (total := total + len(block)) > most:
+                    raise DataError(f"It unpacks to over {most >> 30} GB, the limit. Unpack it first.")
+                yield block
     except (EOFError, lzma.LZMAError, zlib.error) as error:
         raise DataError(f"It is damaged ({error}). Copy it again.") from None
-    return b"".join(pieces)
+
+
+def decompressed(path: Path) -> bytes:
+    return b"".join(blocks_of(path, MOST_UNPACKED_BYTES)) if packing_of(path) else path.read_bytes()

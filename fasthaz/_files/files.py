@@ -10,10 +10,10 @@ import pandas as pd
 from fasthaz._errors import DataError, choose, counted, suggestion, warn
 from fasthaz._files.cells import ALL_MISSING, Changes, interpret, is_text
 from fasthaz._files.columns import matching_columns
-from fasthaz._files.compression import decompressed
+from fasthaz._files.compression import MOST_BYTES, decompressed
+from fasthaz._files.reticulate import mended
 from fasthaz._parts import Parts
 
-MOST_BYTES = 32 << 30
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
@@ -67,7 +67,7 @@ def read_file(
     verbatim: str | None = None,
 ) -> pd.DataFrame:
     """`wanted` names columns that must be there, which helps to find the header. The column `verbatim` stays text."""
-    from fasthaz._files import delimited, formats
+    from fasthaz._files import delimited, formats, naaccr, seer_stat
 
     path = checked_path(path)
     decimal = None if decimal is None else choose("decimal", decimal, [".", ","])
@@ -76,7 +76,16 @@ def read_file(
         raise DataError(f"separator={separator!r} is not valid. Give one character, 'tab' or 'space'.")
     try:
         kind = formats.kind_of(path)
-        if kind in ("text", "compressed"):
+        if kind == "XML":
+            return naaccr.read_naaccr(path, encoding, verbatim, changes)
+        frame, is_plain = None, kind in ("text", "compressed")
+        if kind == "SEER*Stat":
+            frame = seer_stat.read_export(path, encoding, verbatim, changes)
+        elif is_plain and names is None and separator is None:
+            frame = seer_stat.read_described(path, encoding, verbatim, changes)
+        if frame is not None:
+            decimal = "."
+        elif is_plain:
             source = path if kind == "text" else decompressed(path)
             frame, decimal = delimited.read_delimited(
                 source, wanted, names, encoding, separator, decimal, verbatim, changes
@@ -98,7 +107,7 @@ def read(
     separator: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file, as `Cohort` does.
+    """Read a CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, R, NAACCR XML or SEER*Stat file, as `Cohort` does.
 
     Use it to add columns before making a cohort, or to settle what cannot be detected: the `sheet` of a workbook (or
     the object in an R file), column `names` for a file with no header, its `encoding`, `separator` or `decimal` mark.
@@ -111,7 +120,7 @@ def read(
 
 
 def as_frame(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> pd.DataFrame:
-    return data if isinstance(data, pd.DataFrame) else read_file(data, changes, wanted)
+    return mended(data) if isinstance(data, pd.DataFrame) else read_file(data, changes, wanted)
 
 
 def as_parts(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> Parts[pd.DataFrame]:

@@ -14,11 +14,12 @@ from fasthaz._errors import DataError, listing, suggestion
 from fasthaz._files import grid, parquet, r_files, statistical
 from fasthaz._files.cells import Changes, Unreadable
 from fasthaz._files.columns import fold, name_key
-from fasthaz._files.compression import MOST_UNPACKED_BYTES, packing_of
+from fasthaz._files.compression import MOST_UNPACKED_BYTES, blocks_of, packing_of
 
 MOST_CELLS = 100_000_000
 _FULL_SHEETS = (2**16, 2**20)
 _DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/.](\d\d?)[-/.]\d\d(\d\d)?\b")
+_XML = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*<(\?xml|!--|!DOCTYPE (?!(?i:html))|(\w+:)?NaaccrData)")
 _SUFFIXES = {
     "spreadsheet": (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
     "Parquet": (".parquet", ".pq"),
@@ -26,6 +27,7 @@ _SUFFIXES = {
     "SAS": (".sas7bdat", ".xpt"),
     "SPSS": (".sav", ".zsav"),
     "R": (".rds", ".rda", ".rdata"),
+    "SEER*Stat": (".dic",),
 }
 
 
@@ -40,6 +42,8 @@ def kind_of(path: Path) -> str:
     if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return "spreadsheet"
     kind = next((kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes), "text")
+    if kind == "text" and _XML.match(next(blocks_of(path, size=256), b"").replace(b"\0", b"")):
+        return "XML"
     if kind == "text" and packing_of(path):
         return "compressed"
     # Some systems export text under a spreadsheet's name.

@@ -63,7 +63,7 @@ def holds_data(path: Path, header: bytes | None = None) -> bool:
         return True
     if head.startswith(b"<"):
         page = path.read_bytes().lower()
-        return b"<table" in page and b"fasthaz " not in page
+        return (b"<table" in page or b"naaccrdata" in page) and b"fasthaz " not in page
     if head.startswith((b"{", b"[")):
         return _is_json_data(path, head)
     lines = head.strip().splitlines()
