@@ -21,6 +21,7 @@ from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.fitted import Data, Fitted
 from fasthaz._measures.intervals import Times, Uncertainty, checked_times, long_frame
 from fasthaz._measures.late_entry import count_late, diagnosed_in_period, survival_since_entry, warn_of_survivors
+from fasthaz._measures.pooling import on_scale
 from fasthaz._measures.population import Population, Setting
 from fasthaz._measures.prediction import warn_of_far_times
 from fasthaz._measures.subgroups import warn_if_age_is_unused
@@ -150,9 +151,8 @@ class Averaging:
 
     def frame(self, quantities: Quantities, scale: str, **leading: np.ndarray) -> pd.DataFrame:
         leading = leading or {"time": self.times}
-        return long_frame(
-            self.by, [(key, leading | self.uncertainty.columns(one, scale)) for key, one in quantities.items()]
-        )
+        curves = [(key, leading | self.uncertainty.columns(one, scale)) for key, one in quantities.items()]
+        return on_scale(long_frame(self.by, curves), scale, self.uncertainty.level)
 
 
 def quadrature(times: Array) -> tuple[Array, Array]:

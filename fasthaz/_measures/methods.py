@@ -1,6 +1,8 @@
 """The measures that registries publish, as methods of `Model`."""
 
-from typing import Unpack
+import functools
+from collections.abc import Callable
+from typing import Concatenate, ParamSpec, Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,11 +15,27 @@ from fasthaz._measures.hazard_ratio import hazard_ratio
 from fasthaz._measures.intervals import Times, with_condition
 from fasthaz._signatures import options_of
 
-_measure = options_of(Averaging.of)
+P = ParamSpec("P")
+
+
+def _measure(
+    method: Callable[Concatenate["Measures", P], pd.DataFrame],
+) -> Callable[Concatenate["Measures", P], pd.DataFrame]:
+    """It takes the options of `Averaging.of`, and can be pooled if it returns an `Averaging.frame`."""
+
+    @functools.wraps(method)
+    def measured(self: "Measures", /, *arguments: P.args, **options: P.kwargs) -> pd.DataFrame:
+        return self._measured(lambda one: method(one, *arguments, **options))
+
+    return options_of(Averaging.of)(measured)
 
 
 class Measures:
     _fitted: Fitted
+
+    def _measured(self, measure: Callable[["Measures"], pd.DataFrame]) -> pd.DataFrame:
+        """Where several fits answer as one, this asks each of them and pools the frames."""
+        return measure(self)
 
     @_measure
     def net_survival(

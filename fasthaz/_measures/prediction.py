@@ -8,6 +8,7 @@ from fasthaz._errors import MOST_VALUES, require_within_limit, warn
 from fasthaz._files.columns import describe_rows, refuse_rows
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._measures.intervals import normal_quantile
+from fasthaz._measures.pooling import on_scale
 from fasthaz._parts import ROWS_AT_ONCE, Array
 
 KINDS = ("survival", "hazard", "cumulative_hazard")
@@ -75,4 +76,5 @@ def predict(estimate: Estimate, frame: pd.DataFrame, times: Array, kind: str, le
         warn(f"{negative:,} of the predicted excess hazards are negative, and their intervals do not cross 0.")
     columns = dict(zip(("estimate", "std_error", "lower", "upper"), table.reshape(4, -1), strict=True))
     rows_and_times = {"row": frame.index.to_flat_index().repeat(len(times)), "time": np.tile(times, len(frame))}
-    return pd.DataFrame(rows_and_times | columns, copy=False)
+    scale = "survival" if kind == "survival" else "log"
+    return on_scale(pd.DataFrame(rows_and_times | columns, copy=False), scale, level)
