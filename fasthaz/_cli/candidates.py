@@ -41,7 +41,9 @@ def _structures(flags: ModelFlags, baseline: Baseline, alone: bool) -> Sequence[
         return asked
     if not family_of(baseline)[0].structures:
         return [None]
-    hybrid = ["HH"] * (flags.time_formula is not None)
+    hybrid = ["HH"] * (flags.time_formula is not None or flags.tied_formula is not None)
+    if flags.tied_formula is not None and not asked:
+        return hybrid  # The others would lack those covariates.
     if not parse(flags.formula):
         return ["PH", *hybrid]  # The others would be the same model.
     if BASELINES[str(baseline)].scale_is_level:
@@ -52,20 +54,21 @@ def _structures(flags: ModelFlags, baseline: Baseline, alone: bool) -> Sequence[
 
 def specifications(flags: ModelFlags) -> list[Specification]:
     result, baselines = [], _baselines(flags)
-    if flags.time_formula is not None and "HH" not in map(str.upper, items(flags.structure) or ["HH"]):
-        raise DataError("--time-formula belongs to the structure HH. Add that to --structure.")
+    for flag, given in (("--time-formula", flags.time_formula), ("--tied-formula", flags.tied_formula)):
+        if given is not None and "HH" not in map(str.upper, items(flags.structure) or ["HH"]):
+            raise DataError(f"{flag} belongs to the structure HH. Add that to --structure.")
     for baseline in baselines:
         for structure in _structures(flags, baseline, len(baselines) == 1):
             alone = len(baselines) == 1 and structure is None
             time_formula = flags.time_formula if structure == "HH" or alone else None
+            tied = flags.tied_formula if structure == "HH" or alone else None
             intercept = flags.intercept and (structure is not None or alone)
             for correction in dict.fromkeys(items(flags.correction) or ["none"]):
                 varying = (
                     None if correction == "none" and len(items(flags.correction)) > 1 else flags.correction_formula
                 )
-                result += alternatives(
-                    specify(flags.formula, structure, baseline, time_formula, intercept), correction, varying
-                )
+                plain = specify(flags.formula, structure, baseline, time_formula, intercept, tied_formula=tied)
+                result += alternatives(plain, correction, varying)
     return list(dict.fromkeys(result))
 
 

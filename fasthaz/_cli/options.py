@@ -135,6 +135,7 @@ class ModelFlags:
         Many, Option(help="PH, AH, AFT, HH or GH; several are compared. [default: all that apply]")
     ] = None
     time_formula: Annotated[Text, Option(help="Covariates of the time part under HH.")] = None
+    tied_formula: Annotated[Text, Option(help="Covariates with one coefficient for both parts under HH.")] = None
     baseline: Annotated[
         Many,
         Option(

@@ -79,7 +79,10 @@ class Family(Coordinates, ABC):
     def rewritten(cls, specification: "Specification", rewrite: Callable[[str], str]) -> "Specification":
         """With some terms taken out of each formula."""
         time_formula = specification.time_formula and rewrite(specification.time_formula)
-        return replace(specification, formula=rewrite(specification.formula), time_formula=time_formula)
+        tied = specification.tied_formula and rewrite(specification.tied_formula)
+        return replace(
+            specification, formula=rewrite(specification.formula), time_formula=time_formula, tied_formula=tied
+        )
 
     @classmethod
     def learn(cls, specification: "Specification", design: Design, parts: Parts[Patients]) -> object:
@@ -166,6 +169,10 @@ class Family(Coordinates, ABC):
     def nests(self, other: "Family", spans: Spans) -> bool:
         """Whether `other` is a special case of this model."""
         return other.title == self.title and spans(other.columns.named(other.used), self.columns.named(self.used), True)
+
+    def acts_in(self, parameter: Parameter) -> tuple[str, ...]:
+        """The parts of the model in which a parameter is a coefficient."""
+        return (parameter.part,)
 
     def estimates(self, truth: "Family") -> bool:
         """If it nests `truth`, whether its parameters mean what those of the same name mean there."""

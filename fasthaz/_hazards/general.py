@@ -9,7 +9,7 @@ from fasthaz._cohort.patients import Values
 from fasthaz._cohort.timeline import Timeline
 from fasthaz._errors import SOUND, DataError, choose, listing
 from fasthaz._formula.design import Design
-from fasthaz._formula.terms import Term, parse
+from fasthaz._formula.terms import Term, parse, written
 from fasthaz._hazards.baselines import BASELINES
 from fasthaz._hazards.family import Family, Search, Spans
 from fasthaz._hazards.general_coordinates import STEEPNESS, GeneralCoordinates
@@ -26,20 +26,41 @@ _FARTHEST_LEVEL = 15.0
 _LARGEST_USEFUL_LOG_ALPHA, _LEAST_USEFUL_LOG_KAPPA = 20.0, -5.0
 
 
+def _own_terms(specification: Specification) -> tuple[tuple[Term, ...], ...]:
+    """Those of the time part, those of the level part, and those that `tied_formula` puts in both."""
+    main, structure = parse(specification.formula), specification.structure
+    time = {"PH": (), "HH": parse(specification.time_formula or "1", "time_formula")}.get(structure, main)
+    return time, () if structure in ("AH", "AFT") else main, parse(specification.tied_formula or "1", "tied_formula")
+
+
+def _tied_columns(tied: tuple[Term, ...], design: Design, columns: Columns) -> list[int]:
+    if not tied:
+        return []
+    in_time, in_level = design.columns_of("time"), design.columns_of("level")
+    if unlike := [written((term,)) for term in tied if in_time[term] != in_level[term]]:
+        raise DataError(f"The margins of the tied term {listing(unlike)} are in one part only. Put them in both.")
+    return [columns.names.index(name) for term in tied for name, _ in in_time[term]]
+
+
 class GeneralHazard(GeneralCoordinates):
     name, baselines, structures, is_analytic = "general", BASELINES, ("PH", "AH", "AFT", "HH", "GH"), True
 
     @classmethod
     def checked(cls, specification: Specification) -> Specification:
-        hybrid = specification.time_formula is not None
+        hybrid = specification.time_formula is not None or specification.tied_formula is not None
         structure = choose("structure", specification.structure or ("HH" if hybrid else "GH"), cls.structures)
         if (structure == "HH") != hybrid:
             raise DataError(
                 "structure='HH' and time_formula= go together: HH gives the time part its own covariates, and the "
-                "other structures take one formula. Give both, or neither."
+                "other structures take one formula. Give both, or neither. The same goes for tied_formula=."
             )
         result = replace(specification, structure=structure)
-        baseline, (time, level) = BASELINES[result.baseline], cls.terms(result).values()
+        baseline, (time, level, tied) = BASELINES[result.baseline], _own_terms(result)
+        if twice := [written((term,)) for term in tied if frozenset(term) in map(frozenset, time + level)]:
+            raise DataError(
+                f"tied_formula= gives {listing(twice)} one coefficient for both parts, so take it out of formula and "
+                "time_formula=. For a coefficient of its own in each part, put it in both of those instead."
+            )
         if baseline.scale_is_level and (result.intercept or set(map(frozenset, time)) & set(map(frozenset, level))):
             what = "An intercept" if result.intercept else f"{structure} with a covariate in both parts"
             remedy = "Leave it out" if result.intercept else "Use structure='PH' or 'AFT', the same model here"
@@ -51,16 +72,17 @@ class GeneralHazard(GeneralCoordinates):
 
     @classmethod
     def terms(cls, specification: Specification) -> dict[str, tuple[Term, ...]]:
-        main, structure = parse(specification.formula), specification.structure
-        time = {"PH": (), "HH": parse(specification.time_formula or "1", "time_formula")}.get(structure, main)
-        return {"time": time, "level": () if structure in ("AH", "AFT") else main}
+        time, level, tied = _own_terms(specification)
+        if tied:  # Margins come first, as they set how an interaction is coded.
+            time, level = (tuple(sorted(own + tied, key=len)) for own in (time, level))
+        return {"time": time, "level": level}
 
     @classmethod
     def of(cls, specification: Specification, design: Design, columns: Columns) -> Self:
         time, level = columns.parts.get("time", []), columns.parts.get("level", [])
-        return cls(
-            BASELINES[specification.baseline], specification.structure, columns, time, level, specification.intercept
-        )
+        tied = _tied_columns(_own_terms(specification)[2], design, columns)
+        baseline, level = BASELINES[specification.baseline], [j for j in level if j not in tied]
+        return cls(baseline, specification.structure, columns, time, level, specification.intercept, tied)
 
     def ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array:
         table = self.table(theta)
@@ -79,14 +101,15 @@ class GeneralHazard(GeneralCoordinates):
         return Explorer(self, search).search()
 
     def simpler(self) -> list[Self]:
-        own, time, level = (self.structure, self.time, self.level, self.intercept), self.time, self.level
+        own, level = (self.structure, self.time, self.level, self.intercept), self.level
+        time = [j for j in self.time if j not in self.tied]
         result = [self.without(term) for term in self.columns.terms_in(self.used)]
         if time and level:
             result += [self.without(time, ("time",)), self.without(level, ("level",))]
             if shared := [j for j in time if j in level]:
                 terms = self.columns.terms_in(shared)
                 result += [self.without(term, (part,)) for term in terms for part in ("time", "level")]
-                result.append(self.changed(None, "AFT", shared, [], self.intercept))
+                result.append(self.changed(None, "AFT", shared + self.tied, [], self.intercept))
         if self.intercept:
             result.append(self.changed(None, *own[:3], False))
         # The Weibull is no concern, as every search starts from it.
@@ -128,9 +151,9 @@ class GeneralHazard(GeneralCoordinates):
         return [f"The baseline is at a boundary: {run}. Its own parameters mean little.{SOUND}"]
 
     def _origin_notes(self, theta: Array, converged: bool) -> list[str]:
-        far = [self.columns.names[j] for j in self.used if self.columns.far[j]]
+        far = [self.columns.names[j] for j in self.used if self.columns.far[j] and j not in self.tied]
         in_tail = abs(self.constant @ theta) > _FARTHEST_LEVEL and not self.baseline.scale_is_level
-        if not far or self.intercept or self.structure == "AFT" or (converged and not in_tail):
+        if not far or self.intercept or (converged and not in_tail):
             return []
         return [
             f"With no intercept, the distance of {listing(far)} from 0 pushes the data into a tail of the baseline, "
@@ -142,17 +165,18 @@ class GeneralHazard(GeneralCoordinates):
             return False
         if other.baseline.name not in (self.baseline.name, *self.baseline.nests):
             return False
-        (time, level), (own_time, own_level) = other.named_parts(), self.named_parts()
+        (time, level, tied), (own_time, own_level, own_tied) = other.named_parts(), self.named_parts()
         if other.baseline.scale_is_level:  # There a covariate does the same in either part.
-            return spans(time | level, own_time | own_level, True)
-        if self.structure == "AFT" and other.structure != "AFT":
-            return not time | level
+            return spans(time | level | tied, own_time | own_level | own_tied, True)
         # σ takes up a constant that is added to both parts, and an intercept any other.
-        constant = self.intercept or (other.structure == "AFT" and own_time == own_level)
-        return spans(time, own_time, constant) and spans(level, own_level, constant)
+        if spans(tied, own_tied | (own_time & own_level), True):
+            tied = set()
+        return spans(time | tied, own_time, self.intercept) and spans(level | tied, own_level, self.intercept)
 
-    def named_parts(self) -> tuple[set[str], set[str]]:
-        return self.columns.named(self.time), self.columns.named(self.time if self.structure == "AFT" else self.level)
+    def named_parts(self) -> tuple[set[str], set[str], set[str]]:
+        """The columns with a coefficient of their own in the time part, those with one in the level part, the tied."""
+        tied = self.columns.named(self.tied)
+        return self.columns.named(self.time) - tied, self.columns.named(self.level), tied
 
     def estimates(self, truth: Family) -> bool:
         return truth.weibull_columns is None or truth.structure == self.structure

@@ -6,6 +6,7 @@ In (log σ, log κ, log α) the likelihood has a long curved ridge. The working 
     y = y_m + κ·(log t + a − log median)        steepness = κ·λ(y_m)
 """
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -30,16 +31,28 @@ def _shape_coordinate(log_alpha: Array) -> Array:
 
 class GeneralCoordinates(PredictorFamily):
     def __init__(
-        self, baseline: Baseline, structure: str, columns: Columns, time: list[int], level: list[int], intercept: bool
+        self,
+        baseline: Baseline,
+        structure: str,
+        columns: Columns,
+        time: list[int],
+        level: list[int],
+        intercept: bool,
+        tied: Sequence[int] = (),
     ) -> None:
-        """`time` and `level` number the columns of a and b. Under AFT, b is a and `level` is empty."""
+        """`time` and `level` number the columns that have a coefficient in a and in b.
+
+        Those of `time` that are `tied` have the same one in b, and are not in `level`. Under AFT all are tied.
+        """
+        self.tied = [j for j in time if j in tied or structure == "AFT"]
+        time = [*(j for j in time if j not in self.tied), *self.tied]
         names = ["sigma", *["kappa"] * baseline.has_kappa, *["alpha"] * bool(baseline.log_alpha_range)]
         parameters = [Parameter("baseline", name, logged=True) for name in names]
-        parameters += [Parameter("time", columns.names[j]) for j in time] + [
-            Parameter("level", "Intercept")
-        ] * intercept
+        apart = [] if structure == "AFT" else self.tied
+        parameters += [Parameter("tied" if j in apart else "time", columns.names[j]) for j in time]
+        parameters += [Parameter("level", "Intercept")] * intercept
         parameters += [Parameter("level", columns.names[j]) for j in level]
-        parts = {"time and level": time + level} if baseline.scale_is_level else {"time": time, "level": level}
+        parts = {"time and level": time + level} if baseline.scale_is_level else {"time": time, "level": level + apart}
         super().__init__(baseline.title, columns, parameters, parts)
         self.baseline, self.standard, self.structure = baseline, baseline.terms, structure
         self.time, self.level, self.intercept = time, level, intercept
@@ -58,11 +71,11 @@ class GeneralCoordinates(PredictorFamily):
     def _build_maps(self) -> None:
         """The coefficients are κ·(scaled·θ + offset) + plain·θ, but for y_m in the first and log α in the last."""
         identity, size = np.eye(self.size), self.size
-        in_c = [] if self.structure == "AFT" else sorted({*self.time, *self.level})
+        in_c = sorted({*self.time, *self.level} - {*self.tied})
         c = np.zeros((1 + len(self.columns.names), size))
         if in_c:
             c[1 + np.array(self.level, int), self.at_level] += 1
-            c[1 + np.array(self.time, int), self.at_time] -= 1
+            c[1 + np.array(self.time, int), self.at_time] -= [j not in self.tied for j in self.time]
         c[0] = (self.columns.centre / self.columns.scale) @ c[1:]
 
         for chosen, at in ((self.time, self.at_time), (self.level, self.at_level)):
@@ -92,26 +105,34 @@ class GeneralCoordinates(PredictorFamily):
         intercept: bool,
         columns: Columns | None = None,
     ) -> Self:
-        structure = structure if time else "PH"
+        """A hybrid's tied columns stay so while they are in `time`."""
+        structure, tied = structure if time else "PH", [] if self.structure == "AFT" else self.tied
         chosen = BASELINES[baseline] if baseline else self.baseline
-        return type(self)(chosen, structure, columns or self.columns, time, level, intercept)
+        return type(self)(chosen, structure, columns or self.columns, time, level, intercept, tied)
 
     def without(self, dropped: list[int], parts: tuple[str, ...] = ("time", "level")) -> Self:
-        time = [j for j in self.time if j not in dropped or "time" not in parts]
+        """A tied column goes only if it leaves both parts."""
+        time = [j for j in self.time if j not in dropped or "time" not in parts or (j in self.tied and len(parts) < 2)]
         level = [j for j in self.level if j not in dropped or "level" not in parts]
         return self.changed(None, self.structure, time, level, self.intercept)
 
     def embed(self, simpler: Self, theta: Array) -> Array:
         result = super().embed(simpler, theta)
-        if simpler.structure == "AFT" != self.structure:
-            tied = dict(zip(simpler.time, theta[simpler.at_time], strict=True))
-            result[self.at_level] = [tied.get(j, 0.0) for j in self.level]
+        if simpler.tied or self.tied:
+            a = dict(zip(simpler.time, theta[simpler.at_time], strict=True))
+            b = dict(zip(simpler.level, theta[simpler.at_level], strict=True)) | {j: a[j] for j in simpler.tied}
+            result[self.at_time] = [a.get(j, 0.0) for j in self.time]
+            result[self.at_level] = [b.get(j, 0.0) for j in self.level]
         result[self.at_intercept] = simpler.constant @ theta
         if self.baseline.has_kappa > simpler.baseline.has_kappa:
             result[STEEPNESS] = at_median(simpler.standard, simpler.log_alphas(theta[None]))[0, 3]
         if simpler.baseline.name == self.baseline.limit:
             result[self.shape] = self.upper[self.shape]
         return result
+
+    def acts_in(self, parameter: Parameter) -> tuple[str, ...]:
+        is_tied = parameter.part == "tied" or (parameter.part == "time" and self.structure == "AFT")
+        return ("time", "level") if is_tied else (parameter.part,)
 
     def basis(self, log_time: Array) -> list[Array]:
         return [log_time]

@@ -40,7 +40,9 @@ class Explorer:
     ) -> Array:
         """Under a Weibull baseline these all fit equally well, as only (κ − 1)·β1 + β2 and one constant count."""
         theta, own, kappa = np.zeros(form.size), np.zeros_like(time), kappa or self.kappa
-        own[form.time] = theta[form.at_time] = time[form.time]
+        own[form.time] = time[form.time]
+        own[form.tied] = self.effect[form.tied] / kappa
+        theta[form.at_time] = own[form.time]
         theta[form.at_level] = (self.effect - (kappa - 1) * own)[form.level]
         theta[form.at_intercept] = constant
         theta[MEDIAN] = self.log_median + form.constant @ theta / kappa
@@ -56,7 +58,7 @@ class Explorer:
     def from_structure(self, structure: str) -> list[Array]:
         """The optimum of a simpler structure, roughly."""
         hazard = self.hazard
-        time, level = ([], hazard.level) if structure == "PH" else (hazard.time, [])
+        time, level = (hazard.tied, hazard.level) if structure == "PH" else (hazard.time, [])
         form = hazard.changed(None, structure, time, level, False)
         starts = self.accelerated(form) if structure == "AH" else [self.like_weibull(form, self.effect / self.kappa)]
         return [hazard.embed(form, mode.theta) for mode in self.modes(form, starts, 0.2, ())[:1]] or [
@@ -100,7 +102,7 @@ class Explorer:
         def is_decisive(found: list[Point]) -> bool:
             return bool(found) and found[0].value > self.weibull_value + _DECISIVE
 
-        if not hazard.time or hazard.structure == "AFT":
+        if hazard.time == hazard.tied:
             shapes = [0.0] if hazard.shape is None else [0.0, 3.0]
             found = self.climbed(self.like_weibull(hazard, self.effect / self.kappa, shape) for shape in shapes)
             return found, len(found) == 1

@@ -35,11 +35,13 @@ def specify(
     intercept: bool = False,
     correction: str | None = None,
     correction_formula: str | None = None,
+    tied_formula: str | None = None,
 ) -> Specification:
     family, baseline = family_of(baseline)
-    asked = family.checked(
-        Specification(family, formula, str(structure or ""), baseline, time_formula, bool(intercept))
-    )
+    if tied_formula is not None and "HH" not in family.structures:
+        raise DataError(f"baseline={baseline!r} has no time part, so it takes no tied_formula=. Leave that out.")
+    given = Specification(family, formula, str(structure or ""), baseline, time_formula, bool(intercept))
+    asked = family.checked(replace(given, tied_formula=tied_formula))
     return corrected(asked, choose("correction", correction or "none", ["none", *CORRECTIONS]), correction_formula)
 
 

@@ -25,6 +25,7 @@ class Specification:
     intercept: bool = False
     correction: str | None = None
     correction_formula: str | None = None
+    tied_formula: str | None = None
 
     def terms(self) -> dict[str, tuple[Term, ...]]:
         """The terms of each part that has any."""

@@ -16,9 +16,9 @@ from fasthaz._model.nesting import can_be_tested, could_be_weibull
 def _names(models: list[Model]) -> list[str]:
     """Each model's structure, and whatever else tells it from the others."""
     asked = [fitted_of(model).estimate.specification for model in models]
-    traits = zip(
-        *((str(a.baseline), a.correction or "", "intercept" * a.intercept, a.formula) for a in asked), strict=True
-    )
+    tied = [f"tied: {a.tied_formula}" if a.tied_formula else "" for a in asked]
+    each = ((str(a.baseline), a.correction or "", "intercept" * a.intercept, a.formula) for a in asked)
+    traits = [*zip(*each, strict=True), tied]
     telling = [trait for trait in traits if len(set(trait)) > 1]
     names = [" ".join(filter(None, [one.structure, *(t[k] for t in telling)])) for k, one in enumerate(asked)]
     repeated = Counter(names)

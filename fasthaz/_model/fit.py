@@ -22,6 +22,7 @@ class FitOptions(TypedDict, total=False):
     structure: str | None
     baseline: Baseline
     time_formula: str | None
+    tied_formula: str | None
     intercept: bool
     correction: str | None
     correction_formula: str | None
@@ -39,6 +40,7 @@ def fit(
     structure: str | None = None,
     baseline: Baseline = "ew",
     time_formula: str | None = None,
+    tied_formula: str | None = None,
     intercept: bool = False,
     correction: str | None = None,
     correction_formula: str | None = None,
@@ -57,6 +59,7 @@ def fit(
         baseline: h0: "ew" (Exponentiated Weibull), "weibull", "pgw", "gengamma", "gamma", "lognormal", "loglogistic"
             or "frechet". Or a `Spline`, which takes no structure.
         time_formula: The time part's covariates under HH; `formula` is then the level part's.
+        tied_formula: More covariates under HH, each with one coefficient for both parts, as under AFT.
         intercept: Add one to the level part, which makes the fit independent of centring and of reference levels.
         correction: For a mismatched life table: "constant" (M2), "frailty" (M3), or "auto" (M4) for whichever of
             those and none has the least AIC.
@@ -67,7 +70,8 @@ def fit(
         start: One more place to start from: a model, or values like its `params`.
         max_iterations: The most steps from any one start.
     """
-    asked = alternatives(specify(formula, structure, baseline, time_formula, intercept), correction, correction_formula)
+    plain = specify(formula, structure, baseline, time_formula, intercept, tied_formula=tied_formula)
+    asked = alternatives(plain, correction, correction_formula)
     sampling, most = Sampling(bool(robust), cluster, sampling_weights), whole_number("max_iterations", max_iterations)
     if len(asked) == 1:
         return fit_frame(ModelFrame(require_cohort(cohort), asked[0], sampling), start, most)

@@ -56,8 +56,8 @@ def heading(model: "Model", estimate: Estimate) -> list[str]:
     lines = [
         f"{kind} model: {asked.structure} ({_STRUCTURES[asked.structure]}), {estimate.asked.excess.title} baseline"
     ]
-    formulas = {"Formula": asked.formula, "Time part": asked.time_formula, "Correction": asked.correction}
-    formulas |= {"Correction's covariates": asked.correction_formula}
+    formulas = {"Formula": asked.formula, "Time part": asked.time_formula, "Tied in both parts": asked.tied_formula}
+    formulas |= {"Correction": asked.correction, "Correction's covariates": asked.correction_formula}
     lines += [f"{name}: {text}" for name, text in formulas.items() if text is not None]
     if model.knots is not None:
         lines.append(f"Knots, in years: {', '.join(f'{knot:.4g}' for knot in model.knots)}")

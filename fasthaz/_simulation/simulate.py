@@ -39,7 +39,7 @@ from fasthaz._simulation.scenarios import JOINING, SCENARIOS, papers_patients
 from fasthaz._simulation.truth import GivenMismatch, Mismatch, from_parameters
 from fasthaz_kernels import lexis
 
-_MODEL_OPTIONS = ("formula", "structure", "baseline", "time_formula", "intercept")
+_MODEL_OPTIONS = ("formula", "structure", "baseline", "time_formula", "tied_formula", "intercept")
 _JOINING_OPTIONS = ("age", "birth", "diagnosis", "date_format", "age_is", "match", "recode")
 _OUTCOMES = ("time", "dead", "cause", "disease_death", "frailty")
 MOST_PATIENTS = 100_000_000
@@ -52,6 +52,7 @@ class TruthOptions(TypedDict, total=False):
     structure: str | None
     baseline: Baseline
     time_formula: str | None
+    tied_formula: str | None
     intercept: bool
     age: str | None
     birth: str | None

@@ -53,8 +53,9 @@ def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
     values = {
         p[:2]: np.exp(v) if p.logged else v for p, v in zip(truth.asked.parameters, truth.natural()[0], strict=True)
     }
-    if truth.specification.structure == "AFT":
-        values |= {("level", term): value for (part, term), value in values.items() if part == "time"}
+    for p in truth.asked.parameters:
+        if len(parts := truth.asked.excess.acts_in(p)) > 1:
+            values |= {(part, p.term): values[p[:2]] for part in (*parts, "tied")}
     mismatch = generator.mismatch
     mean = mismatch.mean if mismatch else values.get(("correction", "mu"), values.get(("correction", "gamma"), 1.0))
     scale = mismatch.scale if mismatch else values.get(("correction", "b"), 0.0)
@@ -186,8 +187,9 @@ def _fit_options(models: Models, truth: Estimate) -> dict[str, dict[str, Any]]:
     result = {}
     for name, options in named.items():
         structure = str(options.get("structure", true.structure)).upper()
-        every_term = f"{true.formula} + {true.time_formula}" if true.time_formula else true.formula
-        formulas = {"time_formula": true.time_formula} if structure == "HH" else {"formula": every_term}
+        every_term = " + ".join(filter(None, [true.formula, true.time_formula, true.tied_formula]))
+        hybrid = {"time_formula": true.time_formula, "tied_formula": true.tied_formula}
+        formulas = hybrid if structure == "HH" else {"formula": every_term}
         defaults: dict[str, Any] = own | {"structure": structure} | formulas
         if "baseline" in options and not family_of(options["baseline"])[0].structures:
             defaults = {"formula": every_term}

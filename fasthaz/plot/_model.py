@@ -15,7 +15,13 @@ from fasthaz._model.model import Model, fitted_of
 from fasthaz.plot import _style
 
 Labels = Sequence[str] | None
-_PARTS = {"time": "time part", "level": "level part", "time_varying": "change over time", "correction": "correction"}
+_PARTS = {
+    "time": "time part",
+    "tied": "both parts, tied",
+    "level": "level part",
+    "time_varying": "change over time",
+    "correction": "correction",
+}
 
 
 def hazard_label(model: Model) -> str:
