@@ -50,9 +50,15 @@ class AgeStandard:
             warn(f"The weights in standard= add up to {weights.sum():.4g}, and were scaled to add up to 1.")
         return cls(tuple(starts.tolist()), tuple((weights / weights.sum()).tolist()))
 
-    def label(self, band: int) -> str:
-        start = self.starts[band]
-        return f"{start:g}+" if band == len(self.starts) - 1 else f"{start:g}-{self.starts[band + 1] - 1:g}"
+    def label(self, band: int, last: int | None = None) -> str:
+        """The ages of a band, or of those from it to `last`."""
+        start, after = self.starts[band], (band if last is None else last) + 1
+        return f"{start:g}+" if after == len(self.starts) else f"{start:g}-{self.starts[after] - 1:g}"
+
+    def __str__(self) -> str:
+        known = [name for name in _ICSS if AgeStandard.of(name) == self]
+        weights = ", ".join(f"{self.label(band)}: {weight:.4g}" for band, weight in enumerate(self.weights))
+        return f"{known[0] if known else 'given weights'} ({weights})"
 
     def banded(self, parts: Parts[Patients], age: str | None, usual: str | None = None) -> Parts[Patients]:
         """The patients with a column for their band, and without those who are too young for any.

@@ -11,7 +11,7 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._files.cells import as_labels, is_text
 from fasthaz._files.columns import as_list, find_column, fold, label_of, sort_labels
-from fasthaz._parts import Parts
+from fasthaz._parts import Parts, Positions
 
 MOST_GROUPS = 100_000
 Key = tuple[Any, ...]
@@ -26,17 +26,24 @@ def group_label(key: Key) -> str:
     return f" in {', '.join(map(str, key))}" if key else ""
 
 
+def coded(frame: pd.DataFrame, name: str) -> tuple[Positions, list[object]]:
+    """Each row's place among a column's levels, and those levels in order. A missing value is the last, None."""
+    column = frame[find_column(frame, name, "by=")]
+    codes, values = pd.factorize(as_labels(column, Counter()) if is_text(column) else column, sort=True)
+    if codes.min(initial=0) < 0:
+        return np.where(codes < 0, len(values), codes), [*values.tolist(), None]
+    return codes, values.tolist()
+
+
 def split(frame: pd.DataFrame, by: Sequence[str]) -> dict[Key, Any]:
     """The positions of each group's rows, in the order of the levels. A missing value is a group of its own, None."""
     if not by or frame.empty:
         return {(): slice(None)} if len(frame) else {}
     combined, levels = np.zeros(len(frame), np.int64), []
     for name in by:
-        column = frame[find_column(frame, name, "by=")]
-        column = as_labels(column, Counter()) if is_text(column) else column
-        codes, values = pd.factorize(column, sort=True)
-        levels.append((codes, [*values.tolist(), None]))
-        combined = combined * (len(values) + 1) + np.where(codes < 0, len(values), codes)
+        codes, values = coded(frame, name)
+        levels.append((codes, values))
+        combined = combined * len(values) + codes
         if len(levels) > 1:
             combined = pd.factorize(combined, sort=True)[0]
         if combined.max() >= MOST_GROUPS:
@@ -74,3 +81,13 @@ def sorted_keys(keys: Iterable[Key], declared: Sequence[Sequence[str]] = ()) -> 
         return part is None, rank[_label(part)] if isinstance(part, str) else part or 0
 
     return sorted(keys, key=lambda key: list(map(place, key, ranks)))
+
+
+def common_keys(found: Sequence[Iterable[Key]], declared: Sequence[Sequence[str]]) -> dict[Key, Key]:
+    """For the groups `found` in each partition, one spelling of each, in the order that `split` gives for one frame."""
+    if len(found) == 1:
+        return {key: key for key in found[0]}
+    first: dict[Key, Key] = {}
+    keys = dict.fromkeys(key for piece in found for key in piece)
+    common = {key: first.setdefault(tuple(fold(p) if isinstance(p, str) else p for p in key), key) for key in keys}
+    return {key: common[key] for key in sorted_keys(keys, declared)}

@@ -44,6 +44,33 @@ class Patients(Piece):
         """Without the covariates, which are costly to split."""
         return replace(self, frame=self.frame.iloc[:, :0])
 
+    @classmethod
+    def joined(cls, pieces: Sequence["Patients"]) -> "Patients":
+        """Partitions as one. Those in which nobody enters late have no times of entry."""
+        arrays = {}
+        for name in (field.name for field in fields(cls)[1:]):
+            if any(getattr(piece, name) is not None for piece in pieces):
+                own = (
+                    np.zeros(len(piece)) if getattr(piece, name) is None else getattr(piece, name) for piece in pieces
+                )
+                arrays[name] = np.concatenate(list(own))
+        return cls(pd.concat([piece.frame for piece in pieces], ignore_index=True), **arrays)
+
+    def weighed(self, factors: Array) -> "Patients":
+        """With each patient's weight multiplied, as a sampling weight does."""
+        sampling = factors if self.sampling is None else self.sampling * factors
+        return replace(self, weights=self.frequency * factors, sampling=sampling)
+
+    @property
+    def heads(self) -> Array:
+        """How many people each row is. A sampling weight does not make one patient into many."""
+        return self.frequency if self.sampling is None else np.round(self.frequency / self.sampling, 6)
+
+    @property
+    def squared_weights(self) -> Array:
+        """What multiplies a row's term in a variance: its people, times the square of their sampling weight."""
+        return self.frequency if self.sampling is None else self.frequency * self.sampling
+
     @property
     def frequency(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights

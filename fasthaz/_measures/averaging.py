@@ -79,7 +79,8 @@ class Averaging:
         parts = diagnosed_in_period(parts, cohort, names)
         if weights is not None:
             parts = weights.banded(parts, age, estimate.age_column)
-            warn_if_age_is_unused(parts, estimate.hazard_variables)
+            if estimate.age_column not in estimate.hazard_variables:
+                warn_if_age_is_unused(parts, estimate.hazard_variables)
         average = cls(uncertainty, times, parts, cohort, names, weights)
         average.require_room(len(times))
         return average

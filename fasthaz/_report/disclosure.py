@@ -15,11 +15,10 @@ from fasthaz._files.columns import label_of
 from fasthaz._formula.design import Design
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._parts import Array
-from fasthaz.plot._coarse import heads
 
 WITHHELD = "(withheld)"
 _NUMBER = r"(?<![\w.,])\d[\d,]*"
-_COUNT = re.compile(rf"(?<!fewer than )(?:only )?({_NUMBER}) (row|patient|death|value)s?\b")
+_COUNT = re.compile(rf"(?<![Ff]ewer than )(?:only )?({_NUMBER}) (row|patient|death|value)s?\b")
 _TALLY = re.compile(rf"\(({_NUMBER})(?: rows?| patients?)?\)")
 _ROW = r"[^\s,()]+(?: \((?:'[^']*'|[^()]*)\))?"
 _ROWS_NAMED = re.compile(rf"(?<=row)(s?): (?:data row|index) {_ROW}(?:, {_ROW})*?(?:, \.\.\.)?(?=[.;]?$|[.;:] )")
@@ -30,6 +29,19 @@ _CUT_SHORT = re.compile(r"'[^']{60}'|\"[^\"]{60}\"")  # As `listing` leaves a lo
 
 def _whole(text: str) -> int:
     return int(text.replace(",", ""))
+
+
+def without_small_counts(text: str, min_count: int) -> str:
+    """A sentence without them, nor single patients' rows, times and dates."""
+    if min_count <= 1:
+        return text
+
+    def count(found: re.Match[str]) -> str:
+        fewer = f"{'Fewer' if found.start() == 0 else 'fewer'} than {min_count} {found[2]}s"
+        return fewer if 0 < _whole(found[1]) < min_count else found[0]
+
+    text = _OWN_TIME.sub(rf"\1 {WITHHELD}", _ROWS_NAMED.sub(r"\1", text))
+    return _COUNT.sub(count, re.sub(r"moves by \d[\d.]*", "moves far", _DATE.sub(r"\1", text)))
 
 
 class Disclosure:
@@ -47,13 +59,13 @@ class Disclosure:
         fitted = fitted_of(model)
         assert fitted.parts is not None
         patients = fitted.parts.whole("A report")
-        people = heads(patients)
+        people = patients.heads
         if people[patients.event > 0].sum() < min_count:
             raise DataError(f"There are fewer than {min_count} deaths, so all would be withheld. Lower min_count=.")
         self._find_rare(fitted.estimate.design, patients, people, by)
         self._find_totals(model, cohort)
         if (everyone := records_of(cohort).patients).stratum is not None:
-            self._has_rare_stratum = any(map(self._is_small, np.bincount(everyone.stratum, heads(everyone))))
+            self._has_rare_stratum = any(map(self._is_small, np.bincount(everyone.stratum, everyone.heads)))
 
     def _is_small(self, count: float) -> bool:
         return 0 < count < self.min_count
@@ -157,11 +169,6 @@ class Disclosure:
             return text
 
         def count(found: re.Match[str]) -> str:
-            if self._is_small(number := _whole(found[1])):
-                return f"{'Fewer' if found.start() == 0 else 'fewer'} than {self.min_count} {found[2]}s"
-            return f"{WITHHELD} {found[2]}s" if self.hides_count(number) else found[0]
+            return f"{WITHHELD} {found[2]}s" if self.hides_count(_whole(found[1])) else found[0]
 
-        text = _ROWS_NAMED.sub(r"\1", text)
-        text = _OWN_TIME.sub(rf"\1 {WITHHELD}", text)
-        text = re.sub(r"moves by \d[\d.]*", "moves far", _DATE.sub(r"\1", text))
-        return self.without_levels(_COUNT.sub(count, text))
+        return self.without_levels(_COUNT.sub(count, without_small_counts(text, self.min_count)))

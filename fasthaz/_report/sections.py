@@ -21,7 +21,7 @@ from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import heading
 from fasthaz._parts import Array, Mask, Parts
 from fasthaz._report.disclosure import Disclosure
-from fasthaz.plot._coarse import heads, safe_times
+from fasthaz.plot._coarse import safe_times
 from fasthaz.plot._model import covariate_rows, draw_coefficients
 from fasthaz.plot._style import MOST_CURVES
 
@@ -86,7 +86,7 @@ def without_small_groups(model: Model, by: list[str], smallest: int) -> Cohort |
     patients = records_of(cohort).patients
     members = groups.split(patients.frame, by)
     averaged = diagnosed_in_period(Parts(patients), cohort).whole("")
-    sizes = {key: heads(averaged)[rows].sum() for key, rows in groups.split(averaged.frame, by).items()}
+    sizes = {key: averaged.heads[rows].sum() for key, rows in groups.split(averaged.frame, by).items()}
     large = [rows for key, rows in members.items() if sizes.get(key, 0) >= smallest]
     if not 0 < len(large) <= MOST_CURVES:
         raise DataError(

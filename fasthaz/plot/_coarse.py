@@ -7,11 +7,6 @@ from fasthaz._measures.estimators.requests import ROUND_OFF
 from fasthaz._parts import Array
 
 
-def heads(patients: Patients) -> Array:
-    """How many people each row is. A sampling weight does not make one patient into many."""
-    return patients.frequency if patients.sampling is None else np.round(patients.frequency / patients.sampling, 6)
-
-
 def _up_to(times: Array, values: Array, weights: Array | None) -> Array:
     """How many of `values` are at or before each of the sorted `times`."""
     return np.asarray(np.cumsum(np.bincount(np.searchsorted(times, values), weights, len(times) + 1))[:-1], float)
@@ -19,7 +14,7 @@ def _up_to(times: Array, values: Array, weights: Array | None) -> Array:
 
 def at_risk_until(patients: Patients, min_count: int) -> float:
     order = np.argsort(-patients.time)
-    enough = np.searchsorted(np.cumsum(heads(patients)[order]), min_count)
+    enough = np.searchsorted(np.cumsum(patients.heads[order]), min_count)
     return float(patients.time[order[enough]]) if enough < len(order) else 0.0
 
 
@@ -47,7 +42,7 @@ def enough_deaths_between(
 
 def safe_times(patients: Patients, times: Array, min_count: int, from_zero: bool = True) -> Array:
     """Those of `times`, sorted, that are 0 or have `min_count` at risk, and that have enough deaths between them."""
-    times, people, died = np.unique(times), heads(patients), patients.event > 0
+    times, people, died = np.unique(times), patients.heads, patients.event > 0
     just_before = times * (1 - ROUND_OFF)
     at_risk = _up_to(just_before, patients.start, people) - _up_to(just_before, patients.time, people)
     times = times[(at_risk >= min_count) | (times == 0)]

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fasthaz_kernels.jit import Blocks, Index, OutIndex, OutMatrix, OutVector, Vector, inline, kernel
+from fasthaz_kernels.jit import Blocks, Index, OutIndex, OutMatrix, OutVector, Vector, inline, kernel, subroutine
 from fasthaz_kernels.lexis import cell_at, follow
 from fasthaz_kernels.threads import claim, in_parallel
 
@@ -40,6 +40,55 @@ def _after(grid: Vector, guide: OutIndex, start: float, scale: float, t: float) 
     return int(low)
 
 
+@subroutine
+def span_sums(
+    rates: Blocks,
+    sums: Blocks,
+    stratum: Index,
+    age: Vector,
+    year: Vector,
+    entry: Vector,
+    exit: Vector,
+    weights: Vector,
+    start: float,
+    end: float,
+    times: Vector,
+    linear: bool,
+    out: OutVector,
+) -> None:
+    """The sums at `times`, which lie in one span: after `start`, up to `end`."""
+    terms = 2 if linear else _TERMS
+    middle, scale = 0.5 * (start + end), times.size / (end - start)
+    guide = np.zeros(times.size + 2, np.int64)
+    for t in times:
+        guide[min(max(int((t - start) * scale), 0), times.size) + 1] += 1
+    for bucket in range(times.size + 1):
+        guide[bucket + 1] += guide[bucket]
+
+    changes = np.zeros((times.size + 1, terms))
+    for i in range(exit.size):
+        if exit[i] <= start or entry[i] >= end:
+            continue
+        t, stop = max(start, entry[i]), min(end, exit[i])
+        level = follow(rates, sums, stratum[i], age[i], year[i], t)[1] if t > 0 else 0.0
+        row = _after(times, guide, start, scale, t)
+        while t < stop:
+            rate, change = cell_at(rates, stratum[i], age[i], year[i], t)
+            change = min(change, stop)
+            next_row = _after(times, guide, start, scale, change)
+            if next_row > row:
+                _add_series(changes, row, next_row, weights[i], rate, level + rate * (middle - t), linear)
+            t, row, level = change, next_row, level + rate * (change - t)
+
+    running = np.zeros(terms)
+    for row in range(times.size):
+        value, offset = 0.0, times[row] - middle
+        for k in range(terms - 1, -1, -1):
+            running[k] += changes[row, k]
+            value = running[k] + value * (offset * _INVERSES[k])
+        out[row] = value
+
+
 @kernel
 def _risk_sums(
     counter: OutIndex,
@@ -57,43 +106,21 @@ def _risk_sums(
     linear: bool,
     out: OutVector,
 ) -> None:
-    terms = 2 if linear else _TERMS
     while True:
         span = claim(counter)
         if span >= edges.size - 1:
             return
-        times, start, end = grid[firsts[span] : firsts[span + 1]], edges[span], edges[span + 1]
-        if times.size == 0:
-            continue
-        middle, scale = 0.5 * (start + end), times.size / (end - start)
-        guide = np.zeros(times.size + 2, np.int64)
-        for t in times:
-            guide[min(max(int((t - start) * scale), 0), times.size) + 1] += 1
-        for bucket in range(times.size + 1):
-            guide[bucket + 1] += guide[bucket]
+        start, end, first, last = edges[span], edges[span + 1], firsts[span], firsts[span + 1]
+        if last > first:
+            times, part = grid[first:last], out[first:last]
+            span_sums(rates, sums, stratum, age, year, entry, exit, weights, start, end, times, linear, part)
 
-        changes = np.zeros((times.size + 1, terms))
-        for i in range(exit.size):
-            if exit[i] <= start or entry[i] >= end:
-                continue
-            t, stop = max(start, entry[i]), min(end, exit[i])
-            level = follow(rates, sums, stratum[i], age[i], year[i], t)[1] if t > 0 else 0.0
-            row = _after(times, guide, start, scale, t)
-            while t < stop:
-                rate, change = cell_at(rates, stratum[i], age[i], year[i], t)
-                change = min(change, stop)
-                next_row = _after(times, guide, start, scale, change)
-                if next_row > row:
-                    _add_series(changes, row, next_row, weights[i], rate, level + rate * (middle - t), linear)
-                t, row, level = change, next_row, level + rate * (change - t)
 
-        running = np.zeros(terms)
-        for row in range(times.size):
-            value, offset = 0.0, times[row] - middle
-            for k in range(terms - 1, -1, -1):
-                running[k] += changes[row, k]
-                value = running[k] + value * (offset * _INVERSES[k])
-            out[firsts[span] + row] = value
+def span_edges(rates: Blocks, age: Vector, year: Vector, exit: Vector, last: float, linear: bool) -> Vector:
+    """Cuts from 0 to `last`, so close that no rate these patients meet adds more than 1 to ΔH between two."""
+    first_year, oldest = max(min(int(year.min()), rates.shape[1] - 1), 0), max(int((age + exit).max()), 0)
+    peak_rate = 1.0 if linear else max(1.0, rates[:, first_year:, : oldest + 1].max())
+    return np.linspace(0.0, last, 1 + math.ceil(last * peak_rate))
 
 
 def risk_sums(
@@ -109,11 +136,8 @@ def risk_sums(
     linear: bool,
 ) -> OutVector:
     """Σ weight·exp(ΔH(t)), or with `linear` Σ weight·ΔH(t), over the patients with entry < t ≤ exit, for each t."""
-    out, last = np.zeros(grid.size), min(float(grid[-1]), float(exit.max()))
-    peak_rate = rates[
-        :, max(min(int(year.min()), rates.shape[1] - 1), 0) :, : max(int((age + exit).max()), 0) + 1
-    ].max()
-    edges = np.linspace(0.0, last, 1 + math.ceil(last * (1.0 if linear else max(1.0, peak_rate))))
+    out = np.zeros(grid.size)
+    edges = span_edges(rates, age, year, exit, min(float(grid[-1]), float(exit.max())), linear)
     firsts = np.searchsorted(grid, edges, "right")
     patients = (rates, sums, stratum, age, year, entry, exit, weights)
     in_parallel(_risk_sums, exit.size // 2000, *patients, edges, firsts, grid, linear, out)

@@ -24,8 +24,7 @@ def _errors(risk: RiskTable, table: LifeTable, expected: Array, other: Array, ti
     patients, alive, errors = risk.patients, risk.kaplan_meier(), np.zeros((2, len(risk.grid)))
     wanted = risk.places(times)
     mean_hazard, exposure = np.cumsum(expected), np.cumsum(expected * risk.at_risk)
-    survivors, greenwood = risk.at_risk - risk.deaths, risk.greenwood_terms()
-    jumps = patients.event / np.where(survivors > 0, survivors, np.inf)[risk.exits]
+    greenwood, jumps = risk.greenwood_terms(), patients.event * risk.per_survivor()[risk.exits]
     paths, by_rates, before, start = join.paths(table, patients), np.zeros(len(patients)), None, 0
     for end in np.unique([0, *wanted, *np.linspace(0, wanted.max(), _STEPS + 1).astype(int)]):
         reached = np.clip(end, risk.entries, risk.exits)
@@ -37,11 +36,13 @@ def _errors(risk: RiskTable, table: LifeTable, expected: Array, other: Array, ti
         for cause, anchor in enumerate((alive[end] + other[end], other[end]) if end in wanted else ()):
             due = np.cumsum(greenwood * (anchor - other))
             by_deaths = jumps * (risk.exits <= end) * (anchor - other[risk.exits]) - due[reached] + due[risk.entries]
-            errors[cause, end] = np.sqrt(weighted_sum((by_deaths - by_rates) ** 2, patients.weights))
+            errors[cause, end] = np.sqrt(weighted_sum((by_deaths - by_rates) ** 2, patients.squared_weights))
     return errors
 
 
-def crude_probability(cohort: Cohort, times: ArrayLike, *, by: By = None, level: float = 0.95) -> pd.DataFrame:
+def crude_probability(
+    cohort: Cohort, times: ArrayLike, *, by: By = None, sampling_weights: str | None = None, level: float = 0.95
+) -> pd.DataFrame:
     """The chance of having died, by `cause`: of the "disease", and of "other" causes.
 
     That of other causes is the integral of Kaplan-Meier against the population hazard of those at risk. The two add up
@@ -57,4 +58,4 @@ def crude_probability(cohort: Cohort, times: ArrayLike, *, by: By = None, level:
         stacked = {name: np.concatenate([columns[name] for columns in causes]) for name in causes[0]}
         return {"cause": np.repeat(["disease", "other"], len(times))} | stacked
 
-    return by_group(cohort, times, by, "A crude probability", one, a_pass_for_each_time=True)
+    return by_group(cohort, times, by, sampling_weights, "A crude probability", one, a_pass_for_each_time=True)

@@ -1,6 +1,6 @@
 """Pohar-Perme, Ederer II and Kaplan-Meier."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from fasthaz._cohort import groups, join
 from fasthaz._cohort.age_standard import BAND, AgeStandard, Standard
 from fasthaz._cohort.cohort import Cohort, records_of
-from fasthaz._cohort.groups import By, group_label
+from fasthaz._cohort.groups import By, Key, group_label
+from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, warn
-from fasthaz._life_tables.table import LifeTable
+from fasthaz._measures.estimators import influence
 from fasthaz._measures.estimators.doubts import warn_of_gaps, warn_of_thin_band, warn_of_thin_step
+from fasthaz._measures.estimators.net import Members, NetCurve, net_survival_curves, with_brenner_weights
 from fasthaz._measures.estimators.requests import require_few_passes, require_few_rows
-from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of
+from fasthaz._measures.estimators.risk_table import RiskSet, RiskTable, life_table_of, sampled_patients
 from fasthaz._measures.intervals import checked_times, long_frame, normal_quantile, wald_limits, with_condition
 from fasthaz._parts import Array, Parts
 from fasthaz_kernels import lexis
@@ -23,7 +25,7 @@ Columns = dict[str, Array]
 
 
 def read_off(
-    risk: RiskTable, times: Array, label: str, value: Array, error: Array, start: float = 0.0, share: float = 1.0
+    risk: RiskSet, times: Array, label: str, value: Array, error: Array, start: float = 0.0, share: float = 1.0
 ) -> Columns:
     """A step function's value and standard error at `times`. Past the last exit they are not known, unless it is 0.
 
@@ -52,31 +54,53 @@ def by_group(
     cohort: Cohort,
     times: ArrayLike,
     by: By,
+    sampling_weights: str | None,
     purpose: str,
     one: Callable[[RiskTable, Array, str], Columns],
     a_pass_for_each_time: bool = False,
 ) -> pd.DataFrame:
     times, names = checked_times(times), groups.group_names(by)
-    patients = records_of(cohort).parts.whole(purpose)
+    patients = sampled_patients(cohort, sampling_weights).whole(purpose)
     members, bare = groups.split(patients.frame, names), patients.bare()
     require_few_rows(len(times), len(members))
-    if a_pass_for_each_time:
+    if a_pass_for_each_time or sampling_weights is not None:
         require_few_passes(len(times), len(members), len(patients))
     risks = ((key, RiskTable.of(bare.take(rows), times)) for key, rows in members.items())
     return long_frame(names, [(key, one(risk, times, group_label(key))) for key, risk in risks])
 
 
-def _pohar_perme(risk: RiskTable, times: Array, start: float, label: str, table: LifeTable, share: float) -> Columns:
-    sums, counts = risk.weighted(table), risk.after(start)
-    growth = np.where(risk.occupied, risk.per_head(sums.at_risk, np.roll(sums.after, 1)), 1.0)
-    # Where everyone at risk dies the estimate is 0, not the rounding error of a difference.
-    surviving = np.where(risk.all_die, 0.0, 1 - risk.per_head(sums.deaths, sums.at_risk))
-    estimate = np.cumprod(np.where(counts, growth * surviving, 1.0), dtype=np.float64)
-    error = estimate * np.sqrt(np.cumsum(risk.per_head(sums.squares * counts, sums.at_risk**2)))
-    columns = read_off(risk, times, label, estimate, error, start, share)
-    if share < 1:
-        warn_of_thin_band(risk, share * columns["estimate"], times, label)
-    return columns
+def _members(parts: Parts[Patients], by: list[str]) -> tuple[list[Key], Parts[Members]]:
+    """The groups in order, and each partition's patients in them."""
+    split = parts.derive(lambda patients: (patients.bare(), groups.split(patients.frame, by)))
+    common = groups.common_keys(split.gather(lambda piece: list(piece[1])), groups.declared_levels(parts, by))
+    members = split.derive(lambda piece: {common[key]: piece[0].take(rows) for key, rows in piece[1].items()})
+    return list(dict.fromkeys(common.values())), members
+
+
+def _standardised(
+    curves: Iterable[tuple[Key, NetCurve]], standard: AgeStandard, times: Array, start: float
+) -> dict[Key, Columns]:
+    """From curves whose keys end with the age band."""
+    results, shares = {}, np.array(standard.weights)
+    for key, curve in curves:
+        label, share = group_label((*key[:-1], f"ages {standard.label(key[-1])}")), shares[key[-1]]
+        results[key] = read_off(curve.risk, times, label, curve.estimate, curve.error, start, share)
+        if share < 1:
+            warn_of_thin_band(curve.risk, share * results[key]["estimate"], times, label)
+    return {
+        key: {
+            "time": times,
+            "estimate": shares @ [band["estimate"] for band in bands],
+            "std_error": np.sqrt(shares**2 @ [band["std_error"] ** 2 for band in bands]),
+        }
+        for key, bands in standard.by_group(results).items()
+    }
+
+
+def is_brenner(weighting: str, standardised: bool) -> bool:
+    if (brenner := choose("weighting", weighting, ["direct", "brenner"]) == "brenner") and not standardised:
+        raise DataError("weighting='brenner' is a way to standardise for age, so it needs standard=.")
+    return brenner
 
 
 def pohar_perme(
@@ -86,58 +110,73 @@ def pohar_perme(
     by: By = None,
     standard: Standard = None,
     age: str | None = None,
+    weighting: str = "direct",
     given: float | None = None,
+    sampling_weights: str | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """Net survival, with each patient at risk weighted by the inverse of their expected survival since diagnosis.
 
     The estimate may rise, or pass 1, so its limits are formed on its logarithm. `standard`, `age` and `given` are as in
     `Model.net_survival`.
+
+    Args:
+        weighting: How to standardise. "direct" takes the standard's mean of the age groups' estimates. "brenner" makes
+            one estimate, in which each patient weighs their age group's share of the standard over its share of the
+            patients. It goes on where an age group has nobody left.
+        sampling_weights: The column of inverse chances of being sampled. Standard errors then allow for the sampling.
     """
     table, times, names = life_table_of(cohort, "Pohar-Perme"), checked_times(times), groups.group_names(by)
-    patients = records_of(cohort).parts.whole("Pohar-Perme")
     start = 0.0 if given is None else float(with_condition(times, given)[0])
-    weights = None if standard is None else AgeStandard.of(standard)
-    if weights is not None:
-        patients = weights.banded(Parts(patients), age).whole("")
-    elif age is not None:
+    parts, brenner = sampled_patients(cohort, sampling_weights), is_brenner(weighting, standard is not None)
+    bands = None if standard is None else AgeStandard.of(standard)
+    if bands is None and age is not None:
         raise DataError("age= names the column for age standardisation, so it needs standard=.")
-    results, members = {}, groups.split(patients.frame, names if weights is None else [*names, BAND])
-    require_few_rows(len(times), len(members))
-    if weights is not None:
-        weights.by_group(members)  # An empty band is refused before the others are warned of.
-    for key, rows in members.items():
-        risk = RiskTable.of(patients.bare().take(rows), np.append(times, start))
-        label = group_label(key if weights is None else (*key[:-1], f"ages {weights.label(key[-1])}"))
-        share = 1.0 if weights is None else weights.weights[key[-1]]
-        results[key] = _pohar_perme(risk, times, start, label, table, share)
-    if weights is not None:
-        shares = np.array(weights.weights)
-        results = {
-            key: {
-                "time": times,
-                "estimate": shares @ [band["estimate"] for band in bands],
-                "std_error": np.sqrt(shares**2 @ [band["std_error"] ** 2 for band in bands]),
-            }
-            for key, bands in weights.by_group(results).items()
-        }
-    return long_frame(names, [(key, with_limits(columns, "log", level)) for key, columns in results.items()])
+    keys, members = _members(parts, names) if bands is None else _members(bands.banded(parts, age), [*names, BAND])
+    require_few_rows(len(times), len(keys))
+    if sampling_weights is not None:
+        require_few_passes(len(times), len(keys), len(cohort))
+    if bands is not None:
+        keys = list(bands.by_group(dict.fromkeys(keys)))  # An empty band is refused before the others are warned of.
+        members = with_brenner_weights(members, bands, table, start) if brenner else members
+    curves = net_survival_curves(members, table, times, start, sampling_weights is not None)
+    if bands is None or brenner:
+        results = {k: read_off(own.risk, times, group_label(k), own.estimate, own.error, start) for k, own in curves}
+    else:
+        results = _standardised(curves, bands, times, start)
+    return long_frame(names, [(key, with_limits(results[key], "log", level)) for key in keys])
 
 
-def ederer2(cohort: Cohort, times: ArrayLike, *, by: By = None, level: float = 0.95) -> pd.DataFrame:
+def ederer2(
+    cohort: Cohort, times: ArrayLike, *, by: By = None, sampling_weights: str | None = None, level: float = 0.95
+) -> pd.DataFrame:
     """Relative survival: Kaplan-Meier over the expected survival of those still at risk."""
     table = life_table_of(cohort, "Ederer II")
 
     def one(risk: RiskTable, times: Array, label: str) -> Columns:
-        estimate = risk.kaplan_meier() * np.exp(np.cumsum(risk.expected_hazard(table)))
-        error = estimate * np.sqrt(np.cumsum(risk.per_head(risk.deaths, risk.at_risk**2)))
-        return with_limits(read_off(risk, times, label, estimate, error), "log", level)
+        expected = risk.expected_hazard(table)
+        estimate = risk.kaplan_meier() * np.exp(np.cumsum(expected))
+        if sampling_weights is None:
+            variance = np.cumsum(risk.per_head(risk.deaths, risk.at_risk**2))
+        else:
+            # A patient also moves the mean population hazard, by as much as their own differs from it.
+            ends, share = np.unique(risk.places(times)), risk.per_head(np.ones(len(risk.grid)))
+            own = influence.along_paths(risk, table, ends, np.asarray, share, share)
+            surplus = map(np.subtract, own, influence.over_stay(risk, ends, expected * share))
+            variance = influence.variance(risk, ends, map(np.add, influence.of_deaths(risk, ends), surplus))
+        return with_limits(read_off(risk, times, label, estimate, estimate * np.sqrt(variance)), "log", level)
 
-    return by_group(cohort, times, by, "Ederer II", one)
+    return by_group(cohort, times, by, sampling_weights, "Ederer II", one)
 
 
 def kaplan_meier(
-    cohort: Cohort, times: ArrayLike, *, by: By = None, expected: str = "ederer1", level: float = 0.95
+    cohort: Cohort,
+    times: ArrayLike,
+    *,
+    by: By = None,
+    expected: str = "ederer1",
+    sampling_weights: str | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """Overall survival with Greenwood's standard error, the number at risk and, given a life table, expected survival.
 
@@ -148,7 +187,12 @@ def kaplan_meier(
 
     def one(risk: RiskTable, times: Array, label: str) -> Columns:
         estimate, patients = risk.kaplan_meier(), risk.patients
-        read = read_off(risk, times, label, estimate, estimate * np.sqrt(np.cumsum(risk.greenwood_terms())))
+        if sampling_weights is None:
+            variance = np.cumsum(risk.greenwood_terms())
+        else:
+            ends = np.unique(risk.places(times))
+            variance = influence.variance(risk, ends, influence.of_deaths(risk, ends))
+        read = read_off(risk, times, label, estimate, estimate * np.sqrt(variance))
         columns = with_limits(read, "survival", level) | {"at_risk": read["at_risk"]}
         if table is not None and method == "ederer1":
             hazards = (lexis.integrate(*join.paths(table, patients), time)[lexis.CUMULATIVE] for time in times)
@@ -158,4 +202,4 @@ def kaplan_meier(
             columns["expected"] = np.where(risk.ends_before(times), np.nan, survival[risk.places(times)])
         return columns
 
-    return by_group(cohort, times, by, "Kaplan-Meier", one, table is not None and method == "ederer1")
+    return by_group(cohort, times, by, sampling_weights, "Kaplan-Meier", one, table is not None and method == "ederer1")

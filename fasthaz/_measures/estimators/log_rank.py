@@ -13,7 +13,8 @@ from fasthaz._cohort.groups import By
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, counted, warn
 from fasthaz._life_tables.table import LifeTable
-from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of, time_grid
+from fasthaz._measures.estimators import influence
+from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of, sampled_patients, time_grid
 from fasthaz._parts import Array, Positions
 
 _MOST_GROUPS, _MOST_CELLS, _MOST_CURVES = 200, 20_000_000, 200_000
@@ -39,9 +40,9 @@ class _Stratum:
                 "Merge groups, or round the times to days."
             )
         members = {k: np.flatnonzero(group == k) for k in np.unique(group)}
-        self._risks = {k: RiskTable(patients.take(i), grid, exits[i], entries[i]) for k, i in members.items()}
+        self._risks = {k: RiskTable.on(patients.take(i), grid, exits[i], entries[i]) for k, i in members.items()}
         self._table, self._shape = table, (count, len(grid))
-        self._heads = np.bincount(exits, patients.event * patients.frequency, len(grid))
+        self._heads = np.bincount(exits, patients.event * patients.heads, len(grid))
         self._at_risk, before, self._deaths, self._squares = self._sums(1)
         self._share, earlier = (sums / np.maximum(sums.sum(axis=0), 1e-300) for sums in (self._at_risk, before))
         expected, deaths = self._at_risk - before, self._deaths
@@ -64,6 +65,18 @@ class _Stratum:
     def published(self) -> tuple[Array, ...]:
         """The score, its covariance from each group's own deaths, and each group's share of all deaths."""
         return self.score, self._covariance(self._squares), self._share @ self._heads
+
+    def sampled(self) -> tuple[Array, ...]:
+        """As `published`, with the covariance from each patient's influence on the score."""
+        count, end = self._shape[0], np.array([self._shape[1] - 1])
+        hazard = (self._deaths.sum(axis=0) - self._expected) / np.maximum(self._at_risk.sum(axis=0), 1e-300)
+        covariance = np.zeros((count, count))
+        for k, risk in self._risks.items():
+            leads = (np.arange(count) == k)[:, None] - self._share
+            each = (influence.of_weighted_deaths(risk, self._table, end, own * (1 + hazard), own, own) for own in leads)
+            moves = np.array([next(own) for own in each])
+            covariance += (moves * risk.patients.squared_weights) @ moves.T
+        return self.score, covariance, self._share @ self._heads
 
     def pooled(self) -> tuple[Array, ...]:
         """The covariance, and each group's Σw² and Σw⁴, over the deaths that a common excess hazard would give."""
@@ -101,14 +114,14 @@ def _with_few_deaths(score: Array, covariance: Array, squares: Array, fourths: A
     return LogRank(float(chdtri(df, p_value)) if p_value > 0 else form, df, p_value)
 
 
-def log_rank(cohort: Cohort, by: By, *, strata: By = None) -> LogRank:
+def log_rank(cohort: Cohort, by: By, *, strata: By = None, sampling_weights: str | None = None) -> LogRank:
     """Test whether net survival differs between the groups of `by`, within any `strata`.
 
     Returns the chi-square `statistic`, its `df` and the `p_value`. Where a group has few deaths the published variance
-    is far too small, so one pooled over the groups is used.
+    is far too small, so one pooled over the groups is used. With `sampling_weights`, the variance is a sandwich.
     """
     table = life_table_of(cohort, "The test of net survival")
-    patients = records_of(cohort).parts.whole("The test of net survival")
+    patients = sampled_patients(cohort, sampling_weights).whole("The test of net survival")
     members = groups.split(patients.frame, groups.group_names(by))
     if unknown := [rows for key, rows in members.items() if None in key]:
         warn(f"{counted(sum(map(len, unknown)), 'row')} left out of the test: their group is missing.")
@@ -128,15 +141,18 @@ def log_rank(cohort: Cohort, by: By, *, strata: By = None) -> LogRank:
     def each_stratum() -> Iterable[_Stratum]:
         return (_Stratum(patients.bare().take(rows), group[rows], len(members), table) for rows in layers)
 
-    score, covariance, shares = _added(stratum.published() for stratum in each_stratum())
+    terms = _Stratum.published if sampling_weights is None else _Stratum.sampled
+    score, covariance, shares = _added(map(terms, each_stratum()))
     variances, directions = np.linalg.eigh(covariance)
     informative = variances > 1e-10 * records_of(cohort).deaths
     if not informative.any():
         raise DataError(
             "No two groups are at risk together when a death occurs, so there is no test. Use fewer strata."
         )
-    fewest = min(shares.min(), np.bincount(group, patients.event * patients.frequency).min())
+    fewest = min(shares.min(), np.bincount(group, patients.event * patients.heads).min())
     if fewest < _ENOUGH_DEATHS * (len(members) - 1) ** 0.5:
-        return _with_few_deaths(score, *_added(stratum.pooled() for stratum in each_stratum()))
+        if sampling_weights is None:
+            return _with_few_deaths(score, *_added(stratum.pooled() for stratum in each_stratum()))
+        warn("A group has too few deaths for the test with sampling weights: its p-value may be far too small.")
     statistic = float(np.sum((score @ directions[:, informative]) ** 2 / variances[informative]))
     return LogRank(statistic, int(informative.sum()), float(chdtrc(informative.sum(), statistic)))

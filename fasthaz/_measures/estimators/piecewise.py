@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from fasthaz._cohort import groups
-from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.groups import By
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._measures.estimators.requests import as_in_the_data, require_few_passes
+from fasthaz._measures.estimators.risk_table import sampled_patients
 from fasthaz._measures.intervals import checked_times, long_frame, normal_quantile
-from fasthaz._parts import Array, weighted_sum
+from fasthaz._parts import Array, Positions, weighted_sum
 
 _COLUMNS = ("time", "estimate", "std_error", "lower", "upper", "start", "end", "deaths", "person_years")
 
@@ -39,31 +40,53 @@ def _constant_hazard(rates: Array, weights: Array, years: float, z: float) -> tu
     return (best if best > least else 0.0), weighted_sum((rates + best) ** -2.0, weights) ** -0.5, lower, upper
 
 
+def _design_effect(patients: Patients, years: Array, died: Positions, rates: Array, hazard: float) -> float:
+    """The sandwich variance over the usual one, under sampling weights."""
+    if not died.size:
+        return weighted_sum(years, patients.squared_weights) / weighted_sum(years, patients.weights)
+    scores, by_death = -years, 1 / (rates + hazard)
+    scores[died] += by_death
+    return weighted_sum(scores**2, patients.squared_weights) / weighted_sum(by_death**2, patients.frequency[died])
+
+
 def _pieces(patients: Patients, breaks: Array, z: float) -> dict[str, Array]:
-    rows, frequency, entry = [], patients.frequency, patients.start
+    rows, frequency, heads, entry = [], patients.frequency, patients.heads, patients.start
     for start, end in pairwise(breaks):
-        years = weighted_sum(np.clip(patients.time, start, end) - np.clip(entry, start, end), patients.weights)
+        spent = np.clip(patients.time, start, end) - np.clip(entry, start, end)
+        years = weighted_sum(spent, patients.weights)
         died = np.flatnonzero((patients.event > 0) & (patients.time > start) & (patients.time <= end))
         rates = np.zeros(died.size) if patients.rate is None else patients.rate[died]
         fit = _constant_hazard(rates, frequency[died], years, z) if years > 0 else (np.nan,) * 4
-        rows.append(((start + end) / 2, *fit, start, end, frequency[died].sum(), years))
+        if patients.sampling is not None and years > 0:
+            # Weights divided by the design effect give a likelihood with the sandwich's curvature.
+            effect = _design_effect(patients, spent, died, rates, fit[0])
+            fit, years = (
+                _constant_hazard(rates, frequency[died] / effect, years / effect, z),
+                weighted_sum(spent, heads),
+            )
+        rows.append(((start + end) / 2, *fit, start, end, heads[died].sum(), years))
     return dict(zip(_COLUMNS, np.array(rows).T, strict=True))
 
 
 def piecewise_hazard(
-    cohort: Cohort, breaks: ArrayLike | None = None, *, by: By = None, level: float = 0.95
+    cohort: Cohort,
+    breaks: ArrayLike | None = None,
+    *,
+    by: By = None,
+    sampling_weights: str | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """The excess hazard as a constant on each interval between `breaks`, by maximum likelihood.
 
     By default there are up to twelve intervals, with about equal numbers of deaths. `time` is an interval's middle.
     """
     names, z = groups.group_names(by), normal_quantile(level)
-    everyone = records_of(cohort).parts.whole("The piecewise hazard")
+    everyone = sampled_patients(cohort, sampling_weights).whole("The piecewise hazard")
     if breaks is None:
         died = everyone.event > 0
         times = np.unique(everyone.time[died])
         order = np.argsort(everyone.time[died])
-        shares = np.cumsum(everyone.frequency[died][order]) / records_of(cohort).deaths
+        shares = np.cumsum(everyone.frequency[died][order]) / everyone.frequency[died].sum()
         inner = everyone.time[died][order][np.searchsorted(shares, np.arange(1, 12) / 12)]
         # Halfway to the next death time, so that an interval holds whole units of coarsely recorded time.
         inner = (inner + times[np.minimum(np.searchsorted(times, inner) + 1, len(times) - 1)]) / 2

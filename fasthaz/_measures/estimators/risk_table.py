@@ -1,7 +1,8 @@
 """One group's deaths and numbers at risk at every time when anything changes, plain or weighted by exp(ΔH)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from fasthaz._cohort import join
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
+from fasthaz._fitting.sandwich import with_sampling_weights
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.requests import ROUND_OFF
-from fasthaz._parts import Array, Mask, Positions
+from fasthaz._parts import Array, Mask, Parts, Piece, Positions
 from fasthaz_kernels import lexis
 from fasthaz_kernels.ordering import distinct_values
 from fasthaz_kernels.risk_sums import risk_sums
@@ -26,6 +28,11 @@ def life_table_of(cohort: Cohort, purpose: str) -> LifeTable:
     return table
 
 
+def sampled_patients(cohort: Cohort, sampling_weights: str | None) -> Parts[Patients]:
+    parts = records_of(cohort).parts
+    return parts if sampling_weights is None else with_sampling_weights(parts, sampling_weights)
+
+
 def time_grid(patients: Patients, extra: Array) -> tuple[Array, Positions, Positions]:
     """The distinct times up to the last exit, with 0 and `extra`; and where each exit and entry is among them."""
     size, late = len(patients), np.empty(0) if patients.entry is None else patients.entry
@@ -33,8 +40,7 @@ def time_grid(patients: Patients, extra: Array) -> tuple[Array, Positions, Posit
     return grid, places[:size], np.zeros(size, np.intp) if patients.entry is None else places[size : 2 * size]
 
 
-@dataclass(frozen=True)
-class Weighted:
+class Weighted(NamedTuple):
     """Pohar-Perme's sums at each time of the grid."""
 
     at_risk: Array  # Σ w over the risk set.
@@ -44,15 +50,22 @@ class Weighted:
 
 
 @dataclass(frozen=True)
-class RiskTable:
-    patients: Patients
-    grid: Array
-    exits: Positions  # Each patient's place in the grid.
-    entries: Positions
+class RiskSet:
+    """Sums at each time of the grid. Those of partitions add, if they share a grid."""
 
-    @classmethod
-    def of(cls, patients: Patients, extra: Array) -> "RiskTable":
-        return cls(patients, *time_grid(patients, extra))
+    grid: Array
+    occupied: Mask  # Whether anyone is at risk in the interval that ends then.
+    at_risk: Array
+    deaths: Array
+    heads: Array  # These three count people, whatever their sampling weights.
+    dead_heads: Array
+    size: float
+
+    def __add__(self, other: "RiskSet") -> "RiskSet":
+        return RiskSet(self.grid, *(getattr(self, f.name) + getattr(other, f.name) for f in fields(RiskSet)[1:]))
+
+    def without_patients(self) -> "RiskSet":
+        return RiskSet(*(getattr(self, field.name) for field in fields(RiskSet)))
 
     def places(self, times: Array) -> Positions:
         """For each time, the last place in the grid that is before it or within round-off of it."""
@@ -66,27 +79,11 @@ class RiskTable:
 
     def at_risk_at(self, times: Array) -> Array:
         first = np.maximum(np.searchsorted(self.grid, times * (1 - ROUND_OFF)), 1)
-        return np.asarray(np.append(self.at_risk, 0.0)[first])
+        return np.asarray(np.append(self.heads, 0.0)[first])
 
-    def _sum(self, places: Positions, values: Array | None) -> Array:
-        return np.asarray(np.bincount(places, values, len(self.grid)), float)
-
-    def _at_risk(self, weights: Array | None) -> Array:
-        change = self._sum(self.exits, weights) - self._sum(self.entries, weights)
-        return np.cumsum(change[::-1], dtype=np.float64)[::-1]
-
-    @cached_property
-    def occupied(self) -> Mask:
-        """Whether anyone is at risk in the interval that ends at each time."""
-        return self._at_risk(None) > 0
-
-    @cached_property
-    def at_risk(self) -> Array:
-        return np.where(self.occupied, self._at_risk(self.patients.weights), 0.0)
-
-    @cached_property
-    def deaths(self) -> Array:
-        return self._sum(self.exits, self.patients.event * self.patients.frequency)
+    def gaps(self, start: float) -> Array:
+        """The years from `start` to each time in which nobody is at risk."""
+        return np.cumsum(np.diff(self.grid, prepend=0.0) * ~self.occupied * self.after(start), dtype=np.float64)
 
     @cached_property
     def all_die(self) -> Mask:
@@ -100,10 +97,52 @@ class RiskTable:
     def kaplan_meier(self) -> Array:
         return np.asarray(np.cumprod(np.maximum(1 - self.per_head(self.deaths), 0.0)), float)
 
+    def per_survivor(self, survivors: Array | None = None) -> Array:
+        """One over those who outlive each time; 0 if nobody does."""
+        survivors = self.at_risk - self.deaths if survivors is None else survivors
+        return np.divide(1, survivors, out=np.zeros(len(self.grid)), where=self.occupied & ~self.all_die)
+
     def greenwood_terms(self) -> Array:
         """Each time's part of the variance of the logarithm of Kaplan-Meier."""
-        survivors = self.at_risk - self.deaths
-        return self.per_head(self.deaths / np.where(survivors > 0, survivors, np.inf))
+        return self.per_head(self.deaths * self.per_survivor())
+
+
+@dataclass(frozen=True)
+class RiskTable(RiskSet, Piece):
+    """With the patients behind the sums."""
+
+    patients: Patients
+    exits: Positions  # Each patient's place in the grid.
+    entries: Positions
+
+    @classmethod
+    def of(cls, patients: Patients, extra: Array) -> "RiskTable":
+        return cls.on(patients, *time_grid(patients, extra))
+
+    @classmethod
+    def on(cls, patients: Patients, grid: Array, exits: Positions, entries: Positions) -> "RiskTable":
+        def present(weights: Array | None) -> Array:
+            change = np.bincount(exits, weights, len(grid)) - np.bincount(entries, weights, len(grid))
+            return np.cumsum(change[::-1], dtype=np.float64)[::-1]
+
+        def tally(weights: Array) -> tuple[Array, Array]:
+            at_risk = rows if patients.weights is None else np.where(rows > 0, present(weights), 0.0)
+            return at_risk, np.asarray(np.bincount(exits, patients.event * weights, len(grid)), float)
+
+        rows = present(None)
+        weighted = tally(patients.frequency)
+        heads, dead_heads = weighted if patients.sampling is None else tally(patients.heads)
+        return cls(grid, rows > 0, *weighted, heads, dead_heads, patients.heads.sum(), patients, exits, entries)
+
+    def widened(self, grid: Array) -> "RiskTable":
+        """On a grid that has all the times of its own."""
+        if len(grid) == len(self.grid):
+            return self
+        places = np.searchsorted(grid, self.grid)
+        return self.on(self.patients, grid, places[self.exits], places[self.entries])
+
+    def _sum(self, places: Positions, values: Array | None) -> Array:
+        return np.asarray(np.bincount(places, values, len(self.grid)), float)
 
     def _population_sums(self, table: LifeTable, linear: bool, power: int = 1) -> tuple[Array, Array, Array]:
         """The kernel's sums at each time and just after it, and each patient's term at exit."""
@@ -123,7 +162,8 @@ class RiskTable:
         at_risk, after, weight = self._population_sums(table, linear=False, power=power)
         died = self.patients.event * self.patients.frequency * weight
         after = after * np.roll(self.occupied, -1)
-        return Weighted(at_risk, after, self._sum(self.exits, died), self._sum(self.exits, died * weight))
+        squares = died * (weight if self.patients.sampling is None else weight * self.patients.sampling)
+        return Weighted(at_risk, after, self._sum(self.exits, died), self._sum(self.exits, squares))
 
     def expected_hazard(self, table: LifeTable) -> Array:
         """The mean population hazard of those at risk, integrated over the interval that ends at each time."""
