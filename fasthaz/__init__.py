@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from fasthaz._report.page import report as report
     from fasthaz._simulation.simulate import simulate as simulate
     from fasthaz._simulation.study import Study as Study, simulation_study as simulation_study
+    from fasthaz._tables.table import survival_table as survival_table
 
 # Each name is imported on first use, so that `fasthaz --help` waits for neither Numba nor pandas.
 _MODULES = {
@@ -51,6 +52,7 @@ _MODULES = {
     "_report.page": ["report"],
     "_simulation.simulate": ["simulate"],
     "_simulation.study": ["Study", "simulation_study"],
+    "_tables.table": ["survival_table"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(["DataError", "FitWarning", "ew", "plot", *_HOMES])

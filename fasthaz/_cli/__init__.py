@@ -10,6 +10,7 @@ from typer import Option
 
 from fasthaz._cli import options
 from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, Page, PatientFile, with_flag_groups
+from fasthaz._cli.table_flags import TableFlags
 from fasthaz._version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
@@ -51,12 +52,21 @@ def fit(file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: option
 @app.command()
 @with_flag_groups
 def netsurv(
-    file: PatientFile, cohort: CohortFlags, asked: options.SurvivalFlags, method: Method = "pohar-perme"
+    file: PatientFile, cohort: CohortFlags, asked: options.EstimatorFlags, method: Method = "pohar-perme"
 ) -> None:
     """Estimate net survival without a model, and test it between groups."""
     from fasthaz._cli import analyses
 
     analyses.netsurv(file, cohort, asked, method)
+
+
+@app.command()
+@with_flag_groups
+def table(file: PatientFile, cohort: CohortFlags, asked: TableFlags) -> None:
+    """Publish net survival for every combination of some columns, as a workbook and a page."""
+    from fasthaz._cli import publishing
+
+    publishing.table(file, cohort, asked)
 
 
 @app.command()

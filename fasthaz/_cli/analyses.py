@@ -9,7 +9,17 @@ import pandas as pd
 
 from fasthaz._cli.candidates import choose_model, specifications
 from fasthaz._cli.console import say, show
-from fasthaz._cli.options import CohortFlags, FitFlags, ModelFlags, RankingFlags, SurvivalFlags, items, numbers, pairs
+from fasthaz._cli.options import (
+    CohortFlags,
+    EstimatorFlags,
+    FitFlags,
+    ModelFlags,
+    RankingFlags,
+    SurvivalFlags,
+    items,
+    numbers,
+    pairs,
+)
 from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._errors import DataError, choose, warn
@@ -31,7 +41,7 @@ _METHODS: dict[str, tuple[str, Callable[..., pd.DataFrame]]] = {
 }
 
 
-def _standard(text: str | None) -> Standard:
+def read_standard(text: str | None) -> Standard:
     if text is None or "=" not in text:
         return numbers(text, "--standard") if text and "," in text else text
     given = pairs(items(text), "--standard", "0=0.3,60=0.4,75=0.3")
@@ -67,7 +77,7 @@ def open_cohort(file: Path, flags: CohortFlags, output: Path | None) -> tuple[Co
 
 
 def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFrame]:
-    standard, given, where = _standard(asked.standard), asked.given, asked.where
+    standard, given, where = read_standard(asked.standard), asked.given, asked.where
     assert best.selection is not None
     show("Models, best first", brief(best.selection))
     say(f"\n{best}")
@@ -91,21 +101,23 @@ def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags) -> N
         say(f"\nSaved the model as {asked.save}")
 
 
-def netsurv(file: Path, flags: CohortFlags, asked: SurvivalFlags, method: str) -> None:
+def netsurv(file: Path, flags: CohortFlags, asked: EstimatorFlags, method: str) -> None:
     method = choose("method", method.replace("_", "-"), list(_METHODS))
-    (title, estimator), standard, is_net = _METHODS[method], _standard(asked.standard), method == "pohar-perme"
+    (title, estimator), standard, is_net = _METHODS[method], read_standard(asked.standard), method == "pohar-perme"
     name = "net_survival" if is_net else estimator.__name__
     if is_net:
-        estimator = partial(pohar_perme, standard=standard, given=asked.given)
-    elif standard is not None or asked.given is not None:
-        raise DataError("--standard and --given work with Pohar-Perme. Leave out --method.")
+        estimator = partial(pohar_perme, standard=standard, weighting=asked.weighting, given=asked.given)
+    elif standard is not None or asked.given is not None or asked.weighting != "direct":
+        raise DataError("--standard, --weighting and --given work with Pohar-Perme. Leave out --method.")
     cohort, inputs = open_cohort(file, flags, asked.output)
     at = times_for(cohort, asked.times, asked.given)
-    tables = {name: estimator(cohort, at, by=items(asked.by), level=asked.level)}
+    tables = {
+        name: estimator(cohort, at, by=items(asked.by), sampling_weights=asked.sampling_weights, level=asked.level)
+    }
     show(_qualified(title, asked), tables[name])
     if is_net and len(tables[name]) > len(at):
         try:
-            tables["test"] = pd.DataFrame([log_rank(cohort, items(asked.by))])
+            tables["test"] = pd.DataFrame([log_rank(cohort, items(asked.by), sampling_weights=asked.sampling_weights)])
             caveats = ", not standardised" * bool(standard) + ", from diagnosis" * bool(asked.given)
             show(f"Log-rank-type test of equal net survival{caveats}", tables["test"])
         except DataError as error:

@@ -26,6 +26,8 @@ By = Annotated[Many, Option(help="Column that forms groups. Repeat it, or separa
 Output = Annotated[Path | None, Option("--output", "-o", help="Write the tables to this .csv, .json or .xlsx file.")]
 Standard = Annotated[Text, Option(help="Standardise for age: ICSS1, ICSS2, ICSS3, or weights as 0=0.3,60=0.4,75=0.3.")]
 Given = Annotated[float | None, Option(help="Condition on net survival to this many years.")]
+Weighting = Annotated[str, Option(help="How to standardise: direct, or brenner for individual weights.")]
+SamplingWeights = Annotated[Text, Option(help="Column of sampling weights.")]
 Level = Annotated[float, Option(help="Confidence level.")]
 Page = Annotated[Path, Option("--output", "-o", help="Write the report to this .html file.")]
 PatientFile = Annotated[
@@ -155,7 +157,7 @@ class ModelFlags:
     correction_formula: Annotated[Text, Option(help="Covariates of the correction.")] = None
     robust: Annotated[bool, Option("--robust", help="Use sandwich standard errors.")] = False
     cluster: Annotated[Text, Option(help="Column of clusters, for sandwich standard errors.")] = None
-    sampling_weights: Annotated[Text, Option(help="Column of sampling weights.")] = None
+    sampling_weights: SamplingWeights = None
 
 
 @dataclass
@@ -190,6 +192,12 @@ class SurvivalFlags(CurveFlags):
     by: By = None
     standard: Standard = None
     given: Given = None
+
+
+@dataclass
+class EstimatorFlags(SurvivalFlags):
+    weighting: Weighting = "direct"
+    sampling_weights: SamplingWeights = None
 
 
 @dataclass

@@ -67,6 +67,6 @@ def holds_data(path: Path, header: bytes | None = None) -> bool:
     if head.startswith((b"{", b"[")):
         return _is_json_data(path, head)
     lines = head.strip().splitlines()
-    if len(lines) < 2:
+    if len(lines) < 2 or head.startswith(b"# A fasthaz run."):
         return False
     return header is None or not (lines[0] == header or _is_result(next(csv.reader([lines[0].decode("latin-1")]))))
