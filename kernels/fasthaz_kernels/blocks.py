@@ -8,10 +8,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from fasthaz_kernels.jit import OutBlocks, OutIndex, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK
+from fasthaz_kernels.lanes import BLOCK, Memory
 from fasthaz_kernels.threads import claim, in_parallel
+from fasthaz_kernels.tracing import steps, traced
 
 _CHUNK = 256
+
+
+@traced
+def _scale_block(values: Memory, start: int, count: int, centre: float, factor: float, out: Memory, row: int) -> None:
+    for i in steps(0, count):
+        out[row * BLOCK + i] = (values[start + i] - centre) * factor
+    padding = out[row * BLOCK]  # It repeats a real patient, so it is finite wherever the data are.
+    for i in steps(count, BLOCK):
+        out[row * BLOCK + i] = padding
 
 
 @kernel
@@ -23,12 +33,9 @@ def _fill_row(counter: OutIndex, values: Vector, centre: float, scale: float, ro
             return
         for block in range(first, min(first + _CHUNK, out.shape[0])):
             start = block * BLOCK if values.size > 1 else 0  # A single value fills the row, as padding.
-            source, target = values[start : start + BLOCK], out[block, row]
-            for i in range(source.size):
-                target[i] = (source[i] - centre) * factor
-            # Padding repeats a real patient, so it is finite wherever the data are.
-            for i in range(source.size, BLOCK):
-                target[i] = target[0]
+            _scale_block(
+                values, start, min(BLOCK, values.size - start), centre, factor, out, block * out.shape[1] + row
+            )
 
 
 def pack(

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from fasthaz_kernels.jit import inline
-from fasthaz_kernels.lanes import Lanes, at_least, at_most, bits_add, bits_and, bits_left, bits_right, where
+from fasthaz_kernels.lanes import Lanes, at_least, at_most, on_bits, where
+from fasthaz_kernels.tracing import DOUBLE, call, traced
 
 _LOG2_HIGH = float.fromhex("0x1.62e42feep-1")  # Short enough that its product with an exponent is exact.
 _LOG2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
@@ -25,7 +25,7 @@ _E = _economised([1 / math.factorial(k + 2) for k in range(16)], -0.3466, 0.3466
 _L = _economised([2 / (2 * k + 3) for k in range(14)], 0.0, 0.02944, 7)  # (2·atanh(u)/u − 2)/u², in u²
 
 
-@inline
+@traced
 def _reduce_exp(x: Lanes) -> tuple[Lanes, Lanes]:
     """2^n and e^r − 1, for x = n·log 2 + r from −709.1, where 2^n is 0, to 709.9, where it is infinite."""
     shifted = x * (1 / math.log(2.0)) + _ROUNDER
@@ -34,37 +34,43 @@ def _reduce_exp(x: Lanes) -> tuple[Lanes, Lanes]:
     r2 = r * r
     even = (((_E[8] * r2 + _E[6]) * r2 + _E[4]) * r2 + _E[2]) * r2 + _E[0]
     odd = (((_E[9] * r2 + _E[7]) * r2 + _E[5]) * r2 + _E[3]) * r2 + _E[1]
-    return bits_left(shifted, 52), (odd * r + even) * r2 + r
+    return on_bits("shl", shifted, 52), (odd * r + even) * r2 + r
 
 
-@inline
+@traced
 def exp_in_range(x: Lanes) -> Lanes:
     """For an x that is already clamped."""
     power, growth = _reduce_exp(x)
     return power * (growth + 1.0)
 
 
-@inline
+@traced
 def exp(x: Lanes) -> Lanes:
     return exp_in_range(at_most(at_least(x, -709.1), 709.9))
 
 
-@inline
+@traced
+def exp_of_number(x: Lanes) -> Lanes:
+    """`math.exp`, for traced functions."""
+    return call("llvm.exp.f64", DOUBLE, x)
+
+
+@traced
 def exp_and_complement(x: Lanes) -> tuple[Lanes, Lanes]:
     """e^x and 1 − e^x for x ≤ 0, each to full relative accuracy."""
     power, growth = _reduce_exp(at_least(x, -709.1))
     return power * growth + power, (1.0 - power) - power * growth
 
 
-@inline
+@traced
 def _reduce_log(x: Lanes) -> tuple[Lanes, Lanes]:
     """n and f, for x = 2^n·(1 + f) with 1 + f between √½ and √2."""
-    moved = bits_add(x, _ONE_BITS - _ROOT_HALF_BITS)
-    n = bits_add(bits_right(moved, 52), _TWO_52_BITS) - (2.0**52 + 1023)
-    return n, bits_add(bits_and(moved, 2**52 - 1), _ROOT_HALF_BITS) - 1.0
+    moved = on_bits("add", x, _ONE_BITS - _ROOT_HALF_BITS)
+    n = on_bits("add", on_bits("lshr", moved, 52), _TWO_52_BITS) - (2.0**52 + 1023)
+    return n, on_bits("add", on_bits("and_", moved, 2**52 - 1), _ROOT_HALF_BITS) - 1.0
 
 
-@inline
+@traced
 def _log_reduced(n: Lanes, f: Lanes) -> Lanes:
     """n·log 2 + log(1 + f), where log(1 + f) = 2·atanh(u) for u = f/(2 + f)."""
     u = f / (f + 2.0)
@@ -75,14 +81,14 @@ def _log_reduced(n: Lanes, f: Lanes) -> Lanes:
     return n * math.log(2.0) + (f - u * (f - (odd * u2 + even) * u2))
 
 
-@inline
+@traced
 def log(x: Lanes) -> Lanes:
     """NaN unless x is a positive, finite, normal number."""
     n, f = _reduce_log(x)
     return where((x >= _SMALLEST) & (x < math.inf), _log_reduced(n, f), math.nan)
 
 
-@inline
+@traced
 def log_one_plus(excess: Lanes, x: Lanes) -> Lanes:
     """log x for a positive, normal x = 1 + excess. Given both, it is accurate near 1 and near 0."""
     n, f = _reduce_log(x)

@@ -1,112 +1,118 @@
-"""A Numba type for `WIDTH` doubles that are computed together.
+"""Operations on lanes: `WIDTH` doubles that are computed together.
 
 Arithmetic on lanes is vector instructions by construction, on any processor. Nothing rests on LLVM's loop vectoriser,
 which gives up in silence at a call, a branch or a possible alias.
 """
 
-import operator
 from typing import Any, TypeAlias
 
-import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.core import cgutils, codegen, config
+from numba.np.arrayobj import populate_array
 
-from fasthaz_kernels.jit import OutVector, inline, intrinsic
+from fasthaz_kernels.jit import intrinsic
+from fasthaz_kernels.tracing import DOUBLE, INT32, INT64, Value, call, emit, integer, pick, traced, widened
 
-WIDTH = 32  # Several registers' worth, so that independent chains hide each other's latency.
-NARROW = 8  # One register's worth, for running sums.
+# Numba keeps a cache for each set of features, so code compiled for one width is never loaded for another.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+NARROW = 8 if "+avx512f" in _FEATURES else 4  # One register's worth, for running sums.
+WIDTH = 4 * NARROW  # Enough that independent chains hide each other's latency, and few enough to stay in registers.
 BLOCK = 128  # Patients worked on at once: a block's rows stay in the first-level cache.
 
 Lanes: TypeAlias = Any  # They exist only in compiled code.
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+Memory: TypeAlias = Any  # An array of doubles, taken as rows of `BLOCK` numbers. Bounds are not checked.
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, width: int, bits: int = 64) -> None:
-        self.width, self.bits = width, bits
-        super().__init__(f"lanes{width}x{bits}")
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, ir.VectorType(_DOUBLE if kind.bits == 64 else ir.IntType(1), kind.width))
-
-
-_WIDE, _NARROW, _MASK = _LanesType(WIDTH), _LanesType(NARROW), _LanesType(WIDTH, bits=1)
-
-
-def _shuffle(builder: Any, value: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, len(picks)), picks))
-
-
-def _as_lanes(context: Any, builder: Any, kinds: Any, values: Any, width: int = WIDTH) -> list[Any]:
-    def spread(kind: Any, value: Any) -> Any:
-        one = ir.Constant(ir.VectorType(_DOUBLE, 1), None)
-        number = context.cast(builder, value, kind, types.float64)
-        return _shuffle(builder, builder.insert_element(one, number, _INT32(0)), [0] * width)
-
-    return [v if isinstance(k, _LanesType) else spread(k, v) for k, v in zip(kinds, values, strict=True)]
-
-
-def _define(operation: Any, emit: Any, result: _LanesType | None = None) -> None:
-    """Define a binary operator on lanes, where either side may be a plain number."""
-
-    def typer(left: Any, right: Any) -> Any:
-        lanes = [kind for kind in (left, right) if isinstance(kind, _LanesType)]
-        return (result or lanes[0]) if lanes else None
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_as_lanes(context, builder, signature.args, values, signature.return_type.width))
-
-    type_callable(operation)(lambda _: typer)
-    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-        lower_builtin(operation, *kinds)(generate)
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    for _operation in (getattr(operator, _name), getattr(operator, "i" + _name)):
-        _define(_operation, lambda builder, a, b, name=_instruction: getattr(builder, name)(a, b, flags=["contract"]))
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
-    _define(getattr(operator, _name), lambda builder, a, b, symbol=_symbol: builder.fcmp_ordered(symbol, a, b), _MASK)
-_define(operator.and_, lambda builder, a, b: builder.and_(a, b))
-_define(operator.or_, lambda builder, a, b: builder.or_(a, b))
-type_callable(operator.neg)(lambda _: lambda value: value if isinstance(value, _LanesType) else None)
-lower_builtin(operator.neg, _LanesType)(lambda context, builder, signature, values: builder.fneg(values[0]))
-type_callable(abs)(lambda _: lambda value: value if isinstance(value, _LanesType) else None)
-
-
-@lower_builtin(abs, _LanesType)  # type: ignore[untyped-decorator]
-def _absolute(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind = values[0].type
-    name = f"llvm.fabs.v{kind.count}f64"
-    return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), values)
-
-
-@intrinsic
-def spread(_: Any, number: Any) -> Any:
+@traced
+def spread(number: float) -> Lanes:
     """`number` in every lane."""
-    return _WIDE(number), lambda context, builder, signature, values: _as_lanes(context, builder, [number], values)[0]
+    return widened(number, WIDTH)
 
 
-@intrinsic
-def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.select(*_as_lanes(context, builder, signature.args, values))
-
-    return _WIDE(mask, chosen, other), generate
+@traced
+def where(mask: Lanes, chosen: Lanes, other: Lanes) -> Lanes:
+    return emit("select", mask, widened(chosen, mask.width), widened(other, mask.width))
 
 
-@intrinsic
-def mask_bits(_: Any, mask: Any) -> Any:
+@traced
+def at_most(lanes: Lanes, limit: Lanes) -> Lanes:
+    return where(lanes > limit, limit, lanes)  # This way round, NaN stays NaN.
+
+
+@traced
+def at_least(lanes: Lanes, limit: Lanes) -> Lanes:
+    return where(lanes < limit, limit, lanes)
+
+
+@traced
+def mask_bits(mask: Lanes) -> Any:
     """An integer with a bit set for each lane that is true."""
+    return emit("zext", emit("bitcast", mask, ir.IntType(mask.width)), INT64)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), _INT64)
 
-    return types.int64(mask), generate
+def _address(blocks: Memory, row: int, position: int, target: Any) -> Value:
+    return emit("bitcast", emit("gep", blocks, [integer(row * BLOCK + position).code]), target.as_pointer())
+
+
+@traced
+def get(blocks: Memory, row: int, position: int) -> Lanes:
+    """The lanes that start at `position` in a row."""
+    return emit("load", _address(blocks, row, position, ir.VectorType(DOUBLE, WIDTH)), align=8)
+
+
+@traced
+def get_narrow(blocks: Memory, row: int, position: int) -> Lanes:
+    return emit("load", _address(blocks, row, position, ir.VectorType(DOUBLE, NARROW)), align=8)
+
+
+@traced
+def put(blocks: Memory, row: int, position: int, lanes: Lanes) -> None:
+    emit("store", lanes, _address(blocks, row, position, lanes.type), align=8)
+
+
+@traced
+def put_rows(blocks: Memory, first_row: int, position: int, record: tuple[Lanes, ...]) -> None:
+    for k, lanes in enumerate(record):
+        put(blocks, first_row + k, position, lanes)
+
+
+@traced
+def copy_numbers(source: Memory, start: int, target: Memory, target_start: int, count: int) -> None:
+    ends = (_address(*place, ir.IntType(8)) for place in ((target, 0, target_start), (source, 0, start)))
+    call("llvm.memcpy.p0.p0.i64", ir.VoidType(), *ends, integer(count * 8), Value(cgutils.false_bit))
+
+
+@traced
+def prefetch(blocks: Memory, row: int, position: int) -> None:
+    """Start to fetch one cache line. Harmless past the end of the array."""
+    to_read_soon = (Value(INT32(k)) for k in (0, 2, 1))
+    call("llvm.prefetch.p0", ir.VoidType(), _address(blocks, row, position, ir.IntType(8)), *to_read_soon)
+
+
+def _halve(lanes: Lanes, width: int) -> Lanes:
+    while lanes.width > width:
+        lanes = emit("fadd", pick(lanes, range(lanes.width // 2)), pick(lanes, range(lanes.width // 2, lanes.width)))
+    return lanes
+
+
+@traced
+def narrow(lanes: Lanes) -> Lanes:
+    """Wide lanes summed down to `NARROW` ones."""
+    return _halve(lanes, NARROW)
+
+
+@traced
+def total(lanes: Lanes) -> Any:
+    """The sum of the lanes, in a fixed order."""
+    return emit("extract_element", _halve(lanes, 1), INT32(0))
+
+
+def on_bits(instruction: str, lanes: Lanes, operand: int) -> Lanes:
+    """An integer instruction on the bits of the doubles. For traced functions."""
+    integers = ir.VectorType(INT64, lanes.width)
+    result = emit(instruction, emit("bitcast", lanes, integers), ir.Constant(integers, [operand] * lanes.width))
+    return emit("bitcast", result, lanes.type)
 
 
 @intrinsic
@@ -119,99 +125,17 @@ def pointer_to(_: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(array), generate
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, target: Any) -> Any:
-    """Where `values[:3]`, which are (blocks, row, position), point. Bounds are not checked."""
-    kind = signature.args[0]
-    start = (
-        values[0] if isinstance(kind, types.CPointer) else context.make_array(kind)(context, builder, values[0]).data
-    )
-    offset = builder.add(builder.mul(values[1], _INT64(BLOCK)), values[2])
-    return builder.bitcast(builder.gep(start, [offset]), target.as_pointer())
-
-
-def _loader(kind: _LanesType) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, context.get_value_type(kind)), align=8)
-
-    return intrinsic(lambda _, blocks, row, position: (kind(blocks, types.int64, types.int64), generate))
-
-
-# get(blocks, row, position): the lanes that start at `position` in a row of `BLOCK` numbers.
-get, get_narrow = _loader(_WIDE), _loader(_NARROW)
-
-
 @intrinsic
-def put(_: Any, blocks: Any, row: Any, position: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[3], _address(context, builder, signature, values, values[3].type), align=8)
-
-    return (types.none(blocks, types.int64, types.int64, lanes), generate) if isinstance(lanes, _LanesType) else None
-
-
-@intrinsic
-def prefetch(_: Any, blocks: Any, row: Any, position: Any) -> Any:
-    """Start to fetch one cache line. Harmless past the end of the array."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = _address(context, builder, signature, values, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
-
-    return types.none(blocks, types.int64, types.int64), generate
-
-
-def _halve(builder: Any, value: Any, width: int) -> Any:
-    while value.type.count > width:
-        half = value.type.count // 2
-        lanes = list(range(2 * half))
-        value = builder.fadd(_shuffle(builder, value, lanes[:half]), _shuffle(builder, value, lanes[half:]))
-    return value
-
-
-@intrinsic
-def narrow(_: Any, lanes: Any) -> Any:
-    """Wide lanes summed down to `NARROW` ones."""
-    return _NARROW(lanes), lambda context, builder, signature, values: _halve(builder, values[0], NARROW)
-
-
-@intrinsic
-def total(_: Any, lanes: Any) -> Any:
-    """The sum of the lanes, in a fixed order."""
+def new_scratch(_: Any, size: Any) -> Any:
+    """Zeros that start on a cache line. It also compiles much faster than `np.zeros`."""
+    kind = types.float64[::1]
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.extract_element(_halve(builder, values[0], 1), _INT32(0))
+        length, array = builder.mul(values[0], INT64(8)), context.make_array(kind)(context, builder)
+        memory = context.nrt.meminfo_alloc_aligned(builder, length, 64)
+        start = context.nrt.meminfo_data(builder, memory)
+        cgutils.memset(builder, start, length, 0)
+        populate_array(array, builder.bitcast(start, array.data.type), [values[0]], [INT64(8)], 8, memory)
+        return array._getvalue()
 
-    return types.float64(lanes), generate
-
-
-def _bitwise(instruction: str) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        integers = ir.VectorType(_INT64, WIDTH)
-        operand = _shuffle(builder, builder.bitcast(values[1], ir.VectorType(_INT64, 1)), [0] * WIDTH)
-        result = getattr(builder, instruction)(builder.bitcast(values[0], integers), operand)
-        return builder.bitcast(result, values[0].type)
-
-    return intrinsic(lambda _, lanes, integer: (_WIDE(lanes, types.int64), generate))
-
-
-# Integer operations on the bits of the doubles, as (lanes, integer).
-bits_add, bits_and, bits_left, bits_right = (_bitwise(name) for name in ("add", "and_", "shl", "lshr"))
-
-
-@inline
-def at_most(lanes: Lanes, limit: float) -> Lanes:
-    return where(lanes > limit, limit, lanes)  # This way round, NaN stays NaN.
-
-
-@inline
-def at_least(lanes: Lanes, limit: float) -> Lanes:
-    return where(lanes < limit, limit, lanes)
-
-
-@inline
-def new_scratch(size: int) -> OutVector:
-    """Zeros that start on a cache line."""
-    memory = np.zeros(size + 8)
-    skip = (-np.int64(memory.ctypes.data) % 64) // 8
-    return memory[skip : skip + size]
+    return kind(types.int64), generate

@@ -25,7 +25,6 @@ from fasthaz_kernels.jit import (
     OutMatrix,
     OutVector,
     Vector,
-    inline,
     kernel,
 )
 from fasthaz_kernels.lanes import (
@@ -33,20 +32,21 @@ from fasthaz_kernels.lanes import (
     NARROW,
     WIDTH,
     Lanes,
+    Memory,
     get,
     get_narrow,
     mask_bits,
     new_scratch,
-    pointer_to,
     put,
+    put_rows,
     spread,
     where,
 )
-from fasthaz_kernels.products import Products, add_products, copy_block, flush, plan_products, put_rows
+from fasthaz_kernels.products import Products, add_products, copy_rows, fill_row, flush, plan_products
 from fasthaz_kernels.threads import claim, in_parallel
+from fasthaz_kernels.tracing import steps, summed, traced
 
 Y, C, K, S, M, B = range(6)
-NO_CORRECTION, CONSTANT, FRAILTY = range(3)
 
 # Rows of the packed data: the weight, the weight times δ, and t·h_P. Columns follow, and ΔH ends a corrected model's.
 WEIGHT, DEATHS, EXPECTED, FIRST_COLUMN = range(4)
@@ -54,55 +54,99 @@ ONES = -1  # The column of a constant. It is not stored.
 
 # Rows of the scratch block. From _BY[p] on lie the p + 2 derivatives that the formula returns for predictor p.
 _BY = _BY_Y, _BY_C, _BY_K, _BY_S, _BY_M, _BY_B = 18, 15, 11, 0, 20, 26
-_VALUE, _ALL_CAUSES, _DATA = 33, 34, 36  # The row before the data is ONES.
+_VALUE, _ALL_CAUSES, _MU, _POPULATION, _DATA = 33, 34, 35, 36, 40  # The row before the data is ONES.
 # Derivatives overwrite what is no longer needed, so that a block fits in the first-level cache. Those by s come last,
 # in the baseline's rows.
-_SCALE, _SHARES, _POPULATION, _FRAILTY = standard.Y, _BY_K, _BY_M, _BY_B
+_SCALE, _SHARES, _FRAILTY = standard.Y, _BY_K, _BY_B
 assert TERM_ROWS <= _BY_K
 
-
-@inline
-def _predictor(scratch: OutVector, i: int, which: int, starts: Index, columns: Index, coefficients: Vector) -> Lanes:
-    value, coefficient, column = spread(0.0), pointer_to(coefficients), pointer_to(columns)
-    for j in range(starts[which], starts[which + 1]):
-        value += coefficient[j] * get(scratch, _DATA + column[j], i)
-    return value
+Model = tuple[Index, Index, Vector]  # Where each predictor's coefficients start, their columns, and their values.
 
 
-@inline
-def _share_deaths(scratch: OutVector, i: int, k: Lanes, population: Lanes) -> None:
-    # With no population hazard the scale stays in logarithms, where it cannot underflow.
-    deaths, alone = get(scratch, _DATA + DEATHS, i), population == 0.0
-    put(scratch, _VALUE, i, where(deaths > 0.0, deaths * where(alone, get(scratch, standard.SHIFT, i), 0.0), 0.0))
-    excess_per_k = get(scratch, standard.HAZARD, i) * where(alone, 1.0, get(scratch, _SCALE, i))
-    all_causes, w_per_k, one_minus_w = formula.hazard_shares(deaths, population, k, excess_per_k)
-    put(scratch, _ALL_CAUSES, i, all_causes)
-    put_rows(scratch, _SHARES, i, (k, w_per_k, one_minus_w))
+@traced
+def _predictor(scratch: Memory, i: int, which: int, model: Model) -> Lanes:
+    starts, columns, coefficients = model
+    first, end = starts[which], starts[which + 1]
+    return summed(first, end, spread(0.0), lambda j: coefficients[j] * get(scratch, _DATA + columns[j], i))
 
 
-@inline
-def _add_logarithms(scratch: OutVector) -> None:
-    """Add δ·log(t·h_P + t·h_E) to the value. Where no row has a weight, one logarithm of a product serves for four."""
-    product = spread(1.0)
+@traced
+def _excess_hazards(scratch: Memory, baseline: int, s: float, model: Model) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        put(scratch, standard.Y, i, _predictor(scratch, i, Y, model))
+    fill_terms(baseline, scratch, BLOCK, s)
+    for i in steps(0, BLOCK, WIDTH):  # Short loops let the processor overlap their rounds.
+        log_scale = _predictor(scratch, i, C, model) + get(scratch, standard.SHIFT, i)
+        put(scratch, standard.SHIFT, i, log_scale)
+        put(scratch, _SCALE, i, exp(log_scale))
+
+
+@traced
+def _population_factors(scratch: Memory, model: Model) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        put(scratch, _MU, i, exp(_predictor(scratch, i, M, model)))
+
+
+@traced
+def _uncorrected(scratch: Memory, i: int, last_row: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The weight, t·h_P, ΔH and μ."""
+    weight, hazard, cumhaz, mu = (get(scratch, row, i) for row in (_DATA + WEIGHT, _DATA + EXPECTED, last_row, _MU))
+    return weight, hazard, cumhaz, mu
+
+
+@traced
+def _correct(scratch: Memory, last_row: int) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        put_rows(scratch, _POPULATION, i, formula.constant_correction(*_uncorrected(scratch, i, last_row)))
+
+
+@traced
+def _correct_by_frailty(scratch: Memory, last_row: int, b: float) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        population, frailty = formula.frailty_correction(*_uncorrected(scratch, i, last_row), b)
+        put_rows(scratch, _POPULATION, i, population)
+        put_rows(scratch, _FRAILTY, i, frailty)
+
+
+@traced
+def _share_deaths(scratch: Memory, population_row: int, model: Model) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        k, population = _predictor(scratch, i, K, model), get(scratch, population_row, i)
+        # With no population hazard the scale stays in logarithms, where it cannot underflow.
+        deaths, alone = get(scratch, _DATA + DEATHS, i), population == 0.0
+        put(scratch, _VALUE, i, where(deaths > 0.0, deaths * where(alone, get(scratch, standard.SHIFT, i), 0.0), 0.0))
+        excess_per_k = get(scratch, standard.HAZARD, i) * where(alone, 1.0, get(scratch, _SCALE, i))
+        all_causes, w_per_k, one_minus_w = formula.hazard_shares(deaths, population, k, excess_per_k)
+        put(scratch, _ALL_CAUSES, i, all_causes)
+        put_rows(scratch, _SHARES, i, (k, w_per_k, one_minus_w))
+
+
+@traced
+def _product_of_hazards(scratch: Memory) -> Lanes:
+    """Of t·h_P + t·h_E over every `WIDTH`-th row. A weight, or a value that could ruin the product, makes it NaN."""
+    product, spoilt, limit = spread(1.0), spread(0.0), 10.0 ** (280 * WIDTH // BLOCK)
     for i in range(0, BLOCK, WIDTH):
         all_causes, deaths = get(scratch, _ALL_CAUSES, i), get(scratch, _DATA + DEATHS, i)
-        # A weight, or a value that could ruin the product, makes it NaN. Joined masks would be slow on AVX2.
-        product *= where(all_causes > 1e-70, all_causes, math.nan)
-        product += where(all_causes < 1e70, 0.0, math.nan) + where(deaths * deaths == deaths, 0.0, math.nan)
-    each = mask_bits(product == product) != 2**WIDTH - 1
-    for i in range(0, BLOCK if each else WIDTH, WIDTH):
-        logarithm = log(get(scratch, _ALL_CAUSES, i) if each else product)
-        term = get(scratch, _DATA + DEATHS, i) * logarithm if each else logarithm
+        product *= where(all_causes > 1 / limit, all_causes, math.nan)  # Joined masks would be slow on AVX2.
+        spoilt += where(all_causes < limit, 0.0, math.nan) + where(deaths * deaths == deaths, 0.0, math.nan)
+    return product + spoilt
+
+
+@traced
+def _add_logarithms(scratch: Memory) -> None:
+    """Add δ·log(t·h_P + t·h_E) to the value."""
+    for i in steps(0, BLOCK, WIDTH):
+        term = get(scratch, _DATA + DEATHS, i) * log(get(scratch, _ALL_CAUSES, i))
         put(scratch, _VALUE, i, get(scratch, _VALUE, i) + term)
 
 
-@inline
-def _three_rows(scratch: OutVector, row: int, i: int) -> tuple[Lanes, Lanes, Lanes]:
+@traced
+def _three_rows(scratch: Memory, row: int, i: int) -> tuple[Lanes, Lanes, Lanes]:
     return get_narrow(scratch, row, i), get_narrow(scratch, row + 1, i), get_narrow(scratch, row + 2, i)
 
 
-@inline
-def _excess(scratch: OutVector, i: int) -> formula.Excess:
+@traced
+def _excess(scratch: Memory, i: int) -> formula.Excess:
     exposure = get_narrow(scratch, _DATA + WEIGHT, i) * get_narrow(scratch, _SCALE, i)
     return formula.Excess(
         exposure * get_narrow(scratch, standard.CUMULATIVE, i),
@@ -117,23 +161,37 @@ def _excess(scratch: OutVector, i: int) -> formula.Excess:
     )
 
 
-@inline
-def _differentiate(scratch: OutVector, i: int, correction: int) -> None:
+@traced
+def _death(scratch: Memory, i: int) -> formula.Death:
+    return formula.shared_death(get_narrow(scratch, _DATA + DEATHS, i), *_three_rows(scratch, _SHARES, i))
+
+
+@traced
+def _population(scratch: Memory, i: int) -> formula.Population:
+    return formula.Population(*_three_rows(scratch, _POPULATION, i))  # Zeros, if there is no correction.
+
+
+@traced
+def _differentiate_by_b(scratch: Memory) -> None:
+    for i in steps(0, BLOCK, NARROW):
+        frailty = formula.Frailty(*_three_rows(scratch, _FRAILTY, i))
+        put_rows(scratch, _BY_B, i, formula.by_b(_death(scratch, i), _excess(scratch, i), frailty))
+
+
+@traced
+def _differentiate_by_m(scratch: Memory) -> None:
+    for i in steps(0, BLOCK, NARROW):
+        put_rows(scratch, _BY_M, i, formula.by_m(_death(scratch, i), _excess(scratch, i), _population(scratch, i)))
+
+
+@traced
+def _differentiate(scratch: Memory) -> None:
     """Its values are many. Narrow lanes, and reading each row only when it is needed, keep them in registers."""
-    death = formula.shared_death(get_narrow(scratch, _DATA + DEATHS, i), *_three_rows(scratch, _SHARES, i))
-    put_rows(scratch, _BY_K, i, formula.by_k(death, _excess(scratch, i)))
-    population = formula.Population(*_three_rows(scratch, _POPULATION, i))  # Zeros, if there is no correction.
-    put(scratch, _VALUE, i, formula.value(get_narrow(scratch, _VALUE, i), _excess(scratch, i), population))
-    put_rows(scratch, _BY_C, i, formula.by_c(death, _excess(scratch, i)))
-    put_rows(scratch, _BY_Y, i, formula.by_y(death, _excess(scratch, i)))
-    excess = _excess(scratch, i)
-    put_rows(scratch, _BY_S, i, formula.by_s(death, excess))
-    if correction != NO_CORRECTION:
-        population = formula.Population(*_three_rows(scratch, _POPULATION, i))
-        put_rows(scratch, _BY_M, i, formula.by_m(death, excess, population))
-        if correction == FRAILTY:
-            frailty = formula.Frailty(*_three_rows(scratch, _FRAILTY, i))
-            put_rows(scratch, _BY_B, i, formula.by_b(death, excess, frailty))
+    for i in steps(0, BLOCK, NARROW):
+        death, value = _death(scratch, i), get_narrow(scratch, _VALUE, i)
+        put(scratch, _VALUE, i, formula.value(value, _excess(scratch, i), _population(scratch, i)))
+        for row, by in ((_BY_K, formula.by_k), (_BY_C, formula.by_c), (_BY_Y, formula.by_y), (_BY_S, formula.by_s)):
+            put_rows(scratch, row, i, by(death, _excess(scratch, i)))
 
 
 @kernel
@@ -150,50 +208,42 @@ def _likelihood(
     sums: OutMatrix,
     scores: OutBlocks,
 ) -> None:
-    scratch = new_scratch((_DATA + data.shape[1]) * BLOCK)
-    scratch[(_DATA + ONES) * BLOCK : _DATA * BLOCK] = 1.0
-    size = data.shape[2]  # BLOCK. Given the constant, LLVM unrolls the loops until they outgrow the instruction cache.
-    running = new_scratch(sums.shape[1] * NARROW)
-    correction = int(starts[M + 1] > starts[M]) + int(starts[B + 1] > starts[B])
+    """With no baseline, it sums products of the data alone."""
+    rows, model = data.shape[1], (starts, columns, coefficients)
+    scratch, running = new_scratch((_DATA + rows) * BLOCK), new_scratch(len(thirds) * NARROW)
+    corrected, has_frailty = starts[M + 1] > starts[M], starts[B + 1] > starts[B]
     s = coefficients[starts[S]] if starts[S + 1] > starts[S] else 0.0
-    b = coefficients[starts[B]] if correction == FRAILTY else 0.0
-    mu = spread(math.exp(coefficients[starts[M]]) if correction != NO_CORRECTION else 1.0)
-    population_row = _DATA + EXPECTED if correction == NO_CORRECTION else _POPULATION
+    fill_row(scratch, _DATA + ONES, 1.0)
+    fill_row(scratch, _MU, math.exp(coefficients[starts[M]]) if corrected else 1.0)
     while True:
         chunk = claim(counter)
         if chunk >= len(sums):
             return
         for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
-            copy_block(data, block, scratch, _DATA)
-            for i in range(0, size, WIDTH):
-                put(scratch, standard.Y, i, _predictor(scratch, i, Y, starts, columns, coefficients))
-            fill_terms(baseline, scratch, BLOCK, s)
-            for i in range(0, size, WIDTH):  # Short loops let the processor overlap their rounds.
-                log_scale = _predictor(scratch, i, C, starts, columns, coefficients) + get(scratch, standard.SHIFT, i)
-                put(scratch, standard.SHIFT, i, log_scale)
-                put(scratch, _SCALE, i, exp(log_scale))
-            for i in range(0, size if correction != NO_CORRECTION else 0, WIDTH):
+            copy_rows(data, block * rows, scratch, _DATA, rows)
+            if baseline:
+                _excess_hazards(scratch, baseline, s, model)
                 if starts[M + 1] > starts[M] + 1:
-                    mu = exp(_predictor(scratch, i, M, starts, columns, coefficients))
-                weight, hazard = get(scratch, _DATA + WEIGHT, i), get(scratch, _DATA + EXPECTED, i)
-                cumhaz = get(scratch, _DATA + data.shape[1] - 1, i)
-                if correction == FRAILTY:
-                    population, frailty = formula.frailty_correction(weight, hazard, cumhaz, mu, b)
-                    put_rows(scratch, _POPULATION, i, population)
-                    put_rows(scratch, _FRAILTY, i, frailty)
+                    _population_factors(scratch, model)
+                if has_frailty:
+                    _correct_by_frailty(scratch, _DATA + rows - 1, coefficients[starts[B]])
+                elif corrected:
+                    _correct(scratch, _DATA + rows - 1)
+                _share_deaths(scratch, _POPULATION if corrected else _DATA + EXPECTED, model)
+                product = _product_of_hazards(scratch)
+                if mask_bits(product == product) == 2**WIDTH - 1:  # One logarithm serves for many rows.
+                    put(scratch, _VALUE, 0, get(scratch, _VALUE, 0) + log(product))
                 else:
-                    put_rows(scratch, _POPULATION, i, formula.constant_correction(weight, hazard, cumhaz, mu))
-            for i in range(0, size, WIDTH):
-                k = _predictor(scratch, i, K, starts, columns, coefficients)
-                _share_deaths(scratch, i, k, get(scratch, population_row, i))
-            _add_logarithms(scratch)
-            for i in range(0, size, NARROW):
-                _differentiate(scratch, i, correction)
-            add_products(pairs, thirds, scratch, running, data, block + 1)
+                    _add_logarithms(scratch)
+                if has_frailty:
+                    _differentiate_by_b(scratch)
+                if corrected:
+                    _differentiate_by_m(scratch)
+                _differentiate(scratch)
+            add_products(pairs, len(pairs), thirds, scratch, running, data, (block + 1) * rows)
             for which in range(len(scores)):
-                for i in range(size):
-                    scores[which, block, i] = scratch[_BY[which] * BLOCK + i]
-        flush(running, sums[chunk])
+                copy_rows(scratch, _BY[which], scores, which * len(data) + block, 1)
+        flush(running, len(thirds), sums, chunk)
 
 
 Columns = tuple[tuple[int, ...], ...]  # For each predictor from Y to B, the data rows that its coefficients multiply.
@@ -212,7 +262,7 @@ def _plan(columns: Columns) -> _Plan:
     one = _DATA + ONES
     triples = [(_VALUE, one, one), *((_BY[which], row, one) for which, row in terms)]
     triples += [(_BY[q] + 1 + p, u, v) for (p, u), (q, v) in combinations_with_replacement(terms, 2)]
-    pairs, thirds, slots = plan_products(triples, one)
+    pairs, thirds, slots = plan_products(triples)
     size = len(terms)
     hessian, upper = np.empty((size, size), np.int64), np.triu_indices(size)
     hessian[upper] = hessian.T[upper] = slots[1 + size :]
@@ -224,6 +274,15 @@ def _plan(columns: Columns) -> _Plan:
 _NO_SCORES = np.empty((0, 0, 0))
 
 
+def _sum(baseline: int, data: Blocks, plan: _Plan, coefficients: Vector, scores: OutBlocks) -> OutVector:
+    (pairs, thirds, slots), step = plan.products, chunk_size(len(data))
+    sums = np.empty((-(-len(data) // step), len(thirds)))
+    model = plan.starts, plan.columns, coefficients
+    in_parallel(_likelihood, len(data) // 96, baseline, data, *model, pairs, thirds, step, sums, scores)
+    totals: OutVector = sums.sum(axis=0)[slots]
+    return totals
+
+
 def log_likelihood(
     terms: Terms, data: Blocks, columns: Columns, coefficients: Vector, scores: OutBlocks = _NO_SCORES
 ) -> OutVector:
@@ -231,50 +290,15 @@ def log_likelihood(
 
     `scores`, of shape (6, blocks, BLOCK), receives each patient's derivatives with respect to the predictors.
     """
-    plan, step = _plan(columns), chunk_size(len(data))
-    sums = np.empty((-(-len(data) // step), len(plan.products.thirds)))
-    arguments = (
-        address_of(terms),
-        data,
-        plan.starts,
-        plan.columns,
-        coefficients,
-        *plan.products[:2],
-        step,
-        sums,
-        scores,
-    )
-    in_parallel(_likelihood, len(data) // 96, *arguments)
-    totals: OutVector = sums.sum(axis=0)[plan.products.slots]
-    return totals
-
-
-@kernel
-def _cross_products(
-    counter: OutIndex, data: Blocks, pairs: IndexMatrix, thirds: Index, chunk_blocks: int, sums: OutMatrix
-) -> None:
-    scratch = new_scratch((1 + data.shape[1]) * BLOCK)
-    scratch[:BLOCK] = 1.0
-    running = new_scratch(sums.shape[1] * NARROW)
-    while True:
-        chunk = claim(counter)
-        if chunk >= len(sums):
-            return
-        for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
-            copy_block(data, block, scratch, 1)
-            add_products(pairs, thirds, scratch, running, data, block + 1)
-        flush(running, sums[chunk])
+    return _sum(address_of(terms), data, _plan(columns), coefficients, scores)
 
 
 @functools.lru_cache(maxsize=64)
-def _cross_plan(rows: tuple[int, ...]) -> Products:
-    return plan_products([(1 + w, 1 + u, 1 + v) for w in (WEIGHT, DEATHS) for u in rows for v in rows], ones=0)
+def _cross_plan(rows: tuple[int, ...]) -> _Plan:
+    triples = [(_DATA + w, _DATA + u, _DATA + v) for w in (WEIGHT, DEATHS) for u in rows for v in rows]
+    return _Plan(np.zeros(B + 2, np.int64), np.empty(0, np.int64), plan_products(triples))
 
 
 def cross_products(data: Blocks, rows: tuple[int, ...]) -> OutBlocks:
     """Σ weight·u·v for each pair of `rows`: over all patients, then over the deaths."""
-    (pairs, thirds, slots), step = _cross_plan(rows), chunk_size(len(data))
-    sums = np.empty((-(-len(data) // step), len(thirds)))
-    in_parallel(_cross_products, len(data) // 96, data, pairs, thirds, step, sums)
-    products: OutBlocks = sums.sum(axis=0)[slots].reshape(2, len(rows), len(rows))
-    return products
+    return _sum(0, data, _cross_plan(rows), np.empty(0), _NO_SCORES).reshape(2, len(rows), len(rows))

@@ -5,40 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from fasthaz_kernels.jit import Index, OutIndex, inline, kernel
+from fasthaz_kernels.jit import Index, OutIndex, kernel
 from fasthaz_kernels.ordering import rough_order
 
 
 @kernel
-def _refine(codes: OutIndex, bits: Index, most: int, firsts: OutIndex) -> int:
-    """Split the numbered groups by one more column. Returns their count, or −1 as soon as it passes `most`."""
-    size, count = 1024, 0
-    table = np.full((size, 3), -1, np.int64)  # The old code, the column's bits, the new code.
+def _refine(codes: OutIndex, bits: Index, table: OutIndex, keys: OutIndex, firsts: OutIndex) -> int:
+    """Split the numbered groups by one more column. Returns their count, or −1 as soon as `firsts` is too short.
+
+    `table` is a hash table of zeros, for the new codes plus 1. `keys` takes each new code's old one and its bits.
+    """
+    count, mask = 0, table.size - 1
     for i in range(codes.size):
-        if 2 * count > size:
-            old, size = table, 8 * size
-            table = np.full((size, 3), -1, np.int64)
-            for entry in range(len(old)):
-                if old[entry, 2] >= 0:
-                    slot = _find(table, old[entry, 0], old[entry, 1])
-                    table[slot, 0], table[slot, 1], table[slot, 2] = old[entry, 0], old[entry, 1], old[entry, 2]
-        slot = _find(table, codes[i], bits[i])
-        if table[slot, 2] < 0:
-            if count == most:
+        old, new = codes[i], bits[i]
+        slot = (new ^ (new >> 32) ^ (old * 0x2545F4914F6CDD1D)) * 0x5851F42D4C957F2D >> 36
+        while True:
+            code = table[slot & mask] - 1
+            if code < 0 or (keys[2 * code] == old and keys[2 * code + 1] == new):
+                break
+            slot += 1
+        if code < 0:
+            if count == firsts.size:
                 return -1
-            table[slot, 0], table[slot, 1], table[slot, 2], firsts[count] = codes[i], bits[i], count, i
-            count += 1
-        codes[i] = table[slot, 2]
+            code, count = count, count + 1
+            table[slot & mask], keys[2 * code], keys[2 * code + 1], firsts[code] = count, old, new, i
+        codes[i] = code
     return count
-
-
-@inline
-def _find(table: Any, code: int, bits: int) -> int:
-    mixed = (bits ^ (bits >> 32) ^ (code * 0x2545F4914F6CDD1D)) * 0x5851F42D4C957F2D
-    slot = (mixed >> 36) & (len(table) - 1)
-    while table[slot, 2] >= 0 and (table[slot, 0] != code or table[slot, 1] != bits):
-        slot = (slot + 1) & (len(table) - 1)
-    return slot
 
 
 def distinct_rows(columns: Sequence[Any], size: int, most: int) -> tuple[OutIndex, OutIndex] | None:
@@ -49,7 +41,8 @@ def distinct_rows(columns: Sequence[Any], size: int, most: int) -> tuple[OutInde
     for start in range(0, len(flags), 8):
         keys.append(sum(flag.view(np.uint8) << np.uint8(k) for k, flag in enumerate(flags[start : start + 8])))
     for key in keys:
-        count = _refine(codes, np.asarray(key, np.int64), most, firsts)
+        table = np.zeros(4 << len(firsts).bit_length(), np.int64)
+        count = _refine(codes, np.asarray(key, np.int64), table, np.empty(2 * len(firsts), np.int64), firsts)
         if count < 0:
             return None
     return codes, firsts[:count]

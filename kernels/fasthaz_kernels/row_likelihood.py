@@ -10,8 +10,8 @@ derivatives by that predictor and each one up to it.
 from typing import NamedTuple
 
 from fasthaz_kernels.elementary import log_one_plus
-from fasthaz_kernels.jit import inline
 from fasthaz_kernels.lanes import Lanes, where
+from fasthaz_kernels.tracing import traced
 
 
 class Excess(NamedTuple):
@@ -53,14 +53,14 @@ class Frailty(NamedTuple):
     C_bb: Lanes
 
 
-@inline
+@traced
 def constant_correction(weight: Lanes, hazard: Lanes, cumhaz: Lanes, mu: Lanes) -> Population:
     """The hazard μ·h_P, and C = μ·ΔH."""
     integral = weight * mu * cumhaz
     return Population(mu * hazard, integral, integral - weight * cumhaz)
 
 
-@inline
+@traced
 def frailty_correction(weight: Lanes, hazard: Lanes, cumhaz: Lanes, mu: Lanes, b: float) -> tuple[Population, Frailty]:
     """The hazard μ·h_P/(1 + b·ΔH), and C = (μ/b)·log(1 + b·ΔH), in a form that is sound as b → 0."""
     x = b * cumhaz
@@ -75,7 +75,7 @@ def frailty_correction(weight: Lanes, hazard: Lanes, cumhaz: Lanes, mu: Lanes, b
     return population, Frailty(d, mass * slope, mass * (2.0 * r))
 
 
-@inline
+@traced
 def hazard_shares(delta: Lanes, population: Lanes, k: Lanes, excess_per_k: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """t·h_P + t·h_E, then w/k and 1 − w. A survivor's hazard has no part in ℓ, and is taken as 1."""
     died = delta > 0.0
@@ -85,27 +85,27 @@ def hazard_shares(delta: Lanes, population: Lanes, k: Lanes, excess_per_k: Lanes
     return all_causes, excess_per_k * inverse, population * inverse
 
 
-@inline
+@traced
 def shared_death(delta: Lanes, k: Lanes, w_per_k: Lanes, one_minus_w: Lanes) -> Death:
     excess_per_k = delta * w_per_k
     v_per_k = excess_per_k * one_minus_w
     return Death(k * excess_per_k, delta * one_minus_w, k * v_per_k, excess_per_k, v_per_k, w_per_k)
 
 
-@inline
+@traced
 def value(delta_log_hazard: Lanes, e: Excess, population: Population) -> Lanes:
     """ℓ, from δ·log(t·h_P + t·h_E)."""
     return delta_log_hazard - e.H - population.added
 
 
-@inline
+@traced
 def by_y(death: Death, e: Excess) -> tuple[Lanes, ...]:
     l_y = death.excess * e.psi_y - e.H_y
     l_yy = death.excess * e.psi_yy + (death.v * e.psi_y - e.H_y) * e.psi_y
     return l_y, l_yy
 
 
-@inline
+@traced
 def by_c(death: Death, e: Excess) -> tuple[Lanes, ...]:
     l_c = death.excess - e.H
     l_yc = death.v * e.psi_y - e.H_y
@@ -113,7 +113,7 @@ def by_c(death: Death, e: Excess) -> tuple[Lanes, ...]:
     return l_c, l_yc, l_cc
 
 
-@inline
+@traced
 def by_k(death: Death, e: Excess) -> tuple[Lanes, ...]:
     l_k = death.excess_per_k
     l_yk = death.v_per_k * e.psi_y
@@ -122,7 +122,7 @@ def by_k(death: Death, e: Excess) -> tuple[Lanes, ...]:
     return l_k, l_yk, l_ck, l_kk
 
 
-@inline
+@traced
 def by_s(death: Death, e: Excess) -> tuple[Lanes, ...]:
     l_s = death.excess * e.psi_s - e.H_s
     l_ys = death.excess * e.psi_ys + (death.v * e.psi_y - e.H_y) * e.psi_s
@@ -132,7 +132,7 @@ def by_s(death: Death, e: Excess) -> tuple[Lanes, ...]:
     return l_s, l_ys, l_cs, l_ks, l_ss
 
 
-@inline
+@traced
 def by_m(death: Death, e: Excess, population: Population) -> tuple[Lanes, ...]:
     l_m = death.other - population.C
     l_ym = -death.v * e.psi_y
@@ -143,7 +143,7 @@ def by_m(death: Death, e: Excess, population: Population) -> tuple[Lanes, ...]:
     return l_m, l_ym, l_cm, l_km, l_sm, l_mm
 
 
-@inline
+@traced
 def by_b(death: Death, e: Excess, frailty: Frailty) -> tuple[Lanes, ...]:
     d = frailty.d
     l_b = -death.other * d - frailty.C_b

@@ -6,31 +6,72 @@ from fasthaz_kernels.baselines import standard
 from fasthaz_kernels.baselines.standard import TERM_ROWS, Terms, address_of, fill_terms
 from fasthaz_kernels.blocks import chunk_size
 from fasthaz_kernels.elementary import exp, exp_and_complement
-from fasthaz_kernels.jit import Blocks, Matrix, OutBlocks, OutIndex, OutMatrix, Vector, inline, kernel
-from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, get, narrow, new_scratch, put, spread, where
+from fasthaz_kernels.jit import Blocks, Matrix, OutBlocks, OutIndex, OutMatrix, Vector, kernel
+from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, Memory, get, narrow, new_scratch, put, spread, where
 from fasthaz_kernels.products import add_to_slot, flush
 from fasthaz_kernels.threads import claim, in_parallel
+from fasthaz_kernels.tracing import steps, summed, traced
 
 SURVIVAL, FAILURE, SHAPE, FIRST_PAIR = range(4)  # Then, for the constant and each column x: Σ x·∂S/∂y and Σ x·∂S/∂c.
+_SLOPE = TERM_ROWS
 _SETTINGS = 16  # To a task.
 
 
-@inline
-def _predictor(data: Blocks, block: int, i: int, coefficients: Matrix, setting: int) -> Lanes:
-    value = spread(coefficients[setting, 0])
-    for column in range(1, data.shape[1]):
-        value += coefficients[setting, column] * get(data, block * data.shape[1] + column, i)
-    return value
+@traced
+def _predictor(data: Memory, block: int, rows: int, i: int, coefficients: Memory, setting: int) -> Lanes:
+    first = setting * rows
+    return summed(
+        1, rows, spread(coefficients[first]), lambda j: coefficients[first + j] * get(data, block * rows + j, i)
+    )
+
+
+@traced
+def _fill_baseline(
+    baseline: int, s: float, scratch: Memory, data: Memory, block: int, rows: int, y: Memory, setting: int
+) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        put(scratch, standard.Y, i, _predictor(data, block, rows, i, y, setting))
+    fill_terms(baseline, scratch, BLOCK, s)
+
+
+@traced
+def _add_survival(
+    running: Memory, scratch: Memory, data: Memory, block: int, rows: int, c: Memory, setting: int
+) -> None:
+    """It leaves weight·∂S/∂Λ in the row `_SLOPE`."""
+    for i in steps(0, BLOCK, WIDTH):
+        scale = exp(_predictor(data, block, rows, i, c, setting) + get(scratch, standard.SHIFT, i))
+        survival, failure = exp_and_complement(-scale * get(scratch, standard.CUMULATIVE, i))
+        weight = get(data, block * rows, i)
+        add_to_slot(running, SURVIVAL, narrow(weight * survival))
+        add_to_slot(running, FAILURE, narrow(weight * failure))
+        put(scratch, _SLOPE, i, where(survival > 0.0, -weight * survival * scale, 0.0))
+
+
+@traced
+def _add_gradient(running: Memory, scratch: Memory, data: Memory, block: int, rows: int) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        by_s, by_y, by_c = (
+            get(scratch, _SLOPE, i) * get(scratch, row, i)
+            for row in (standard.CUMULATIVE_S, standard.HAZARD, standard.CUMULATIVE)
+        )
+        for slot, lanes in enumerate((by_s, by_y, by_c), SHAPE):
+            add_to_slot(running, slot, narrow(lanes))
+        for column in steps(1, rows):
+            x = get(data, block * rows + column, i)
+            add_to_slot(running, FIRST_PAIR + 2 * column, narrow(x * by_y))
+            add_to_slot(running, FIRST_PAIR + 2 * column + 1, narrow(x * by_c))
 
 
 @kernel
 def _survival_sums(
     counter: OutIndex, baseline: int, data: Blocks, y: Matrix, c: Matrix, s: Vector, chunk_blocks: int, sums: OutBlocks
 ) -> None:
-    scratch, running = new_scratch(TERM_ROWS * BLOCK), new_scratch(sums.shape[2] * NARROW)
-    batches, rows, with_gradient = -(-len(s) // _SETTINGS), data.shape[1], sums.shape[2] > SHAPE
+    batches, rows, slots = -(-len(s) // _SETTINGS), data.shape[1], sums.shape[2]
+    scratch, running = new_scratch((_SLOPE + 1) * BLOCK), new_scratch(slots * NARROW)
     while True:
-        chunk, batch = divmod(claim(counter), batches)
+        task = claim(counter)
+        chunk, batch = task // batches, task % batches
         if chunk >= len(sums):
             return
         for setting in range(batch * _SETTINGS, min((batch + 1) * _SETTINGS, len(s))):
@@ -39,28 +80,11 @@ def _survival_sums(
                 y_varies |= y[setting, column] != 0
             for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
                 if y_varies or block == chunk * chunk_blocks:
-                    for i in range(0, BLOCK, WIDTH):
-                        put(scratch, standard.Y, i, _predictor(data, block, i, y, setting))
-                    fill_terms(baseline, scratch, BLOCK, s[setting])
-                for i in range(0, BLOCK, WIDTH):
-                    scale = exp(_predictor(data, block, i, c, setting) + get(scratch, standard.SHIFT, i))
-                    cumulative = scale * get(scratch, standard.CUMULATIVE, i)
-                    survival, failure = exp_and_complement(-cumulative)
-                    weight = get(data, block * rows, i)
-                    add_to_slot(running, SURVIVAL, narrow(weight * survival))
-                    add_to_slot(running, FAILURE, narrow(weight * failure))
-                    if with_gradient:
-                        slope = where(survival > 0.0, -weight * survival * scale, 0.0)
-                        by_y, by_c = (
-                            slope * get(scratch, standard.HAZARD, i),
-                            slope * get(scratch, standard.CUMULATIVE, i),
-                        )
-                        add_to_slot(running, SHAPE, narrow(slope * get(scratch, standard.CUMULATIVE_S, i)))
-                        for column in range(rows):
-                            x = get(data, block * rows + column, i) if column else spread(1.0)
-                            add_to_slot(running, FIRST_PAIR + 2 * column, narrow(x * by_y))
-                            add_to_slot(running, FIRST_PAIR + 2 * column + 1, narrow(x * by_c))
-            flush(running, sums[chunk, setting])
+                    _fill_baseline(baseline, s[setting], scratch, data, block, rows, y, setting)
+                _add_survival(running, scratch, data, block, rows, c, setting)
+                if slots > SHAPE:
+                    _add_gradient(running, scratch, data, block, rows)
+            flush(running, slots, sums, chunk * len(s) + setting)
 
 
 def survival_sums(terms: Terms, data: Blocks, y: Matrix, c: Matrix, s: Vector, gradient: bool) -> OutMatrix:

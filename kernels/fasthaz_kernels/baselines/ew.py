@@ -1,19 +1,17 @@
 """The Exponentiated Weibull: F = (1 − e^(−z))^α, with z = e^y and α = e^s."""
 
-import math
-
-from fasthaz_kernels.elementary import exp_and_complement, exp_in_range, log_one_plus
-from fasthaz_kernels.jit import inline
+from fasthaz_kernels.elementary import exp_and_complement, exp_in_range, exp_of_number, log_one_plus
 from fasthaz_kernels.lanes import Lanes, at_least, at_most, where
+from fasthaz_kernels.tracing import traced
 
 
-@inline
+@traced
 def terms(y: Lanes, s: float) -> tuple[Lanes, ...]:
-    alpha = math.exp(s)
+    alpha = exp_of_number(s)
     # Each tail is exact past a clamp: log(1 − e^(−z)) = y on the left, and Λ = z − s on the right.
     clamped = at_most(at_least(y, -300.0), 300.0)
     whole_z = exp_in_range(clamped)
-    z = at_most(whole_z, max(s, 0.0) + 45.0)
+    z = at_most(whole_z, at_least(s, 0.0) + 45.0)
     right_tail = whole_z - z
 
     weibull_survival, weibull_cdf = exp_and_complement(-z)

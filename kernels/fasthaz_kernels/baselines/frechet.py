@@ -1,11 +1,11 @@
 """The Fréchet: F = exp(−e^(−y)), the limit of the Exponentiated Weibull as α grows. It has no shape."""
 
 from fasthaz_kernels.elementary import exp, exp_and_complement, log_one_plus
-from fasthaz_kernels.jit import inline
 from fasthaz_kernels.lanes import Lanes, at_least, at_most, spread, where
+from fasthaz_kernels.tracing import traced
 
 
-@inline
+@traced
 def terms(y: Lanes, s: float) -> tuple[Lanes, ...]:
     clamped = at_most(at_least(y, -300.0), 45.0)  # Past 45, Λ = y.
     u = exp(-clamped)

@@ -1,11 +1,11 @@
 """The log-logistic: Λ = log(1 + e^y). It has no shape."""
 
 from fasthaz_kernels.elementary import exp, log_one_plus
-from fasthaz_kernels.jit import inline
 from fasthaz_kernels.lanes import Lanes, at_least, at_most, spread, where
+from fasthaz_kernels.tracing import traced
 
 
-@inline
+@traced
 def softplus(y: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """log(1 + e^y); it and its slope p, each over e^min(y, 0); then p and 1 − p."""
     small = exp(at_most(y, 0.0) - at_least(y, 0.0))
@@ -20,7 +20,7 @@ def softplus(y: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     )
 
 
-@inline
+@traced
 def terms(y: Lanes, s: float) -> tuple[Lanes, ...]:
     _, cumulative, hazard, p, q = softplus(y)
     zero = spread(0.0)

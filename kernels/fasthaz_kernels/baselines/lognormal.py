@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import erfcx
 
 from fasthaz_kernels.elementary import exp_and_complement, log, log_one_plus
-from fasthaz_kernels.jit import inline
 from fasthaz_kernels.lanes import Lanes, at_least, at_most, spread, where
+from fasthaz_kernels.tracing import traced
 
 
 def _smooth_ratio(t: Any) -> Any:
@@ -20,7 +20,7 @@ def _smooth_ratio(t: Any) -> Any:
 _CHEBYSHEV = tuple(np.polynomial.chebyshev.chebinterpolate(_smooth_ratio, 24).tolist())
 
 
-@inline
+@traced
 def _mills_ratio(x: Lanes) -> Lanes:
     inverse = 1.0 / (x + 4.0)
     t, later, latest = (x - 4.0) * inverse, spread(0.0), spread(0.0)
@@ -29,7 +29,7 @@ def _mills_ratio(x: Lanes) -> Lanes:
     return (_CHEBYSHEV[0] + t * later - latest) * inverse
 
 
-@inline
+@traced
 def terms(y: Lanes, s: float) -> tuple[Lanes, ...]:
     x = at_most(at_least(y, 0.0) - at_most(y, 0.0), 1e100)
     ratio, left, zero = _mills_ratio(x), y < 0.0, spread(0.0)

@@ -1,16 +1,14 @@
 """The power generalised Weibull: Λ = (1 + e^y)^(1/α) − 1, with α = e^s."""
 
-import math
-
 from fasthaz_kernels.baselines.loglogistic import softplus
-from fasthaz_kernels.elementary import exp_and_complement
-from fasthaz_kernels.jit import inline
+from fasthaz_kernels.elementary import exp_and_complement, exp_of_number
 from fasthaz_kernels.lanes import Lanes, at_most, where
+from fasthaz_kernels.tracing import traced
 
 
-@inline
+@traced
 def terms(y: Lanes, s: float) -> tuple[Lanes, ...]:
-    power = math.exp(-s)
+    power = exp_of_number(-s)
     whole, scaled, slope, p, q = softplus(y)
     m, scaled_m = power * whole, power * scaled  # Λ = e^m − 1
     _, complement = exp_and_complement(-m)

@@ -15,24 +15,39 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from fasthaz_kernels.jit import OutIndex, OutMatrix, OutVector, Vector, callback, inline, intrinsic, kernel
-from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, get, new_scratch, put
+from fasthaz_kernels.elementary import log
+from fasthaz_kernels.jit import OutIndex, OutMatrix, OutVector, Vector, callback, kernel
+from fasthaz_kernels.lanes import (
+    BLOCK,
+    WIDTH,
+    Lanes,
+    Memory,
+    at_least,
+    copy_numbers,
+    get,
+    mask_bits,
+    new_scratch,
+    put,
+    put_rows,
+    spread,
+    where,
+)
 from fasthaz_kernels.threads import claim, in_parallel
+from fasthaz_kernels.tracing import DOUBLE, call, emit, integer, traced, widened
 
 # Y is the input. Then e^SHIFT times: Λ, λ, ∂Λ/∂s and ∂²Λ/∂s². Then the derivatives of ψ.
 Y, SHIFT, CUMULATIVE, HAZARD, CUMULATIVE_S, CUMULATIVE_SS, PSI_Y, PSI_S, PSI_YY, PSI_YS, PSI_SS = range(11)
 TERM_ROWS = 11
 Terms = Callable[[Lanes, float], tuple[Lanes, ...]]
-_CHUNK = 32 * BLOCK
+_TARGET, _LOW, _HIGH = range(TERM_ROWS, TERM_ROWS + 3)  # While solving for y.
+_CHUNK, _MOST_STEPS, _LOG_LOG_2 = 32 * BLOCK, 200, math.log(math.log(2.0))
 
 
 @functools.cache
 def _compiled(terms: Terms) -> Any:
     def fill(scratch: Any, count: int, s: float) -> None:
         for i in range(0, count, WIDTH):
-            values = terms(get(scratch, Y, i), s)
-            for row in range(TERM_ROWS - 1):
-                put(scratch, SHIFT + row, i, values[row])
+            put_rows(scratch, SHIFT, i, terms(get(scratch, Y, i), s))
 
     fill.__qualname__ = f"fill_{terms.__module__}_{terms.__name__}"  # Its own cache file.
     return callback(fill, types.void(types.CPointer(types.float64), types.int64, types.float64), terms)
@@ -43,16 +58,12 @@ def address_of(terms: Terms) -> int:
     return int(_compiled(terms).address)
 
 
-@intrinsic
-def fill_terms(_: Any, baseline: Any, scratch: Any, count: Any, s: Any) -> Any:
+@traced
+def fill_terms(baseline: int, scratch: Memory, count: int, s: float) -> None:
     """Fill the scratch rows SHIFT to PSI_SS from the first `count` numbers in row Y."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        arguments = [context.make_array(scratch)(context, builder, values[1]).data, values[2], values[3]]
-        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-        builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
-
-    return types.none(types.int64, scratch, types.int64, types.float64), generate
+    arguments = [scratch.code, integer(count).code, widened(s, 0).code]
+    kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    emit("call", emit("inttoptr", baseline, kind.as_pointer()), arguments)
 
 
 @kernel
@@ -64,12 +75,10 @@ def _evaluate(counter: OutIndex, baseline: int, y: Vector, s: float, out: OutMat
             return
         for start in range(first, min(first + _CHUNK, y.size), BLOCK):
             count = min(BLOCK, y.size - start)
-            for i in range(count):
-                scratch[i] = y[start + i]
+            copy_numbers(y, start, scratch, 0, count)
             fill_terms(baseline, scratch, count, s)
-            for row in range(out.shape[0]):
-                for i in range(count):
-                    out[row, start + i] = scratch[row * BLOCK + i]
+            for row in range(len(out)):
+                copy_numbers(scratch, row * BLOCK, out, row * y.size + start, count)
 
 
 def evaluate(terms: Terms, y: Vector, s: float, last_row: int = PSI_SS) -> OutMatrix:
@@ -79,43 +88,44 @@ def evaluate(terms: Terms, y: Vector, s: float, last_row: int = PSI_SS) -> OutMa
     return out
 
 
-@inline
-def _solve_block(baseline: int, s: float, target: Vector, scratch: OutVector, bracket: OutMatrix) -> None:
-    """Leave in row Y the roots of log Λ(y) = target: Newton's method, kept inside a bracket."""
-    for i in range(target.size):
-        scratch[i], bracket[0, i], bracket[1, i] = math.log(max(s, 1.0)), -math.inf, math.inf
-    for _ in range(200):
-        fill_terms(baseline, scratch, target.size, s)
-        settled = True
-        for i in range(target.size):
-            y, cumulative = scratch[i], scratch[CUMULATIVE * BLOCK + i]
-            gap = scratch[SHIFT * BLOCK + i] + math.log(cumulative) - target[i]
-            bracket[1 if gap > 0 else 0, i] = y
-            reach = 2.0 + 2.0 * abs(y)
-            step = -gap * cumulative / scratch[HAZARD * BLOCK + i]
-            step = step if abs(step) < reach else math.copysign(reach, -gap)
-            if abs(step) > 1e-10 * (1.0 + abs(y)):
-                settled = False
-                low, high = bracket[0, i], bracket[1, i]
-                # Far down a doubly exponential tail Newton crawls, and bisection does not.
-                if not low < y + step < high or (abs(gap) > 8.0 and high - low < math.inf):
-                    step = 0.5 * (low + high) - y
-            scratch[i] = y + step
-        if settled:
-            return
+@traced
+def _start_solving(scratch: Memory, s: float) -> None:
+    put(scratch, Y, 0, log(at_least(spread(s), 1.0)))
+    put_rows(scratch, _LOW, 0, (spread(-math.inf), spread(math.inf)))
+
+
+@traced
+def _newton_step(baseline: int, s: float, scratch: Memory) -> Any:
+    """Move `WIDTH` values of y toward log Λ(y) = target, inside their brackets. Returns a bit for each still far."""
+    fill_terms(baseline, scratch, WIDTH, s)
+    y, cumulative = get(scratch, Y, 0), get(scratch, CUMULATIVE, 0)
+    gap = get(scratch, SHIFT, 0) + log(cumulative) - get(scratch, _TARGET, 0)
+    low, high = where(gap > 0.0, get(scratch, _LOW, 0), y), where(gap > 0.0, y, get(scratch, _HIGH, 0))
+    step, reach = -gap * cumulative / get(scratch, HAZARD, 0), 2.0 + 2.0 * abs(y)
+    step = where(abs(step) < reach, step, where(gap > 0.0, -reach, reach))
+    far, halfway = abs(step) > 1e-10 * (1.0 + abs(y)), 0.5 * (low + high)
+    # Far down a doubly exponential tail Newton crawls, and bisection does not.
+    crawls = (abs(gap) > 8.0) & (high - low < math.inf)
+    put(scratch, Y, 0, where(far & ((y + step <= low) | (y + step >= high) | crawls), halfway, y + step))
+    put_rows(scratch, _LOW, 0, (low, high))
+    return mask_bits(far)
 
 
 @kernel
 def _invert(counter: OutIndex, baseline: int, log_cumulative: Vector, s: float, out: OutVector) -> None:
-    scratch, bracket = new_scratch(TERM_ROWS * BLOCK), np.empty((2, BLOCK))
+    scratch = new_scratch((_HIGH + 1) * BLOCK)
     while True:
-        start = claim(counter) * BLOCK
-        if start >= out.size:
+        first = claim(counter) * _CHUNK
+        if first >= out.size:
             return
-        target = log_cumulative[start : start + BLOCK]
-        _solve_block(baseline, s, target, scratch, bracket)
-        for i in range(target.size):
-            out[start + i] = scratch[i]
+        for start in range(first, min(first + _CHUNK, out.size), WIDTH):
+            count = min(WIDTH, out.size - start)
+            copy_numbers(log_cumulative, start, scratch, _TARGET * BLOCK, count)
+            _start_solving(scratch, s)
+            for _ in range(_MOST_STEPS):
+                if not _newton_step(baseline, s, scratch):
+                    break
+            copy_numbers(scratch, 0, out, start, count)
 
 
 def invert(terms: Terms, log_cumulative: Vector, s: float) -> OutVector:
@@ -125,19 +135,29 @@ def invert(terms: Terms, log_cumulative: Vector, s: float) -> OutVector:
     return out
 
 
+@traced
+def _describe_median(baseline: int, s: float, scratch: Memory, out: Memory, row: int) -> None:
+    fill_terms(baseline, scratch, 1, s)
+    at = [scratch[term * BLOCK] for term in range(TERM_ROWS)]
+    # Implicit differentiation of Λ(y, s) = log 2.
+    dy = -at[CUMULATIVE_S] / at[HAZARD]
+    d2y = -at[CUMULATIVE_SS] / at[HAZARD] - 2 * at[PSI_S] * dy - at[PSI_Y] * dy * dy
+    psi, dpsi = at[SHIFT] + call("llvm.log.f64", DOUBLE, at[HAZARD]), at[PSI_Y] * dy + at[PSI_S]
+    d2psi = at[PSI_YY] * dy * dy + 2 * at[PSI_YS] * dy + at[PSI_SS] + at[PSI_Y] * d2y
+    for k, value in enumerate((at[Y], dy, d2y, psi, dpsi, d2psi)):
+        out[6 * row + k] = value
+
+
 @kernel
 def _at_median(baseline: int, shapes: Vector, out: OutMatrix) -> None:
-    scratch, bracket, target = new_scratch(TERM_ROWS * BLOCK), np.empty((2, 1)), np.full(1, math.log(math.log(2.0)))
-    at = scratch[::BLOCK]
+    scratch = new_scratch((_HIGH + 1) * BLOCK)
+    put(scratch, _TARGET, 0, spread(_LOG_LOG_2))
     for i in range(shapes.size):
-        _solve_block(baseline, shapes[i], target, scratch, bracket)
-        fill_terms(baseline, scratch, 1, shapes[i])
-        # Implicit differentiation of Λ(y, s) = log 2.
-        dy = -at[CUMULATIVE_S] / at[HAZARD]
-        d2y = -at[CUMULATIVE_SS] / at[HAZARD] - 2 * at[PSI_S] * dy - at[PSI_Y] * dy * dy
-        out[i, 0], out[i, 1], out[i, 2] = at[Y], dy, d2y
-        out[i, 3], out[i, 4] = at[SHIFT] + math.log(at[HAZARD]), at[PSI_Y] * dy + at[PSI_S]
-        out[i, 5] = at[PSI_YY] * dy * dy + 2 * at[PSI_YS] * dy + at[PSI_SS] + at[PSI_Y] * d2y
+        _start_solving(scratch, shapes[i])
+        for _ in range(_MOST_STEPS):
+            if not _newton_step(baseline, shapes[i], scratch):
+                break
+        _describe_median(baseline, shapes[i], scratch, out, i)
 
 
 def at_median(terms: Terms, shapes: Vector) -> OutMatrix:
