@@ -15,10 +15,7 @@ from fasthaz._parts import Array
 from fasthaz_kernels import survival
 from fasthaz_kernels.baselines import standard
 from fasthaz_kernels.baselines.standard import Terms
-from fasthaz_kernels.blocks import pack
 from fasthaz_kernels.likelihood import C, K, S, Y
-from fasthaz_kernels.ranks import direct
-from fasthaz_kernels.ranks.sweep import Progress
 
 
 class PredictorFamily(Family, Slotted):
@@ -97,11 +94,3 @@ class PredictorFamily(Family, Slotted):
         for j in np.flatnonzero(coefficients[1:]):
             result += (values[j] - self.columns.centre[j]) * (coefficients[j + 1] / self.columns.scale[j])
         return result
-
-    def direct_ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array:
-        """From every pattern's hazard at every time of death."""
-        table, (sweep, examples) = self.table(theta), timeline.sweep_over([values[j] for j in self.used])
-        columns = [(values[j][examples], self.columns.centre[j], self.columns.scale[j]) for j in self.used]
-        by_basis = np.ascontiguousarray(table[[Y, C, K]][:, [0, *(j + 1 for j in self.used)]])
-        data, bases = pack([(1.0, 0.0, 1.0), *columns], len(examples)), self.bases(np.log(timeline.times))
-        return direct.net_ranks(sweep, self.standard, table[S, 0, 0], data, bases, by_basis, progress)

@@ -21,6 +21,7 @@ from fasthaz._hazards.spline_knots import Spline, arguments_of, place_knots, var
 from fasthaz._parts import Array, Mask, Parts
 from fasthaz_kernels.baselines import weibull
 from fasthaz_kernels.likelihood import K, Y
+from fasthaz_kernels.ranks import spline as spline_ranks
 from fasthaz_kernels.ranks.sweep import Progress
 
 Knots = tuple[float, ...]
@@ -200,11 +201,19 @@ class SplineHazard(PredictorFamily):
 
     def ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array:
         table = self.table(theta)
-        if table[:, 1:, 1:].any():
-            return self.direct_ranks(theta, values, timeline, progress)
-        # Where a proportional hazard is negative, it is for everyone, and the order turns over.
-        sign = np.sign(self.bases(np.log(timeline.times)) @ table[K, 0])
-        return np.asarray(sign * timeline.rank_scores(self.linear(table[Y, :, 0], values, timeline), progress))
+        if not table[:, 1:, 1:].any():
+            # Where a proportional hazard is negative, it is for everyone, and the order turns over.
+            sign = np.sign(self.bases(np.log(timeline.times)) @ table[K, 0])
+            return np.asarray(sign * timeline.rank_scores(self.linear(table[Y, :, 0], values, timeline), progress))
+        used = [j for j in self.used if table[:, j + 1].any()]
+        (sweep, examples), rows = timeline.sweep_over([values[j] for j in used]), [0, *(j + 1 for j in used)]
+        columns, knots = self.columns.x(values, examples)[rows].T, [knot for own in self._knot_sets for knot in own]
+
+        def coefficients(log_times: Array) -> tuple[Array, Array]:
+            bases = self.bases(log_times)
+            return bases @ table[Y, rows].T, bases @ table[K, rows].T
+
+        return spline_ranks.net_ranks(sweep, columns, coefficients, np.log(timeline.times), knots, progress)
 
     def time_at(self, theta: Array, x: Array, log_cumulative: Array, horizon: float) -> Array:
         y = x.T @ self.table(theta)[Y]

@@ -75,7 +75,6 @@ def check_ranks(estimate, frame):
     timeline = Timeline(*frame[["time", "dead", "entry", "n"]].to_numpy().T, None, "none")
     about, expected = (estimate.theta, estimate.values(frame), timeline), double_loop(estimate, frame, timeline)
     np.testing.assert_array_equal(estimate.excess.ranks(*about, lambda _: None), expected)
-    np.testing.assert_array_equal(estimate.excess.direct_ranks(*about, lambda _: None), expected)
 
 
 @settings(max_examples=40)
@@ -104,16 +103,17 @@ def test_fast_ranks_equal_the_double_loops(seed, structure, baseline, shape, siz
     check_ranks(replace(template, theta=template.hazard.working(np.array([natural]))[0]), tied_cohort(seed, size))
 
 
-def test_a_deep_tree_on_two_threads_agrees_with_the_general_path():
+@pytest.mark.parametrize("baseline", ["ew", fh.Spline(3, time_varying={"agec": 2, "w": 1})], ids=["GH", "spline"])
+@pytest.mark.filterwarnings("ignore:The fitted excess hazard is negative")
+def test_a_deep_tree_on_two_threads_agrees_with_the_double_loop(baseline):
     frame, estimate = (
-        tied_cohort(2, 40_000).assign(time=lambda d: np.ceil(d["time"] * 365) / 365),
-        fitted_of(fitted()).estimate,
+        tied_cohort(2, 40_000),
+        fitted_of(fh.fit(cohort_of(simulated(4000)), FORMULA, baseline=baseline)).estimate,
     )
     timeline = Timeline(*frame[["time", "dead", "entry", "n"]].to_numpy().T, None, "none")
-    about = estimate.theta, estimate.values(frame), timeline
-    np.testing.assert_array_equal(
-        estimate.excess.ranks(*about, lambda _: None), estimate.excess.direct_ranks(*about, lambda _: None)
-    )
+    ranks = estimate.excess.ranks(estimate.theta, estimate.values(frame), timeline, lambda _: None)
+    timeline.rows = timeline.rows[::300]
+    np.testing.assert_array_equal(ranks[::300], double_loop(estimate, frame, timeline))
 
 
 def test_no_covariates_gives_zero_and_a_perfect_score_one():

@@ -62,4 +62,4 @@ def net_ranks(
 ) -> OutVector:
     """`columns` are of the distinct patterns, with one of ones. `log_times` are of the deaths."""
     breaks = np.searchsorted(log_times, knots).tolist()
-    return windows.net_ranks(sweep, _Scores(columns, coefficients, log_times), progress, breaks)
+    return windows.net_ranks(sweep, _Scores(np.ascontiguousarray(columns), coefficients, log_times), progress, breaks)
