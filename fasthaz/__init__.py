@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from fasthaz import ew as ew, plot as plot
     from fasthaz._cohort.cohort import Cohort as Cohort
     from fasthaz._files.files import read as read
+    from fasthaz._hazards.smooth_options import Smooth as Smooth
     from fasthaz._hazards.spline_knots import Spline as Spline
     from fasthaz._life_tables.table import LifeTable as LifeTable
     from fasthaz._measures.estimators.crude import crude_probability as crude_probability
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "_cohort.cohort": ["Cohort"],
     "_files.files": ["read"],
+    "_hazards.smooth_options": ["Smooth"],
     "_hazards.spline_knots": ["Spline"],
     "_life_tables.table": ["LifeTable"],
     "_measures.estimators.crude": ["crude_probability"],

@@ -79,9 +79,9 @@ def _log_rates(patients: Patients) -> float:
         return weighted_sum(np.log(patients.rate[died]), patients.frequency[died])
 
 
-def _shows_excess(frame: ModelFrame, loglik: float) -> bool:
+def _shows_excess(frame: ModelFrame, loglik: float, edf: float) -> bool:
     """Whether the fit is clearly better than the population's rates alone, scaled if there is a correction."""
-    deaths, expected, margin = frame.deaths, frame.parts.total(Patients.expected_deaths), frame.hazard.size + 5
+    deaths, expected, margin = frame.deaths, frame.parts.total(Patients.expected_deaths), edf + 5
     if not expected > 0:
         return True
     by_scaling, corrected = deaths * np.log(deaths / expected) - (deaths - expected), bool(frame.hazard.correction)
@@ -92,7 +92,7 @@ def _shows_excess(frame: ModelFrame, loglik: float) -> bool:
     return bool(loglik - frame.parts.total(_log_rates) - by_scaling * corrected > margin)
 
 
-def advice(frame: ModelFrame, maxima: list[Point], trusted: bool) -> list[str]:
+def advice(frame: ModelFrame, maxima: list[Point], edf: float, trusted: bool) -> list[str]:
     notes, best, hazard = [], maxima[0], frame.hazard
     effects = [p.part != "baseline" and p.term != "Intercept" for p in hazard.parameters]
     errors = np.sqrt(np.abs(np.linalg.pinv(best.hessian).diagonal())) if maxima[1:] else 0.0
@@ -102,9 +102,9 @@ def advice(frame: ModelFrame, maxima: list[Point], trusted: bool) -> list[str]:
             f"Another maximum, with other coefficients, is only {best.value - rivals[0].value:.2f} lower in "
             "log-likelihood. The data barely identify this model, and its intervals are too narrow: simplify it."
         )
-    if frame.deaths < 2 * hazard.size:
-        notes.append(f"{frame.deaths:g} deaths are too few for {hazard.size} parameters. Use a simpler model.")
-    if frame.records.is_relative and not _shows_excess(frame, best.value if trusted else -np.inf):
+    if frame.deaths < 2 * edf:
+        notes.append(f"{frame.deaths:g} deaths are too few for {edf:.0f} parameters. Use a simpler model.")
+    if frame.records.is_relative and not _shows_excess(frame, best.value if trusted else -np.inf, edf):
         notes.append(
             "The data show hardly any excess mortality, so the model may be fitting noise, and its intervals can "
             "be far too narrow. Use Pohar-Perme, or a model with fewer parameters."

@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,11 @@ from fasthaz._hazards.family import Family
 from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts
+
+
+class Shrinkage(NamedTuple):
+    smoothing: Array  # The weight λ of each penalty.
+    edfs: Array  # Each parameter's effective degrees of freedom.
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,7 @@ class Estimate:
     weights_column: str | None = None
     age_column: str | None = None
     sampling: Sampling = INDEPENDENT
+    shrinkage: Shrinkage | None = None  # If the hazard has penalties.
     standard_errors: str = "model"
 
     @cached_property
@@ -59,6 +66,17 @@ class Estimate:
     @property
     def excess_theta(self) -> Array:
         return self.theta[: self.excess.size]
+
+    @property
+    def edf(self) -> float:
+        return self.asked.size if self.shrinkage is None else float(self.shrinkage.edfs.sum())
+
+    @property
+    def precision(self) -> Array:
+        """The diagonal of the penalty S on θ."""
+        if self.shrinkage is None or self.excess.penalties is None:
+            return np.zeros(len(self.theta))
+        return self.padded(self.excess.penalties.precision(self.shrinkage.smoothing))
 
     def padded(self, gradient: Array) -> Array:
         """Rows of a gradient in the excess hazard's θ, as those of one in all of θ."""

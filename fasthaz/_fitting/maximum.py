@@ -1,5 +1,7 @@
 """From a model frame to an estimate."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fasthaz._cohort.patients import Patients
@@ -11,6 +13,7 @@ from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._fitting.optimiser import MAX_ITERATIONS
 from fasthaz._fitting.sandwich import sandwich
 from fasthaz._fitting.search import Maxima, highest_maxima
+from fasthaz._fitting.shrinkage import shrink
 from fasthaz._fitting.stages import Stage, ladder
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
@@ -30,15 +33,21 @@ def _follow_to_limit(stage: Stage, hazard: TotalHazard, maxima: Maxima) -> tuple
 
 
 def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations: int = MAX_ITERATIONS) -> Estimate:
-    asked, stages = frame.hazard, ladder(frame, max_iterations)
+    asked, penalties = frame.hazard, frame.hazard.excess.penalties
     given = None if start is None else working_point(asked, parameter_values(asked, start, "start"))
-    maxima = highest_maxima(stages, asked, frame.deaths / frame.years, given)
+    shrunk = penalties and shrink(frame, penalties, given, max_iterations)
+    stages = [shrunk.stage] if shrunk else ladder(frame, max_iterations)
+    crude_rate = frame.deaths / frame.years
+    maxima = Maxima(shrunk.modes, [], True) if shrunk else highest_maxima(stages, asked, crude_rate, given)
     if not maxima.modes:
         raise DataError("The likelihood is not finite at any start. Look for extreme times or covariate values.")
     hazard, point, limit_notes = _follow_to_limit(stages[-1], asked, maxima)
     climber = stages[-1].climber(hazard)
     point = climber.polish(point)
     verdict = judge(hazard, climber, point, frame.deathless, stages[-1].times, maxima.exhaustive)
+    if spread := shrunk and shrunk.spread(hazard, point):
+        verdict = replace(verdict, covariance=spread.covariance)
+    edf = spread.edfs.sum() if spread else hazard.size
     firsts, lasts = zip(*frame.parts.gather(Patients.span), strict=True)
     impossible = hazard.excess.impossibilities(hazard.split(point.theta)[0], frame.designed, max(lasts))
     covariance, standard_errors, sandwich_notes = verdict.covariance, "model", list[str]()
@@ -47,9 +56,9 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
         covariance, standard_errors, sandwich_notes = sandwich(
             scores, covariance, frame.sampling.cluster, frame.patients
         )
-    doubts = [*limit_notes, *impossible, *verdict.notes, *advice(frame, maxima.modes, trusted=not impossible)]
+    doubts = [*limit_notes, *impossible, *verdict.notes, *advice(frame, maxima.modes, edf, trusted=not impossible)]
     doubts = doubts if len(doubts) == 1 else [note.removesuffix(SOUND) for note in doubts]
-    return Estimate(
+    estimate = Estimate(
         specification=frame.specification,
         design=frame.design,
         centre=frame.centre,
@@ -73,3 +82,4 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
         sampling=frame.sampling,
         standard_errors=standard_errors,
     )
+    return shrunk.applied(estimate, spread) if shrunk and spread else estimate

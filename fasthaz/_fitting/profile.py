@@ -7,6 +7,7 @@ import numpy as np
 from fasthaz._errors import warn
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.optimiser import Climber
+from fasthaz._fitting.shrinkage import PenalisedLikelihood
 from fasthaz._fitting.stages import Stage
 from fasthaz._hazards.likelihood import Function, Likelihood
 from fasthaz._hazards.parameters import Point
@@ -71,6 +72,9 @@ def _limit(climber: Climber, best: Array, top: float, j: int, step: float, z: fl
 def profile_limits(likelihood: Likelihood, estimate: Estimate, j: int, z: float) -> tuple[float, float]:
     """The limits of parameter j of `estimate.hazard`, in logarithms where it is logged."""
     hazard, best = estimate.hazard, estimate.theta.copy()
+    top = estimate.loglik - 0.5 * estimate.precision @ best**2
+    if estimate.shrinkage is not None:  # The penalties are held.
+        likelihood = PenalisedLikelihood(likelihood, hazard, estimate.precision)
     climber = replace(Stage(likelihood, likelihood).climber(hazard), max_iterations=60)
     values, jacobian = hazard.natural(best)
     mixed, variance = np.count_nonzero(jacobian[j]) > 1, estimate.covariance[j, j]
@@ -82,7 +86,7 @@ def profile_limits(likelihood: Likelihood, estimate: Estimate, j: int, z: float)
         )
         best[j], variance = values[j], jacobian[j] @ estimate.covariance @ jacobian[j]
     step = float(np.clip(np.sqrt(variance), 1e-12, None if mixed else 1.0)) if variance > 0 else 0.1
-    ends = [_limit(climber, best, estimate.loglik, j, side * step, z) for side in (-1, 1)]
+    ends = [_limit(climber, best, top, j, side * step, z) for side in (-1, 1)]
     for side, end in enumerate(ends):
         if not mixed and np.isfinite(end):
             ends[side] = float(hazard.natural(np.where(np.arange(hazard.size) == j, end, best))[0][j])

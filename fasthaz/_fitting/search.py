@@ -30,7 +30,7 @@ class Maxima(NamedTuple):
     exhaustive: bool  # False if nested models kept leading higher, and there were too many to try.
 
 
-def _corrected_modes(stage: Stage, hazard: TotalHazard, correction: Correction, plain: Sequence[Point]) -> list[Point]:
+def corrected_modes(stage: Stage, hazard: TotalHazard, correction: Correction, plain: Sequence[Point]) -> list[Point]:
     """Each correction starts from the optimum of the one that it contains, so it never ends below it."""
     constant = Correction("constant", hazard.columns, correction.chosen)
     starts = [np.append(mode.theta, constant.start(1.0)) for mode in plain[:2]]
@@ -78,7 +78,7 @@ class _Lattice:
             )
         found, decisive = self._searched[key]
         if hazard.correction is not None and found:
-            found = _corrected_modes(self.stage, hazard, hazard.correction, found)
+            found = corrected_modes(self.stage, hazard, hazard.correction, found)
         return found, decisive
 
     def nested_modes(self, hazard: TotalHazard, found: list[Point], limit: TotalHazard | None = None) -> list[Point]:

@@ -1,8 +1,9 @@
 """The one interface of every kind of excess hazard. docs/architecture.md shows how to add a family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, parse
 from fasthaz._hazards import plain
 from fasthaz._hazards.likelihood import Likelihood
-from fasthaz._hazards.parameters import Columns, Coordinates, Logarithm, Parameter, Point
+from fasthaz._hazards.parameters import Columns, Coordinates, Logarithm, Parameter, Penalties, Point
 from fasthaz._parts import Array, Parts
 from fasthaz_kernels.ranks.sweep import Progress
 
@@ -49,6 +50,9 @@ class Family(Coordinates, ABC):
 
     structure = "PH"
     knots: list[float] | None = None  # In years.
+    penalties: Penalties | None = None
+    # Parameters that mean nothing one by one, by the (part, term) under which a summary shows them.
+    groups: Mapping[tuple[str, str], list[int]] = MappingProxyType({})
     is_analytic = False  # In log time, so that curves may be interpolated.
     weibull_columns: set[str] | None = None  # If it is a Weibull model, its covariates.
     weibull_at: int | None = None  # The parameter, if any, that makes it one by being 0.

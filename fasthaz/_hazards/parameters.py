@@ -26,6 +26,22 @@ class Point:
     hessian: Array
 
 
+class Penalties(NamedTuple):
+    """The diagonals of matrices S, of which θ'Sθ/2 is taken from the log-likelihood."""
+
+    chosen: Array  # A row for each penalty whose weight λ the data choose.
+    fixed: Array
+
+    def precision(self, smoothing: Array) -> Array:
+        """Their sum, at these λ."""
+        return np.asarray(self.fixed + smoothing @ self.chosen)
+
+    def widened(self, size: int) -> "Penalties":
+        """For a longer θ, whose last parameters have no penalty."""
+        more = (0, size - len(self.fixed))
+        return Penalties(np.pad(self.chosen, [(0, 0), more]), np.pad(self.fixed, more))
+
+
 class Logarithm(NamedTuple):
     """Of a quantity's size, for each row."""
 

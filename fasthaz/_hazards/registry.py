@@ -6,12 +6,14 @@ from fasthaz._errors import DataError, choose
 from fasthaz._hazards.correction import CORRECTIONS
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.smooth import SmoothHazard
+from fasthaz._hazards.smooth_options import Smooth
 from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.spline import SplineHazard
 from fasthaz._hazards.spline_knots import Spline
 
-Baseline = str | Spline
-FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard]
+Baseline = str | Spline | Smooth
+FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard, SmoothHazard]
 
 
 def baseline_names() -> dict[str, type[Family]]:

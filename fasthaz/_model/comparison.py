@@ -76,7 +76,7 @@ def compare(models: Iterable[Model] | Mapping[str, Model]) -> pd.DataFrame:
             warn(f"The model {name!r} has not converged, so its place in the comparison cannot be trusted.")
         row = {"model": name, "structure": model.structure, "baseline": str(model.baseline)}
         row["correction"] = model.correction or "none"
-        row_numbers = {"parameters": own.estimate.asked.size, "loglik": model.loglik, "aic": model.aic}
+        row_numbers = {"parameters": model.edf, "loglik": model.loglik, "aic": model.aic}
         row_numbers |= {"delta_aic": model.aic - min(other.aic for other in fits), "bic": model.bic}
         nested = [k for k, other in enumerate(held) if not robust and can_be_tested(other, own)]
         null = max(nested, key=lambda k: (held[k].estimate.asked.size, fits[k].loglik), default=None)

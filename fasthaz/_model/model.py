@@ -73,13 +73,18 @@ class Model(Measures):
         return self._estimate.loglik
 
     @property
+    def edf(self) -> float:
+        """The effective degrees of freedom, which AIC and BIC use. With no penalty, the number of parameters."""
+        return self._estimate.edf
+
+    @property
     def aic(self) -> float:
-        return 2 * self._estimate.asked.size - 2 * self.loglik
+        return 2 * self.edf - 2 * self.loglik
 
     @property
     def bic(self) -> float:
         """With the number of patients as the sample size."""
-        return float(np.log(self._estimate.patients)) * self._estimate.asked.size - 2 * self.loglik
+        return float(np.log(self._estimate.patients)) * self.edf - 2 * self.loglik
 
     @property
     def converged(self) -> bool:
@@ -121,7 +126,7 @@ class Model(Measures):
         """Estimates with standard errors, limits and Wald tests of 0.
 
         A positive parameter has no test. Its Wald limits are formed on its logarithm, whose standard error is
-        `std_error / estimate`.
+        `std_error / estimate`. A smooth model's shapes have one row each, with their effective degrees of freedom.
 
         Args:
             profile: The parameters that get profile-likelihood limits: terms, parts or (part, term) pairs; True for

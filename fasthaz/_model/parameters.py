@@ -20,6 +20,12 @@ Profile = bool | str | tuple[str, str] | Sequence[str | tuple[str, str]] | None
 Limits = dict[tuple[int, float], tuple[float, float]]  # By position and level, in logarithms where logged.
 
 
+def _index(keys: Sequence[tuple[str, str]]) -> pd.MultiIndex:
+    # Levels in order of appearance keep the parts sorted in pandas' eyes, so that lookups raise no warning.
+    codes, levels = zip(*(pd.factorize(np.array([key[k] for key in keys], object)) for k in (0, 1)), strict=True)
+    return pd.MultiIndex(levels, codes, names=["part", "term"], verify_integrity=False)
+
+
 class ParameterTable:
     def __init__(self, estimate: Estimate, parts: Parts[Patients] | None, profiled: Limits) -> None:
         self.estimate, self.parts, self.parameters = estimate, parts, estimate.asked.parameters
@@ -28,11 +34,7 @@ class ParameterTable:
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        # Levels in order of appearance keep the parts sorted in pandas' eyes, so that lookups raise no warning.
-        codes, levels = zip(
-            *(pd.factorize(np.array([p[k] for p in self.parameters], object)) for k in (0, 1)), strict=True
-        )
-        return pd.MultiIndex(levels, codes, names=["part", "term"], verify_integrity=False)
+        return _index([parameter[:2] for parameter in self.parameters])
 
     def unlogged(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -90,7 +92,19 @@ class ParameterTable:
             "upper": self.unlogged(upper),
             "p_value": np.where(self.logged, np.nan, 2 * ndtr(-np.abs(values / error))),
         }
-        return pd.DataFrame(table, self.index)
+        return self._grouped(pd.DataFrame(table, self.index))
+
+    def _grouped(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With one row for each group of parameters, which holds only its effective degrees of freedom."""
+        groups, shrinkage = self.estimate.asked.excess.groups, self.estimate.shrinkage
+        if not groups:
+            return table
+        names = {k: name for name, members in groups.items() for k in members}
+        keys = [names.get(k, parameter[:2]) for k, parameter in enumerate(self.parameters)]
+        table.iloc[list(names)] = np.nan
+        rows = table.assign(edf=1.0 if shrinkage is None else shrinkage.edfs).set_axis(_index(keys))
+        rows = rows.groupby(level=[0, 1], sort=False).sum(min_count=1)
+        return rows.set_axis(_index(list(rows.index)))
 
 
 def share_above_one(mean: float, scale: float) -> float:

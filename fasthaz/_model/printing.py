@@ -40,7 +40,7 @@ def as_text(frame: pd.DataFrame) -> pd.DataFrame:
             return ["" if pd.isna(value) else str(value) for value in values]
         if name == "p_value":
             return [p_value(value) for value in values]
-        if name in ("loglik", "aic", "bic", "delta_aic", "statistic"):
+        if name in ("loglik", "aic", "bic", "delta_aic", "statistic", "edf"):
             return ["" if np.isnan(value) else f"{value:.2f}" for value in values]
         exact = name in ("time", "start", "end") or (values.dropna() % 1 == 0).all()
         return [
@@ -63,6 +63,8 @@ def heading(model: "Model", estimate: Estimate) -> list[str]:
         lines.append(f"Knots, in years: {', '.join(f'{knot:.4g}' for knot in model.knots)}")
     lines.append(f"{estimate.patients:,.0f} patients, {estimate.deaths:,.0f} deaths")
     lines.append(f"Log-likelihood {model.loglik:.2f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}")
+    if estimate.shrinkage is not None:
+        lines.append(f"{model.edf:.1f} effective degrees of freedom (edf), of {estimate.asked.size} coefficients")
     if model.frailty_above_one is not None:
         where = " where its covariates are 0" * (asked.correction_formula is not None)
         lines.append(f"{model.frailty_above_one:.1%} of the frailty distribution is above 1{where}")

@@ -17,7 +17,7 @@ import pandas as pd
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._files.files import checked_path
 from fasthaz._files.output import write_atomically
-from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.estimate import Estimate, Shrinkage
 from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.design import MOST_COLUMNS, Design
 from fasthaz._formula.expression import expression
@@ -95,6 +95,8 @@ def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count
         else selection.astype(object).where(selection.notna(), None).to_dict("split"),
         "fingerprint": fitted.fingerprint,
     }
+    if estimate.shrinkage is not None:
+        content["shrinkage"] = estimate.shrinkage._asdict()
     content = _plain(content)
     document = {"format": FORMAT, "version": VERSION, "made_by": f"fasthaz {__version__}"}
     document |= {"sha256": _checksum(content), "model": content}
@@ -127,6 +129,8 @@ def _require_consistent(estimate: Estimate) -> None:
     for name, shape in zip(_ARRAYS, shapes, strict=True):
         if getattr(estimate, name).shape != shape:
             raise ValueError(f"its {name} does not fit its formula")
+    if estimate.shrinkage is not None and not len(estimate.shrinkage.edfs) == len(estimate.precision) == size:
+        raise ValueError("its penalties do not fit its formula")
     texts = [*(getattr(estimate, name) or "" for name in _COLUMNS), estimate.sampling.weights or ""]
     counts = (estimate.patients, estimate.deaths, estimate.last_time, estimate.first_entry + 1, *estimate.scale)
     if not all(isinstance(text, str | int) for text in texts) or not all(0 < count < np.inf for count in counts):
@@ -150,6 +154,8 @@ def _model(document: dict[str, Any]) -> Model:
     values |= {name: kind(content[name]) for name, kind in _FACTS.items()}
     values["notes"] = list(map(str, values["notes"]))
     values |= {name: content[name] for name in _COLUMNS}
+    if "shrinkage" in content:
+        values["shrinkage"] = Shrinkage(**{name: np.array(own, float) for name, own in content["shrinkage"].items()})
     design, sampling = Design(asked.terms(), content["states"], levels, widths), Sampling(**content["sampling"])
     estimate = Estimate(asked, design, sampling=sampling, **values)
     _require_consistent(estimate)
@@ -160,7 +166,9 @@ def _model(document: dict[str, Any]) -> Model:
     with collecting_warnings():
         # The parameters are stored twice, so that a later version which read θ differently could not do so in silence.
         stored = [float(row["estimate"]) for row in content["parameters"]]
-        if not np.allclose(model.summary()["estimate"], stored, rtol=1e-6, atol=1e-12):
+        if not np.allclose(
+            model.summary()["estimate"], stored, rtol=1e-6, atol=1e-12, equal_nan=bool(estimate.excess.groups)
+        ):
             raise ValueError("its parameters disagree with each other")
     return model
 

@@ -1,0 +1,1 @@
+"""Kernels for a log hazard that is a cubic in each panel of time, with coefficients linear in a patient's features."""
