@@ -51,7 +51,7 @@ def time_axis(smooth: Smooth, parts: Parts[Patients]) -> TimeAxis:
         return TimeAxis(given, shift, min(given[0], *entries), max(given[-1], *exits))
     if len(distinct) < 2:
         raise DataError(f"Every death is at time {first:g}, so the hazard has no shape to learn. Check the times.")
-    axis = TimeAxis((first, last), shift, float(first), float(last))
+    axis = TimeAxis((first, last), shift, min(entries), float(last))
     positions = axis.position(np.array(quantiles))
     knots = axis.time(0.7 * np.linspace(positions[0], positions[-1], df + 1) + 0.3 * positions)
     knots[[0, -1]] = first, last
