@@ -1,11 +1,12 @@
 """Climb to the nearest maximum within bounds, by SciPy's dogleg trust region on the exact Hessian.
 
-`trust-exact` takes as many passes and finds the same maxima, but its steps cost more than a pass over a sample.
+Where the dogleg would take Newton's whole step, that is taken here, since SciPy's bookkeeping costs as much as a pass
+over a sample. `trust-exact` takes as many passes and finds the same maxima, but its steps cost more again.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from fasthaz._hazards.parameters import Point
 from fasthaz._parts import Array, Mask
 
 MAX_ITERATIONS = 300
+_RADIUS = 0.5  # Of the first trust region, in the metric.
 
 
 class _Arrived(Exception):
@@ -79,52 +81,19 @@ class Climber:
     def _run(self, origin: Point, free: Mask, tolerance: float, rivals: Sequence[Point]) -> Point:
         if not free.any():
             return origin
-        axes, size = self.axes(free), int(free.sum())
-        best, history, to_beat = origin, [origin.value], max((rival.value for rival in rivals), default=-np.inf)
-        seen: dict[bytes, tuple[float, Array, Array]] = {}
-
-        def finished(point: Point) -> bool:
-            step, gain = self.newton(point, axes)
-            return gain < tolerance or (gain < np.inf and any(_heads_for(point, step, gain, rival) for rival in rivals))
-
-        def evaluate(x: Array) -> tuple[float, Array, Array]:
-            nonlocal best
-            key = x.tobytes()
-            if key not in seen:
-                point = self.at(origin.theta + axes @ x) if seen else origin
-                if point.value > best.value:
-                    best = point
-                    if (self.on_bound(point) & free).any() or finished(point):
-                        raise _Arrived
-                history.append(best.value)
-                if len(history) > 25 and best.value - history[-25] < max(tolerance, 1e-3):
-                    raise _Arrived
-                # Far behind a rival and barely gaining, a climb is crawling along a ridge to nowhere.
-                if len(history) > 4 and best.value + 4 * (best.value - history[-5]) + 1 < to_beat:
-                    raise _Arrived
-                scale = -1 / self.deaths
-                if point.value == -np.inf:
-                    seen[key] = np.inf, np.ones(size), np.eye(size)
-                else:
-                    bowl = _convex(scale * axes.T @ point.hessian @ axes)
-                    seen[key] = scale * point.value, scale * point.score @ axes, bowl
-            return seen[key]
-
-        if finished(origin):
-            return origin
-        options = {"gtol": 1e-14, "maxiter": self.max_iterations, "initial_trust_radius": 0.5, "max_trust_radius": 30.0}
+        ascent = _Ascent(self, origin, free, tolerance, rivals)
         with suppress(_Arrived), np.errstate(all="ignore"):
-            value, score, hessian = (partial(lambda k, x: evaluate(x)[k], k) for k in range(3))
-            minimize(value, np.zeros(size), method="dogleg", jac=score, hess=hessian, options=options)
-        return best
+            ascent.by_dogleg(ascent.by_newton())
+        return ascent.best
 
     def polish(self, point: Point, fixed: Mask | bool = False) -> Point:
         """Plain Newton steps to the last digits, where the gains are too small for a trust region to measure."""
         axes = self.axes(~(self.on_bound(point) | fixed))
         for _ in range(min(4, self.max_iterations) if axes.size else 0):
             step, gain = self.newton(point, axes)
-            if gain <= 1e-15:  # Too small to change the Hessian, so it needs no pass.
-                return replace(point, theta=np.clip(point.theta + step, self.lower, self.upper))
+            if gain <= 1e-14 * self.deaths:  # It changes the Hessian by a part in ten million, so it needs no pass.
+                theta = np.clip(point.theta + step, self.lower, self.upper)
+                return Point(theta, point.value + gain, point.score + point.hessian @ step, point.hessian)
             if gain > 0.1:
                 break
             trial = self.at(point.theta + step)
@@ -132,6 +101,64 @@ class Climber:
                 break
             point = trial
         return point
+
+
+class _Ascent:
+    """One climb with some coordinates held. It ends by raising `_Arrived`, or when its steps run out."""
+
+    def __init__(self, climber: Climber, origin: Point, free: Mask, tolerance: float, rivals: Sequence[Point]) -> None:
+        self.climber, self.free, self.tolerance, self.rivals = climber, free, tolerance, rivals
+        self.axes, self.best, self.history = climber.axes(free), origin, [origin.value]
+        self.to_beat = max((rival.value for rival in rivals), default=-np.inf)
+
+    def _look_ahead(self) -> None:
+        self.step, self.gain = step, gain = self.climber.newton(self.best, self.axes)
+        if gain < self.tolerance or (gain < np.inf and any(_heads_for(self.best, step, gain, r) for r in self.rivals)):
+            raise _Arrived
+
+    def _visit(self, theta: Array) -> Point:
+        point, history = self.climber.at(theta), self.history
+        if point.value > self.best.value:
+            self.best = point
+            if (self.climber.on_bound(point) & self.free).any():
+                raise _Arrived
+            self._look_ahead()
+        history.append(highest := self.best.value)
+        if len(history) > 25 and highest - history[-25] < max(self.tolerance, 1e-3):
+            raise _Arrived
+        # Far behind a rival and barely gaining, a climb is crawling along a ridge to nowhere.
+        if len(history) > 4 and highest + 4 * (highest - history[-5]) + 1 < self.to_beat:
+            raise _Arrived
+        if len(history) > self.climber.max_iterations:
+            raise _Arrived
+        return point
+
+    def by_newton(self) -> float:
+        """Whole steps, while they are short and pay as predicted. Then the radius within which to go on."""
+        self._look_ahead()
+        while self.gain < np.inf and (length := np.sqrt(self.step @ self.climber.metric @ self.step)) < _RADIUS:
+            promised = self.best.value + self.gain / 4
+            if self._visit(self.best.theta + self.step).value < promised:
+                return float(length / 4) or _RADIUS
+        return _RADIUS
+
+    def by_dogleg(self, radius: float) -> None:
+        origin, axes, size, scale = self.best, self.axes, self.axes.shape[1], -1 / self.climber.deaths
+        seen: dict[bytes, tuple[float, Array, Array]] = {}
+
+        def evaluate(which: int, x: Array) -> float | Array:
+            if (key := x.tobytes()) not in seen:
+                point = self._visit(origin.theta + axes @ x) if seen else origin
+                if point.value == -np.inf:
+                    seen[key] = np.inf, np.ones(size), np.eye(size)
+                else:
+                    bowl = _convex(scale * axes.T @ point.hessian @ axes)
+                    seen[key] = scale * point.value, scale * point.score @ axes, bowl
+            return seen[key][which]
+
+        (value, score, hessian), most = (partial(evaluate, which) for which in range(3)), self.climber.max_iterations
+        options = {"gtol": 1e-14, "maxiter": most, "initial_trust_radius": radius, "max_trust_radius": 30.0}
+        minimize(value, np.zeros(size), method="dogleg", jac=score, hess=hessian, options=options)
 
 
 def _heads_for(point: Point, step: Array, gain: float, rival: Point) -> bool:

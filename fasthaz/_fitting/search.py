@@ -5,6 +5,7 @@ clear maximum, it also climbs from the optimum of each model nested in it, and t
 """
 
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,7 @@ class _Lattice:
     def __init__(self, stage: Stage, crude_rate: float) -> None:
         self.stage, self.crude_rate, self.exhaustive = stage, crude_rate, True
         self.best, self._first_best = -np.inf, np.inf
+        self._limit_key: Hashable = None
         self.optima: dict[Hashable, list[Point]] = {}
         self._climbed: dict[Hashable, list[Point]] = {}
         self._searched: dict[Hashable, tuple[list[Point], bool]] = {}
@@ -85,11 +87,14 @@ class _Lattice:
         """`found`, and the modes above the optima of nested models."""
         is_top = not self.optima
         self.optima[hazard.key] = found = self._finished(hazard, found)
-        if found and found[0].value < self.best - _CLOSE:
+        # With a far column, the limit's own maximum says little about those of the models nested in it.
+        is_guide = bool(found) and not (hazard.key == self._limit_key and hazard.columns.far.any())
+        self._limit_key = self._limit_key if limit is None else limit.key
+        if is_guide and found[0].value < self.best - _CLOSE:
             return found
         for simpler in [*hazard.simpler(), *filter(None, [limit])]:
             if simpler.key not in self.optima:
-                if found and found[0].value - _shortfall(hazard, found[0], simpler) < self.best - MARGIN:
+                if is_guide and found[0].value - _shortfall(hazard, found[0], simpler) < self.best - MARGIN:
                     continue
                 in_doubt = self.best > self._first_best + 0.01
                 if not is_top and len(self.optima) > (_MOST_IN_DOUBT if in_doubt else _MOST_NESTED):
@@ -112,9 +117,9 @@ class _Lattice:
 def highest_maxima(stages: list[Stage], hazard: TotalHazard, crude_rate: float, start: Array | None) -> Maxima:
     found, sure, limit = list[Point](), False, hazard.limit()
     last_searched = [stages[0], *(s for s in stages if s.deaths < _MOST_DEATHS_TO_SEARCH)][-1]
-    for stage in stages:
-        carried = [mode.theta for mode in found]
-        found = stage.modes(hazard, carried[:_MOST_MODES], 0.5 if stage is not stages[-1] else 1e-2)
+    for sample, stage in pairwise([stages[0], *stages]):
+        carried = [stage.guided(hazard, mode.theta, sample) if sure else mode.theta for mode in found[:_MOST_MODES]]
+        found = stage.modes(hazard, carried, 0.5 if stage is not stages[-1] else 1e-2)
         # A sample's optimum may even be impossible for everyone, if it makes a spline's total hazard negative.
         if not found or (not sure and stage.deaths < _MOST_DEATHS_TO_SEARCH):
             lattice = _Lattice(stage, crude_rate)

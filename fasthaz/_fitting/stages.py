@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ class Stage:
     max_iterations: int = MAX_ITERATIONS
     times: Times = field(default_factory=Times)
 
-    @property
+    @cached_property
     def deaths(self) -> float:
         return self.likelihood.size()[1]
 
@@ -67,12 +68,30 @@ class Stage:
         tolerance: float,
         rivals: Sequence[Point] = (),
     ) -> Point:
-        """A climb that ends in a leap at tied times is taken back."""
+        """A climb that ends in a leap at tied times, or where the likelihood has no bound, is taken back."""
         origin = start if isinstance(start, Point) else climber.at(start)
         end = climber.climb(origin, tolerance, rivals=rivals)
         if end is origin or end.value < max((rival.value for rival in rivals), default=-np.inf) - MARGIN:
             return end
-        return origin if self.times.leap(hazard, end.theta) else end
+        return origin if hazard.excess.runs_away(end, self.deaths) or self.times.leap(hazard, end.theta) else end
+
+    def guided(self, hazard: TotalHazard, theta: Array, sample: "Stage") -> Point:
+        """Newton's step from a sample's maximum, bent as the sample's likelihood bends. That saves a pass."""
+        climber, rough = self.climber(hazard), sample.likelihood.function(hazard)
+        here, axes = climber.at(theta), climber.axes(np.ones(hazard.size, bool))
+        step, gain = climber.newton(here, axes)
+        end = here.theta + step
+        if here.value == -np.inf or not 1 < gain < np.inf or ((end <= hazard.lower) | (end >= hazard.upper)).any():
+            return here
+        before, after, ratio = rough(here.theta), rough(end), self.deaths / sample.deaths
+        if min(before.value, after.value) == -np.inf:
+            return here
+        score = ratio * (after.score - before.score - before.hessian @ step)
+        bend, more = climber.newton(
+            Point(end, 0.0, score, here.hessian + ratio * (after.hessian - before.hessian)), axes
+        )
+        there = climber.at(end + bend) if more < gain else here
+        return there if there.value > here.value + gain / 4 and not self.times.leap(hazard, there.theta) else here
 
     def finished(self, hazard: TotalHazard, modes: list[Point]) -> list[Point]:
         """With the highest climbed to the end."""

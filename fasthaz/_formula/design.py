@@ -3,9 +3,9 @@
 import ast
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,8 @@ def _value(atom: Atom, frame: pd.DataFrame, states: States, as_factor: bool = Fa
     if isinstance(value, Factor):
         return value
     plain = isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype)
+    if plain and kind in "biu" and len(shape) == 1 and np.bitwise_or.reduce(whole := np.asarray(value)) in (0, 1):
+        return cast(Array, whole.astype(bool)[:, None])  # An indicator, which takes an eighth of the memory.
     numbers = np.asarray(value, float) if plain else pd.Series(value).to_numpy(float, na_value=np.nan)
     numbers = numbers[:, None] if numbers.ndim == 1 else numbers
     if not np.isfinite(numbers.sum()):
@@ -204,6 +206,13 @@ class Design:
         return dict(column for part in self.terms for named in self.columns_of(part).values() for column in named)
 
     def columns_of(self, part: str) -> dict[Term, list[tuple[str, Column]]]:
+        return self._columns.get(part, {})
+
+    @cached_property
+    def _columns(self) -> dict[str, dict[Term, list[tuple[str, Column]]]]:
+        return {part: self._coded(part) for part in self.terms}
+
+    def _coded(self, part: str) -> dict[Term, list[tuple[str, Column]]]:
         """Each term's named columns. Factors are coded as if there were an intercept, which is then left out."""
         result: dict[Term, list[tuple[str, Column]]] = {}
         for term in self.terms.get(part, ()):

@@ -149,6 +149,10 @@ class Family(Coordinates, ABC):
         """Models nested in this one, from which all the others can be reached."""
         return []
 
+    def runs_away(self, point: Point, deaths: float) -> bool:
+        """Whether a climb is on its way to an infinite likelihood."""
+        return False
+
     def limit(self) -> Self | None:
         """What it becomes as one parameter, which the limit lacks, grows too slowly to follow."""
         return None

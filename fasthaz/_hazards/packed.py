@@ -146,8 +146,8 @@ class PackedLikelihood(Likelihood):
 
     def _moments(self, slots: Sequence[Slot]) -> Array:
         order = {key: k for k, key in enumerate(self._row)}
-        at = [order[slot.column, slot.basis] for slot in slots]
-        return np.asarray(self._products[0][at][:, at] / self._products[0, 0, 0])
+        at = np.array([order[slot.column, slot.basis] for slot in slots])
+        return np.asarray(self._products[0][at[:, None], at] / self._products[0, 0, 0])
 
     def column_products(self, chosen: list[int]) -> Array:
         return self._moments([Slot(0), *(Slot(0, j + 1) for j in chosen)])

@@ -190,6 +190,13 @@ class SplineHazard(PredictorFamily):
                 starts[-1][curve] = np.linalg.lstsq(basis, np.log(cumulative + added), rcond=None)[0]
         return modes(self, starts, 1e-2, ()), False
 
+    def runs_away(self, point: Point, deaths: float) -> bool:
+        """Under delayed entry H_E can fall without limit, until it all but cancels the population's hazard at a death.
+
+        The intercept's score is Σ δ·w − Σ ΔH_E, and that less its second derivative is Σ δ·w².
+        """
+        return bool(point.score[0] > 2 * deaths or point.score[0] - point.hessian[0, 0] > 100 * deaths)
+
     def coefficients(self, thetas: Array) -> Array:
         return thetas @ self.to_slots.T
 

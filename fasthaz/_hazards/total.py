@@ -21,7 +21,7 @@ class TotalHazard(Coordinates):
         self.excess, self.correction, self.columns = excess, correction, excess.columns
         both = [excess] if correction is None else [excess, correction]
         super().__init__([parameter for one in both for parameter in one.parameters])
-        self.lower, self.upper = np.hstack([(one.lower, one.upper) for one in both])
+        self.lower, self.upper = np.concatenate([(one.lower, one.upper) for one in both], axis=1)
         self.parts = excess.parts | ({} if correction is None else {"correction": correction.chosen})
         self.key: Hashable = (excess.key, *self.parameters[excess.size :])
 

@@ -11,10 +11,16 @@ import fasthaz as fh
 pytestmark = pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
 
 
-@pytest.mark.parametrize("seed", [*range(1, 5), *range(6, 12), 15, 33, 87, 170])
+@pytest.mark.parametrize("seed", [*range(1, 5), *range(6, 12), 15, 33, 87, 170, 1044, 1113])
 def test_no_fit_ends_below_a_nested_model(seed):
     large, small, allowed, about = nested_pair(seed)
     assert large.loglik > small.loglik - allowed, about
+
+
+def test_a_spline_keeps_to_its_maximum_where_delayed_entry_leaves_the_likelihood_unbounded():
+    large, small, _, _ = nested_pair(1815)
+    assert large.converged and not large.warnings
+    assert 0 < large.loglik - small.loglik < 1
 
 
 @pytest.mark.parametrize(
