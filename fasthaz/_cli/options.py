@@ -89,6 +89,7 @@ class CohortFlags(FileFlags):
         Text, Option(help="dmy, mdy, a pattern such as %d/%m/%y, excel, stata, sas, spss, r or unix.")
     ] = None
     entry: Annotated[Text, Option(help="Column of delayed entry times or dates.")] = None
+    id: Annotated[Text, Option(help="Column of patients, if each has several rows. --entry is a row's start.")] = None
     weights: Annotated[Text, Option(help="Column of frequency weights.")] = None
     rate: Annotated[Text, Option(help="Column of population deaths per person-year at exit.")] = None
     cumhaz: Annotated[Text, Option(help="Column of cumulative population hazards.")] = None

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.dates import Period
+from fasthaz._cohort.episodes import follow_up_in_rows
 from fasthaz._cohort.follow_up import UNITS_A_YEAR, follow_up
 from fasthaz._cohort.options import Options, Recoding
 from fasthaz._cohort.patients import Patients
@@ -61,6 +62,7 @@ class Cohort:
         diagnosis, exit, birth: Columns of dates or decimal years.
         date_format: "dmy" or "mdy", a pattern such as "%d/%m/%y", or the program whose day counts the dates are.
         entry: The column of delayed entry, as times since diagnosis or as dates.
+        id: The column that says whose each row is, where a patient has several. `entry` is then each row's start.
         weights: The column of frequency weights.
         rate: The column of population rates at exit, in deaths per person-year. It may be blank for the censored.
         cumhaz: The column of their integrals over follow-up, which corrections need.
@@ -90,6 +92,7 @@ class Cohort:
         exit: str | None = None,
         date_format: str | None = None,
         entry: str | None = None,
+        id: str | None = None,
         weights: str | None = None,
         rate: str | None = None,
         cumhaz: str | None = None,
@@ -105,7 +108,7 @@ class Cohort:
         missing: str = "refuse",
     ) -> None:
         named = {"event": event, "time": time, "diagnosis": diagnosis, "exit": exit, "entry": entry}
-        named |= {"weights": weights, "rate": rate, "cumhaz": cumhaz, "age": age, "birth": birth}
+        named |= {"id": id, "weights": weights, "rate": rate, "cumhaz": cumhaz, "age": age, "birth": birth}
         columns = {option: name for option, name in named.items() if name is not None}
         time_is = None if time_is is None else choose("time_is", time_is, ["exact", "completed"])
         others = {"life_table": life_table, "match": match, "recode": recode, "period": period}
@@ -127,17 +130,19 @@ class Cohort:
             missing=choose("missing", missing, ["refuse", "drop"]),
         )
         from_file = Changes()
-        frames = as_parts(data, from_file, [name for name in columns.values() if isinstance(name, str)])
+        frames = as_parts(data, from_file, [name for name in columns.values() if isinstance(name, str)], id)
         if frames.local:
             options = with_declared_units(frames.whole(""), options, time_is is not None)
-        read = frames.derive(follow_up, options)
+        elif id is not None:
+            raise DataError("id= does not work on a Dask frame, whose partitions may split a patient. Call .compute().")
+        read = frames.derive(follow_up if id is None else follow_up_in_rows, options)
         findings = read.total(operator.itemgetter(1))
         findings.changes.update(from_file)
         self._records = Records(read.derive(operator.itemgetter(0)), options, findings)
 
     @property
     def data(self) -> pd.DataFrame:
-        """The rows that were kept, in the order of the arrays below."""
+        """The rows that were kept, in the order of the arrays below. With `id`, that is by patient and time."""
         return self._records.patients.frame.copy(deep=False)
 
     @property

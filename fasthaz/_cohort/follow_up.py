@@ -46,7 +46,7 @@ def _checked(frame: pd.DataFrame, name: Hashable, meaning: str, values: Array) -
     return values
 
 
-class _Reader:
+class Reader:
     def __init__(self, frame: pd.DataFrame, options: Options) -> None:
         self.frame, self.options, self.findings = frame, options, Findings(rows_read=len(frame))
         if options.missing == "drop":
@@ -99,7 +99,8 @@ class _Reader:
         if frame[name].dtype.kind == "m":
             frame, units = (frame[name] / pd.Timedelta(days=1)).to_frame(), DAYS_A_YEAR
         values = non_negative(frame, name, meaning, self.findings.changes)
-        unknowns.check_numbers(self.frame, name, values, event, self.findings.surprises)
+        if "id" not in self.names:  # Rows split at 99 months would look like a code.
+            unknowns.check_numbers(self.frame, name, values, event, self.findings.surprises)
         if units > 1 and values.max(initial=0) > OLDEST * units:
             remedy = "Check time_unit=. If it is a code for unknown, fill in those rows or remove them."
             fail_rows(self.frame, values > OLDEST * units, f"{name!r} is over {OLDEST:g} years", remedy, values)
@@ -201,7 +202,7 @@ def _require_lifelike(patients: Patients, names: dict[str, str], unit: str | Non
 
 
 def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings]:
-    reader = _Reader(frame, options)
+    reader = Reader(frame, options)
     patients, findings = reader.patients(), reader.findings
     time, event, entry = patients.time, patients.event, patients.entry
     findings.longest = float(time.max(initial=0))

@@ -15,7 +15,7 @@ from fasthaz._parts import Array, Mask, Piece, Positions, weighted_sum
 
 @dataclass(frozen=True)
 class Patients(Piece):
-    """One entry a patient. Times are years. None stands for: all 0 (entry), all 1 (weights), or not known."""
+    """Rows of follow-up. Times are years. None stands for: all 0 (entry), all 1 (weights), or not known."""
 
     frame: pd.DataFrame
     time: Array
@@ -30,6 +30,8 @@ class Patients(Piece):
     stratum: NDArray[Any] | None = None  # Of the life table.
     sampling: Array | None = None  # Sampling weights, which `weights` then include.
     unrated: Array | None = None  # 1 for the censored whose rate was not given. `rate` holds 0 for them.
+    patient: Positions | None = None  # With id=, whose each row is. Rows are in order of this, and then of time.
+    later: Mask | None = None  # The rows that are not their patient's first in the cohort.
 
     def __len__(self) -> int:
         return len(self.time)
@@ -84,6 +86,17 @@ class Patients(Piece):
         assert self.cumhaz is not None
         return self.cumhaz if self.cumhaz_before is None else self.cumhaz + self.cumhaz_before
 
+    @property
+    def is_first(self) -> Mask:
+        """Whether each row is the first of its patient's among these."""
+        return np.ones(len(self), bool) if self.patient is None else np.diff(self.patient, prepend=-1) != 0
+
+    def size(self) -> float:
+        """The weighted number of patients."""
+        if self.later is not None:
+            return float(self.frequency[self.is_first].sum())
+        return float(len(self) if self.weights is None else self.weights.sum())
+
     def span(self) -> tuple[float, float]:
         """The first entry and the last exit."""
         first = np.inf if not len(self) else 0.0 if self.entry is None else self.entry.min()
@@ -102,10 +115,9 @@ class Patients(Piece):
 
     def totals(self) -> Array:
         """Rows, then the weighted number of patients, deaths and person-years."""
-        size = len(self) if self.weights is None else self.weights.sum()
         before = 0.0 if self.entry is None else weighted_sum(self.entry, self.weights)
         years = weighted_sum(self.time, self.weights) - before
-        return np.array([len(self), size, weighted_sum(self.event, self.weights), years])
+        return np.array([len(self), self.size(), weighted_sum(self.event, self.weights), years])
 
 
 Values = list[Array | Mask]  # Of each design column. Indicators stay boolean, to spare memory.

@@ -6,6 +6,7 @@ import numpy as np
 
 from fasthaz._cohort.findings import Findings
 from fasthaz._cohort.follow_up import OLDEST
+from fasthaz._cohort.histories import joined, with_patients
 from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.plausibility import check_options, check_units
@@ -34,7 +35,7 @@ class Records:
         self.matches, self.ranges = findings.describe_matches(), findings.ranges()
         # A cut at 10 "years" would hide that the times are months.
         deaths, expected = findings.uncut if findings.uncut.any() else (self.deaths, self.expected)
-        of_units = check_units(self.parts, options, findings.longest, self.size, deaths, expected)
+        of_units = check_units(self.parts.derive(joined), options, findings.longest, self.size, deaths, expected)
         of_units += findings.rates.doubts(options.columns)  # Signs of one slip, so they make one warning.
         doubts += [" ".join(of_units)] * bool(of_units) + check_options(options, findings)
         self.doubts = doubts
@@ -44,11 +45,12 @@ class Records:
 
     def recount(self) -> None:
         rows, self.size, self.deaths, self.years = self.parts.total(Patients.totals)
-        self.rows, self.expected = int(rows), self.parts.total(Patients.expected_deaths)
+        self.rows, self.expected = int(rows), self.parts.total(lambda patients: joined(patients).expected_deaths())
 
     def subset(self, patients: Patients) -> "Records":
         """Some of these patients, as a cohort of their own."""
         subset = copy.copy(self)
+        patients = patients if patients.patient is None else with_patients(patients, patients.patient)
         subset.parts, subset.rows_read, subset.changes = Parts(patients), len(patients), []
         subset.statuses, subset.matches, subset.ranges = [], [], {}
         subset.recount()
@@ -75,7 +77,8 @@ class Records:
     def counts(self) -> dict[str, str]:
         counts = {"Rows read": f"{self.rows_read:,}", "Patients": f"{self.size:,.0f}", "Deaths": f"{self.deaths:,.0f}"}
         if self.size != self.rows:
-            counts["Patients"] += f", as the weights of {counted(self.rows, 'row')}"
+            link = "in" if "id" in self.options.columns else "as the weights of"
+            counts["Patients"] += f", {link} {counted(self.rows, 'row')}"
         if np.isnan(self.expected):
             counts["Expected deaths"] = "not known without rates for the censored, so fits cannot check for an excess"
         elif self.is_relative:

@@ -119,11 +119,13 @@ def read(
     return frame
 
 
-def as_frame(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> pd.DataFrame:
-    return mended(data) if isinstance(data, pd.DataFrame) else read_file(data, changes, wanted)
+def as_frame(data: Source, changes: Changes, wanted: Sequence[str] = (), verbatim: str | None = None) -> pd.DataFrame:
+    return mended(data) if isinstance(data, pd.DataFrame) else read_file(data, changes, wanted, verbatim=verbatim)
 
 
-def as_parts(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> Parts[pd.DataFrame]:
+def as_parts(
+    data: Source, changes: Changes, wanted: Sequence[str] = (), verbatim: str | None = None
+) -> Parts[pd.DataFrame]:
     """A pandas or Dask frame, or a file, in its pieces."""
     if type(data).__module__.startswith("dask") and (partitions := getattr(data, "to_delayed", None)):
         from fasthaz._dask import DaskParts
@@ -131,4 +133,4 @@ def as_parts(data: Source, changes: Changes, wanted: Sequence[str] = ()) -> Part
         return DaskParts(partitions())
     # Before pandas 3 a shallow copy shares its numbers, and the caller's later edits would reach them.
     shares_memory = isinstance(data, pd.DataFrame) and pd.__version__.startswith("2.")
-    return Parts(as_frame(data, changes, wanted).copy(deep=shares_memory))
+    return Parts(as_frame(data, changes, wanted, verbatim).copy(deep=shares_memory))

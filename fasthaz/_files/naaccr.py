@@ -99,7 +99,7 @@ def _read_dates(columns: dict[str, pd.Series], per_patient: list[int], changes: 
             continue
         columns[name] = pd.Series((days * 86400).astype("m8[s]") + np.datetime64("1970-01-01", "s"))
         if (partial := span[1] > span[0]).any():
-            columns[f"{name}Precision"] = known = pd.Series(partial_dates.precision(span))
+            columns[f"{name}Precision"] = known = partial_dates.precision(span)
             if name not in roles:
                 others[name] = partial
                 continue

@@ -31,10 +31,10 @@ def days_of(text: str) -> tuple[float, float] | None:
     return float(first.astype(int)), float(after.astype(int) - 1)
 
 
-def precision(span: Span) -> pd.Categorical:
+def precision(span: Span) -> pd.Series:
     width = span[1] - span[0]
     codes = np.where(np.isnan(width), -1, np.digitize(width, [1, 100]))
-    return pd.Categorical.from_codes(codes, pd.Index(["day", "month", "year"]))
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(["day", "month", "year"])))
 
 
 def _within(span: Span, earliest: Array | float, latest: Array | float) -> Span:

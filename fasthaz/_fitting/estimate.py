@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort.histories import joined
 from fasthaz._cohort.patients import Patients, Values
 from fasthaz._fitting.sandwich import INDEPENDENT, Sampling
 from fasthaz._formula.design import Design
@@ -45,6 +46,7 @@ class Estimate:
     relative: bool = True  # False for overall survival.
     weights_column: str | None = None
     age_column: str | None = None
+    id_column: str | None = None
     sampling: Sampling = INDEPENDENT
     shrinkage: Shrinkage | None = None  # If the hazard has penalties.
     standard_errors: str = "model"
@@ -127,4 +129,4 @@ def _checksum(patients: Patients) -> int:
 
 def fingerprint(parts: Parts[Patients]) -> str:
     """Equal for two fits whose likelihoods are of the same follow-up, in whatever order."""
-    return hashlib.sha256(str(parts.total(_checksum) % 2**64).encode()).hexdigest()[:16]
+    return hashlib.sha256(str(parts.derive(joined).total(_checksum) % 2**64).encode()).hexdigest()[:16]

@@ -79,6 +79,7 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
         relative=frame.records.is_relative,
         weights_column=frame.records.options.columns.get("weights"),
         age_column=frame.records.options.columns.get("age"),
+        id_column=frame.records.options.columns.get("id"),
         sampling=frame.sampling,
         standard_errors=standard_errors,
     )

@@ -5,6 +5,7 @@ import operator
 import numpy as np
 
 from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.histories import changing, joined
 from fasthaz._cohort.patients import Designed, Patients, complete_cases
 from fasthaz._errors import DataError, collecting_warnings, listing
 from fasthaz._files.columns import find_column
@@ -49,8 +50,13 @@ class ModelFrame:
             )
         if (cluster := sampling.cluster) is not None:
             self.records.parts.gather(lambda patients: find_column(patients.frame, cluster, "cluster="))
+            if said := "".join(self.records.parts.gather(changing, [cluster])):
+                raise DataError(f"{said}. A patient belongs to one cluster: give that of their first row.")
             also_needs = (*also_needs, cluster)
-        complete = self.records.parts.derive(complete_cases, [*specification.variables, *also_needs])
+        needed = [*specification.variables, *also_needs]
+        complete = self.records.parts.derive(joined, [*needed, *filter(None, [sampling.weights])]).derive(
+            complete_cases, needed
+        )
         self.parts: Parts[Patients] = complete.derive(operator.itemgetter(0))
         if sampling.weights is not None:
             self.parts = with_sampling_weights(self.parts, sampling.weights)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.follow_up import non_negative
+from fasthaz._cohort.histories import by_patient
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._files.columns import find_column, fold, label_of, refuse_rows
@@ -39,9 +40,8 @@ def with_sampling_weights(parts: Parts[Patients], name: str) -> Parts[Patients]:
         refuse_rows(patients.frame, weights == 0, f"The sampling weight {name!r} is 0", "Remove those rows.")
         return weights
 
-    total, size = parts.total(
-        lambda patients: np.array([(read(patients) * patients.frequency).sum(), patients.frequency.sum()])
-    )
+    total = parts.total(lambda patients: replace(patients, weights=read(patients) * patients.frequency).size())
+    size = parts.total(Patients.size)
 
     def weigh(patients: Patients) -> Patients:
         sampling = read(patients) * (size / total)
@@ -54,7 +54,9 @@ def _score_sums(scored: tuple[Patients, Array], cluster: str | None) -> Array | 
     """The scores summed by cluster; or, with no clusters, the sum of their squares."""
     patients, scores = scored
     if cluster is None:  # A row of frequency f is f patients, each with 1/f of its score.
-        return scores / (patients.frequency / (1.0 if patients.sampling is None else patients.sampling)) @ scores.T
+        frequency = patients.frequency / (1.0 if patients.sampling is None else patients.sampling)
+        sums = by_patient(patients, scores)
+        return sums / frequency[patients.is_first] @ sums.T
     codes, names = pd.factorize(patients.frame[find_column(patients.frame, cluster, "cluster=")])
     labels = names if names.dtype.kind in "iuf" else [fold(label_of(name)) for name in names]
     return pd.DataFrame({k: np.bincount(codes, row) for k, row in enumerate(scores)}, labels)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -143,12 +144,12 @@ def _join(pieces: list[Designed]) -> Designed:
             [np.full(len(p), fill) if a is None else a for a, (p, _) in zip(arrays, pieces, strict=True)]
         )
 
-    arrays = {name: array for name in _ARRAYS if (array := joined(name)) is not None}
+    arrays: dict[str, Any] = {name: array for name in _ARRAYS if (array := joined(name)) is not None}
     return Patients(pd.DataFrame(), **arrays), [np.concatenate(c) for c in zip(*(v for _, v in pieces), strict=True)]
 
 
 def ladder(frame: ModelFrame, max_iterations: int) -> list[Stage]:
-    hazard, size = frame.hazard, max(2500, 150 * frame.hazard.size) * frame.patients / frame.deaths
+    hazard, size = frame.hazard, max(2500, 150 * frame.hazard.size) * max(frame.patients, frame.rows) / frame.deaths
     sizes = [size] * (frame.rows > 4 * size) + [frame.rows / 12] * (frame.rows > 60 * size)
     samples = [frame.designed.derive(_sample, count / frame.rows).merged(_join) for count in sizes]
     times = Times.of([*samples, frame.designed][0].derive(lambda designed: designed[0]))

@@ -148,7 +148,10 @@ def _learn_states(atom: Atom, parts: Parts[Patients], states: dict[str, Any]) ->
             raise DataError(f"The formula's term {atom[0]!r} needs one numeric column. Check what it is given.")
         numbers = np.asarray(values, float)
         refuse_rows(patients.frame, ~np.isfinite(numbers), f"{atom[0]!r} is not finite", "Mend or remove those rows.")
-        return numbers, patients.weights
+        if patients.later is None:
+            return numbers, patients.weights
+        new = patients.is_first | (numbers != np.roll(numbers, 1))  # A patient counts once for each value in turn.
+        return numbers[new], None if patients.weights is None else patients.weights[new]
 
     whole = expression(*atom)
     for key, name, call in whole.sites:

@@ -24,7 +24,8 @@ def _counts(patients: Patients, design: Design, terms: list[tuple[Atom, ...]], w
     sizes = np.ones(len(frame)) if weights is None else as_numbers(frame, find_column(frame, weights, ""), Counter())
     for term in terms:
         codes = [np.ravel(values).astype(np.int16) for values in design.pieces(frame, term).values()]
-        totals: pd.Series = pd.Series(sizes).groupby(codes).sum()
+        again = patients.later is not None and pd.DataFrame(dict(enumerate([patients.patient, *codes]))).duplicated()
+        totals: pd.Series = pd.Series(np.where(again, 0.0, sizes)).groupby(codes).sum()
         for key, size in zip(totals.index.to_frame().to_numpy().tolist(), totals, strict=True):
             counts[tuple(zip(term, key, strict=True))] += size
     return counts

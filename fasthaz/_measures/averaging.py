@@ -71,7 +71,7 @@ class Averaging:
         estimate, times, names = fitted.estimate, checked_times(asked), groups.group_names(by)
         warn_of_far_times(estimate, times)
         uncertainty = Uncertainty.of(estimate, interval, draws, seed, level)
-        parts = fitted.members(data, where, names, with_correction)
+        parts = fitted.members(data, where, names, with_correction, first_only=True)
         if age is not None and standard is None:
             raise DataError("age= names the column for age standardisation, so it needs standard=.")
         weights = None if standard is None else AgeStandard.of(standard)

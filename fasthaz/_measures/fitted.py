@@ -10,7 +10,9 @@ import pandas as pd
 
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.conditions import Condition, compared_values
+from fasthaz._cohort.episodes import patient_numbers
 from fasthaz._cohort.follow_up import non_negative
+from fasthaz._cohort.histories import first_rows, joined, warn_of_first_rows, with_patients
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
 from fasthaz._files.columns import matching_columns
@@ -45,15 +47,30 @@ class Fitted:
             warn("This model's fit has not converged, so nothing computed from it can be trusted.")
 
     def members(
-        self, data: Data = None, where: Condition | None = None, by: Sequence[str] = (), with_correction: bool = False
+        self,
+        data: Data = None,
+        where: Condition | None = None,
+        by: Sequence[str] = (),
+        with_correction: bool = False,
+        first_only: bool = False,
     ) -> Parts[Patients]:
-        """Those of `data`, or of the fit, who meet `where` and have every variable."""
+        """Those of `data`, or of the fit, who meet `where` and have every variable.
+
+        `first_only` keeps one row a patient, as an average needs.
+        """
         self.warn_if_untrusted()
         parts, variables = self.parts if data is None else self._patients_in(data), self.estimate.hazard_variables
         if parts is None:
             raise DataError("A saved model holds no patients. Give them with data=.")
+        needed = self.estimate.design.variables if with_correction else variables
+        if first_only:
+            as_given = parts if data is not None or self.cohort is None else records_of(self.cohort).parts
+            warn_of_first_rows(as_given, [*needed, *by, *compared_values(where)])
+            parts = parts.derive(first_rows)
+        elif data is not None:
+            parts = parts.derive(joined, [*needed, *by, *compared_values(where)])
         warn_of_unknown_levels(parts, where)
-        members = usable(parts, self.estimate.design.variables if with_correction else variables, where)
+        members = usable(parts, needed, where)
         warn_of_outside_columns(parts, [*by, *compared_values(where)], variables)
         return members
 
@@ -64,7 +81,11 @@ class Fitted:
         def as_patients(frame: pd.DataFrame) -> Patients:
             named, unknown = [] if column is None else matching_columns(frame, column), np.full(len(frame), np.nan)
             weights = non_negative(frame, named[0], "weight", Counter()) if named else None
-            return Patients(frame, unknown, unknown, weights=weights)
+            rows = Patients(frame, unknown, unknown, weights=weights)
+            if self.estimate.id_column is None or not (ids := matching_columns(frame, self.estimate.id_column)):
+                return rows
+            patient = patient_numbers(frame, ids[0])
+            return with_patients(rows.take(np.argsort(patient, kind="stable")), np.sort(patient))
 
         if isinstance(data, Cohort):
             parts = records_of(data).parts

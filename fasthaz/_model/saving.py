@@ -35,7 +35,7 @@ from fasthaz._version import __version__
 FORMAT, VERSION = "fasthaz model", 2
 _MOST_BYTES = 200 << 20
 _ARRAYS = ("centre", "scale", "extremes", "theta", "covariance")
-_COLUMNS = ("weights_column", "age_column")
+_COLUMNS = ("weights_column", "age_column", "id_column")
 _FACTS = {
     **dict.fromkeys(("in_limit", "converged", "at_boundary", "relative"), bool),
     **dict.fromkeys(("loglik", "patients", "deaths", "first_entry", "last_time"), float),
@@ -153,7 +153,7 @@ def _model(document: dict[str, Any]) -> Model:
     values["extremes"] = values["extremes"].reshape(-1, 2)
     values |= {name: kind(content[name]) for name, kind in _FACTS.items()}
     values["notes"] = list(map(str, values["notes"]))
-    values |= {name: content[name] for name in _COLUMNS}
+    values |= {name: content.get(name) for name in _COLUMNS}
     if "shrinkage" in content:
         values["shrinkage"] = Shrinkage(**{name: np.array(own, float) for name, own in content["shrinkage"].items()})
     design, sampling = Design(asked.terms(), content["states"], levels, widths), Sampling(**content["sampling"])

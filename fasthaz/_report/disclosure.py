@@ -9,12 +9,12 @@ import pandas as pd
 
 from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.histories import people_in
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._files.columns import label_of
 from fasthaz._formula.design import Design
 from fasthaz._model.model import Model, fitted_of
-from fasthaz._parts import Array
 
 WITHHELD = "(withheld)"
 _NUMBER = r"(?<![\w.,])\d[\d,]*"
@@ -59,29 +59,31 @@ class Disclosure:
         fitted = fitted_of(model)
         assert fitted.parts is not None
         patients = fitted.parts.whole("A report")
-        people = patients.heads
-        if people[patients.event > 0].sum() < min_count:
+        if people_in(patients, patients.event > 0) < min_count:
             raise DataError(f"There are fewer than {min_count} deaths, so all would be withheld. Lower min_count=.")
-        self._find_rare(fitted.estimate.design, patients, people, by)
+        self._find_rare(fitted.estimate.design, patients, by)
         self._find_totals(model, cohort)
         if (everyone := records_of(cohort).patients).stratum is not None:
-            self._has_rare_stratum = any(map(self._is_small, np.bincount(everyone.stratum, everyone.heads)))
+            people = everyone.heads * everyone.is_first
+            self._has_rare_stratum = any(map(self._is_small, np.bincount(everyone.stratum, people)))
 
     def _is_small(self, count: float) -> bool:
         return 0 < count < self.min_count
 
-    def _find_rare(self, design: Design, patients: Patients, people: Array, by: Sequence[str]) -> None:
+    def _find_rare(self, design: Design, patients: Patients, by: Sequence[str]) -> None:
         for atom, levels in design.levels.items():
             marks = design.build(patients.frame, [((atom, k),) for k in range(len(levels))])
-            sizes = (people[rows].sum() for rows in marks)
+            sizes = (people_in(patients, rows) for rows in marks)
             self._levels |= {(atom[0], label) for label, n in zip(levels, sizes, strict=True) if self._is_small(n)}
         for name in by:
             members = groups.split(patients.frame, [name]).items()
-            self._levels |= {(name, label_of(key)) for (key,), rows in members if self._is_small(people[rows].sum())}
+            self._levels |= {
+                (name, label_of(key)) for (key,), rows in members if self._is_small(people_in(patients, rows))
+            }
         columns = design.columns()
         for name, values in zip(columns, design.build(patients.frame, list(columns.values())), strict=True):
             # A cell of an interaction, or a 0/1 or 1/2 column, can set a few apart as a level does.
-            if any(self._is_small(people[values != end].sum()) for end in (values.min(), values.max())):
+            if any(self._is_small(people_in(patients, values != end)) for end in (values.min(), values.max())):
                 self._columns.add(name)
 
     def _find_totals(self, model: Model, cohort: Cohort) -> None:

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 from fasthaz._cohort.cohort import records_of
 from fasthaz._cohort.groups import By, group_names
+from fasthaz._cohort.histories import require_constant
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._files.output import check_destination, write_atomically, write_tables
 from fasthaz._measures.intervals import Times, checked_times
@@ -73,6 +74,7 @@ def write_report(
     check_destination(path, (".html", ".htm"))
     check_destination(workbook, (".xlsx",))
     times = checked_times(records_of(cohort).usual_times() if times is None else times)
+    require_constant(records_of(cohort).parts.whole("A report"), group_names(by), "a report")
     rules = Disclosure(model, cohort, group_names(by), whole_number("min_count", min_count, 0))
     with collecting_warnings() as raised:
         content = [sections.cohort_section(cohort, rules), sections.comparison_section(model, rules)]

@@ -11,6 +11,7 @@ import pandas as pd
 from fasthaz import plot
 from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of, subset
+from fasthaz._cohort.histories import changing, first_rows
 from fasthaz._errors import DataError, collecting_warnings, counted, warn
 from fasthaz._measures.estimators.curves import kaplan_meier, pohar_perme
 from fasthaz._measures.explained.result import death_times
@@ -85,7 +86,7 @@ def without_small_groups(model: Model, by: list[str], smallest: int) -> Cohort |
     cohort = _fitted_cohort(model)
     patients = records_of(cohort).patients
     members = groups.split(patients.frame, by)
-    averaged = diagnosed_in_period(Parts(patients), cohort).whole("")
+    averaged = diagnosed_in_period(Parts(first_rows(patients)), cohort).whole("")
     sizes = {key: averaged.heads[rows].sum() for key, rows in groups.split(averaged.frame, by).items()}
     large = [rows for key, rows in members.items() if sizes.get(key, 0) >= smallest]
     if not 0 < len(large) <= MOST_CURVES:
@@ -97,7 +98,7 @@ def without_small_groups(model: Model, by: list[str], smallest: int) -> Cohort |
         return None
     warn(
         f"{counted(len(members) - len(large), 'group')} of fewer than {smallest} patients"
-        f"{' diagnosed in the period' * (averaged is not patients)} left out of the tables by group."
+        f"{' diagnosed in the period' * (len(averaged) < len(first_rows(patients)))} left out of the tables by group."
     )
     return subset(cohort, patients.take(np.sort(np.concatenate(large))))
 
@@ -121,6 +122,8 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
         reading = "needs a life table"
     elif estimate.unseen_until:
         reading = "starts at the first entry and the model at time 0, so the two do not compare"
+    elif changing(records_of(everyone).patients, estimate.hazard_variables):
+        reading = "follows patients as their covariates change, and the model holds each at their first row"
     elif model.correction is not None:
         reading = "uses the life table as it is and the model corrects it, so the two should differ"
     else:

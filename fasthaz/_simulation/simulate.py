@@ -10,6 +10,7 @@ import pandas as pd
 
 from fasthaz._cohort import join
 from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.histories import first_rows, warn_of_first_rows
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import (
     DataError,
@@ -140,7 +141,8 @@ class Generator:
         if data is None:
             pool, weights, joining = None, None, JOINING | {"life_table": LifeTable.us()}
         elif isinstance(data, Cohort):
-            patients = diagnosed_in_period(fitted or records_of(data).parts, data).whole("Simulation")
+            firsts = (fitted or records_of(data).parts).derive(first_rows)
+            patients = diagnosed_in_period(firsts, data).whole("Simulation")
             if late := count_late(Parts(patients)):
                 warn(
                     f"The covariates are drawn from {counted(late, 'row')} of late entrants. They are survivors, so "
@@ -172,6 +174,8 @@ class Generator:
         else:
             rows = papers_patients(2000, np.random.default_rng(0)) if pool is None else pool
             truth = from_parameters(source, specify(**model), rows)
+        if isinstance(data, Cohort):
+            warn_of_first_rows(records_of(data).parts, truth.design.variables)
         if pool is not None:
             unknown = np.ones(len(pool))
             rows = Parts(Patients(_needed(pool, truth, joining), unknown, unknown, weights=weights))

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from fasthaz._cohort import groups, join
 from fasthaz._cohort.cohort import Cohort, records_of, require_cohort, subset
+from fasthaz._cohort.histories import require_constant
 from fasthaz._errors import collecting_warnings, whole_number
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._measures.estimators.curves import kaplan_meier, pohar_perme
@@ -19,10 +20,11 @@ from fasthaz.plot._model import hazard_label, survival_label
 from fasthaz_kernels import lexis
 
 
-def _fitted_cohort(model: Model, data: Cohort | None) -> Cohort:
+def _fitted_cohort(model: Model, data: Cohort | None, by: groups.By) -> Cohort:
     """The patients whom the model can be applied to, so that both curves are of the same ones."""
     fitted = fitted_of(model)
     cohort = require_cohort(data or fitted.require_cohort("A check of the fit", "Give a Cohort as data=."))
+    require_constant(records_of(cohort).parts.whole("A check of the fit"), groups.group_names(by), "this plot")
     return subset(cohort, fitted.members(data).whole("A check of the fit"))
 
 
@@ -69,7 +71,7 @@ def hazard_check(
 
     With `min_count`, pieces end at round times, and are merged until none has fewer deaths but some.
     """
-    cohort, names = _fitted_cohort(model, data), groups.group_names(by)
+    cohort, names = _fitted_cohort(model, data, by), groups.group_names(by)
     patients, pieces = records_of(cohort).patients, _style.curves_by(piecewise_hazard(cohort, breaks, by=names), names)
     ax, top = _style.axes(ax, _style.YEARS, hazard_label(model)), 0.0
     lefts = []
@@ -99,7 +101,7 @@ def survival_check(
 
     With `min_count`, the estimate is drawn through round times with that many at risk, and as many deaths between.
     """
-    cohort, names = _fitted_cohort(model, data), groups.group_names(by)
+    cohort, names = _fitted_cohort(model, data, by), groups.group_names(by)
     times = np.unique([*_style.time_axis(cohort.time.max()), *np.linspace(0, cohort.time.max(), 60)])
     relative = fitted_of(model).estimate.relative
     patients, coarse = records_of(cohort).patients, whole_number("min_count", min_count, 0) > 1

@@ -13,6 +13,7 @@ def _up_to(times: Array, values: Array, weights: Array | None) -> Array:
 
 
 def at_risk_until(patients: Patients, min_count: int) -> float:
+    patients = patients.bare().take(np.roll(patients.is_first, -1))
     order = np.argsort(-patients.time)
     enough = np.searchsorted(np.cumsum(patients.heads[order]), min_count)
     return float(patients.time[order[enough]]) if enough < len(order) else 0.0

@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 from fasthaz._cohort import join
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.groups import By
+from fasthaz._cohort.histories import sum_of_squares
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.curves import Columns, by_group, read_off, with_limits
 from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of
-from fasthaz._parts import Array, weighted_sum
+from fasthaz._parts import Array
 from fasthaz_kernels import lexis
 
 _STEPS = 16  # Over each, a patient's share of the risk set is held at its mean. Only the errors use them.
@@ -36,7 +37,7 @@ def _errors(risk: RiskTable, table: LifeTable, expected: Array, other: Array, ti
         for cause, anchor in enumerate((alive[end] + other[end], other[end]) if end in wanted else ()):
             due = np.cumsum(greenwood * (anchor - other))
             by_deaths = jumps * (risk.exits <= end) * (anchor - other[risk.exits]) - due[reached] + due[risk.entries]
-            errors[cause, end] = np.sqrt(weighted_sum((by_deaths - by_rates) ** 2, patients.squared_weights))
+            errors[cause, end] = np.sqrt(sum_of_squares(patients, by_deaths - by_rates))
     return errors
 
 

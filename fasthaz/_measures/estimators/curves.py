@@ -10,6 +10,7 @@ from fasthaz._cohort import groups, join
 from fasthaz._cohort.age_standard import BAND, AgeStandard, Standard
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.groups import By, Key, group_label
+from fasthaz._cohort.histories import warn_of_moves
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, warn
 from fasthaz._measures.estimators import influence
@@ -60,7 +61,8 @@ def by_group(
     a_pass_for_each_time: bool = False,
 ) -> pd.DataFrame:
     times, names = checked_times(times), groups.group_names(by)
-    patients = sampled_patients(cohort, sampling_weights).whole(purpose)
+    warn_of_moves(records_of(cohort).parts, names)
+    patients = sampled_patients(cohort, sampling_weights, names).whole(purpose)
     members, bare = groups.split(patients.frame, names), patients.bare()
     require_few_rows(len(times), len(members))
     if a_pass_for_each_time or sampling_weights is not None:
@@ -128,7 +130,8 @@ def pohar_perme(
     """
     table, times, names = life_table_of(cohort, "Pohar-Perme"), checked_times(times), groups.group_names(by)
     start = 0.0 if given is None else float(with_condition(times, given)[0])
-    parts, brenner = sampled_patients(cohort, sampling_weights), is_brenner(weighting, standard is not None)
+    warn_of_moves(records_of(cohort).parts, names)
+    parts, brenner = sampled_patients(cohort, sampling_weights, names), is_brenner(weighting, standard is not None)
     bands = None if standard is None else AgeStandard.of(standard)
     if bands is None and age is not None:
         raise DataError("age= names the column for age standardisation, so it needs standard=.")
@@ -195,6 +198,7 @@ def kaplan_meier(
         read = read_off(risk, times, label, estimate, estimate * np.sqrt(variance))
         columns = with_limits(read, "survival", level) | {"at_risk": read["at_risk"]}
         if table is not None and method == "ederer1":
+            patients = patients.take(patients.is_first)
             hazards = (lexis.integrate(*join.paths(table, patients), time)[lexis.CUMULATIVE] for time in times)
             columns["expected"] = np.array([np.average(np.exp(-own), weights=patients.weights) for own in hazards])
         elif table is not None:

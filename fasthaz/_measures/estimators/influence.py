@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from fasthaz._cohort import join
+from fasthaz._cohort.histories import sum_of_squares
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.risk_table import RiskTable
-from fasthaz._parts import Array, Positions, weighted_sum
+from fasthaz._parts import Array, Positions
 from fasthaz_kernels import lexis
 
 _STEP = 0.25  # Years. Over each, a patient's ΔH, or its exponential, is taken to be a straight line.
@@ -60,5 +61,5 @@ def of_weighted_deaths(
 def variance(risk: RiskTable, ends: Positions, influences: Iterable[Array]) -> Array:
     """On the grid, but only at `ends`."""
     result = np.zeros(len(risk.grid))
-    result[ends] = [weighted_sum(own**2, risk.patients.squared_weights) for own in influences]
+    result[ends] = [sum_of_squares(risk.patients, own) for own in influences]
     return result

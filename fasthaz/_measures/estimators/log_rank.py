@@ -121,7 +121,12 @@ def log_rank(cohort: Cohort, by: By, *, strata: By = None, sampling_weights: str
     is far too small, so one pooled over the groups is used. With `sampling_weights`, the variance is a sandwich.
     """
     table = life_table_of(cohort, "The test of net survival")
-    patients = sampled_patients(cohort, sampling_weights).whole("The test of net survival")
+    variables = [*groups.group_names(by), *groups.group_names(strata)]
+    patients = sampled_patients(cohort, sampling_weights, variables).whole("The test of net survival")
+    if sampling_weights is not None and patients.later is not None:
+        raise DataError(
+            "With sampling_weights=, the test takes no patient with a gap, or whose group or weight changes."
+        )
     members = groups.split(patients.frame, groups.group_names(by))
     if unknown := [rows for key, rows in members.items() if None in key]:
         warn(f"{counted(sum(map(len, unknown)), 'row')} left out of the test: their group is missing.")

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.groups import By
+from fasthaz._cohort.histories import sum_of_squares
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._measures.estimators.requests import as_in_the_data, require_few_passes
@@ -46,7 +47,7 @@ def _design_effect(patients: Patients, years: Array, died: Positions, rates: Arr
         return weighted_sum(years, patients.squared_weights) / weighted_sum(years, patients.weights)
     scores, by_death = -years, 1 / (rates + hazard)
     scores[died] += by_death
-    return weighted_sum(scores**2, patients.squared_weights) / weighted_sum(by_death**2, patients.frequency[died])
+    return sum_of_squares(patients, scores) / weighted_sum(by_death**2, patients.frequency[died])
 
 
 def _pieces(patients: Patients, breaks: Array, z: float) -> dict[str, Array]:
@@ -81,7 +82,7 @@ def piecewise_hazard(
     By default there are up to twelve intervals, with about equal numbers of deaths. `time` is an interval's middle.
     """
     names, z = groups.group_names(by), normal_quantile(level)
-    everyone = sampled_patients(cohort, sampling_weights).whole("The piecewise hazard")
+    everyone = sampled_patients(cohort, sampling_weights, names).whole("The piecewise hazard")
     if breaks is None:
         died = everyone.event > 0
         times = np.unique(everyone.time[died])

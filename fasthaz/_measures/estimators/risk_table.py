@@ -1,5 +1,6 @@
 """One group's deaths and numbers at risk at every time when anything changes, plain or weighted by exp(ΔH)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from fasthaz._cohort import join
 from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.histories import joined, people_in
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._fitting.sandwich import with_sampling_weights
@@ -28,8 +30,8 @@ def life_table_of(cohort: Cohort, purpose: str) -> LifeTable:
     return table
 
 
-def sampled_patients(cohort: Cohort, sampling_weights: str | None) -> Parts[Patients]:
-    parts = records_of(cohort).parts
+def sampled_patients(cohort: Cohort, sampling_weights: str | None, by: Sequence[str]) -> Parts[Patients]:
+    parts = records_of(cohort).parts.derive(joined, [*by, *filter(None, [sampling_weights])])
     return parts if sampling_weights is None else with_sampling_weights(parts, sampling_weights)
 
 
@@ -132,7 +134,7 @@ class RiskTable(RiskSet, Piece):
         rows = present(None)
         weighted = tally(patients.frequency)
         heads, dead_heads = weighted if patients.sampling is None else tally(patients.heads)
-        return cls(grid, rows > 0, *weighted, heads, dead_heads, patients.heads.sum(), patients, exits, entries)
+        return cls(grid, rows > 0, *weighted, heads, dead_heads, people_in(patients), patients, exits, entries)
 
     def widened(self, grid: Array) -> "RiskTable":
         """On a grid that has all the times of its own."""

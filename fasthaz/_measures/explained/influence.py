@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from fasthaz._cohort.timeline import Timeline
-from fasthaz._parts import Array, Positions
+from fasthaz._parts import Array, Mask, Positions
 from fasthaz_kernels.ordering import distinct_values
 
 _MOST_PATIENTS = 20_000  # An even sample of this size gives the ratio to about 1%.
@@ -27,6 +27,7 @@ class Ranking:
     scores: Callable[[Positions], Callable[[float], np.ndarray]]
     # Each patient's influence on θ; and the gradient in θ of their share, were they to die at their exit.
     fit: Callable[[Positions], tuple[Array, Array]] | None = None
+    is_first: Mask | None = None  # Where patients have several rows, the first of each.
 
 
 def _mean_signs(scores: Array, deaths: Positions, weights: Array) -> Array:
@@ -36,14 +37,28 @@ def _mean_signs(scores: Array, deaths: Positions, weights: Array) -> Array:
     return np.asarray((1 - (2 * np.cumsum(on) - on) / on.sum())[codes] if on.any() else np.zeros(len(scores)))
 
 
+def _sample(timeline: Timeline, is_first: Mask | None) -> tuple[Positions, Positions, Array, float]:
+    """The rows of an even sample of patients, and whose each is; their frequencies; and how many each stands for."""
+    order = timeline.exit_order
+    lasts = order if is_first is None else order[np.roll(is_first, -1)[order]]
+    rows = chosen = lasts[:: -(-len(lasts) // _MOST_PATIENTS)]
+    owner = np.arange(len(rows))
+    if is_first is not None:
+        patient = np.cumsum(is_first)
+        rows = np.flatnonzero(np.isin(patient, patient[chosen]))
+        chosen, owner = np.sort(chosen), np.cumsum(is_first[rows]) - 1
+    if timeline.weights is None:
+        return rows, owner, np.ones(len(chosen)), len(lasts) / len(chosen)
+    frequency = timeline.weights[chosen]
+    return rows, owner, frequency, timeline.weights[lasts].sum() / frequency.sum()
+
+
 def error_ratios(timeline: Timeline, ranking: Ranking, plain: Array, rivals: Array) -> tuple[Array, Array]:
     """Some times, and the whole standard error of RE_w up to each over the usual one.
 
     Each death's A and B are its share times `plain`, times its net rank and its number of `rivals`.
     """
-    rows = timeline.exit_order[:: -(-len(timeline.exit_order) // _MOST_PATIENTS)]
-    frequency = np.ones(len(rows)) if timeline.weights is None else timeline.weights[rows]
-    scale = 1.0 if timeline.weights is None else timeline.weights.sum() / len(timeline.weights) / frequency.mean()
+    rows, owner, frequency, scale = _sample(timeline, ranking.is_first)
     weight = plain if ranking.shares is None else plain * ranking.shares
     mass, times = timeline.frequencies * weight, timeline.times[timeline.firsts]
     # Sums of B's weight, of A and of B, before each time of death.
@@ -73,12 +88,10 @@ def error_ratios(timeline: Timeline, ranking: Ranking, plain: Array, rivals: Arr
         others[1] += outlived - entered
         if fit:
             slopes = (terms * timeline.frequencies[death[those]] * plain[death[those]]) @ fit[1][:, those].T
-            others += slopes @ fit[0] * (scale * len(timeline.exits) / len(rows))
+            others += slopes @ fit[0] * scale
         contrast = np.array([1.0, -top[end] / bottom[end] if bottom[end] else 0.0])
-        usual, whole = (contrast @ part for part in (own, own + others))
-        usual, whole = (
-            np.average((x - np.average(x, weights=frequency)) ** 2, weights=frequency) for x in (usual, whole)
-        )
+        influences = (np.bincount(owner, contrast @ part) for part in (own, own + others))
+        usual, whole = (np.average((x - np.average(x, weights=frequency)) ** 2, weights=frequency) for x in influences)
         ends.append(times[end - 1])
         ratios.append(np.sqrt(whole / usual) if usual > 1e-20 * own[1].max() ** 2 > 0 else 1.0)
     return np.array(ends), np.array(ratios)

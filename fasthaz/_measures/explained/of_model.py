@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from fasthaz._cohort.cohort import Cohort, require_cohort
+from fasthaz._cohort.cohort import Cohort, records_of, require_cohort
+from fasthaz._cohort.histories import joined
 from fasthaz._cohort.patients import Patients, Values
 from fasthaz._cohort.status import Codes, check_codes_seen, read_status
 from fasthaz._cohort.timeline import Timeline
@@ -52,6 +54,16 @@ def _fit_influences(estimate: Estimate, patients: Patients, values: Values, rows
     return estimate.covariance @ (scores / some.frequency), slopes
 
 
+def _rows_of_death(patients: Patients, cohort: Cohort | None, column: str) -> pd.DataFrame:
+    """Rows that were joined hold the first one's values, and the cause is in the last."""
+    deaths = np.flatnonzero(patients.event)
+    if patients.patient is None or cohort is None:
+        return patients.frame[[column]].iloc[deaths]
+    rows = records_of(cohort).patients
+    assert rows.patient is not None
+    return rows.frame[[column]][(rows.event > 0) & np.isin(rows.patient, patients.patient[deaths])]
+
+
 def explain(
     fitted: Fitted,
     until: float | None,
@@ -64,6 +76,7 @@ def explain(
 ) -> ExplainedVariation:
     members = fitted.members(data if data is None else require_cohort(data), with_correction=True)
     estimate, patients = fitted.estimate, members.whole("Explained variation")
+    patients = joined(patients, estimate.design.variables)
     timeline = Timeline(patients.time, patients.event, patients.entry, patients.weights, until, censoring)
     values, shares, fit = estimate.values(patients.frame, with_correction=True), None, None
     title = "RE for overall survival"
@@ -71,7 +84,8 @@ def explain(
         if cause is not None:
             column = find_column(patients.frame, cause, "cause=")
             deaths = np.flatnonzero(patients.event)
-            marked, seen = read_status(patients.frame[[column]].iloc[deaths], column, cause_codes, "cause_codes")
+            at_death = _rows_of_death(patients, data or fitted.cohort, column)
+            marked, seen = read_status(at_death, column, cause_codes, "cause_codes")
             for note in check_codes_seen(column, cause_codes, seen, "cause_codes"):
                 warn(note)
             shares, title = marked[np.searchsorted(deaths, timeline.rows)], "Cause-specific RE"
@@ -83,7 +97,13 @@ def explain(
                 fit = partial(_fit_influences, estimate, patients, values)
         with progress_bar("Ranking deaths", len(timeline.rows), progress) as advance:
             ranks = estimate.excess.ranks(estimate.excess_theta, values, timeline, advance)
-        ranking = Ranking(ranks, shares, partial(_scores, estimate, values), fit)
+        ranking = Ranking(
+            ranks,
+            shares,
+            partial(_scores, estimate, values),
+            fit,
+            None if patients.later is None else patients.is_first,
+        )
         result = ExplainedVariation(timeline, ranking, title, level)
     if patients.sampling is not None or estimate.sampling.cluster is not None:
         warn("The standard error of explained variation takes weights as frequencies, and patients as independent.")
