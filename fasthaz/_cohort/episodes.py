@@ -100,10 +100,12 @@ def _unsplit(rows: Patients, later: Mask, reader: Reader) -> tuple[Patients, Fin
     if rows.cumhaz is not None:
         frame[names["cumhaz"]] = np.add.reduceat(rows.cumhaz, firsts)
     columns = {option: name for option, name in names.items() if option != "id"}
-    return follow_up(frame, replace(reader.options, columns=columns))
+    whole, findings = follow_up(frame, replace(reader.options, columns=columns))
+    findings.last_rows.append(frame)
+    return whole, findings
 
 
-def _laid_over(rows: Patients, whole: Patients) -> tuple[Patients, Mask]:
+def _laid_over(rows: Patients, whole: Patients, status: str) -> tuple[Patients, Mask]:
     """The rows within the follow-up in `whole`, with its weights, ages and deaths; and the deaths with no such row."""
     assert rows.patient is not None
     place = pd.Index(whole.frame[_NUMBER]).get_indexer(pd.Index(rows.patient))
@@ -118,6 +120,10 @@ def _laid_over(rows: Patients, whole: Patients) -> tuple[Patients, Mask]:
     ends = kept & (time == time[last][np.cumsum(first) - 1])
     for name in own.frame.columns.difference([*frame.columns, _NUMBER]):  # The age that birth= gives.
         frame[name] = own.frame[name].array
+    if (moved := ends & (own.event > rows.event)).any():  # From a row of no length.
+        frame[status] = frame[status].array.take(
+            np.where(moved, np.flatnonzero(last)[np.cumsum(first) - 1], np.arange(len(frame)))
+        )
     result = replace(own, frame=frame, time=time, entry=entry, event=own.event * ends, cumhaz=rows.cumhaz)
     if rows.rate is not None and own.rate is not None:
         result = replace(result, rate=np.where(~ends & (rows.rate > 0) & (rows.rate < np.inf), rows.rate, own.rate))
@@ -163,7 +169,7 @@ def follow_up_in_rows(frame: pd.DataFrame, options: Options) -> tuple[Patients, 
         half = 0.5 / reader.units
         if np.allclose(rows.time / (2 * half), np.rint(rows.time / (2 * half))):
             rows = replace(rows, time=rows.time + half * (rows.time > 0), entry=rows.start + half * (rows.start > 0))
-    rows, lost = _laid_over(rows, whole)
+    rows, lost = _laid_over(rows, whole, reader.names["event"])
     findings.surprises["left out: a death in a row of no length, after a gap"] += int(lost.sum())
     if (age := reader.names.get("age")) is not None and rows.frame[age].dtype != whole.frame[age].dtype:
         rows.frame[age] = as_numbers(rows.frame, age, Changes())

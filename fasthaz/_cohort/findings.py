@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from fasthaz._cohort.expected_rates import RateSums
 from fasthaz._cohort.status import Statuses
@@ -24,6 +25,7 @@ class Findings:
     sex_codes: set[str] = field(default_factory=set)
     matches: set[tuple[str, str, str, str]] = field(default_factory=set)  # Stratum, column, value, the table's level.
     ends: set[tuple[str, float, bool]] = field(default_factory=set)  # Option, an extreme value, whether it is a day.
+    last_rows: list[pd.DataFrame] = field(default_factory=list)  # With id=, each patient's, by their number.
     rows_read: int = 0
     fractional_weights: int = 0
     longest: float = 0.0  # Before any cut.

@@ -33,6 +33,8 @@ def _count(patients: Patients, atoms: int, times: Array, start: float) -> Array:
     at_risk = come - gone
     deaths = dead[:, np.searchsorted(edges, reached)] - dead[:, :1]
     at_risk = at_risk[:, np.searchsorted(edges, np.append(eves, new_years))]
+    if patients.later is not None:
+        gone = so_far(exits, patients.heads * np.roll(patients.is_first, -1))
     return np.column_stack([gone[:, -1] - gone[:, 0], deaths, at_risk])
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fasthaz._cohort.episodes import follow_up_in_rows
 from fasthaz._cohort.follow_up import follow_up
 from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
@@ -36,7 +37,8 @@ class Period:
 
     def followed(self, patients: Patients, options: Options) -> Patients:
         """Read again from the dates, so that the cut falls just where that of `Cohort(period=)` does."""
-        return follow_up(patients.frame, replace(options, period=(self.first, self.last)))[0]
+        read = follow_up_in_rows if "id" in options.columns else follow_up
+        return read(patients.frame, replace(options, period=(self.first, self.last)))[0]
 
 
 def periods_of(given: int | Sequence[tuple[int, int]], records: Records) -> list[Period]:

@@ -65,7 +65,7 @@ class Smoother:
         slots = block.slot_of_atom[atoms_of(patients)]
         cell, band = np.divmod(slots, block.bands)
         # Late entrants are survivors, and cannot stand for the newly diagnosed.
-        fresh = (slots < block.slots) & (patients.start <= self.plan.start)
+        fresh = (slots < block.slots) & (patients.start <= self.plan.start) & patients.is_first
         own = np.flatnonzero(fresh & np.append(wanted, False)[cell])
         cells, firsts = np.unique(cell[own], return_index=True)
         rows, homes, present = [own], [own], np.bincount(slots[own], minlength=block.slots) > 0
@@ -79,6 +79,8 @@ class Smoother:
             rows, homes = [*rows, np.tile(donors, len(lacking))], [*homes, np.repeat(lacking, len(donors))]
         row, home = np.concatenate(rows), np.concatenate(homes)
         frame = patients.frame.iloc[row].reset_index(drop=True)
+        if (name := records_of(self.cohort).options.columns.get("id")) is not None:
+            frame[find_column(frame, name, "id=")] = np.arange(len(frame))  # A donor counts in each cell.
         for name in (find_column(frame, self.layout.names[axis], "by=") for axis in block.axes):
             frame[name] = patients.frame[name].iloc[home].reset_index(drop=True)
         frame[_CELL], frame[_AGE] = cell[home], np.array(self.layout.standards.classes)[self._places(patients)[-1][row]]

@@ -10,9 +10,11 @@ from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.follow_up import OLDEST
 from fasthaz._cohort.groups import By, group_names
+from fasthaz._cohort.histories import joined, require_constant
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, counted, require_within_limit, warn, whole_number
 from fasthaz._fitting.sandwich import with_sampling_weights
+from fasthaz._formula.terms import parse, variables_of
 from fasthaz._measures.estimators.curves import is_brenner
 from fasthaz._measures.estimators.requests import require_few_passes, require_few_rows
 from fasthaz._measures.estimators.risk_table import life_table_of
@@ -73,7 +75,7 @@ def _require_room(layout: Layout, plan: Plan, rows: int) -> None:
 def _warn_of_the_young(parts: Parts[Patients], layout: Layout) -> None:
     if any(layout.standards.distinct):
         placed = np.logical_or.reduce([block.slot_of_atom < block.slots for block in layout.blocks(totals=False)])
-        if young := parts.total(lambda patients: np.count_nonzero(~placed[atoms_of(patients)])):
+        if young := parts.total(lambda patients: np.count_nonzero(~placed[atoms_of(patients)] & patients.is_first)):
             warn(f"{counted(young, 'row')} left out: under their standard's first age.")
 
 
@@ -157,12 +159,14 @@ def survival_table(
     _require_coherent(plan)
     summed = names * bool(totals) if isinstance(totals, bool | np.bool_) else group_names(totals)
     totalled = sorted({position_in_by(name, names, "totals=") for name in summed})
+    records.parts.gather(require_constant, [*names, *filter(None, [age])], "a survival table")
     layout, parts = lay_out(records.parts, names, totalled, standards, age)
     _require_room(layout, plan, len(cohort))
     _warn_of_the_young(parts, layout)
 
-    filled = []
+    filled, needed = [], [*variables_of(parse(formula or "1")), *filter(None, [sampling_weights])]
     for label, some in _each_period(cohort, parts, plan):
+        some = some.derive(joined, needed)
         weighed = sampling_weights is not None and some.total(len)
         filled.append(
             fill(cohort, with_sampling_weights(some, str(sampling_weights)) if weighed else some, layout, plan, label)

@@ -50,6 +50,8 @@ def everything(frame, fit_options, **options):
             fh.pohar_perme(cohort, [1, 3], by="stage"),
             fh.pohar_perme(cohort, [1, 3], standard={0: 0.5, 75: 0.5}),
             *(estimator(cohort, [1, 3], by="sex") for estimator in (fh.ederer2, fh.kaplan_meier, fh.crude_probability)),
+            fh.pohar_perme(cohort, [3], standard={0: 0.5, 75: 0.5}, weighting="brenner", sampling_weights="weight"),
+            fh.survival_table(cohort, [1, 3], by="stage", totals=True, standard={0: 0.5, 75: 0.5}),
             fh.piecewise_hazard(cohort),
             pd.DataFrame([tuple(fh.log_rank(cohort, "stage", strata="sex"))]),
             fh.simulate(model, seed=1).data[["age", "time", "dead"]],
@@ -80,6 +82,26 @@ def test_splitting_changes_no_result_and_no_warning(options, fit_options):
     assert said == expected
     for one, other in zip(ours, theirs, strict=True):
         pd.testing.assert_frame_equal(one, other, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("approach", ["cohort", "period"])
+def test_a_table_by_period_keeps_a_death_in_a_row_of_no_length(approach):
+    whole, pieces = split(registry(300).assign(cause=lambda frame: frame["dead"]))
+    deaths = pieces[pieces["dead"] == 1]
+    pieces = pd.concat([pieces.assign(dead=0, cause=0), deaths.assign(start=deaths["time"])])
+    cohorts = cohort_of(pieces, id="id"), cohort_of(whole)
+    pd.testing.assert_frame_equal(*(fh.survival_table(cohort, [2], periods=5, approach=approach) for cohort in cohorts))
+    model = fh.fit(cohorts[0], "stage", structure="PH", baseline="weibull")
+    assert model.explained_variation(cause="cause").disease_deaths == len(deaths)
+
+
+def test_rows_that_stay_apart_add_up_within_a_patient_in_the_estimators():
+    whole, pieces = split(registry(300).assign(weight=lambda frame: frame["age"] / 50))
+    pieces["weight"] += 1e-12 * pieces["time"]
+    cohorts = cohort_of(pieces, id="id"), cohort_of(whole)
+    for estimator in (fh.pohar_perme, fh.kaplan_meier, fh.crude_probability, fh.piecewise_hazard):
+        results = (estimator(cohort, [0.5, 3], sampling_weights="weight") for cohort in cohorts)
+        pd.testing.assert_frame_equal(*results, rtol=1e-3)
 
 
 def test_the_colon_data_split_at_each_new_year():

@@ -124,9 +124,7 @@ def log_rank(cohort: Cohort, by: By, *, strata: By = None, sampling_weights: str
     variables = [*groups.group_names(by), *groups.group_names(strata)]
     patients = sampled_patients(cohort, sampling_weights, variables).whole("The test of net survival")
     if sampling_weights is not None and patients.later is not None:
-        raise DataError(
-            "With sampling_weights=, the test takes no patient with a gap, or whose group or weight changes."
-        )
+        raise DataError("With sampling_weights=, the test takes no gaps, and no group or weight that changes.")
     members = groups.split(patients.frame, groups.group_names(by))
     if unknown := [rows for key, rows in members.items() if None in key]:
         warn(f"{counted(sum(map(len, unknown)), 'row')} left out of the test: their group is missing.")

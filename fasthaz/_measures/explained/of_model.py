@@ -59,9 +59,7 @@ def _rows_of_death(patients: Patients, cohort: Cohort | None, column: str) -> pd
     deaths = np.flatnonzero(patients.event)
     if patients.patient is None or cohort is None:
         return patients.frame[[column]].iloc[deaths]
-    rows = records_of(cohort).patients
-    assert rows.patient is not None
-    return rows.frame[[column]][(rows.event > 0) & np.isin(rows.patient, patients.patient[deaths])]
+    return records_of(cohort).last_rows[0][[column]].iloc[patients.patient[deaths]]
 
 
 def explain(
