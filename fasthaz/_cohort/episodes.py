@@ -117,13 +117,12 @@ def _laid_over(rows: Patients, whole: Patients, status: str) -> tuple[Patients, 
     )
     assert entry is not None and rows.patient is not None
     kept, frame = entry < time, rows.frame.copy(deep=False)
-    ends = kept & (time == time[last][np.cumsum(first) - 1])
+    final = np.flatnonzero(last)[np.cumsum(first) - 1]
+    ends = kept & (time == time[final])
     for name in own.frame.columns.difference([*frame.columns, _NUMBER]):  # The age that birth= gives.
         frame[name] = own.frame[name].array
     if (moved := ends & (own.event > rows.event)).any():  # From a row of no length.
-        frame[status] = frame[status].array.take(
-            np.where(moved, np.flatnonzero(last)[np.cumsum(first) - 1], np.arange(len(frame)))
-        )
+        frame[status] = frame[status].array.take(np.where(moved, final, np.arange(len(frame))))
     result = replace(own, frame=frame, time=time, entry=entry, event=own.event * ends, cumhaz=rows.cumhaz)
     if rows.rate is not None and own.rate is not None:
         result = replace(result, rate=np.where(~ends & (rows.rate > 0) & (rows.rate < np.inf), rows.rate, own.rate))

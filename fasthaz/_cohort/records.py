@@ -19,6 +19,7 @@ from fasthaz._parts import Parts
 class Records:
     def __init__(self, parts: Parts[Patients], options: Options, findings: Findings) -> None:
         self.parts, self.options, self.rows_read = parts, options, findings.rows_read
+        self.last_rows = findings.last_rows
         self.changes = describe_changes(findings.surprises + findings.changes)
         self.recount()
         if not self.rows:
