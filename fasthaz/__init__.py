@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fasthaz._hazards.smooth_options import Smooth as Smooth
     from fasthaz._hazards.spline_knots import Spline as Spline
     from fasthaz._life_tables.table import LifeTable as LifeTable
+    from fasthaz._measures.check.result import Check as Check
     from fasthaz._measures.estimators.crude import crude_probability as crude_probability
     from fasthaz._measures.estimators.curves import (
         ederer2 as ederer2,
@@ -40,6 +41,7 @@ _MODULES = {
     "_hazards.smooth_options": ["Smooth"],
     "_hazards.spline_knots": ["Spline"],
     "_life_tables.table": ["LifeTable"],
+    "_measures.check.result": ["Check"],
     "_measures.estimators.crude": ["crude_probability"],
     "_measures.estimators.curves": ["ederer2", "kaplan_meier", "pohar_perme"],
     "_measures.estimators.log_rank": ["log_rank"],

@@ -82,5 +82,6 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
         id_column=frame.records.options.columns.get("id"),
         sampling=frame.sampling,
         standard_errors=standard_errors,
+        bread=verdict.covariance,
     )
     return shrunk.applied(estimate, spread) if shrunk and spread else estimate

@@ -11,7 +11,7 @@ from fasthaz._cohort.histories import by_patient
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._files.columns import find_column, fold, label_of, refuse_rows
-from fasthaz._parts import Array, Parts
+from fasthaz._parts import Array, Integers, Parts
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,12 @@ def with_sampling_weights(parts: Parts[Patients], name: str) -> Parts[Patients]:
     return parts.derive(weigh)
 
 
+def cluster_codes(patients: Patients, cluster: str) -> tuple[Integers, pd.Index]:
+    """Each row's cluster, and the labels by which other partitions know them."""
+    codes, names = pd.factorize(patients.frame[find_column(patients.frame, cluster, "cluster=")])
+    return codes, names if names.dtype.kind in "iuf" else pd.Index([fold(label_of(name)) for name in names])
+
+
 def _score_sums(scored: tuple[Patients, Array], cluster: str | None) -> Array | pd.DataFrame:
     """The scores summed by cluster; or, with no clusters, the sum of their squares."""
     patients, scores = scored
@@ -57,8 +63,7 @@ def _score_sums(scored: tuple[Patients, Array], cluster: str | None) -> Array | 
         frequency = patients.frequency / (1.0 if patients.sampling is None else patients.sampling)
         sums = by_patient(patients, scores)
         return sums / frequency[patients.is_first] @ sums.T
-    codes, names = pd.factorize(patients.frame[find_column(patients.frame, cluster, "cluster=")])
-    labels = names if names.dtype.kind in "iuf" else [fold(label_of(name)) for name in names]
+    codes, labels = cluster_codes(patients, cluster)
     return pd.DataFrame({k: np.bincount(codes, row) for k, row in enumerate(scores)}, labels)
 
 

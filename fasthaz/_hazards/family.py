@@ -56,6 +56,8 @@ class Family(Coordinates, ABC):
     is_analytic = False  # In log time, so that curves may be interpolated.
     weibull_columns: set[str] | None = None  # If it is a Weibull model, its covariates.
     weibull_at: int | None = None  # The parameter, if any, that makes it one by being 0.
+    # What to try if it fails its check.
+    remedy = 'Try baseline="smooth", which learns the shape of the hazard and of each effect from the data.'
     needs_shape = False  # True if some parameters could not be told apart on a Weibull baseline.
 
     def __init__(self, title: str, columns: Columns, parameters: list[Parameter], parts: dict[str, list[int]]) -> None:

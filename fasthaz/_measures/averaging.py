@@ -83,6 +83,7 @@ class Averaging:
                 warn_if_age_is_unused(parts, estimate.hazard_variables)
         average = cls(uncertainty, times, parts, cohort, names, weights)
         average.require_room(len(times))
+        fitted.warn_of_misfit()
         return average
 
     def require_room(self, times: int) -> None:

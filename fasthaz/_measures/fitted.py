@@ -2,23 +2,25 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.cohort import Cohort, records_of, require_cohort
 from fasthaz._cohort.conditions import Condition, compared_values
 from fasthaz._cohort.episodes import patient_numbers
 from fasthaz._cohort.follow_up import non_negative
 from fasthaz._cohort.histories import first_rows, joined, warn_of_first_rows, with_patients
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
-from fasthaz._files.columns import matching_columns
+from fasthaz._files.columns import find_column, matching_columns
 from fasthaz._files.files import Source, as_parts
 from fasthaz._fitting.estimate import Estimate, fingerprint
 from fasthaz._fitting.sandwich import with_sampling_weights
+from fasthaz._measures.check.result import Check, Verdict, verdict_of
+from fasthaz._measures.check.run import run_check
 from fasthaz._measures.population import usable
 from fasthaz._measures.subgroups import warn_of_outside_columns, warn_of_unknown_levels
 from fasthaz._parts import Parts
@@ -32,6 +34,8 @@ class Fitted:
     cohort: Cohort | None = None  # A saved model has neither this nor the parts.
     parts: Parts[Patients] | None = None  # The rows that were fitted, with any sampling weights.
     saved_fingerprint: str = ""
+    saved_verdict: Verdict | None = None
+    said: set[str] = field(default_factory=set, init=False, compare=False)  # The warnings that are raised only once.
 
     @cached_property
     def fingerprint(self) -> str:
@@ -45,6 +49,54 @@ class Fitted:
     def warn_if_untrusted(self) -> None:
         if not self.estimate.converged:
             warn("This model's fit has not converged, so nothing computed from it can be trusted.")
+
+    @cached_property
+    def own_check(self) -> Check | None:
+        """Of the fitted rows. It is made on first use, so that a fit does not pay for it."""
+        if self.parts is None:
+            return None if self.saved_verdict is None else Check(self.saved_verdict)
+        return run_check(self.estimate, self.parts, (), True, self.estimate.sampling.cluster)
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return None if self.own_check is None else verdict_of(self.own_check)
+
+    def check(self, data: Cohort | None, by: Sequence[str]) -> Check:
+        estimate, cluster = self.estimate, self.estimate.sampling.cluster
+        self.warn_if_untrusted()
+        if data is None and not by and self.own_check is not None:
+            return self.own_check
+        cohort = require_cohort(data or self.require_cohort("A new check", "Give a Cohort as data=."))
+        records = records_of(cohort)
+        if records.is_relative != estimate.relative:
+            raise DataError(
+                f"This is a model of {'excess' if estimate.relative else 'overall'} mortality, so make the cohort "
+                f"{'with' if estimate.relative else 'without'} life_table= or rate=."
+            )
+        if estimate.hazard.correction is not None and not records.has_cumhaz:
+            raise DataError("A corrected model is checked on a cohort made with life_table=, or with cumhaz=.")
+        parts = self.parts if data is None and self.parts is not None else self._patients_in(cohort)
+        columns = parts.gather(lambda patients: patients.frame.iloc[:0])[0]
+        by = [find_column(columns, name, "by=") for name in by]
+        cluster = cluster if cluster is not None and matching_columns(columns, cluster) else None
+        parts = usable(parts, [*estimate.design.variables, *([] if cluster is None else [cluster])])
+        own = data is None or (parts.total(len) == estimate.rows and fingerprint(parts) == self.fingerprint)
+        parts = usable(parts, by)
+        if not parts.total(lambda patients: patients.event.sum()):
+            raise DataError("No deaths are left to check the model against. Look at data= and by=.")
+        return run_check(estimate, parts, by, own, cluster)
+
+    def warn_of_misfit(self) -> None:
+        """Once, if the model fails its check."""
+        if "misfit" not in self.said:
+            verdict = self.verdict
+            self.excuse_misfit()
+            if verdict is not None and not verdict.passed:
+                warn(verdict.warning())
+
+    def excuse_misfit(self) -> None:
+        """Let measures neither run the check nor warn of it, where it is shown anyway or the model is only a step."""
+        self.said.add("misfit")
 
     def members(
         self,

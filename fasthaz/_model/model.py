@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.cohort import Cohort
+from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.status import Codes
 from fasthaz._errors import DataError, choose
 from fasthaz._files.files import Source, as_frame
 from fasthaz._measures import prediction
+from fasthaz._measures.check.result import Check, as_html
 from fasthaz._measures.explained.of_model import explain
 from fasthaz._measures.explained.result import ExplainedVariation
 from fasthaz._measures.fitted import Fitted
@@ -150,6 +152,17 @@ class Model(Measures):
             warn_of_unseen_start(self._estimate)
         return prediction.predict(self._estimate, frame, times, kind, level)
 
+    def check(self, *, data: Cohort | None = None, by: By = None) -> Check:
+        """Whether the model fits: deaths from the disease against those it expects, by time and by each covariate.
+
+        A saved model gives the verdict that it was saved with.
+
+        Args:
+            data: Another cohort, on which to validate the model.
+            by: More columns to check it by, such as those that the formula leaves out.
+        """
+        return self._fitted.check(data, group_names(by))
+
     def explained_variation(
         self,
         until: float | None = None,
@@ -208,11 +221,12 @@ class Model(Measures):
         save(self, self._table.profiled, path, min_count)
 
     def __repr__(self) -> str:
-        return printing.printed(self, self._estimate)
+        return printing.printed(self, self._estimate, self._fitted.verdict)
 
     def _repr_html_(self) -> str:
         head = "<br>".join(map(html.escape, printing.heading(self, self._estimate)))
         notes = "".join(f"<p><strong>Warning:</strong> {html.escape(note)}</p>" for note in self.warnings)
+        notes = as_html(printing.checked(self._fitted.verdict)) + notes
         return f"<p>{head}</p>{printing.as_text(self.summary()).to_html()}{notes}"
 
 

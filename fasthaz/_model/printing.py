@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._measures.check.result import UNCHECKED, Verdict, as_paragraph
 
 if TYPE_CHECKING:
     from fasthaz._model.model import Model
@@ -77,8 +78,13 @@ def heading(model: "Model", estimate: Estimate) -> list[str]:
     return lines
 
 
-def printed(model: "Model", estimate: Estimate) -> str:
+def checked(verdict: Verdict | None) -> list[str]:
+    return [UNCHECKED] if verdict is None else verdict.sentences()
+
+
+def printed(model: "Model", estimate: Estimate, verdict: Verdict | None) -> str:
     lines = [*heading(model, estimate), "", as_text(model.summary()).to_string()]
+    lines += ["", as_paragraph(checked(verdict))]
     if model.warnings:
         lines += ["", *(textwrap.fill(f"Warning: {note}", 110, subsequent_indent="  ") for note in model.warnings)]
     return "\n".join(lines)

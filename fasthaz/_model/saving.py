@@ -26,6 +26,7 @@ from fasthaz._formula.small_levels import small_levels
 from fasthaz._formula.terms import Atom
 from fasthaz._hazards.registry import baseline_names, specify
 from fasthaz._hazards.specification import Specification
+from fasthaz._measures.check.result import Verdict
 from fasthaz._measures.fitted import Fitted
 from fasthaz._model.migration import with_first_operators, with_restated_formulas
 from fasthaz._model.model import Model, fitted_of
@@ -94,6 +95,7 @@ def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count
         if selection is None
         else selection.astype(object).where(selection.notna(), None).to_dict("split"),
         "fingerprint": fitted.fingerprint,
+        "check": None if fitted.verdict is None else fitted.verdict.saved(min_count),
     }
     if estimate.shrinkage is not None:
         content["shrinkage"] = estimate.shrinkage._asdict()
@@ -162,7 +164,9 @@ def _model(document: dict[str, Any]) -> Model:
     estimate = with_first_operators(estimate) if document["version"] == 1 else estimate
     selection = None if content["selection"] is None else pd.DataFrame(**content["selection"])
     profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
-    model = Model(Fitted(estimate, saved_fingerprint=str(content["fingerprint"])), selection, profiled)
+    verdict = None if content.get("check") is None else Verdict.loaded(content["check"])
+    fitted = Fitted(estimate, saved_fingerprint=str(content["fingerprint"]), saved_verdict=verdict)
+    model = Model(fitted, selection, profiled)
     with collecting_warnings():
         # The parameters are stored twice, so that a later version which read θ differently could not do so in silence.
         stored = [float(row["estimate"]) for row in content["parameters"]]

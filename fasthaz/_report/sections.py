@@ -161,6 +161,7 @@ def mismatch_section(model: Model, horizon: float, rules: Disclosure) -> Section
         rival = replace(asked, correction=kind, correction_formula=kind and asked.correction_formula)
         with collecting_warnings() as notes:
             one = models[name] = model if rival == asked else refit(model, rival)
+            fitted_of(one).excuse_misfit()
             table = one.summary()
             survival = one.net_survival([horizon])["estimate"].item()
         # These concern the check, not the chosen model, so they stand beside it.
