@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from fasthaz._cli.candidates import choose_model, specifications
-from fasthaz._cli.console import say, show
+from fasthaz._cli.console import say, say_check, show, with_smooth_flag
 from fasthaz._cli.options import (
     CohortFlags,
     EstimatorFlags,
@@ -80,7 +80,7 @@ def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFr
     standard, given, where = read_standard(asked.standard), asked.given, asked.where
     assert best.selection is not None
     show("Models, best first", brief(best.selection))
-    say(f"\n{best}")
+    say(f"\n{with_smooth_flag(best)}")
     at = times_for(cohort, asked.times, given)
     survival = best.net_survival(at, by=items(asked.by), standard=standard, given=given, where=where, level=asked.level)
     show(_qualified("Net survival" if records_of(cohort).is_relative else "Overall survival", asked, where), survival)
@@ -133,6 +133,7 @@ def explain(file: Path, flags: CohortFlags, model: ModelFlags, ranking: RankingF
     options |= {"cause_codes": items(ranking.cause_codes) or None, "level": ranking.level, "progress": True}
     result = best.explained_variation(**options)
     say(f"\n{heading(best, fitted_of(best).estimate)[0]}\n{result}")
+    say_check(best)
     tables = {"explained": result.summary()}
     at = [t for t in times_for(cohort, times) if times or death_times(result)[0] <= t <= (ranking.until or t)]
     if at:

@@ -10,7 +10,9 @@ import typer
 from numba.core import event
 
 from fasthaz._errors import DataError, collecting_warnings
-from fasthaz._model.printing import as_text
+from fasthaz._measures.check.result import as_paragraph
+from fasthaz._model.model import Model, fitted_of
+from fasthaz._model.printing import as_text, checked
 from fasthaz_kernels.jit import cache_directory
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -21,6 +23,15 @@ def say(text: object = "", error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     encoding = stream.encoding or "utf-8"
     print(_CONTROL.sub("?", str(text)).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+def with_smooth_flag(text: object) -> str:
+    """The check's advice, in the words of the command line."""
+    return str(text).replace('baseline="smooth"', "--baseline smooth")
+
+
+def say_check(model: Model) -> None:
+    say(f"\n{with_smooth_flag(as_paragraph(checked(fitted_of(model).verdict)))}")
 
 
 def show(title: str, frame: pd.DataFrame) -> None:
@@ -53,7 +64,7 @@ def _in_flags(message: str, flags: set[str]) -> str:
     def recode(match: re.Match[str]) -> str:
         return f"--recode {match[1]}:" + re.sub("[' ]", "", match[2]).replace(":", "=")
 
-    message = message.replace(" in fasthaz.read()", "")
+    message = with_smooth_flag(message).replace(" in fasthaz.read()", "")
     message = re.sub(r"match=\{'(\w+)': '([^']*)'\}", r"--match \1=\2", message)
     message = re.sub(r"recode=\{'(\w+)': \{([^}]*)\}\}", recode, message)
     argument = r"""(?<![\w(-])(?<!--match )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d)?"""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fasthaz._cli.analyses import TABLE_FILES, open_cohort, save
 from fasthaz._cli.candidates import choose_model, specifications
-from fasthaz._cli.console import say, show
+from fasthaz._cli.console import say, say_check, show
 from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, PredictionFlags, ReportFlags, items, numbers
 from fasthaz._errors import DataError, warn, warnings_so_far
 from fasthaz._files.cells import Changes
@@ -33,7 +33,9 @@ def report(file: Path, flags: CohortFlags, model: ModelFlags, asked: ReportFlags
     specifications(model)
     for path, suffixes in ((asked.output, (".html", ".htm")), (asked.workbook, (".xlsx",))):
         check_destination(path, suffixes, [file, *(flags.life_table or [])])
-    write_page(choose_model(open_cohort(file, flags, None)[0], model), asked, file.name)
+    best = choose_model(open_cohort(file, flags, None)[0], model)
+    say_check(best)
+    write_page(best, asked, file.name)
 
 
 def predict(saved: Path, file: Path, reading: FileFlags, flags: PredictionFlags) -> None:
@@ -65,4 +67,5 @@ def predict(saved: Path, file: Path, reading: FileFlags, flags: PredictionFlags)
     show(title, table.head(10 if output else _ROWS_SHOWN))
     if output is None and len(table) > _ROWS_SHOWN:
         say(f"... and {len(table) - _ROWS_SHOWN:,} more rows. Write them all with --output FILE.")
+    say_check(model)
     save(output, {"predictions": table}, [saved, file])

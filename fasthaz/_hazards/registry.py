@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from fasthaz._errors import DataError, choose
+from fasthaz._formula.terms import written
 from fasthaz._hazards.correction import CORRECTIONS
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.general import GeneralHazard
@@ -61,3 +62,11 @@ def alternatives(plain: Specification, correction: str | None, formula: str | No
     if kind != "auto":
         return [corrected(plain, kind, formula)]
     return [corrected(plain, "none", None), *(corrected(plain, kind, formula) for kind in CORRECTIONS)]
+
+
+def smooth_counterpart(asked: Specification) -> Specification | None:
+    """The automatic smooth model of the same terms, with the same correction. None if `asked` is that."""
+    parts = (terms for part, terms in asked.terms().items() if part != "correction")
+    formula = written(tuple(dict.fromkeys(term for terms in parts for term in terms)))
+    smooth = corrected(specify(formula, baseline="smooth"), asked.correction or "none", asked.correction_formula)
+    return None if (asked.baseline, asked.structure) == (smooth.baseline, smooth.structure) else smooth

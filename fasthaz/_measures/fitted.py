@@ -66,7 +66,7 @@ class Fitted:
         self.warn_if_untrusted()
         if data is None and not by and self.own_check is not None:
             return self.own_check
-        cohort = require_cohort(data or self.require_cohort("A new check", "Give a Cohort as data=."))
+        cohort = self.require_cohort("A new check", "Give a Cohort as data=.") if data is None else require_cohort(data)
         records = records_of(cohort)
         if records.is_relative != estimate.relative:
             raise DataError(
@@ -86,13 +86,13 @@ class Fitted:
             raise DataError("No deaths are left to check the model against. Look at data= and by=.")
         return run_check(estimate, parts, by, own, cluster)
 
-    def warn_of_misfit(self) -> None:
+    def warn_of_misfit(self, whose: str = "") -> None:
         """Once, if the model fails its check."""
         if "misfit" not in self.said:
             verdict = self.verdict
             self.excuse_misfit()
             if verdict is not None and not verdict.passed:
-                warn(verdict.warning())
+                warn(whose + verdict.warning())
 
     def excuse_misfit(self) -> None:
         """Let measures neither run the check nor warn of it, where it is shown anyway or the model is only a step."""

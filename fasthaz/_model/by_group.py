@@ -12,7 +12,7 @@ from fasthaz._errors import DataError, collecting_warnings, listing, warn
 from fasthaz._measures.averaging import MeasureOptions
 from fasthaz._measures.intervals import Times
 from fasthaz._model.fit import FitOptions, fit
-from fasthaz._model.model import Model
+from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.parameters import Profile
 from fasthaz._progress import progress_bar
 from fasthaz._signatures import options_of
@@ -45,7 +45,10 @@ class GroupFits(dict[Any, Model]):
         self, times: Times, *, given: float | None = None, **options: Unpack[MeasureOptions]
     ) -> pd.DataFrame:
         """Every model's `net_survival`, under the grouping columns."""
-        curves = {key: model.net_survival(times, given=given, **options) for key, model in self.items()}
+        curves = {}
+        for key, model in self.items():
+            fitted_of(model).warn_of_misfit(f"In group {key}: ")
+            curves[key] = model.net_survival(times, given=given, **options)
         return self._stacked(curves).droplevel(-1).reset_index()
 
     def __repr__(self) -> str:

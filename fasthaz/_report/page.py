@@ -20,22 +20,23 @@ from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.histories import require_constant
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._files.output import check_destination, write_atomically, write_tables
+from fasthaz._measures.check.result import FAILS
 from fasthaz._measures.intervals import Times, checked_times
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import as_text
-from fasthaz._report import sections
+from fasthaz._report import fit_check, sections
 from fasthaz._report.disclosure import Disclosure
 from fasthaz._version import __version__
 
 
-def _picture(draw: Callable[..., Any]) -> str:
+def _picture(draw: Callable[..., Any], height: float = 0.0) -> str:
     """An SVG as a data address. As an image it can run nothing, and its text is drawn in the reader's own fonts."""
     with (
         matplotlib.rc_context({"svg.fonttype": "none", "font.size": 10, "text.usetex": False}),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure, content = Figure((5.2, 3.9), layout="constrained"), io.BytesIO()
+        figure, content = Figure((5.2, max(height, 3.9)), layout="constrained"), io.BytesIO()
         draw(ax=figure.subplots())
         figure.savefig(content, format="svg", metadata={"Creator": None, "Date": None, "Format": None, "Type": None})
     return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
@@ -76,14 +77,24 @@ def write_report(
     times = checked_times(records_of(cohort).usual_times() if times is None else times)
     require_constant(records_of(cohort).parts.whole("A report"), group_names(by), "a report")
     rules = Disclosure(model, cohort, group_names(by), whole_number("min_count", min_count, 0))
+    fitted_of(model).warn_of_misfit()
+    earlier = [note for note in earlier if FAILS not in note]  # The page opens with the check.
     with collecting_warnings() as raised:
+        passed, verdict = model.check().passed, fit_check.verdict(model, rules)
         content = [sections.cohort_section(cohort, rules), sections.comparison_section(model, rules)]
-        content.append(sections.model_section(model, level, rules))
+        content += [sections.model_section(model, level, rules), fit_check.check_section(model, rules)]
         content.append(sections.survival_section(model, times, group_names(by), level, rules.min_count))
+        if smooth := fit_check.smooth_section(model, times, group_names(by), level, rules):
+            content.append(smooth)
+            verdict += ["This report shows it beside the chosen model."] * bool(smooth.tables)
         if fitted_of(model).estimate.relative:
             content.append(sections.mismatch_section(model, float(times.max()), rules))
         content.append(sections.explained_section(model, times, level, rules))
-        pictures = {caption: _picture(draw) for section in content for caption, draw in section.figures.items()}
+        pictures = {
+            caption: _picture(draw, section.heights.get(caption, 0.0))
+            for section in content
+            for caption, draw in section.figures.items()
+        }
     for section in content:
         section.text, section.items = ([*map(rules.text, lines)] for lines in (section.text, section.items))
     notes = list(dict.fromkeys(map(rules.text, [*earlier, *records_of(cohort).warnings, *model.warnings, *raised])))
@@ -94,13 +105,20 @@ def write_report(
     )
     template = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8"))
     page = template.render(
-        title=title, sections=content, pictures=pictures, warnings=notes, made=made, shown=_for_the_page
+        title=title,
+        sections=content,
+        pictures=pictures,
+        warnings=notes,
+        made=made,
+        passed=passed,
+        verdict=verdict,
+        shown=_for_the_page,
     )
     write_atomically(path, page.encode("utf-8", "replace"))
     if workbook is not None:
         tables = {name: table for section in content for name, table in section.tables.items()}
         tables["exclusions"] = pd.DataFrame({"rows": [*map(rules.text, records_of(cohort).changes)]})
-        tables["warnings"] = pd.DataFrame({"warning": notes})
+        tables["warnings"] = pd.DataFrame({"warning": [" ".join(verdict)] * (not passed) + notes})
         write_tables(workbook, tables | {"made_by": pd.DataFrame([made])})
     for note in raised:
         warn(note)

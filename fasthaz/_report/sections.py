@@ -34,6 +34,7 @@ class Section:
     items: list[str] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # By the name of their sheet.
     figures: dict[str, Callable[..., Any]] = field(default_factory=dict)  # By caption; each takes `ax`.
+    heights: dict[str, float] = field(default_factory=dict)  # In inches, of any figure that needs more than usual.
 
 
 def cohort_section(cohort: Cohort, rules: Disclosure) -> Section:

@@ -1,10 +1,12 @@
 """Plots with matplotlib. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from fasthaz.plot._cells import check
 from fasthaz.plot._checks import hazard_check, survival_check
 from fasthaz.plot._model import coefficients, frailty, hazard, survival
 from fasthaz.plot._results import explained, local_explained, study
 
 __all__ = [
+    "check",
     "coefficients",
     "explained",
     "frailty",

@@ -13,7 +13,7 @@ from fasthaz._measures.check.cells import EVERYONE
 
 SIGNIFICANT, MATTERS = 0.01, 0.01  # A p-value, and a difference in survival.
 FAILS = "The model fails its check"  # pyproject.toml filters the warning by these words.
-UNCHECKED = "Check of fit: none is on record, as the model was saved without one. Run check(data=cohort)."
+UNCHECKED = "Check of fit: none, as this model was saved without one. Check it against a cohort, or fit it again."
 _MOST_NAMED = 3
 
 
