@@ -88,7 +88,7 @@ def test_the_report_keeps_text_as_text_and_patients_out(tmp_path):
     assert page.count("<li>") >= result.stderr.count("Warning:") > 1
     pictures = [ElementTree.fromstring(base64.b64decode(code)) for code in re.findall(r"base64,([^\"]+)", page)]
     assert len(pictures) == 7
-    assert set(HOSTILE.values()) <= {text.strip() for text in pictures[1].itertext()}
+    assert set(HOSTILE.values()) <= {text.strip() for text in pictures[2].itertext()}
     cells = [cell for sheet in openpyxl.load_workbook(tmp_path / "r.xlsx") for row in sheet for cell in row]
     assert {cell.data_type for cell in cells} <= {"s", "n", "b"}
     assert set(HOSTILE.values()) <= {cell.value for cell in cells}
