@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import time
 
 from cohorts import shared
 
@@ -19,7 +18,7 @@ def bench_help(measure):
     measure("fasthaz --help", "fasthaz", 1, lambda: command("--help"))
 
 
-def bench_fit_command(measure, record, tmp_path):
+def bench_fit_command(measure):
     flags = [
         shared("patients/colon_with_rates.csv"),
         "--time=time",
@@ -28,9 +27,6 @@ def bench_fit_command(measure, record, tmp_path):
         "--formula=agec+sex+stage",
     ]
     measure("fasthaz fit, colon", "fasthaz", 15564, lambda: command("fit", *flags), rounds=3)
-    start = time.perf_counter()
-    command("fit", *flags, NUMBA_CACHE_DIR=str(tmp_path))
-    record("fasthaz fit, colon", "fasthaz, first run", 15564, time.perf_counter() - start)
 
 
 def bench_report_command(measure, tmp_path):

@@ -21,11 +21,8 @@ def threads(request):
 
 
 def our_pass(correction=None, extra=()):
-    problem = ModelFrame(cohort(patients(10**6), cumhaz="cumhaz"), specify(FORMULA, "GH", "ew", correction=correction))
-    function, theta = (
-        problem.likelihood.function(problem.hazard),
-        problem.hazard.working(np.array([[*TRUTH, *extra]]))[0],
-    )
+    frame = ModelFrame(cohort(patients(10**6), cumhaz="cumhaz"), specify(FORMULA, "GH", "ew", correction=correction))
+    function, theta = frame.likelihood.function(frame.hazard), frame.hazard.working(np.array([[*TRUTH, *extra]]))[0]
     return lambda: function(theta).value
 
 
@@ -70,10 +67,6 @@ def bench_fit_jax(measure):
     measure(FIT, "JAX", 10**5, lambda: peer.fit(patients(10**5)), rounds=3)
 
 
-def bench_fit_in_r(in_r):
-    in_r(FIT, "nlminb+numDeriv", patients(10**5), "numDeriv")
-
-
 def bench_weibull(measure):
     data = cohort(patients(10**5), rate=None)
     measure(WEIBULL, "fasthaz", 10**5, lambda: fh.fit(data, FORMULA, structure="PH", baseline="weibull").loglik)
@@ -115,16 +108,4 @@ def bench_corrections(measure):
         "fasthaz",
         10**4,
         lambda: max(fh.fit(data, FORMULA, correction=k).loglik for k in kinds),
-    )
-
-
-def bench_study(benchmark, record):
-    options = {"models": ["PH", "AH", "AFT", "GH"], "dropout": 0.03, "workers": 2, "progress": False}
-    study = benchmark.pedantic(lambda: fh.simulation_study("GH", 5000, replicates=1000, **options), rounds=1)
-    record(
-        "1,000 replicates, four structures",
-        "fasthaz",
-        5000,
-        benchmark.stats.stats.min,
-        f"{study.choices()['failed'].sum()} failed",
     )

@@ -24,11 +24,6 @@ def bench_pohar_perme(measure, whole_days, size):
     measure(POHAR_PERME[whole_days], "fasthaz", size, lambda: fh.pohar_perme(joined(frame), [5])["estimate"].item())
 
 
-@pytest.mark.parametrize("package", ["relsurv", "popEpi"])
-def bench_pohar_perme_in_r(in_r, package):
-    in_r(POHAR_PERME[True], package, registry(10**5), package, rates())
-
-
 def bench_join(measure):
     frame = registry(10**6)
     measure(JOIN, "fasthaz", 10**6, lambda: float(joined(frame).cumhaz.sum()), rounds=50)

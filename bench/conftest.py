@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import timeit
 import tracemalloc
 from pathlib import Path
 
@@ -10,22 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-ROWS, EXPS = [], []
-
-
-def one_exp():
-    """The yardstick: seconds that numpy.exp takes for one element of an array in cache."""
-    x = np.linspace(-3, 3, 2048)
-    out = np.empty_like(x)
-    return min(timeit.repeat(lambda: np.exp(x, out=out), number=200, repeat=30)) / 200 / x.size
+ROWS = []
 
 
 @pytest.fixture
 def record():
     def add(work, contender, rows, seconds, answer="", memory=np.nan):
         shown = f"{answer:.10g}" if isinstance(answer, float) else str(answer)
-        ROWS.append((work, rows, contender, seconds, seconds / rows, memory, shown))
-        EXPS.append(one_exp())
+        ROWS.append((work, rows, contender, seconds, memory, shown))
 
     return add
 
@@ -73,15 +64,14 @@ def in_r(record, tmp_path):
 def pytest_terminal_summary(terminalreporter):
     if not ROWS:
         return
-    table = pd.DataFrame(ROWS, columns=["work", "rows", "contender", "seconds", "exps a row", "peak MB", "answer"])
-    exp = min([*EXPS, one_exp()])  # The least, like the times, so that a noisy moment flatters nobody.
-    table["exps a row"] /= exp
+    table = pd.DataFrame(ROWS, columns=["work", "rows", "contender", "seconds", "peak MB", "answer"])
     ours = table[table["contender"] == "fasthaz"].set_index(["work", "rows"])["seconds"]
     table.insert(
         4, "÷ fasthaz", table["seconds"] / ours.reindex(pd.MultiIndex.from_frame(table[["work", "rows"]])).to_numpy()
     )
     table = table.iloc[np.lexsort((table["rows"], pd.factorize(table["work"])[0]))].dropna(axis=1, how="all")
-    terminalreporter.section(f"side by side; one exp is {exp * 1e9:.2f} ns")
+    table.to_csv(Path(__file__).with_name("timings.csv"), index=False)
+    terminalreporter.section("side by side")
     terminalreporter.line(
         table.to_string(index=False, na_rep="", float_format=lambda x: f"{x:.4g}" if x < 1e4 else f"{x:.0f}")
     )

@@ -2,25 +2,26 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 d <- read.csv(arguments[2])
 
-# Vectorised R from the formulas: nlminb with no derivatives, then a numerical Hessian. It starts at the true values.
-plain_gh <- function() {
+# Both of the authors' programs start at the true values, and fasthaz from its default.
+truth <- c(1.75, 0.6, 2.5, 0.1, 0.1, 0.1, 0.05, 0.2, 0.25)
+knots <- c(0, 0.5, 1.2, 2.5, 5)
+
+with_hazreg <- function() {
+  suppressMessages(library(matrixStats))
   x <- as.matrix(d[c("agec", "sex", "w")])
-  died <- d$dead == 1
-  minus_loglik <- function(p) {
-    sigma <- exp(p[1]); kappa <- exp(p[2]); alpha <- exp(p[3])
-    a <- drop(x %*% p[4:6]); b <- drop(x %*% p[7:9])
-    u <- d$time * exp(a)
-    z <- (u / sigma)^kappa
-    log_weibull <- log(-expm1(-z))
-    log_survival <- log(-expm1(alpha * log_weibull))
-    hazard <- alpha * kappa * z / u * exp((alpha - 1) * log_weibull - z - log_survival + b)
-    value <- -sum(log(d$rate[died] + hazard[died])) - sum(log_survival * exp(b - a))
-    if (is.finite(value)) value else Inf
+  -HazReg::GEHMLE(c(log(truth[1:3]), truth[-(1:3)]), d$time, d$dead, d$rate, hstr = "GH", dist = "EW", des = x,
+                  des_t = x, method = "nlminb", maxit = 10000)$OPT$objective
+}
+
+# Runs those statements of their GH.R that define and maximise the GH likelihood, on our patients.
+with_authors_script <- function() {
+  suppressMessages(library(compiler))
+  theirs <- list2env(list(x = as.matrix(d[c("agec", "sex", "w")]), sim = d$time, ind.cens = d$dead, hp.as = d$rate))
+  wanted <- c("ae", "be", "ce", "beta", "betaH", "hexpw", "Hexpw", "log.likewG", "OPTEWG")
+  for (statement in parse(file.path(Sys.getenv("AUTHORS_SCRIPTS"), "GH.R"))) {
+    if (length(statement) == 3 && deparse(statement[[2]])[1] %in% wanted) eval(statement, theirs)
   }
-  best <- nlminb(c(log(c(1.75, 0.6, 2.5)), 0.1, 0.1, 0.1, 0.05, 0.2, 0.25), minus_loglik,
-                 control = list(iter.max = 1000, eval.max = 2000))
-  solve(numDeriv::hessian(minus_loglik, best$par))
-  -best$objective
+  -theirs$OPTEWG$objective
 }
 
 # The life table as R's rate table, in deaths a day.
@@ -60,21 +61,23 @@ contenders <- list(
     suppressMessages(library(rstpm2))
     -stpm2(Surv(time, dead) ~ agec + sex + w + bhazard(rate), data = d, df = 4)@min
   },
-  flexsurv = function() {
-    flexsurv::flexsurvspline(Surv(time, dead) ~ agec + sex + w, data = d, k = 3, bhazard = rate)$loglik
-  },
-  # Its splines are on the log hazard, so its likelihood is of a neighbouring model.
   mexhaz = function() {
     mexhaz::mexhaz(Surv(time, dead) ~ agec + sex + w, data = d, base = "exp.ns", expected = "rate",
-                   knots = quantile(d$time[d$dead == 1], 1:3 / 4))$loglik
+                   knots = knots[2:4], bound = knots[c(1, 5)])$loglik
   },
+  survPen = function() {
+    suppressMessages(library(survPen))
+    survPen(~ smf(time, knots = c(0, 0.5, 1.2, 2.5, 5)) + agec + sex + w, d, t1 = time, event = dead,
+            expected = rate)$ll.unpen
+  },
+  HazReg = with_hazreg,
+  "authors' script" = with_authors_script,
   relsurv = with_relsurv,
   popEpi = with_popepi,
   survexp = function() {
     sum(survexp(days ~ 1, d, ratetable = rates, method = "individual.h",
                 rmap = list(age = age_days, year = dx, sex = sex)))
   },
-  "nlminb+numDeriv" = plain_gh,
   survreg = function() survreg(Surv(time, dead) ~ agec + sex + w, d, dist = "weibull")$loglik[2]
 )
 

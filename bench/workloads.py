@@ -1,0 +1,88 @@
+"""Work that any release can do: `python workloads.py NAME` prints the least seconds that it took, and its answer."""
+
+import sys
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+from cohorts import FORMULA, cohort, joined, patients, registry, text
+
+import fasthaz as fh
+
+TRUTH = np.array([[*np.log([1.75, 0.6, 2.5]), 0.1, 0.1, 0.1, 0.05, 0.2, 0.25]])
+
+
+def one_pass():
+    """A pass has no public name, so each version is reached in its own way."""
+    data = cohort(patients(10**6))
+    try:
+        from fasthaz._fitting.model_frame import ModelFrame
+        from fasthaz._hazards.registry import specify
+    except ImportError:
+        from fasthaz._fitting.problem import Problem
+        from fasthaz._fitting.recipe import Recipe
+
+        problem = Problem(data, Recipe(FORMULA, "GH", "ew"))
+        function, theta = problem.objective.function(problem.spec), problem.spec.working(TRUTH)[0]
+        return lambda: function(theta)[0]
+    frame = ModelFrame(data, specify(FORMULA))
+    function, theta = frame.likelihood.function(frame.hazard), frame.hazard.working(TRUTH)[0]
+    return lambda: function(theta).value
+
+
+def fit(size, **options):
+    data = cohort(patients(size))
+
+    def work():
+        model = fh.fit(data, FORMULA, **options)
+        assert model.covariance.notna().all(axis=None)
+        return model.loglik
+
+    return work
+
+
+def study():
+    options = {"models": ["PH", "AH", "AFT", "GH"], "dropout": 0.03, "workers": 2, "progress": False}
+    fh.simulation_study("GH", 5000, replicates=21, **options)
+    return lambda: fh.simulation_study("GH", 5000, replicates=1000, **options).fits["aic"].mean()
+
+
+def explained(size=10**6, continuous_w=False, **options):
+    frame = patients(size, continuous_w)
+    if options:
+        frame = frame.assign(w=text(["I", "II", "III", "IV"], 2 * frame["w"].to_numpy() + np.arange(size) % 2))
+    fh.fit(cohort(frame[:20_000]), FORMULA, **options).explained_variation()
+    model = fh.fit(cohort(frame), FORMULA, **options)
+    return lambda: model.explained_variation().estimate
+
+
+def life_years_lost():
+    model = fh.fit(joined(registry(10**6)), "I(age - 70) + sex + stage", structure="AFT")
+    model.life_years_lost([5], where="age == 50")
+    return lambda: model.life_years_lost([5])["estimate"].item()
+
+
+VARYING = fh.Spline(df=4, time_varying={"agec": 2, "w": 2})
+WORKLOADS = {
+    "pass": one_pass,
+    "fit 1000000": partial(fit, 10**6),
+    "fit 100000": partial(fit, 10**5),
+    "fit 10000": partial(fit, 10**4),
+    "spline fit": partial(fit, 10**5, baseline=fh.Spline(df=4)),
+    "study": study,
+    "RE_w": explained,
+    "RE_w, two continuous": partial(explained, continuous_w=True),
+    **{f"RE_w, spline {size}": partial(explained, size, baseline=VARYING) for size in (10**5, 10**6)},
+    **{f"RE_w, smooth {size}": partial(explained, size, baseline="smooth") for size in (10**5, 10**6)},
+    "life_years_lost": life_years_lost,
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fh.FitWarning)
+    work, times = WORKLOADS[sys.argv[1]](), []
+    while sum(times[1:]) < 2 and sum(times) < 30:  # The first round may compile, unless it is a long one.
+        start = time.perf_counter()
+        answer = work()
+        times.append(time.perf_counter() - start)
+    print(min(times), answer)
