@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of, subset
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, collecting_warnings, warn
@@ -91,17 +92,20 @@ class Smoother:
         followed = np.flatnonzero(plan.times <= patients.time.max() * (1 + ROUND_OFF))
         if data.empty or not followed.size:
             return
-        bands = block.standard
+        bands, places = block.standard, self._places(patients)
+        by = [self.layout.names[axis] for axis in block.axes if np.ptp(places[axis])]
         curves = model.net_survival(
             plan.times[followed],
-            by=_CELL,
+            by=by,
             data=data,
             standard=None if bands is None else dict(zip(bands.starts, bands.weights, strict=True)),
             age=None if bands is None else _AGE,
             given=plan.start or None,
             level=plan.level,
         )
-        out[curves[_CELL].to_numpy(np.int64), np.resize(followed, len(curves))] = curves[COLUMNS].to_numpy()
+        members, cells, values = groups.split(data, by), data[_CELL].to_numpy(), curves[COLUMNS].to_numpy()
+        for key, rows in groups.split(curves, by).items():
+            out[cells[members[key]][0], followed] = values[rows]
 
     def estimates(self, block: Block, wanted: Mask) -> Array:
         """By cell, time and one of `COLUMNS`. A total over several models has none."""
@@ -122,8 +126,8 @@ class Smoother:
                         self._models[number] = self._fit(self.patients.take(rows))
                     if fitted := self._models[number]:
                         self._predict(*fitted, block, thin, result)
-                except DataError as error:
-                    notes.append(f"{error} Its thin cells are withheld.")
+                except DataError as refusal:
+                    notes.append(f"{refusal} Its thin cells are withheld.")
             levels = [str(self.layout.levels[axis][places[axis][rows[0]]]) for axis in plan.model_by]
             for note in notes:
                 warn(f"The model of {', '.join(filter(None, [*levels, self.label])) or 'the table'}: {note}")

@@ -12,7 +12,8 @@ from fasthaz._cohort.follow_up import OLDEST
 from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.histories import joined, require_constant
 from fasthaz._cohort.patients import Patients
-from fasthaz._errors import DataError, choose, counted, require_within_limit, warn, whole_number
+from fasthaz._errors import DataError, choose, counted, listing, require_within_limit, warn, whole_number
+from fasthaz._files.columns import name_key
 from fasthaz._fitting.sandwich import with_sampling_weights
 from fasthaz._formula.terms import parse, variables_of
 from fasthaz._measures.estimators.curves import is_brenner
@@ -77,6 +78,13 @@ def _warn_of_the_young(parts: Parts[Patients], layout: Layout) -> None:
         placed = np.logical_or.reduce([block.slot_of_atom < block.slots for block in layout.blocks(totals=False)])
         if young := parts.total(lambda patients: np.count_nonzero(~placed[atoms_of(patients)] & patients.is_first)):
             warn(f"{counted(young, 'row')} left out: under their standard's first age.")
+
+
+def _warn_of_unused_columns(plan: Plan) -> None:
+    if plan.formula is not None:
+        used = {name_key(name) for name in variables_of(parse(plan.formula))}
+        if unused := [name for k, name in enumerate(plan.by) if name_key(name) not in used and k not in plan.model_by]:
+            warn(f"formula= does not use {listing(unused)}, so the model cannot tell its levels apart. Add it.")
 
 
 def _each_period(cohort: Cohort, parts: Parts[Patients], plan: Plan) -> Iterator[tuple[str, Parts[Patients]]]:
@@ -163,6 +171,7 @@ def survival_table(
     layout, parts = lay_out(records.parts, names, totalled, standards, age)
     _require_room(layout, plan, len(cohort))
     _warn_of_the_young(parts, layout)
+    _warn_of_unused_columns(plan)
 
     filled, needed = [], [*variables_of(parse(formula or "1")), *filter(None, [sampling_weights])]
     for label, some in _each_period(cohort, parts, plan):

@@ -149,7 +149,7 @@ def plainly_merged(patients, time, rules):
     return None
 
 
-@pytest.mark.parametrize(("merges", "times"), [(1, [1, 5]), (2, [6])])
+@pytest.mark.parametrize(("merges", "times"), [(1, [1, 5]), (2, [3, 6])])
 def test_merges_follow_the_stated_rules(merges, times):
     by, rules = ["sex", "stage"], {"min_at_risk": 12, "max_std_error": 0.1, "max_merges": merges}
     table = fh.survival_table(dated_cohort(FRAME), times, by=by, standard=AGES, min_count=0, **rules)
