@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from fasthaz._errors import DataError
 from fasthaz._files.cells import distinct, is_text
-from fasthaz._files.columns import fold
+from fasthaz._files.columns import fold, label_of
 from fasthaz._parts import Mask
 from fasthaz._syntax import dotted, read
 
@@ -124,7 +124,9 @@ def _operand(column: pd.Series, labels: list[object]) -> pd.Series:
     if not labels and values and all(_UNSORTED_DATE.match(fold(value)) for value in values[:100]):
         raise DataError(f"where= would compare {column.name!r} as text. Convert it with pandas.to_datetime first.")
     spellings = {fold(label): label for label in labels if isinstance(label, str)}
-    respelt = [spellings.get(fold(value), value) for value in values]
+    # A factor of codes holds them as labels once it is in a model.
+    numbers: dict[str, object] = {label_of(label): label for label in labels if type(label) in (int, float)}
+    respelt = [spellings.get(fold(value), numbers.get(label_of(value), value)) for value in values]
     return column if respelt == values else pd.Series(np.array([*respelt, None], object)[codes], column.index)
 
 

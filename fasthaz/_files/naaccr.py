@@ -135,6 +135,14 @@ def _looks_measured(column: pd.Series) -> bool:
     return not is_code and all(readings(text) or is_missing(text) for text in texts)
 
 
+def _with_whole_codes(column: pd.Series) -> pd.Series:
+    """Short codes compare as numbers, as they would from a CSV file, but stay a factor. Longer ones are identifiers."""
+    codes = column.cat.categories.tolist() if column.dtype == "category" else []
+    if not codes or not all(re.fullmatch(r"[0-9]{1,4}", code) for code in codes) or len(set(map(len, codes))) > 1:
+        return column
+    return column.cat.rename_categories([int(code) for code in codes])
+
+
 def _require_date(text: str) -> str | None:
     return None if days_of(text) else "which is not a date as YYYYMMDD, YYYYMM or YYYY. Mend it, or leave it empty."
 
@@ -156,13 +164,15 @@ def read_naaccr(path: Path, encoding: str | None, verbatim: str | None, changes:
         elif written.dtype.kind != "M" and name_key(name) != name_key(verbatim) and _looks_measured(written):
             numbers = interpret(written, ".", Changes())
             columns[name] = numbers if numbers.dtype.kind == "f" else written
+        if name not in _LABELS and name_key(name) != name_key(verbatim):
+            columns[name] = _with_whole_codes(columns[name])
     note = f"had a code for unknown in {listing(unknown, 20)}, read as missing"
     changes[note] += int(np.sum(np.any(list(unknown.values()), axis=0)))
     note = "for a further tumour of a patient: each tumour counts as a case"
     changes[note] += sum(count - 1 for count in tumours.per_patient if count)
     if "typeOfReportingSource" in columns:
         note = "known only from an autopsy or death certificate (typeOfReportingSource 6 or 7), so with no follow-up"
-        changes[note] += int(columns["typeOfReportingSource"].isin(["6", "7"]).sum())
+        changes[note] += int(columns["typeOfReportingSource"].isin([6, 7, "6", "7"]).sum())
     frame = pd.DataFrame(columns, copy=False)
     frame.attrs = {"from_file": True, "codes": codes, "completed": {n: "months" for n in _MONTHS if n in columns}}
     return frame

@@ -12,7 +12,7 @@ from fasthaz._cohort.cohort import Cohort, records_of, require_cohort
 from fasthaz._cohort.conditions import Condition, compared_values
 from fasthaz._cohort.episodes import patient_numbers
 from fasthaz._cohort.follow_up import non_negative
-from fasthaz._cohort.histories import first_rows, joined, warn_of_first_rows, with_patients
+from fasthaz._cohort.histories import changing, first_rows, joined, warn_of_first_rows, with_patients
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
 from fasthaz._files.columns import find_column, matching_columns
@@ -75,12 +75,17 @@ class Fitted:
             )
         if estimate.hazard.correction is not None and not records.has_cumhaz:
             raise DataError("A corrected model is checked on a cohort made with life_table=, or with cumhaz=.")
-        parts = self.parts if data is None and self.parts is not None else self._patients_in(cohort)
+        # The fitted rows were joined wherever the model's own variables agree.
+        as_fitted = data is None and not any(records.parts.gather(changing, by))
+        parts = self.parts if as_fitted and self.parts is not None else self._patients_in(cohort)
+        parts = parts.derive(joined, [*estimate.design.variables, *by])
         columns = parts.gather(lambda patients: patients.frame.iloc[:0])[0]
         by = [find_column(columns, name, "by=") for name in by]
         cluster = cluster if cluster is not None and matching_columns(columns, cluster) else None
         parts = usable(parts, [*estimate.design.variables, *([] if cluster is None else [cluster])])
-        own = data is None or (parts.total(len) == estimate.rows and fingerprint(parts) == self.fingerprint)
+        own = data is None or (
+            np.isclose(parts.total(Patients.size), estimate.patients) and fingerprint(parts) == self.fingerprint
+        )
         parts = usable(parts, by)
         if not parts.total(lambda patients: patients.event.sum()):
             raise DataError("No deaths are left to check the model against. Look at data= and by=.")

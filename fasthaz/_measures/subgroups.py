@@ -10,7 +10,7 @@ from fasthaz._cohort.conditions import Condition, compared_values
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import listing, suggestion, warn
 from fasthaz._files.cells import distinct, is_text
-from fasthaz._files.columns import find_column, fold, matching_columns, name_key
+from fasthaz._files.columns import find_column, fold, label_of, matching_columns, name_key
 from fasthaz._parts import Parts
 
 _ROWS_ENOUGH = 50_000
@@ -29,9 +29,7 @@ def warn_of_unknown_levels(parts: Parts[Patients], where: Condition | None) -> N
                     dated = parts.gather(lambda patients, name: patients.frame[name].dtype.kind in "mM", name)[0]
                     if not dated:
                         warn(f"where= compares {name!r} with the text {value!r}, but it holds numbers. Give a number.")
-                elif pieces[0] is not None and not (
-                    value in known or (isinstance(value, str) and fold(value) in map(fold, known))
-                ):
+                elif pieces[0] is not None and not (value in known or fold(label_of(value)) in map(fold, known)):
                     warn(f"where= names {value!r}, which no row of {name!r} has. {suggestion(value, known)}")
 
 

@@ -43,6 +43,7 @@ def everything(frame, fit_options, **options):
         results = [
             model.summary(profile=False),
             pd.DataFrame({"aic": [model.aic], "bic": model.bic}),
+            model.check(by="hospital").table,
             model.net_survival([1, 3], by="stage"),
             model.net_survival([3], given=1, data=cohort, where="age > 60"),
             model.explained_variation().summary(),
@@ -213,6 +214,13 @@ def test_averages_are_of_first_rows_and_say_so(tmp_path):
     with pytest.warns(fh.FitWarning, match=said), pytest.warns(fh.FitWarning, match="no life_table"):
         assert len(fh.simulate(model, seed=1).data) == 1500
     assert len(plain_fit(frame, "x").net_survival([2])) == 1  # Nothing that it uses changes, so it is silent.
+
+
+def test_the_check_sees_a_change_that_the_model_leaves_out():
+    cohort = with_rates(treated(4000))
+    model = fh.fit(cohort, "x", baseline=fh.Spline(df=4))
+    ours, theirs = model.check(by="treated"), model.check(by="treated", data=cohort)
+    assert ours.p_value == theirs.p_value < 1e-6
 
 
 def test_curves_by_a_column_that_changes_follow_the_current_row():

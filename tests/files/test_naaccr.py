@@ -93,16 +93,18 @@ def test_a_cohort_is_that_of_the_same_patients_in_a_frame(saved, write):
 def test_each_tumour_is_a_row_with_the_items_of_its_patient_and_file(write):
     text = document(
         items({"registryId": "0000001502"}),
-        patient({"patientIdNumber": "007", "nameLast": "M&#252;ller &amp; Co"}, {"primarySite": "C187"}, {"a": "0.5"}),
-        patient({"patientIdNumber": "008"}),
-        patient({"patientIdNumber": "009"}, {"primarySite": " <![CDATA[C509]]> ", "a": ""}).replace(
+        patient(
+            {"patientIdNumber": "00000007", "nameLast": "M&#252;ller &amp; Co"}, {"primarySite": "C187"}, {"a": "0.5"}
+        ),
+        patient({"patientIdNumber": "00000008"}),
+        patient({"patientIdNumber": "00000009"}, {"primarySite": " <![CDATA[C509]]> ", "a": ""}).replace(
             "<Tumor>", '<x:own>text<Item naaccrId="no">1</Item></x:own><!-- a comment --><Tumor>'
         ),
     )
     frame, said = read(write(text))
     assert {name: listed(column) for name, column in frame.items()} == {
         "registryId": ["0000001502"] * 3,
-        "patientIdNumber": ["007", "007", "009"],
+        "patientIdNumber": ["00000007", "00000007", "00000009"],
         "nameLast": ["Müller & Co", "Müller & Co", None],
         "primarySite": ["C187", None, "C509"],
         "a": [None, 0.5, None],
@@ -121,7 +123,7 @@ def test_codes_for_unknown_are_missing_and_1_is_alive(write):
         [99, None, 0],
         ["Localized", None, "Distant"],
         [9, None, None],
-        ["01", None, "02"],
+        [1, None, 2],
     ]
     assert "2 rows had a code for unknown in 'sex', 'ageAtDiagnosis'" in said
     for dead in (None, 0, "Dead"):
@@ -154,7 +156,7 @@ def test_other_dates_keep_within_follow_up_and_say_what_was_known(write):
     frame, said = read(write(document(patient(own, *tumours))))
     assert listed(frame["rxDateSurgery"]) == ["2010-12-26", "2011-02-03", None, "2009-01-16"]
     assert listed(frame["rxDateSurgeryPrecision"]) == ["year", "day", None, "month"]
-    assert listed(frame["rxDateSurgeryFlag"]) == ["12"] * 4
+    assert listed(frame["rxDateSurgeryFlag"]) == [12] * 4
     assert "1 row had no valid date in 'rxDateSurgery', read as missing: '20110231'" in said
 
 
@@ -197,6 +199,24 @@ def test_deaths_after_the_cutoff_are_pointed_out(write):
     with pytest.warns(fh.FitWarning, match="1 row had a death after the cutoff"):
         fh.Cohort(path, time="survMosPresumedAlive", event="vitalStatus")
     assert fh.Cohort(path, time="survMosPresumedAlive", event="vitalStatusRecode").event.tolist() == [1, 0]
+
+
+def test_codes_compare_as_numbers_and_are_a_factor_in_a_formula(write):
+    frame = registry(200)
+    rows = [
+        {
+            "t": f"{row.time:.3f}",
+            "vitalStatus": 1 - row.dead,
+            "race1": f"{len(row.stage):02}",
+            "typeOfReportingSource": 1 + 6 * (row.Index < 3),
+        }
+        for row in frame.itertuples()
+    ]
+    cases, said = read(write(document(*(patient({}, row) for row in rows))))
+    assert "3 rows known only from an autopsy" in said and cases["typeOfReportingSource"].isin([6, 7]).sum() == 3
+    model = fh.fit(fh.Cohort(cases, time="t", event="vitalStatus"), "race1", structure="PH", baseline="weibull")
+    assert list(model.params["level"].index) == ["race1[T.2]", "race1[T.3]"]
+    assert model.net_survival([1], where="race1 == 2").estimate[0] == model.net_survival([1], by="race1").estimate[1]
 
 
 def test_the_command_refuses_incomplete_records_or_drops_them(write):
@@ -264,7 +284,7 @@ def test_a_long_file_is_streamed_and_its_batches_line_up(write):
     tracemalloc.stop()
     assert peak < size * len(padding) / 3
     assert listed(frame["id"]) == [f"{k:05}" for k in range(size)]
-    assert listed(frame["grade"]) == [str(k % 4) for k in range(size)]
+    assert listed(frame["grade"]) == [k % 4 for k in range(size)]
     assert listed(frame["late"]) == ["ab"[k % 2] if k > 5000 else None for k in range(size)]
     with pytest.raises(fh.DataError, match="damaged"):
         fh.read(write(path.read_bytes()[:2000]))
