@@ -50,7 +50,7 @@ class Estimate:
     sampling: Sampling = INDEPENDENT
     shrinkage: Shrinkage | None = None  # If the hazard has penalties.
     standard_errors: str = "model"
-    bread: Array | None = None  # The covariance before any sandwich. A saved model does not keep it.
+    bread: Array | None = None  # The inverse of the penalised information. A saved model does not keep it.
 
     @cached_property
     def asked(self) -> TotalHazard:

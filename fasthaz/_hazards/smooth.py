@@ -25,6 +25,10 @@ from fasthaz_kernels.smooth import curves
 from fasthaz_kernels.smooth.panels import MASSES, POINTS
 
 _BLOCKS_AT_ONCE = 1024
+_REMEDY = (
+    "Look at the check's table, and name what is missing in a Smooth(...), with a larger df. If times were rounded "
+    "or the life table does not match, allow for that. Until then, prefer estimates that use no model."
+)
 
 
 def _named(specification: Specification) -> Smooth | None:
@@ -87,6 +91,7 @@ class SmoothHazard(Family):
         super().__init__(title, columns, terms.parameters, {"level": terms.level})
         self.splines, self.axis, self.penalties, self.groups = terms, terms.layout.axis, terms.penalties, terms.groups
         self.knots, self.structure = list(self.axis.knots), "non-PH" if self._changing.any() else "PH"
+        self.remedy = _REMEDY if title == "smooth" else self.remedy
         at = len(self.knots) + np.arange(len(terms.level))
         self.to_natural[np.ix_(at, at)] = terms.layout.mixing
         self.to_natural[0, at] = -terms.layout.means @ terms.layout.mixing

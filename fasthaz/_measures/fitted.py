@@ -55,16 +55,16 @@ class Fitted:
         """Of the fitted rows. It is made on first use, so that a fit does not pay for it."""
         if self.parts is None:
             return None if self.saved_verdict is None else Check(self.saved_verdict)
-        return run_check(self.estimate, self.parts, (), True, self.estimate.sampling.cluster)
+        return run_check(self.estimate, self.parts, self.estimate.sampling.cluster)
 
     @property
     def verdict(self) -> Verdict | None:
         return None if self.own_check is None else verdict_of(self.own_check)
 
-    def check(self, data: Cohort | None, by: Sequence[str]) -> Check:
+    def check(self, data: Cohort | None, by: Sequence[str], all_rows: bool) -> Check:
         estimate, cluster = self.estimate, self.estimate.sampling.cluster
         self.warn_if_untrusted()
-        if data is None and not by and self.own_check is not None:
+        if data is None and not by and not all_rows and self.own_check is not None:
             return self.own_check
         cohort = self.require_cohort("A new check", "Give a Cohort as data=.") if data is None else require_cohort(data)
         records = records_of(cohort)
@@ -89,7 +89,7 @@ class Fitted:
         parts = usable(parts, by)
         if not parts.total(lambda patients: patients.event.sum()):
             raise DataError("No deaths are left to check the model against. Look at data= and by=.")
-        return run_check(estimate, parts, by, own, cluster)
+        return run_check(estimate, parts, cluster, by, own, all_rows)
 
     def warn_of_misfit(self, whose: str = "") -> None:
         """Once, if the model fails its check."""

@@ -12,7 +12,7 @@ import pandas as pd
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.status import Codes
-from fasthaz._errors import DataError, choose
+from fasthaz._errors import DataError, choose, true_or_false
 from fasthaz._files.files import Source, as_frame
 from fasthaz._measures import prediction
 from fasthaz._measures.check.result import Check, as_html
@@ -152,7 +152,7 @@ class Model(Measures):
             warn_of_unseen_start(self._estimate)
         return prediction.predict(self._estimate, frame, times, kind, level)
 
-    def check(self, *, data: Cohort | None = None, by: By = None) -> Check:
+    def check(self, *, data: Cohort | None = None, by: By = None, all_rows: bool = False) -> Check:
         """Whether the model fits: deaths from the disease against those it expects, by time and by each covariate.
 
         A saved model gives the verdict that it was saved with.
@@ -160,8 +160,9 @@ class Model(Measures):
         Args:
             data: Another cohort, on which to validate the model.
             by: More columns to check it by, such as those that the formula leaves out.
+            all_rows: Of a large cohort, examine every row. A sample of 100,000 or more can miss a rare group's misfit.
         """
-        return self._fitted.check(data, group_names(by))
+        return self._fitted.check(data, group_names(by), true_or_false("all_rows", all_rows))
 
     def explained_variation(
         self,

@@ -42,7 +42,7 @@ def check_section(model: Model, rules: Disclosure) -> Section:
     table, sizes = check.by_variable, check.table.groupby(["variable", "group"])["deaths"].sum()
     small = [sizes.get(key, 0) < rules.min_count for key in zip(table["variable"], table["group"], strict=True)]
     table.loc[small, ["group", "time", "survival_error"]] = np.nan
-    section.tables["check"] = table.round({"df": 1, "survival_error": 3})
+    section.tables["check"] = table.rename(columns={"survival_error": "error"})
     _add_grid(section, "The chosen model's check, cell by cell.", model, rules)
     return section
 

@@ -86,7 +86,7 @@ def check(model: Model | Check, *, by: str | None = None, min_count: int = 0, ax
         by: Draw only this variable's groups, as ratios with 95% limits.
         min_count: Leave out the cells that have fewer deaths, and give ratios in place of counts.
     """
-    result = model if isinstance(model, Check) else fitted_of(model).check(None, ())
+    result = model if isinstance(model, Check) else fitted_of(model).check(None, (), False)
     table, least = result.table, whole_number("min_count", min_count, 0)
     if least > 1:
         table.loc[table["deaths"] < least, ["ratio", "lower", "upper"]] = np.nan

@@ -90,6 +90,7 @@ def test_a_sample_finds_what_every_row_does(monkeypatch):
     monkeypatch.setattr(run, "_DEATHS_ENOUGH", 100)
     some = wrong(frame).check()
     assert "sample of 15,000 rows" in repr(some) and not some.passed
+    pd.testing.assert_frame_equal(wrong(frame).check(all_rows=True).table, whole.table)
     np.testing.assert_allclose(some.table["survival_error"], whole.table["survival_error"], atol=0.015)
 
 

@@ -171,8 +171,17 @@ class Cells:
         return [(EVERYONE, EVERYONE), *((one.variable, label) for one in self.groupings for label in one.labels)]
 
     @property
+    def variables(self) -> Integers:
+        """The number of each group's variable, from 0 for everyone."""
+        return np.repeat(np.arange(1 + len(self.groupings)), [1, *(len(one.labels) for one in self.groupings)])
+
+    @property
     def shape(self) -> tuple[int, int]:
         return len(self.groups), len(self.edges) - 1
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
 
     def codes(self, patients: Patients) -> Integers:
         """Each row's group, for everyone and then for each variable."""

@@ -27,8 +27,10 @@ class Misfit(NamedTuple):
     deaths: float = np.inf  # That it rests on. A saved model does not keep the count.
 
     def __str__(self) -> str:
-        whom = "all patients" if self.variable == EVERYONE else f"{self.variable} = {self.group}"
-        whom = whom.replace(" = under", " under") if self.group[:6] == "under " else whom
+        is_range = "under " in self.group or self.group.endswith(" and over")
+        whom = (
+            "all patients" if self.variable == EVERYONE else f"{self.variable}{' ' if is_range else ' = '}{self.group}"
+        )
         direction = "high" if self.error > 0 else "low"
         return f"{abs(self.error):.3f} too {direction} for {whom} after {self.time:g} year{'s' * (self.time != 1)}"
 
@@ -66,7 +68,7 @@ class Verdict:
         if self.passed:
             return [self.headline()]
         places = "; ".join(map(str, self.misfits[:_MOST_NAMED]))
-        return [self.headline(), *[f"Its {self._survival} is {places}."] * bool(places), self.advice]
+        return [self.headline(), *[f"Its {self._survival} is about {places}."] * bool(places), self.advice]
 
     def warning(self) -> str:
         return " ".join([f"{FAILS}, so this result may be wrong.", *self.sentences()[1:]])

@@ -17,6 +17,7 @@ from fasthaz._measures.check.variance import Variance, contrasts, information, t
 from fasthaz._parts import Array, Parts
 
 _ROWS_ENOUGH, _DEATHS_ENOUGH = 100_000, 30_000
+_FEWEST_DEATHS = 10  # Observed or expected, for a standard error to mean something.
 _Z = 1.959964
 
 
@@ -43,16 +44,32 @@ def _survival_errors(survival: Array, tallies: Tallies, variance: Variance) -> t
 
 
 def _table(cells: Cells, tallies: Tallies, variance: Variance, errors: Array) -> pd.DataFrame:
-    groups, bands = cells.shape
-    table = pd.DataFrame(np.repeat(np.array(cells.groups, object), bands, axis=0), columns=["variable", "group"])
-    table["start"], table["end"] = np.tile(cells.edges[:-1], groups), np.tile(cells.edges[1:], groups)
-    for name in ("deaths", "observed", "expected"):
-        table[name] = getattr(tallies, name).ravel()
-    slope = information(tallies).ravel()
-    table["ratio"], reach = 1 + (table["observed"] - table["expected"]) / slope, _Z * np.sqrt(variance.raw) / slope
-    table["lower"], table["upper"] = table["ratio"] - reach, table["ratio"] + reach
-    table["survival_error"] = errors.ravel()
-    return table[(table["expected"] != 0) | (table["deaths"] > 0)].reset_index(drop=True)
+    (groups, bands), slope = cells.shape, information(tallies)
+    variable, group = np.repeat(np.array(cells.groups, object), bands, axis=0).T
+    start, end = np.tile(cells.edges[:-1], groups), np.tile(cells.edges[1:], groups)
+    ratio, reach = (
+        1 + (tallies.observed - tallies.expected) / slope,
+        _Z * np.sqrt(variance.raw).reshape(-1, bands) / slope,
+    )
+    columns = {"variable": variable, "group": group, "start": start, "end": end}
+    columns |= {"deaths": tallies.deaths, "observed": tallies.observed, "expected": tallies.expected}
+    columns |= {"ratio": ratio, "lower": ratio - reach, "upper": ratio + reach, "survival_error": errors}
+    seen = ((tallies.expected != 0) | (tallies.deaths > 0)).ravel()
+    return pd.DataFrame({name: values.ravel()[seen] for name, values in columns.items()})
+
+
+def _worst(cells: Cells, tallies: Tallies, errors: Array, spread: Array) -> list[tuple[float, Misfit]]:
+    """For each variable, where the model is most surely off, and a rank that is over 1 if that matters."""
+    deaths, variables = np.cumsum(tallies.deaths, axis=1), cells.variables
+    thick = np.maximum(deaths, np.cumsum(tallies.expected, axis=1)) >= _FEWEST_DEATHS
+    sureness = np.nan_to_num(np.where(thick, np.abs(errors) - 2 * spread, -1.0), nan=-1.0)
+    sureness[:, -1] *= np.where(sureness[:, -1] > 0, 0.3, 1.0)  # One ratio sums up the long last band only roughly.
+    rank, result = sureness + ((sureness > 0) & (np.abs(errors) >= MATTERS)), []
+    for variable in np.unique(variables):
+        g, k = np.unravel_index(np.where((variables == variable)[:, None], rank, -np.inf).argmax(), rank.shape)
+        time = float(f"{cells.edges[k + 1]:.2g}")
+        result.append((float(rank[g, k]), Misfit(*cells.groups[g], time, float(errors[g, k]), float(deaths[g, k]))))
+    return result
 
 
 def _advice(estimate: Estimate, misfits: list[Misfit]) -> str:
@@ -62,46 +79,40 @@ def _advice(estimate: Estimate, misfits: list[Misfit]) -> str:
     return estimate.excess.remedy
 
 
-def run_check(estimate: Estimate, parts: Parts[Patients], by: Sequence[str], own: bool, cluster: str | None) -> Check:
-    """`own` says that the estimate came from these patients. `by` names more variables than the model's."""
+def run_check(
+    estimate: Estimate,
+    parts: Parts[Patients],
+    cluster: str | None,
+    by: Sequence[str] = (),
+    own: bool = True,
+    all_rows: bool = False,
+) -> Check:
+    """`by` names more variables than the model's. `own` says that the estimate came from these patients."""
     known = set(map(name_key, estimate.design.variables))
     names = [*estimate.design.variables, *(name for name in by if name_key(name) not in known)]
     factors = [name for atom in estimate.design.levels if atom[0][:2] == "C(" for name in variables_of(((atom,),))]
     sample = miniature(parts, names)
     cells = Cells.of(parts, sample, names, factors)
     residuals, by_unit = Residuals(estimate, cells), cluster is not None or sample.sampling is not None
-    examined, sampled = (parts, 0) if by_unit else _examined(parts)
+    examined, sampled = (parts, 0) if by_unit or all_rows else _examined(parts)
     with np.errstate(all="ignore"), collecting_warnings():
-        tallies = Tallies(*examined.total(residuals.tallies))
-        products = np.nan_to_num(residuals.products(sample), posinf=0.0, neginf=0.0)
+        tallies, products = Tallies(*examined.total(residuals.tallies)), residuals.products(sample)
         if by_unit:
             variance = Variance.of_units(residuals, parts, products, cluster, own)
         else:
             share = tallies.deaths[0].sum() / sample.frequency[sample.event > 0].sum()
             variance = Variance.of_deaths(estimate, tallies, products, share, own)
         errors, spread = _survival_errors(residuals.survival(sample), tallies, variance)
-        variables = pd.factorize(np.array(cells.groups, object)[:, 0])[0]
-        standardising, gaps = contrasts(tallies, variables), tallies.observed - tallies.expected
-        table = _table(cells, tallies, variance, errors)
-
-        # Beyond two standard errors, and in cells with deaths enough for those to mean something.
-        deaths = np.cumsum(tallies.deaths, axis=1)
-        thick = np.maximum(deaths, np.cumsum(tallies.expected, axis=1)) >= 10
-        sureness = np.nan_to_num(np.where(thick, np.abs(errors) - 2 * spread, -1.0), nan=-1.0)
-        rank = sureness + ((sureness > 0) & (np.abs(errors) >= MATTERS))
-        rows, found = [], []
-        for variable in np.unique(variables):
-            own_rank = np.where((variables == variable)[:, None], rank, -np.inf)
-            g, k = np.unravel_index(own_rank.argmax(), rank.shape)
-            misfit = Misfit(
-                *cells.groups[g], float(f"{cells.edges[k + 1]:.2g}"), float(errors[g, k]), float(deaths[g, k])
-            )
-            rows.append((misfit.variable, *test(standardising[variables == variable], gaps, variance), *misfit[1:4]))
-            found += [(rank[g, k], misfit)] * bool(rank[g, k] > 1)
+        table, worst = _table(cells, tallies, variance, errors), _worst(cells, tallies, errors, spread)
+        standardising, gaps = contrasts(tallies, cells.variables), tallies.observed - tallies.expected
         statistic, df, p_value = test(standardising, gaps, variance)
-    passed = not (p_value < SIGNIFICANT and found)
-    misfits = [] if passed else [misfit for _, misfit in sorted(found, reverse=True)]
-    advice = "" if passed else _advice(estimate, misfits)
-    verdict = Verdict(passed, statistic, df, p_value, misfits, advice, estimate.relative, sampled)
+        tests = [test(standardising[cells.variables == k], gaps, variance) for k in range(len(worst))]
+    # A variable that fits shows only what is wrong with the others.
+    found = [(own_p < 0.05, *one) for one, (_, _, own_p) in zip(worst, tests, strict=True) if one[0] > 1]
+    found = sorted([one for one in found if one[0]] or found, reverse=True)
+    misfits = [misfit for _, _, misfit in found] if p_value < SIGNIFICANT else []
+    advice = _advice(estimate, misfits) if misfits else ""
+    verdict = Verdict(not misfits, statistic, df, p_value, misfits, advice, estimate.relative, sampled)
+    rows = [(misfit.variable, *one, *misfit[1:4]) for (_, misfit), one in zip(worst, tests, strict=True)]
     columns = ["variable", "statistic", "df", "p_value", "group", "time", "survival_error"]
     return Check(verdict, (table, pd.DataFrame(rows, columns=columns)))

@@ -9,7 +9,7 @@ from scipy import special
 from fasthaz._cohort.patients import Patients
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._measures.check.sums import Residuals, Tallies
-from fasthaz._parts import Array, Parts
+from fasthaz._parts import Array, Integers, Parts
 
 _DAMPING = 2.0  # Deaths added to each cell's variance, so that a small cell counts for little.
 _LEAST_FREEDOM = 0.2  # Below this, the fit has left nothing to test.
@@ -37,8 +37,10 @@ def _response(estimate: Estimate, products: Array) -> tuple[Array, Array]:
 
     That is 1 for a free parameter, and less for a penalised one. The fit cannot take up more than all of a residual.
     """
-    inverse = estimate.covariance if estimate.standard_errors == "model" else estimate.bread
-    root = _root(np.linalg.pinv(products, hermitian=True) if inverse is None else inverse)
+    if (inverse := estimate.bread) is None:
+        inverse = np.linalg.pinv(products + np.diag(estimate.precision), hermitian=True)
+        inverse = estimate.covariance if estimate.standard_errors == "model" else inverse
+    root = _root(inverse)
     shares, axes = np.linalg.eigh(root.T @ products @ root)
     return root @ axes / np.sqrt(np.maximum(shares, 1.0)), np.clip(shares, 0.0, 1.0)
 
@@ -71,13 +73,12 @@ class Variance:
     ) -> "Variance":
         """A sandwich, for clusters and for sampling weights."""
         estimate, freedom = residuals.estimate, np.inf
-        hazard, size = estimate.hazard, len(products) - estimate.hazard.size
+        hazard, size = estimate.hazard, residuals.cells.size
         scores = hazard.excess.likelihood(parts.derive(residuals.designed), hazard).scores(hazard, estimate.theta)
-        pieces = scores.gather(residuals.by_unit, cluster)
         if cluster is None:
-            meat = np.sum(pieces, axis=0)[:-1, :-1]
+            meat = scores.total(residuals.patient_products)
         else:
-            sums = pd.concat(map(pd.DataFrame, pieces)).groupby(level=0).sum().to_numpy()
+            sums = pd.concat(scores.gather(residuals.cluster_sums, cluster)).groupby(level=0).sum().to_numpy()
             shares = sums[:, -1] / sums[:, -1].sum()
             # Centred, or a misfit that all clusters share would pass for variation among them.
             centred = (sums - np.outer(shares, sums.sum(axis=0)))[:, :-1]
@@ -91,7 +92,7 @@ class Variance:
         return cls(raw, left @ meat @ left.T + (taken * (1 - kept)) @ taken.T, freedom)
 
 
-def contrasts(tallies: Tallies, variables: Array) -> Array:
+def contrasts(tallies: Tallies, variables: Integers) -> Array:
     """The matrix that standardises the residuals: of everyone in each band, and of each group less its share of that.
 
     `variables` numbers each group's variable, from 0 for everyone.
