@@ -6,7 +6,7 @@ from fasthaz._cohort.patients import Values
 from fasthaz._errors import DataError, choose, positive_number, warn
 from fasthaz._parts import Array, Positions
 from fasthaz_kernels.ordering import distinct_values, sort_order
-from fasthaz_kernels.patterns import shared_rows
+from fasthaz_kernels.patterns import rows_along_lines
 from fasthaz_kernels.ranks import fixed
 from fasthaz_kernels.ranks.sweep import Progress, Sweep
 
@@ -46,11 +46,8 @@ class Timeline:
 
     def sweep_over(self, columns: Values) -> tuple[Sweep, Positions]:
         """The sweep over the distinct rows of `columns`, and a patient of each."""
-        # Numbered in order of exit, the patterns still at risk lie together in memory.
-        codes, examples = shared_rows([column[self.changing] for column in columns], len(self.changing))
-        by_patient = np.empty(len(self.exits), np.int64)
-        by_patient[self.changing] = codes
-        return Sweep(codes, self._changes, by_patient[self.rows], self.since, len(examples)), self.changing[examples]
+        codes, examples = rows_along_lines(columns, len(self.exits))
+        return Sweep(codes[self.changing], self._changes, codes[self.rows], self.since, len(examples)), examples
 
     def rank_scores(self, score: Array, progress: Progress) -> Array:
         """Each death's net rank by a score that does not change with time."""

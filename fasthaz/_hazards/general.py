@@ -89,7 +89,8 @@ class GeneralHazard(GeneralCoordinates):
         if self.baseline.scale_is_level or not table[Y, 1:].any():  # Proportional hazards.
             return timeline.rank_scores(self.linear(table[Y, :, 0] + table[C, :, 0], values, timeline), progress)
         u, c = (self.linear(table[which, :, 0], values, timeline) for which in (Y, C))
-        (sweep, examples), tau = timeline.sweep_over([u, c]), table[Y, 0, 1] * np.log(timeline.times)
+        sweep, examples = timeline.sweep_over([values[j] for j in self.used if table[[Y, C], j + 1].any()])
+        tau = table[Y, 0, 1] * np.log(timeline.times)
         return moving.net_ranks(sweep, self.standard, table[S, 0, 0], u[examples], c[examples], tau, progress)
 
     def time_at(self, theta: Array, x: Array, log_cumulative: Array, horizon: float) -> Array:

@@ -1,13 +1,8 @@
 """Orderings. NumPy sorts numbers several times faster than it finds their order, so each key carries its position."""
 
-from typing import TypeVar
-
 import numpy as np
-from numpy.typing import NDArray
 
-from fasthaz_kernels.jit import Index, OutIndex, Vector
-
-Key = TypeVar("Key", np.int64, np.float64)
+from fasthaz_kernels.jit import Index, OutIndex, Vector, inline, kernel
 
 
 def rough_order(keys: Index) -> OutIndex:
@@ -20,18 +15,34 @@ def rough_order(keys: Index) -> OutIndex:
     return packed
 
 
-def integer_order(keys: Index) -> OutIndex:
-    return _mended(rough_order(keys), keys)[0]
+@inline
+def _spaced(bits: int) -> int:
+    """With a zero before each of its 32 bits."""
+    bits = (bits | bits << 16) & 0x0000FFFF0000FFFF
+    bits = (bits | bits << 8) & 0x00FF00FF00FF00FF
+    bits = (bits | bits << 4) & 0x0F0F0F0F0F0F0F0F
+    bits = (bits | bits << 2) & 0x3333333333333333
+    return (bits | bits << 1) & 0x5555555555555555
+
+
+@kernel
+def _interleave(x: Vector, y: Vector, least_x: float, least_y: float, scale: float, keys: OutIndex) -> None:
+    for i in range(keys.size):
+        column, row = np.int32((x[i] - least_x) * scale), np.int32((y[i] - least_y) * scale)
+        keys[i] = _spaced(np.int64(column)) << 1 | _spaced(np.int64(row))
+
+
+def z_order(x: Vector, y: Vector) -> OutIndex:
+    """An order that keeps near points together: Morton's."""
+    keys, least_x, least_y = np.empty(x.size, np.int64), x.min(), y.min()
+    _interleave(x, y, least_x, least_y, (2.0**31 - 2) / max(x.max() - least_x, y.max() - least_y, 1e-200), keys)
+    return rough_order(keys)
 
 
 def sort_order(keys: Vector) -> tuple[OutIndex, Vector]:
     """The exact order of `keys`, and the keys in it."""
     bits = np.ascontiguousarray(keys, float).view(np.int64)
-    rising = bits ^ (bits >> 63 & 2**63 - 1) if bits.min(initial=0) < 0 else bits
-    return _mended(rough_order(rising), keys)
-
-
-def _mended(order: OutIndex, keys: NDArray[Key]) -> tuple[OutIndex, NDArray[Key]]:
+    order = rough_order(bits ^ (bits >> 63 & 2**63 - 1) if bits.min(initial=0) < 0 else bits)
     ordered = keys[order]
     if (ordered[1:] < ordered[:-1]).any():
         mend = np.argsort(ordered, kind="stable")  # Linear on what is nearly in order.

@@ -1,12 +1,14 @@
 """Number the distinct rows of a table. Registry covariates repeat, so most work can be done once a pattern."""
 
+import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from fasthaz_kernels.jit import Index, OutIndex, kernel
-from fasthaz_kernels.ordering import rough_order
+from fasthaz_kernels.ordering import rough_order, sort_order
 
 
 @kernel
@@ -68,3 +70,25 @@ def shared_rows(columns: Sequence[Any], size: int) -> tuple[OutIndex, OutIndex]:
     leader_of[order] = order[np.maximum.accumulate(leaders)]
     is_first = leader_of == np.arange(size)
     return (np.cumsum(is_first) - 1)[leader_of], np.flatnonzero(is_first)
+
+
+def rows_along_lines(columns: Sequence[Any], size: int) -> tuple[OutIndex, OutIndex]:
+    """As `shared_rows`. But many patterns are numbered by the levels of their factors, and then along what is left."""
+    if (found := distinct_rows(columns, size, 1 << 12)) is not None:
+        return found
+    is_factor = [len(np.unique(column[:: 1 + size // 1000])) <= 16 for column in columns]
+    groups, along = distinct_rows(list(compress(columns, is_factor)), size, 1 << 15), np.zeros(size)
+    for k, column in enumerate(columns):
+        if groups is None or not is_factor[k]:
+            values = np.asarray(column, float)
+            along += (values - values.min()) / ((np.ptp(values) or 1.0) * math.sqrt(k + math.pi))
+    order = sort_order(along)[0]
+    if groups is not None:
+        order = order[np.argsort(groups[0].astype(np.uint16)[order], kind="stable")]
+    pairs = np.flatnonzero(np.diff(along[order]) == 0)
+    for column in columns:
+        pairs = pairs[column[order[pairs]] == column[order[pairs + 1]]]
+    is_first, codes = np.ones(size, bool), np.empty(size, np.int64)
+    is_first[pairs + 1] = False
+    codes[order] = np.cumsum(is_first) - 1
+    return codes, order[is_first]

@@ -118,6 +118,7 @@ def test_one_thread_and_two_give_identical_bits(monkeypatch):
                 *model.params,
                 *model.covariance.to_numpy().ravel(),
                 *model.net_survival([1, 3]).to_numpy().ravel(),
+                *model.explained_variation().cumulative([1, 5]).to_numpy().ravel(),
             ]
         )
     assert results[0] == results[1]

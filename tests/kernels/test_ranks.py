@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from fasthaz._hazards.baselines import BASELINES
 from fasthaz_kernels import threads
-from fasthaz_kernels.ranks import separable, spline
+from fasthaz_kernels.patterns import rows_along_lines
+from fasthaz_kernels.ranks import moving, separable, spline, windows
 from fasthaz_kernels.ranks.sweep import Sweep
 
 
@@ -89,3 +91,29 @@ def test_spline_ranks_equal_the_double_loop_where_hazards_change_sign(strength):
     y, k = coefficients(np.log(times))
     net_ranks = spline.net_ranks(sweep, columns, coefficients, np.log(times), knots, int)
     check(net_ranks, sweep, lambda death: columns @ k[death] * np.exp(columns @ y[death]), most=2000)
+
+
+@pytest.mark.parametrize("baseline", ["ew", "pgw", "gamma", "lognormal", "loglogistic", "frechet"])
+def test_the_general_hazards_expansion_keeps_within_its_bound(baseline, monkeypatch):
+    monkeypatch.setattr(windows, "net_ranks", lambda _, scores, __: scores)
+    random, everyone = np.random.default_rng(0), np.arange(400)
+    for s in (-4, -1, 0.3, 2, 6):
+        for half in (0, 0.003, 0.05, 0.4, 3):
+            u, c, tau = random.normal(max(s, 0), 3, 400), random.normal(size=400), np.linspace(-half, half, 9)
+            scores = moving.net_ranks(None, BASELINES[baseline].terms, float(s), u, c, tau, None)
+            expansion = scores.expand(slice(0, 9))
+            terms, errors = expansion.patterns(everyone)
+            for death, times in enumerate(expansion.times):
+                missed = scores.exact(np.full(400, death), everyone) - terms @ [1, *times]
+                assert (np.abs(missed) <= errors).all()
+
+
+@pytest.mark.parametrize("continuous", [1, 2])
+def test_many_patterns_are_merged_and_numbered_along_lines(continuous):
+    random = np.random.default_rng(continuous)
+    ages = [random.integers(9000 if continuous == 1 else 90, size=30_000) / 7 for _ in range(continuous)]
+    columns = [random.random(30_000) < 0.5, *ages, random.integers(3, size=30_000) * 1.0]
+    table, (codes, examples) = np.column_stack(columns), rows_along_lines(columns, 30_000)
+    assert (table[examples][codes] == table).all()
+    assert len(examples) == len(np.unique(table, axis=0))
+    assert continuous == 2 or np.count_nonzero(np.diff(table[examples, 1]) < 0) == 5

@@ -20,22 +20,29 @@ from fasthaz._measures.explained.result import ExplainedVariation
 from fasthaz._measures.fitted import Fitted
 from fasthaz._parts import Array, Parts, Positions, batches
 from fasthaz._progress import progress_bar
+from fasthaz_kernels.threads import for_each
 
 
 def _disease_shares(estimate: Estimate, patients: Patients, values: Values, deaths: Positions) -> Array:
     """w = h_E/(h_E + h_P) at each death, with the corrected population hazard, and 0 where h_E is negative."""
-    hazard, bare, negative, shares = estimate.hazard, patients.bare(), 0, []
+    hazard, bare = estimate.hazard, patients.bare()
     if patients.rate is None or (hazard.correction is not None and patients.cumhaz is None):
         raise DataError(
             "This model is of excess mortality, so the cohort needs population rates like those it was fitted with."
         )
-    for rows in batches(deaths):
-        excess, population = hazard.at_exit(estimate.theta, hazard.columns.x(values, rows), bare.take(rows))
-        negative += int(np.count_nonzero(excess.sign < 0))
-        shares.append(np.where(excess.sign < 0, 0.0, excess_share(excess, population)))
-    if negative:
-        warn(f"The excess hazard is negative at {negative:,} deaths. They get weight 0, as deaths from other causes.")
-    return np.concatenate(shares)
+    ranked, shares, negative = np.zeros(len(bare), bool), np.empty(len(bare)), []
+    ranked[deaths] = True
+
+    def weigh(rows: Positions) -> None:
+        with np.errstate(all="ignore"):
+            excess, population = hazard.at_exit(estimate.theta, hazard.columns.x(values, rows), bare.take(rows))
+            shares[rows] = np.where(excess.sign < 0, 0.0, excess_share(excess, population))
+        negative.append(int(np.count_nonzero(excess.sign < 0)))
+
+    for_each(weigh, batches(np.flatnonzero(ranked)))  # In the order of memory, not of time.
+    if count := sum(negative):
+        warn(f"The excess hazard is negative at {count:,} deaths. They get weight 0, as deaths from other causes.")
+    return shares[deaths]
 
 
 def _scores(estimate: Estimate, values: Values, rows: Positions) -> Callable[[float], np.ndarray]:

@@ -10,13 +10,45 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from fasthaz_kernels.baselines import standard
-from fasthaz_kernels.baselines.standard import Terms
-from fasthaz_kernels.jit import Index, Matrix, OutVector, Vector
+from fasthaz_kernels.baselines.standard import TERM_ROWS, Terms, address_of, fill_terms
+from fasthaz_kernels.elementary import log
+from fasthaz_kernels.jit import Index, Matrix, OutMatrix, OutVector, Vector, kernel
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, copy_numbers, get, new_scratch, put, put_rows
 from fasthaz_kernels.ranks import windows
 from fasthaz_kernels.ranks.sweep import Progress, Sweep
+from fasthaz_kernels.ranks.tree import TERMS
+from fasthaz_kernels.tracing import steps, traced
 
 _NODES = (-(0.5**0.5), 0.5**0.5)  # With these, the error from −1 to 1 is at most the sixth derivative over 8·6!.
 _TO_POWERS = np.linalg.inv([[math.perm(k, n) * x ** (k - n) for x in _NODES for n in range(3)] for k in range(6)])
+_MIDDLE, _KNOWN = TERM_ROWS, TERM_ROWS + 1  # Rows of scratch: y, then ψ and its derivatives at the two points.
+
+
+@traced
+def _expand_block(baseline: int, s: float, half: float, to_powers: Memory, scratch: Memory, count: int) -> None:
+    for node, x in enumerate(_NODES):
+        for i in steps(0, count, WIDTH):
+            put(scratch, standard.Y, i, get(scratch, _MIDDLE, i) + half * x)
+        fill_terms(baseline, scratch, count, s)
+        for i in steps(0, count, WIDTH):
+            psi = get(scratch, standard.SHIFT, i) + log(get(scratch, standard.HAZARD, i))
+            slope, bend = get(scratch, standard.PSI_Y, i), get(scratch, standard.PSI_YY, i)
+            put_rows(scratch, _KNOWN + 3 * node, i, (psi, slope, bend))
+    for k in steps(0, TERMS):
+        for i in steps(0, count, WIDTH):
+            put(scratch, k, i, sum(get(scratch, _KNOWN + j, i) * to_powers[j * TERMS + k] for j in range(TERMS)))
+
+
+@kernel
+def _expand(baseline: int, s: float, y: Vector, half: float, to_powers: Matrix, out: OutMatrix) -> None:
+    """A row for each coefficient of the quintics that follow ψ from y − half to y + half."""
+    scratch = new_scratch((_KNOWN + TERMS) * BLOCK)
+    for start in range(0, y.size, BLOCK):
+        count = min(BLOCK, y.size - start)
+        copy_numbers(y, start, scratch, _MIDDLE * BLOCK, count)
+        _expand_block(baseline, s, half, to_powers, scratch, count)
+        for k in range(TERMS):
+            copy_numbers(scratch, k * BLOCK, out, k * y.size + start, count)
 
 
 class _Scores:
@@ -45,12 +77,11 @@ class _Scores:
         to_powers = _TO_POWERS * np.tile(half ** np.arange(3), 2)[:, None]
 
         def patterns(some: Index) -> tuple[Matrix, Vector]:
-            y, wanted = middle + self.u[some], [standard.SHIFT, standard.PSI_Y, standard.PSI_YY]
-            known = np.concatenate([self._log_hazards(y + half * x, standard.PSI_YY)[wanted] for x in _NODES])
-            terms = known.T @ to_powers
-            terms[:, 0] += self.c[some]
-            rounding = 1e-10 * (1.0 + np.abs(known[0]) + np.abs(known[3]) + np.abs(terms[:, 0]))
-            return terms, rounding + bounds.take(((y - self.first_y) / self.step).astype(np.int64), mode="clip")
+            y, out = middle + self.u[some], np.empty((TERMS, len(some)))
+            _expand(address_of(self.terms), self.s, y, half, to_powers, out)
+            rounding = 1e-10 * (1.0 + np.abs(out[0]) + np.abs(out[1]) + np.abs(c := self.c[some]))
+            out[0] += c
+            return out.T, rounding + bounds.take(((y - self.first_y) / self.step).astype(np.int64), mode="clip")
 
         return windows.Expansion(times, patterns)
 

@@ -47,7 +47,7 @@ class _Scores:
 
         def patterns(some: Index) -> tuple[Matrix, Vector]:
             turned = self.turned.take(some, axis=0)
-            return turned @ to_terms.T, np.abs(turned) @ remainder + self.rounding[some]
+            return (to_terms @ turned.T).T, np.abs(turned) @ remainder + self.rounding[some]
 
         return windows.Expansion(times, patterns)
 

@@ -27,6 +27,11 @@ class Sweep:
         first = self.since[death]
         return np.asarray(np.bincount(self.pattern[first:], self.weight[first:], self.patterns), float)
 
+    def within(self, deaths: slice) -> "Sweep":
+        """Those deaths, with only the changes between the first and the last."""
+        changes, since = slice(self.since[deaths.start], self.since[deaths.stop - 1]), self.since[deaths]
+        return Sweep(self.pattern[changes], self.weight[changes], self.dying[deaths], since - since[0], self.patterns)
+
     def rank(self, edges: list[int], batch: Callable[[slice, OutVector], None], progress: Progress) -> OutVector:
         """Net ranks, from `batch(deaths, out)` run in parallel on the deaths between each pair of `edges`."""
         out = np.zeros(len(self.dying))

@@ -5,19 +5,21 @@ counts the pairs that the bound settles, and the family compares the rest exactl
 never the result.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fasthaz_kernels.jit import Index, Matrix, OutVector, Vector
 from fasthaz_kernels.ranks.sweep import Progress, Sweep
-from fasthaz_kernels.ranks.tree import ERROR, ROW, TERMS, WEIGHT, rank_window
+from fasthaz_kernels.ranks.tree import ROW, TERMS, rank_window, write_rows
 
 _AT_ONCE = 1 << 14  # Patterns or doubts, so that NumPy's temporaries stay in the cache.
 _SAMPLE = 256
 # Work is counted in patterns put into a tree. Set by timing.
-_WINDOW_COST, _VISIT_COST = 10_000, 0.15
+_WINDOW_COST, _VISIT_COST, _DOUBT_COST = 10_000, 0.3, 4
 
 
 class Expansion(NamedTuple):
@@ -41,65 +43,88 @@ def powers(times: Vector) -> tuple[Matrix, float, float]:
     """The powers of rising `times`, moved to run from −1 to 1; then their middle and half their range."""
     middle, half = (times[0] + times[-1]) / 2, (times[-1] - times[0]) / 2
     offsets = np.clip((times - middle) / (half or 1.0), -1.0, 1.0)
-    return np.cumprod(np.broadcast_to(offsets, (TERMS - 1, len(times))), axis=0).T, middle, half
+    return np.array(list(accumulate([offsets] * (TERMS - 1), np.multiply))).T, middle, half
 
 
-def _share_in_doubt(expansion: Expansion, sample: Index) -> float:
-    terms, errors = expansion.patterns(sample)
-    order, places = np.argsort(terms[:, 0]), np.arange(len(sample))
-    low, high = np.maximum(places - 8, 0), np.minimum(places + 8, len(sample) - 1)
-    density = (high - low) / len(sample) / (terms[order[high], 0] - terms[order[low], 0] + 1e-300)
-    return float(np.fmin(4 * errors[order] * density, 1.0).mean())
+class _Ranking:
+    """One thread's stretch of deaths, window by window from the last."""
+
+    def __init__(self, sweep: Sweep, scores: Scores) -> None:
+        self.sweep, self.scores = sweep, scores
+        memory = np.empty((sweep.patterns + 1) * ROW)
+        skip = -memory.ctypes.data % 64 // 8  # So that each row is one cache line.
+        self.rows = memory[skip : skip + sweep.patterns * ROW].reshape(-1, ROW)
+
+    def share_in_doubt(self, deaths: slice, sample: Index) -> float:
+        """Of the pairs of a death and a pattern, as the sample suggests."""
+        (terms, errors), places = self.scores.expand(deaths).patterns(sample), np.arange(len(sample))
+        order, low, high = np.argsort(terms[:, 0]), np.maximum(places - 8, 0), np.minimum(places + 8, places[-1])
+        density = (high - low) / len(sample) / (terms[order[high], 0] - terms[order[low], 0] + 1e-300)
+        return float(np.fmin(2 * errors[order] * density, 1.0).mean())
+
+    def widest(self, start: int, stop: int, present: Index) -> int:
+        """The first death, from `start` on, of a window whose doubts would cost less than another tree.
+
+        They grow as the sixth power of its width. So if it must be cut short, the least work is at a sixth of that.
+        """
+        sample = present[:: 1 + len(present) // _SAMPLE]
+
+        def doubts(first: int) -> float:
+            pairs = self.share_in_doubt(slice(first, stop), sample) * len(present) * (stop - first)
+            return _DOUBT_COST * pairs / (len(present) + _WINDOW_COST)
+
+        if doubts(start) < 1:
+            return start
+        bad, good = start, stop - 1
+        while good - bad > 1 + min(bad, stop - good) // 4:
+            middle = min(max(math.isqrt((bad + 1) * good), bad + 1), good - 1)  # Hazards change on the scale of log t.
+            bad, good = (bad, middle) if doubts(middle) < 1 / 6 else (middle, good)
+        return good
+
+    def rank(self, deaths: slice, live: Vector) -> tuple[OutVector, float] | None:
+        """A window's net ranks, and the cost of walking its tree over that of building it. None if it is too wide."""
+        sweep, expansion = self.sweep, self.scores.expand(deaths)
+        window, needed = sweep.within(deaths), live != 0
+        needed[window.pattern] = needed[window.dying] = True
+        chosen = np.flatnonzero(needed)
+        rows, cost = self.rows[: len(chosen)], len(chosen) + _WINDOW_COST
+        for part in _parts(len(chosen)):
+            terms, errors = expansion.patterns(chosen[part])
+            write_rows(np.ascontiguousarray(terms.T), errors, live[chosen[part]], rows[part])
+        if (ranked := rank_window(window, chosen, rows, expansion.times, 4 * cost)) is None:
+            return None
+        signs, exact = np.empty(len(ranked.deaths)), self.scores.exact
+        for part in _parts(len(signs)):
+            when = deaths.start + ranked.deaths[part]
+            own, other = exact(when, sweep.dying[when]), exact(when, ranked.patterns[part])
+            signs[part] = 1.0 * (other < own) - (other > own)
+        net_ranks = ranked.net_ranks + np.bincount(ranked.deaths, signs * ranked.weights, len(window.dying))
+        return net_ranks, _VISIT_COST * ranked.visits / cost
+
+    def rank_stretch(self, deaths: slice, out: OutVector, progress: Progress) -> None:
+        sweep, stop, size = self.sweep, deaths.stop, (self.sweep.patterns + _WINDOW_COST) // 8
+        while stop > deaths.start:
+            live, left = sweep.at_risk(stop - 1), stop - deaths.start
+            present = np.flatnonzero(live != 0) if live.any() else sweep.dying[stop - 1 : stop]
+            first = self.widest(stop - math.ceil(left / max(round(left / size), 1)), stop, present)
+            while (ranked := self.rank(slice(first, stop), live)) is None:
+                first = (first + stop) // 2
+            out[first - deaths.start : left], effort = ranked
+            progress(stop - first)
+            # The next is to take as long to walk as to build.
+            stop, size = first, int((stop - first) * np.clip(effort**-0.7, 0.25, 16.0)) + 1
 
 
-def _rank(
-    sweep: Sweep, scores: Scores, deaths: slice, expansion: Expansion, live: Vector
-) -> tuple[OutVector, float] | None:
-    """A window's net ranks, and the cost of walking its tree over that of building it. None if it is too wide."""
-    changes, dying = slice(sweep.since[deaths.start], sweep.since[deaths.stop - 1]), sweep.dying[deaths]
-    needed = live != 0
-    needed[sweep.pattern[changes]] = needed[dying] = True
-    chosen, number = np.flatnonzero(needed), np.cumsum(needed) - 1
-    rows = np.empty((len(chosen), ROW))
-    for start in range(0, len(chosen), _AT_ONCE):
-        some, part = chosen[start : start + _AT_ONCE], rows[start : start + _AT_ONCE]
-        (part[:, :TERMS], part[:, ERROR]), part[:, WEIGHT] = expansion.patterns(some), live[some]
-    since, cost = sweep.since[deaths] - changes.start, len(chosen) + _WINDOW_COST
-    window = Sweep(number[sweep.pattern[changes]], sweep.weight[changes], number[dying], since, len(chosen))
-    if (ranked := rank_window(window, rows, expansion.times, 4 * cost)) is None:
-        return None
-    signs = np.empty(len(ranked.deaths))
-    for start in range(0, len(signs), _AT_ONCE):
-        part = slice(start, start + _AT_ONCE)
-        when = deaths.start + ranked.deaths[part]
-        own, other = scores.exact(when, sweep.dying[when]), scores.exact(when, chosen[ranked.patterns[part]])
-        signs[part] = 1.0 * (other < own) - (other > own)
-    net_ranks = ranked.net_ranks + np.bincount(ranked.deaths, signs * ranked.weights, len(dying))
-    return net_ranks, _VISIT_COST * ranked.visits / cost
+def _parts(size: int) -> list[slice]:
+    return [slice(start, start + _AT_ONCE) for start in range(0, size, _AT_ONCE)]
 
 
 def net_ranks(sweep: Sweep, scores: Scores, progress: Progress, breaks: Sequence[int] = ()) -> OutVector:
     """No window holds both a death in `breaks` and the one before it."""
 
     def stretch(deaths: slice, out: OutVector) -> None:
-        stop, size = deaths.stop, (sweep.patterns + _WINDOW_COST) // 16
-        while stop > deaths.start:
-            live = sweep.at_risk(stop - 1)
-            present = np.append(np.flatnonzero(live), sweep.dying[stop - 1])
-            sample, left, ranked = np.unique(present[:: 1 + len(present) // _SAMPLE]), stop - deaths.start, None
-            while ranked is None:
-                size = -(-left // max(round(left / size), 1))
-                window = slice(stop - size, stop)
-                with np.errstate(all="ignore"):
-                    expansion = scores.expand(window)
-                    doubts = _share_in_doubt(expansion, sample) * len(present) * size
-                    if size == 1 or doubts < len(present) + _WINDOW_COST:
-                        ranked = _rank(sweep, scores, window, expansion, live)
-                size = size if ranked else max(size // 2, 1)
-            out[left - size : left], effort = ranked
-            progress(size)
-            # The next is to take as long to walk as to build.
-            stop, size = stop - size, int(size * np.clip(effort**-0.7, 0.25, 4.0)) + 1
+        with np.errstate(all="ignore"):
+            _Ranking(sweep, scores).rank_stretch(deaths, out, progress)
 
-    edges = sweep.even_edges(min(2 + len(sweep.dying) // 100_000, 8) if len(sweep.dying) > 5000 else 1)
+    edges = sweep.even_edges(min(2 + len(sweep.dying) // 250_000, 8) if len(sweep.dying) > 5000 else 1)
     return sweep.rank(sorted({*edges, *breaks}), stretch, lambda _: None)
