@@ -1,6 +1,7 @@
 """The work of the commands that analyse a patient file."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._errors import DataError, choose, warn
 from fasthaz._files.output import check_destination, write_tables
+from fasthaz._measures.averaging import MeasureOptions
 from fasthaz._measures.estimators.crude import crude_probability
 from fasthaz._measures.estimators.curves import ederer2, kaplan_meier, pohar_perme
 from fasthaz._measures.estimators.log_rank import log_rank
@@ -85,7 +87,13 @@ def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFr
     survival = best.net_survival(at, by=items(asked.by), standard=standard, given=given, where=where, level=asked.level)
     show(_qualified("Net survival" if records_of(cohort).is_relative else "Overall survival", asked, where), survival)
     parameters = best.summary(level=asked.level).reset_index()
-    return {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
+    tables = {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
+    if best.cure is not None:
+        those = MeasureOptions(by=items(asked.by), standard=standard, where=where, level=asked.level)
+        tables |= {"cure_fraction": best.cure_fraction(**those), "uncured_median": best.uncured_median(**those)}
+        for name, title in (("cure_fraction", "Cure fraction"), ("uncured_median", "Median years of the uncured")):
+            show(_qualified(title, replace(asked, given=None), where), tables[name])
+    return tables
 
 
 def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags) -> None:

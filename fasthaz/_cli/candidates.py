@@ -52,6 +52,12 @@ def _structures(flags: ModelFlags, baseline: Baseline, alone: bool) -> Sequence[
     return asked or ["PH", "AH", "AFT", *hybrid, "GH"]
 
 
+def _cures(flags: ModelFlags) -> list[tuple[str | None, str | None]]:
+    """Each kind of cure model, with its formula. Beside one of those, a model without cure takes none."""
+    kinds = [None if kind.casefold() == "none" else kind for kind in items(flags.cure)] or [None]
+    return [(kind, flags.cure_formula if kind or not any(kinds) else None) for kind in kinds]
+
+
 def specifications(flags: ModelFlags) -> list[Specification]:
     result, baselines = [], _baselines(flags)
     for flag, given in (("--time-formula", flags.time_formula), ("--tied-formula", flags.tied_formula)):
@@ -67,8 +73,10 @@ def specifications(flags: ModelFlags) -> list[Specification]:
                 varying = (
                     None if correction == "none" and len(items(flags.correction)) > 1 else flags.correction_formula
                 )
-                plain = specify(flags.formula, structure, baseline, time_formula, intercept, tied_formula=tied)
-                result += alternatives(plain, correction, varying)
+                for cure, of_cure in _cures(flags):
+                    about = flags.formula, structure, baseline, time_formula, intercept
+                    plain = specify(*about, tied_formula=tied, cure=cure, cure_formula=of_cure)
+                    result += alternatives(plain, correction, varying)
     return list(dict.fromkeys(result))
 
 

@@ -156,6 +156,8 @@ class ModelFlags:
         Many, Option(help="For a mismatched life table: constant, frailty, or auto to choose by AIC.")
     ] = None
     correction_formula: Annotated[Text, Option(help="Covariates of the correction.")] = None
+    cure: Annotated[Many, Option(help="A cure model: mixture, nonmixture or none. Several are compared.")] = None
+    cure_formula: Annotated[Text, Option(help="Covariates of the cure fraction.")] = None
     robust: Annotated[bool, Option("--robust", help="Use sandwich standard errors.")] = False
     cluster: Annotated[Text, Option(help="Column of clusters, for sandwich standard errors.")] = None
     sampling_weights: SamplingWeights = None

@@ -50,7 +50,7 @@ def judge(
         f"{parameter.part} {parameter.term}"
         for parameter, variance in zip(hazard.parameters, covariance.diagonal(), strict=True)
         if not parameter.logged
-        and parameter.part not in ("baseline", "time_varying")
+        and parameter.part not in ("baseline", "time_varying", "cure")
         and variance > (200 if parameter.part == "time" else 30) ** 2
     ]
     if lost and converged:

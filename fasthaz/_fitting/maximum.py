@@ -56,7 +56,10 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
         covariance, standard_errors, sandwich_notes = sandwich(
             scores, covariance, frame.sampling.cluster, frame.patients
         )
+    own = slice(hazard.excess.size)
+    cautions = hazard.excess.cautions(point.theta[own], verdict.covariance[own, own], frame.designed)
     doubts = [*limit_notes, *impossible, *verdict.notes, *advice(frame, maxima.modes, edf, trusted=not impossible)]
+    doubts += [caution.text for caution in cautions]
     doubts = doubts if len(doubts) == 1 else [note.removesuffix(SOUND) for note in doubts]
     estimate = Estimate(
         specification=frame.specification,
@@ -68,7 +71,7 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
         in_limit=hazard is not asked,
         loglik=point.value,
         converged=verdict.converged,
-        at_boundary=verdict.at_boundary or hazard is not asked,
+        at_boundary=verdict.at_boundary or hazard is not asked or any(caution.at_boundary for caution in cautions),
         notes=[*frame.notes, *doubts, *sandwich_notes],
         rows=int(frame.rows),
         patients=frame.patients,

@@ -35,6 +35,11 @@ class Search(NamedTuple):
     late_entry: bool
 
 
+class Caution(NamedTuple):
+    text: str
+    at_boundary: bool = False
+
+
 class Family(Coordinates, ABC):
     """The class answers for a specification. An instance is an excess hazard of some columns, but for its θ.
 
@@ -174,6 +179,10 @@ class Family(Coordinates, ABC):
         """Warnings of what no hazard can do, such as being negative."""
         return []
 
+    def cautions(self, theta: Array, covariance: Array, designed: Parts[Designed]) -> list[Caution]:
+        """Warnings of what these patients cannot tell."""
+        return []
+
     # Comparing.
 
     def nests(self, other: "Family", spans: Spans) -> bool:
@@ -183,6 +192,10 @@ class Family(Coordinates, ABC):
     def acts_in(self, parameter: Parameter) -> tuple[str, ...]:
         """The parts of the model in which a parameter is a coefficient."""
         return (parameter.part,)
+
+    def bounds_at(self, other: "Family") -> bool:
+        """If it nests `other`, whether one of its parameters is at a boundary there."""
+        return False
 
     def estimates(self, truth: "Family") -> bool:
         """If it nests `truth`, whether its parameters mean what those of the same name mean there."""

@@ -3,24 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
 from fasthaz._cohort.patients import Designed, Patients, Values
 from fasthaz._hazards.likelihood import Function, Likelihood
 from fasthaz._hazards.parameters import Point, side_by_side
-from fasthaz._hazards.slots import Curvature, Slot
+from fasthaz._hazards.slots import Curvature, Kernel, Slot, SlottedExcess
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts, Piece
 from fasthaz_kernels import likelihood
-from fasthaz_kernels.baselines.standard import Terms
 from fasthaz_kernels.blocks import pack
 from fasthaz_kernels.lanes import BLOCK
 from fasthaz_kernels.threads import for_each
-
-if TYPE_CHECKING:
-    from fasthaz._hazards.predictors import PredictorFamily
 
 Key = tuple[int, int]  # A design column and a basis function of time.
 _LARGEST_ENTRY_HAZARD = 1e7
@@ -37,8 +33,8 @@ class Packed(Piece):
     constant: float  # −Σ δ·log t, which the kernel leaves out.
 
 
-def _excess(hazard: TotalHazard) -> "PredictorFamily":
-    return cast("PredictorFamily", hazard.excess)
+def _excess(hazard: TotalHazard) -> SlottedExcess:
+    return cast(SlottedExcess, hazard.excess)
 
 
 def _slots(hazard: TotalHazard) -> list[Slot]:
@@ -102,23 +98,23 @@ def _pack(designed: Designed, hazard: TotalHazard, keys: Sequence[Key]) -> Packe
     return Packed(patients, exits, entries, -log_times)
 
 
-def _sums(packed: Packed, terms: Terms, columns: likelihood.Columns, coefficients: Array) -> Array:
+def _sums(packed: Packed, kernel: Kernel, columns: likelihood.Columns, coefficients: Array) -> Array:
     """The kernel's sums, and last the size of what was subtracted for delayed entry."""
-    sums = np.concatenate([likelihood.log_likelihood(terms, packed.exits, columns, coefficients), [0.0]])
+    sums = np.concatenate([kernel(packed.exits, columns, coefficients), [0.0]])
     sums[0] += packed.constant
     if packed.entries is not None:
-        subtracted = likelihood.log_likelihood(terms, packed.entries, columns, coefficients)
+        subtracted = kernel(packed.entries, columns, coefficients)
         sums[:-1] -= subtracted
         sums[-1] = abs(subtracted[0])
     return sums
 
 
 def _scores(
-    packed: Packed, terms: Terms, columns: likelihood.Columns, coefficients: Array, jacobian: Array
+    packed: Packed, kernel: Kernel, columns: likelihood.Columns, coefficients: Array, jacobian: Array
 ) -> tuple[Patients, Array]:
     def by_slot(data: Array, size: int) -> Array:
-        by_predictor = np.empty((6, len(data), data.shape[2]))
-        likelihood.log_likelihood(terms, data, columns, coefficients, by_predictor)
+        by_predictor = np.empty((len(columns), len(data), data.shape[2]))
+        kernel(data, columns, coefficients, by_predictor)
         pairs = [(by_predictor[which], row) for which, rows in enumerate(columns) for row in rows]
         return np.array([(by if row == likelihood.ONES else by * data[:, row]).ravel()[:size] for by, row in pairs])
 
@@ -161,15 +157,17 @@ class PackedLikelihood(Likelihood):
 
     def _kernel_columns(self, hazard: TotalHazard) -> likelihood.Columns:
         rows = [(slot.predictor, self._row[slot.column, slot.basis]) for slot in _slots(hazard)]
-        return tuple(tuple(row for predictor, row in rows if predictor == which) for which in range(6))
+        return tuple(
+            tuple(row for predictor, row in rows if predictor == which) for which in _excess(hazard).predictors
+        )
 
     def function(self, hazard: TotalHazard) -> Function:
-        columns, terms = self._kernel_columns(hazard), _excess(hazard).standard
+        columns, kernel = self._kernel_columns(hazard), _excess(hazard).kernel()
 
         def at(theta: Array) -> Point:
             with np.errstate(all="ignore"):
                 coefficients, jacobian, curvature = _linearise(hazard, theta)
-                sums, size = self.packed.total(_sums, terms, columns, coefficients), len(coefficients)
+                sums, size = self.packed.total(_sums, kernel, columns, coefficients), len(coefficients)
                 score = sums[1 : 1 + size]
                 hessian = jacobian.T @ sums[1 + size : -1].reshape(size, size) @ jacobian + curvature(score)
                 # H(exit) − H(entry) is rounding noise once both are huge, and noise makes false maxima.
@@ -182,5 +180,5 @@ class PackedLikelihood(Likelihood):
     def scores(self, hazard: TotalHazard, theta: Array) -> Parts[tuple[Patients, Array]]:
         coefficients, jacobian, _ = _linearise(hazard, theta)
         return self.packed.derive(
-            _scores, _excess(hazard).standard, self._kernel_columns(hazard), coefficients, jacobian
+            _scores, _excess(hazard).kernel(), self._kernel_columns(hazard), coefficients, jacobian
         )

@@ -1,7 +1,7 @@
 """Families that share the kernels: H_E = Λ(y, s)·e^c and t·h_E = k·λ(y, s)·e^c, with y, c and k linear predictors."""
 
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,21 +10,20 @@ from fasthaz._cohort.timeline import Timeline
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.packed import PackedLikelihood
 from fasthaz._hazards.parameters import Logarithm
-from fasthaz._hazards.slots import Slotted
+from fasthaz._hazards.slots import Kernel, SlottedExcess
 from fasthaz._parts import Array
 from fasthaz_kernels import survival
 from fasthaz_kernels.baselines import standard
 from fasthaz_kernels.baselines.standard import Terms
-from fasthaz_kernels.likelihood import C, K, S, Y
+from fasthaz_kernels.likelihood import C, K, S, Y, log_likelihood
 
 
-class PredictorFamily(Family, Slotted):
+class PredictorFamily(Family, SlottedExcess):
     likelihood = PackedLikelihood
     standard: Terms  # The kernel's Λ and λ.
 
-    @abstractmethod
-    def basis(self, log_time: Array) -> list[Array]:
-        """The functions of time that slots number from 1."""
+    def kernel(self) -> Kernel:
+        return partial(log_likelihood, self.standard)
 
     @abstractmethod
     def coefficients(self, thetas: Array) -> Array:

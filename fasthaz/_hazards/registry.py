@@ -5,6 +5,7 @@ from dataclasses import replace
 from fasthaz._errors import DataError, choose
 from fasthaz._formula.terms import written
 from fasthaz._hazards.correction import CORRECTIONS
+from fasthaz._hazards.cure import Cure
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.general import GeneralHazard
 from fasthaz._hazards.smooth import SmoothHazard
@@ -14,7 +15,7 @@ from fasthaz._hazards.spline import SplineHazard
 from fasthaz._hazards.spline_knots import Spline
 
 Baseline = str | Spline | Smooth
-FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard, SmoothHazard]
+FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard, SmoothHazard, Cure]
 
 
 def baseline_names() -> dict[str, type[Family]]:
@@ -39,12 +40,15 @@ def specify(
     correction: str | None = None,
     correction_formula: str | None = None,
     tied_formula: str | None = None,
+    cure: str | None = None,
+    cure_formula: str | None = None,
 ) -> Specification:
     family, baseline = family_of(baseline)
+    family = family if cure is None and cure_formula is None else Cure
     if tied_formula is not None and "HH" not in family.structures:
         raise DataError(f"baseline={baseline!r} has no time part, so it takes no tied_formula=. Leave that out.")
     given = Specification(family, formula, str(structure or ""), baseline, time_formula, bool(intercept))
-    asked = family.checked(replace(given, tied_formula=tied_formula))
+    asked = family.checked(replace(given, tied_formula=tied_formula, cure=cure, cure_formula=cure_formula))
     return corrected(asked, choose("correction", correction or "none", ["none", *CORRECTIONS]), correction_formula)
 
 

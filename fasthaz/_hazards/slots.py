@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from fasthaz._parts import Array
+from fasthaz_kernels.likelihood import B, C, K, M, S, Y
 
 Curvature = Callable[[Array], Array]
+Kernel = Callable[..., Array]
 
 
 class Slot(NamedTuple):
@@ -27,3 +29,17 @@ class Slotted(ABC):
     @abstractmethod
     def metric(self, moments: Array) -> Array:
         """A rough information per death, from the mean cross-products of the slots of each predictor."""
+
+
+class SlottedExcess(Slotted):
+    """An excess hazard whose likelihood comes from a kernel."""
+
+    predictors: tuple[int, ...] = (Y, C, K, S, M, B)  # In the kernel's order, which its slots follow.
+
+    @abstractmethod
+    def basis(self, log_time: Array) -> list[Array]:
+        """The functions of time that slots number from 1."""
+
+    @abstractmethod
+    def kernel(self) -> Kernel:
+        """A function like `likelihood.log_likelihood`, without its first argument."""

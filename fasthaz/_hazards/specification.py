@@ -26,6 +26,8 @@ class Specification:
     correction: str | None = None
     correction_formula: str | None = None
     tied_formula: str | None = None
+    cure: str | None = None
+    cure_formula: str | None = None
 
     def terms(self) -> dict[str, tuple[Term, ...]]:
         """The terms of each part that has any."""

@@ -14,7 +14,7 @@ from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.conditions import Condition
 from fasthaz._cohort.groups import By, Key
 from fasthaz._cohort.patients import Patients
-from fasthaz._errors import MOST_VALUES, DataError, require_within_limit, suggestion
+from fasthaz._errors import MOST_VALUES, DataError, listing, require_within_limit, suggestion
 from fasthaz._files.columns import find_column, name_key
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.estimators.risk_table import life_table_of
@@ -28,6 +28,7 @@ from fasthaz._measures.subgroups import warn_if_age_is_unused
 from fasthaz._parts import Array, Parts
 
 Quantities = dict[Key, Array]
+NO_TIMES = np.empty(0)  # For a measure that is not a curve.
 
 
 class MeasureOptions(TypedDict, total=False):
@@ -68,7 +69,8 @@ class Averaging:
         seed: int | None = 0,
         level: float = 0.95,
     ) -> "Averaging":
-        estimate, times, names = fitted.estimate, checked_times(asked), groups.group_names(by)
+        estimate, names = fitted.estimate, groups.group_names(by)
+        times = NO_TIMES if asked is NO_TIMES else checked_times(asked)
         warn_of_far_times(estimate, times)
         uncertainty = Uncertainty.of(estimate, interval, draws, seed, level)
         parts = fitted.members(data, where, names, with_correction, first_only=True)
@@ -151,8 +153,13 @@ class Averaging:
         column = self.parts.gather(lambda patients: find_column(patients.frame, variable, "The contrast"))[0]
         return [{column: value} for value in values]
 
+    def naming(self, keys: list[Key]) -> str:
+        """Some of the groups, for a warning."""
+        labels = listing([", ".join(map(str, key)) for key in keys])
+        return f" where {', '.join(self.by)} is {labels}" if self.by else ""
+
     def frame(self, quantities: Quantities, scale: str, **leading: np.ndarray) -> pd.DataFrame:
-        leading = leading or {"time": self.times}
+        leading = leading or ({"time": self.times} if self.times.size else {})
         curves = [(key, leading | self.uncertainty.columns(one, scale)) for key, one in quantities.items()]
         return on_scale(long_frame(self.by, curves), scale, self.uncertainty.level)
 

@@ -120,9 +120,10 @@ class Uncertainty:
             error = np.sqrt(np.maximum(np.einsum("it,it->t", rest, self.estimate.covariance @ rest), 0.0))
             lower, upper = wald_limits(value, error, scale, normal_quantile(self.level))
         else:
-            rest = _usable_draws(value, *np.split(rest, [self.estimate.hazard.size]))
-            error = rest.std(axis=0, ddof=1)
-            lower, upper = np.quantile(rest, [0.5 - self.level / 2, 0.5 + self.level / 2], axis=0)
+            with np.errstate(invalid="ignore"):  # A draw of a quantile may be infinite, and the upper limit missing.
+                rest = _usable_draws(value, *np.split(rest, [self.estimate.hazard.size]))
+                error = rest.std(axis=0, ddof=1)
+                lower, upper = np.quantile(rest, [0.5 - self.level / 2, 0.5 + self.level / 2], axis=0)
         return {"estimate": value, "std_error": error, "lower": lower, "upper": upper}
 
 

@@ -2,20 +2,24 @@
 
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Concatenate, ParamSpec, Unpack
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError, choose
-from fasthaz._measures.averaging import Averaging, MeasureOptions, quadrature
+from fasthaz._measures import cured
+from fasthaz._measures.averaging import NO_TIMES, Averaging, MeasureOptions, quadrature
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.fitted import Fitted
 from fasthaz._measures.hazard_ratio import hazard_ratio
 from fasthaz._measures.intervals import Times, with_condition
+from fasthaz._measures.quantiles import checked_probabilities, quantiles
 from fasthaz._signatures import options_of
 
 P = ParamSpec("P")
+_HALF = np.array([0.5])
 
 
 def _measure(
@@ -67,6 +71,38 @@ class Measures:
         average = Averaging.of(self._fitted, times, False, **options).from_diagnosis()
         nodes, weights = quadrature(average.times)
         return average.frame(average.of_survival(nodes, lambda curve: curve @ weights), "linear")
+
+    @_measure
+    def survival_quantile(
+        self, probabilities: Times, *, until: float | None = None, **options: Unpack[MeasureOptions]
+    ) -> pd.DataFrame:
+        """The time by which net survival has fallen to 1 − probability.
+
+        One that is not reached by `until`, by default the longest follow-up, is missing, with a warning.
+        """
+        average = Averaging.of(self._fitted, NO_TIMES, False, **options).from_diagnosis()
+        shares = checked_probabilities(probabilities)
+        times = quantiles(average, average.of_survival, shares, until, "net survival")
+        return average.frame(times, "log", probability=shares)
+
+    @_measure
+    def median_survival(self, *, until: float | None = None, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
+        """The time by which net survival has fallen to a half. See `survival_quantile`."""
+        average = Averaging.of(self._fitted, NO_TIMES, False, **options).from_diagnosis()
+        return average.frame(quantiles(average, average.of_survival, _HALF, until, "net survival"), "log")
+
+    @_measure
+    def cure_fraction(self, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
+        """The mean of π under a cure model: the height at which net survival levels off."""
+        average = Averaging.of(self._fitted, NO_TIMES, False, **options).from_diagnosis()
+        return average.frame(cured.reported(average, cured.cure_fractions(average, "cure_fraction")), "survival")
+
+    @_measure
+    def uncured_median(self, *, until: float | None = None, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
+        """The median net survival of those who are not cured, under a cure model. See `survival_quantile`."""
+        average = Averaging.of(self._fitted, NO_TIMES, False, **options).from_diagnosis()
+        curves = partial(cured.survival_of_uncured, average, cured.cure_fractions(average, "uncured_median"))
+        return average.frame(quantiles(average, curves, _HALF, until, "the survival of the uncured"), "log")
 
     @_measure
     def contrast(

@@ -35,7 +35,7 @@ def _warn_of_far_values(estimate: Estimate, frame: pd.DataFrame, x: Array) -> No
 
 
 def warn_of_far_times(estimate: Estimate, times: Array) -> None:
-    if times.max() > 2 * estimate.last_time > 0:
+    if times.max(initial=0) > 2 * estimate.last_time > 0:
         warn(
             f"Time {times.max():g} is far past the longest follow-up, {estimate.last_time:.4g}, so the result is an "
             "extrapolation, and its limits take the model on trust. Times are in years."

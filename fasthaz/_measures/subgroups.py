@@ -46,7 +46,9 @@ def _follows(frame: pd.DataFrame, name: str, variable: str) -> bool:
     return bool(np.all(ranges[1:, 0] > ranges[:-1, 1]))
 
 
-def warn_of_outside_columns(parts: Parts[Patients], names: Sequence[str], variables: Sequence[str]) -> None:
+def outside_columns(parts: Parts[Patients], names: Sequence[str], variables: Sequence[str]) -> list[str]:
+    """The `names` that none of `variables` accounts for."""
+
     def is_outside(patients: Patients, name: str) -> bool:
         frame, found = _sample(patients), matching_columns(patients.frame, name)
         if not found or frame[found[0]].nunique() < 2:
@@ -54,7 +56,11 @@ def warn_of_outside_columns(parts: Parts[Patients], names: Sequence[str], variab
         return not any(_follows(frame, found[0], find_column(frame, v, "The formula")) for v in variables)
 
     known = set(map(name_key, variables))
-    if outside := [name for name in names if name_key(name) not in known and any(parts.gather(is_outside, name))]:
+    return [name for name in names if name_key(name) not in known and any(parts.gather(is_outside, name))]
+
+
+def warn_of_outside_columns(parts: Parts[Patients], names: Sequence[str], variables: Sequence[str]) -> None:
+    if outside := outside_columns(parts, names, variables):
         warn(
             f"The model does not use {listing(outside)}, so those groups differ only in their mix of its covariates: "
             "this is not their own survival. Add it to the formula, or estimate without a model."

@@ -26,6 +26,8 @@ class FitOptions(TypedDict, total=False):
     intercept: bool
     correction: str | None
     correction_formula: str | None
+    cure: str | None
+    cure_formula: str | None
     robust: bool
     cluster: str | None
     sampling_weights: str | None
@@ -44,6 +46,8 @@ def fit(
     intercept: bool = False,
     correction: str | None = None,
     correction_formula: str | None = None,
+    cure: str | None = None,
+    cure_formula: str | None = None,
     robust: bool = False,
     cluster: str | None = None,
     sampling_weights: str | None = None,
@@ -64,13 +68,25 @@ def fit(
         correction: For a mismatched life table: "constant" (M2), "frailty" (M3), or "auto" (M4) for whichever of
             those and none has the least AIC.
         correction_formula: Covariates on which the logarithm of the correction's mean depends.
+        cure: Let a fraction π be cured. With S the survival of the model above, net survival is π + (1 − π)·S in a
+            "mixture", and π^(1 − S) in a "nonmixture".
+        cure_formula: Covariates on which the logit of π depends. By default it is the same for everyone.
         robust: Use sandwich standard errors. The next two imply it.
         cluster: The column that marks patients who are not independent, such as those of one hospital.
         sampling_weights: The column of inverse chances of being sampled.
         start: One more place to start from: a model, or values like its `params`.
         max_iterations: The most steps from any one start.
     """
-    plain = specify(formula, structure, baseline, time_formula, intercept, tied_formula=tied_formula)
+    plain = specify(
+        formula,
+        structure,
+        baseline,
+        time_formula,
+        intercept,
+        tied_formula=tied_formula,
+        cure=cure,
+        cure_formula=cure_formula,
+    )
     asked = alternatives(plain, correction, correction_formula)
     sampling, most = Sampling(bool(robust), cluster, sampling_weights), whole_number("max_iterations", max_iterations)
     if len(asked) == 1:

@@ -16,6 +16,7 @@ def with_restated_formulas(content: dict[str, Any]) -> dict[str, Any]:
     restated, recipe = Restatement(), dict(content["recipe"])
     for name in ("formula", "time_formula", "correction_formula"):
         recipe[name] = restated.formula(recipe[name])
+    recipe |= {"cure": None, "cure_formula": None}
     notes = _notes(restated.misread)
     if isinstance(spline := recipe["baseline"], dict) and "time_varying" in spline:
         varying = [(restated.formula(term), own) for term, own in spline["time_varying"]]

@@ -65,6 +65,11 @@ class Model(Measures):
         return self._estimate.specification.correction
 
     @property
+    def cure(self) -> str | None:
+        """The kind of cure model, if it is one: "mixture" or "nonmixture"."""
+        return self._estimate.specification.cure
+
+    @property
     def knots(self) -> list[float] | None:
         """A spline baseline's knots, in years, the boundary ones included."""
         return self._estimate.excess.knots and list(self._estimate.excess.knots)

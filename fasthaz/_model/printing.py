@@ -59,6 +59,7 @@ def heading(model: "Model", estimate: Estimate) -> list[str]:
     ]
     formulas = {"Formula": asked.formula, "Time part": asked.time_formula, "Tied in both parts": asked.tied_formula}
     formulas |= {"Correction": asked.correction, "Correction's covariates": asked.correction_formula}
+    formulas |= {"Cure model": asked.cure, "Cure fraction's covariates": asked.cure_formula}
     lines += [f"{name}: {text}" for name, text in formulas.items() if text is not None]
     if model.knots is not None:
         lines.append(f"Knots, in years: {', '.join(f'{knot:.4g}' for knot in model.knots)}")

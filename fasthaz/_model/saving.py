@@ -24,7 +24,8 @@ from fasthaz._formula.expression import expression
 from fasthaz._formula.first_operators import MISREAD
 from fasthaz._formula.small_levels import small_levels
 from fasthaz._formula.terms import Atom
-from fasthaz._hazards.registry import baseline_names, specify
+from fasthaz._hazards import registry
+from fasthaz._hazards.registry import specify
 from fasthaz._hazards.specification import Specification
 from fasthaz._measures.check.result import Verdict
 from fasthaz._measures.fitted import Fitted
@@ -137,7 +138,7 @@ def _require_consistent(estimate: Estimate) -> None:
     counts = (estimate.patients, estimate.deaths, estimate.last_time, estimate.first_entry + 1, *estimate.scale)
     if not all(isinstance(text, str | int) for text in texts) or not all(0 < count < np.inf for count in counts):
         raise ValueError("it holds a value that no fit gives")
-    of_others = {family.state for family in baseline_names().values()} - {estimate.specification.family.state}
+    of_others = {family.state for family in registry.FAMILIES} - {estimate.specification.family.state}
     if not isinstance(estimate.design.states, dict) or of_others & estimate.design.states.keys():
         raise ValueError("its states are not a model's")
 
@@ -145,7 +146,7 @@ def _require_consistent(estimate: Estimate) -> None:
 def _model(document: dict[str, Any]) -> Model:
     content = _upgraded(document)
     options = dict(content["recipe"])
-    family = {family.name: family for family in baseline_names().values()}[options.pop("family")]
+    family = {family.name: family for family in registry.FAMILIES}[options.pop("family")]
     asked = specify(baseline=family.loaded(options.pop("baseline")), **options)
     _require_known_transforms(asked, "This file was not written by fasthaz: do not trust it.")
     about = {atom["text"]: atom for atom in content["atoms"]}

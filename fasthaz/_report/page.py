@@ -87,6 +87,8 @@ def write_report(
         if smooth := fit_check.smooth_section(model, times, group_names(by), level, rules):
             content.append(smooth)
             verdict += ["This report shows it beside the chosen model."] * bool(smooth.tables)
+        if model.cure is not None:
+            content.append(sections.cure_section(model, group_names(by), level, rules.min_count))
         if fitted_of(model).estimate.relative:
             content.append(sections.mismatch_section(model, float(times.max()), rules))
         content.append(sections.explained_section(model, times, level, rules))

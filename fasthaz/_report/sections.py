@@ -151,6 +151,19 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
     return section
 
 
+def cure_section(model: Model, by: list[str], level: float, min_count: int) -> Section:
+    text = (
+        "The cure fraction is the height at which net survival levels off: the share of patients who will never die "
+        "of the disease. The median is the years by which half of the others would have died of it."
+    )
+    section, data = Section("Cure", [text]), without_small_groups(model, by, max(min_count, 1)) if by else None
+    for names, members, suffix in [([], None, ""), *[(by, data, "_by_group")] * bool(by)]:
+        for name, measure in (("cure_fraction", model.cure_fraction), ("uncured_median", model.uncured_median)):
+            table = measure(by=names, data=members, level=level).drop(columns="std_error")
+            section.tables[name + suffix] = table.rename(columns={"estimate": name.replace("_", " ")})
+    return section
+
+
 def mismatch_section(model: Model, horizon: float, rules: Disclosure) -> Section:
     section, cohort, estimate = Section("Life-table mismatch"), fitted_of(model).cohort, fitted_of(model).estimate
     if cohort is None or not records_of(cohort).has_cumhaz:

@@ -40,7 +40,16 @@ from fasthaz._simulation.scenarios import JOINING, SCENARIOS, papers_patients
 from fasthaz._simulation.truth import GivenMismatch, Mismatch, from_parameters
 from fasthaz_kernels import lexis
 
-_MODEL_OPTIONS = ("formula", "structure", "baseline", "time_formula", "tied_formula", "intercept")
+_MODEL_OPTIONS = (
+    "formula",
+    "structure",
+    "baseline",
+    "time_formula",
+    "tied_formula",
+    "intercept",
+    "cure",
+    "cure_formula",
+)
 _JOINING_OPTIONS = ("age", "birth", "diagnosis", "date_format", "age_is", "match", "recode")
 _OUTCOMES = ("time", "dead", "cause", "disease_death", "frailty")
 MOST_PATIENTS = 100_000_000
@@ -55,6 +64,8 @@ class TruthOptions(TypedDict, total=False):
     time_formula: str | None
     tied_formula: str | None
     intercept: bool
+    cure: str | None
+    cure_formula: str | None
     age: str | None
     birth: str | None
     diagnosis: str | None

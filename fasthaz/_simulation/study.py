@@ -177,6 +177,7 @@ def baseline_hazards(study: Study) -> tuple[Array, Array, dict[str, Array]]:
 def _fit_options(models: Models, truth: Estimate) -> dict[str, dict[str, Any]]:
     true = truth.specification
     own = {"formula": true.formula, "baseline": true.baseline, "intercept": true.intercept}
+    own |= {"cure": true.cure, "cure_formula": true.cure_formula}
     listed = [] if isinstance(models, Mapping) else as_list(models or [true.structure])
     named = models if isinstance(models, Mapping) else {name: {"structure": name} for name in listed}
     if not named or not all(isinstance(options, Mapping) for options in named.values()):
@@ -195,6 +196,8 @@ def _fit_options(models: Models, truth: Estimate) -> dict[str, dict[str, Any]]:
             defaults = {"formula": every_term}
         elif not true.family.structures and structure not in ("PH", "NON-PH"):
             defaults["baseline"] = "ew"
+        if not options.get("cure", True):
+            defaults.pop("cure_formula", None)
         result[str(name)] = defaults | dict(options)
     return result
 

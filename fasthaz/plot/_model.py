@@ -21,6 +21,7 @@ _PARTS = {
     "level": "level part",
     "time_varying": "change over time",
     "correction": "correction",
+    "cure": "odds of cure",
 }
 
 
@@ -81,7 +82,9 @@ def coefficients(model: Model, *, ax: Axes | None = None) -> Axes:
 
 
 def covariate_rows(parameters: pd.DataFrame) -> pd.DataFrame:
-    return parameters.query("part != 'baseline'").dropna(subset="p_value")
+    return parameters.query("part != 'baseline' and not (part == 'cure' and term == 'Intercept')").dropna(
+        subset="p_value"
+    )
 
 
 def draw_coefficients(table: pd.DataFrame, *, ax: Axes | None) -> Axes:

@@ -6,8 +6,10 @@ predictors with the columns.
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,19 +66,19 @@ Model = tuple[Index, Index, Vector]  # Where each predictor's coefficients start
 
 
 @traced
-def _predictor(scratch: Memory, i: int, which: int, model: Model) -> Lanes:
+def predictor(scratch: Memory, i: int, which: int, model: Model) -> Lanes:
     starts, columns, coefficients = model
     first, end = starts[which], starts[which + 1]
-    return summed(first, end, spread(0.0), lambda j: coefficients[j] * get(scratch, _DATA + columns[j], i))
+    return summed(first, end, spread(0.0), lambda j: coefficients[j] * get(scratch, columns[j], i))
 
 
 @traced
 def _excess_hazards(scratch: Memory, baseline: int, s: float, model: Model) -> None:
     for i in steps(0, BLOCK, WIDTH):
-        put(scratch, standard.Y, i, _predictor(scratch, i, Y, model))
+        put(scratch, standard.Y, i, predictor(scratch, i, Y, model))
     fill_terms(baseline, scratch, BLOCK, s)
     for i in steps(0, BLOCK, WIDTH):  # Short loops let the processor overlap their rounds.
-        log_scale = _predictor(scratch, i, C, model) + get(scratch, standard.SHIFT, i)
+        log_scale = predictor(scratch, i, C, model) + get(scratch, standard.SHIFT, i)
         put(scratch, standard.SHIFT, i, log_scale)
         put(scratch, _SCALE, i, exp(log_scale))
 
@@ -84,7 +86,7 @@ def _excess_hazards(scratch: Memory, baseline: int, s: float, model: Model) -> N
 @traced
 def _population_factors(scratch: Memory, model: Model) -> None:
     for i in steps(0, BLOCK, WIDTH):
-        put(scratch, _MU, i, exp(_predictor(scratch, i, M, model)))
+        put(scratch, _MU, i, exp(predictor(scratch, i, M, model)))
 
 
 @traced
@@ -111,7 +113,7 @@ def _correct_by_frailty(scratch: Memory, last_row: int, b: float) -> None:
 @traced
 def _share_deaths(scratch: Memory, population_row: int, model: Model) -> None:
     for i in steps(0, BLOCK, WIDTH):
-        k, population = _predictor(scratch, i, K, model), get(scratch, population_row, i)
+        k, population = predictor(scratch, i, K, model), get(scratch, population_row, i)
         # With no population hazard the scale stays in logarithms, where it cannot underflow.
         deaths, alone = get(scratch, _DATA + DEATHS, i), population == 0.0
         put(scratch, _VALUE, i, where(deaths > 0.0, deaths * where(alone, get(scratch, standard.SHIFT, i), 0.0), 0.0))
@@ -249,6 +251,14 @@ def _likelihood(
 Columns = tuple[tuple[int, ...], ...]  # For each predictor from Y to B, the data rows that its coefficients multiply.
 
 
+class Layout(NamedTuple):
+    """The rows of a kernel's scratch block."""
+
+    value: int
+    by: tuple[int, ...]
+    data: int
+
+
 @dataclass(frozen=True)
 class _Plan:
     starts: Index
@@ -257,40 +267,43 @@ class _Plan:
 
 
 @functools.lru_cache(maxsize=64)
-def _plan(columns: Columns) -> _Plan:
-    terms = [(which, _DATA + row) for which, rows in enumerate(columns) for row in rows]
-    one = _DATA + ONES
-    triples = [(_VALUE, one, one), *((_BY[which], row, one) for which, row in terms)]
-    triples += [(_BY[q] + 1 + p, u, v) for (p, u), (q, v) in combinations_with_replacement(terms, 2)]
+def plan_of(columns: Columns, layout: Layout) -> _Plan:
+    terms = [(which, layout.data + row) for which, rows in enumerate(columns) for row in rows]
+    one, by = layout.data + ONES, layout.by
+    triples = [(layout.value, one, one), *((by[which], row, one) for which, row in terms)]
+    triples += [(by[q] + 1 + p, u, v) for (p, u), (q, v) in combinations_with_replacement(terms, 2)]
     pairs, thirds, slots = plan_products(triples)
     size = len(terms)
     hessian, upper = np.empty((size, size), np.int64), np.triu_indices(size)
     hessian[upper] = hessian.T[upper] = slots[1 + size :]
     starts = np.cumsum([0, *map(len, columns)], dtype=np.int64)
-    flat = np.array([row for rows in columns for row in rows], np.int64)
+    flat = np.array([row for _, row in terms], np.int64)
     return _Plan(starts, flat, Products(pairs, thirds, np.concatenate([slots[: 1 + size], hessian.ravel()])))
 
 
-_NO_SCORES = np.empty((0, 0, 0))
+NO_SCORES, _LAYOUT = np.empty((0, 0, 0)), Layout(_VALUE, _BY, _DATA)
 
 
-def _sum(baseline: int, data: Blocks, plan: _Plan, coefficients: Vector, scores: OutBlocks) -> OutVector:
+def run(
+    function: Callable[..., None], baseline: int, data: Blocks, plan: _Plan, coefficients: Vector, *rest: object
+) -> OutVector:
+    """The totals of any kernel whose arguments start as those of `_likelihood` do."""
     (pairs, thirds, slots), step = plan.products, chunk_size(len(data))
     sums = np.empty((-(-len(data) // step), len(thirds)))
     model = plan.starts, plan.columns, coefficients
-    in_parallel(_likelihood, len(data) // 96, baseline, data, *model, pairs, thirds, step, sums, scores)
+    in_parallel(function, len(data) // 96, baseline, data, *model, pairs, thirds, step, sums, *rest)
     totals: OutVector = sums.sum(axis=0)[slots]
     return totals
 
 
 def log_likelihood(
-    terms: Terms, data: Blocks, columns: Columns, coefficients: Vector, scores: OutBlocks = _NO_SCORES
+    terms: Terms, data: Blocks, columns: Columns, coefficients: Vector, scores: OutBlocks = NO_SCORES
 ) -> OutVector:
     """The value, then the score and the flattened Hessian with respect to `coefficients`.
 
     `scores`, of shape (6, blocks, BLOCK), receives each patient's derivatives with respect to the predictors.
     """
-    return _sum(address_of(terms), data, _plan(columns), coefficients, scores)
+    return run(_likelihood, address_of(terms), data, plan_of(columns, _LAYOUT), coefficients, scores)
 
 
 @functools.lru_cache(maxsize=64)
@@ -301,4 +314,4 @@ def _cross_plan(rows: tuple[int, ...]) -> _Plan:
 
 def cross_products(data: Blocks, rows: tuple[int, ...]) -> OutBlocks:
     """Σ weight·u·v for each pair of `rows`: over all patients, then over the deaths."""
-    return _sum(0, data, _cross_plan(rows), np.empty(0), _NO_SCORES).reshape(2, len(rows), len(rows))
+    return run(_likelihood, 0, data, _cross_plan(rows), np.empty(0), NO_SCORES).reshape(2, len(rows), len(rows))

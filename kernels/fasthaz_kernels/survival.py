@@ -18,7 +18,7 @@ _SETTINGS = 16  # To a task.
 
 
 @traced
-def _predictor(data: Memory, block: int, rows: int, i: int, coefficients: Memory, setting: int) -> Lanes:
+def predictor(data: Memory, block: int, rows: int, i: int, coefficients: Memory, setting: int) -> Lanes:
     first = setting * rows
     return summed(
         1, rows, spread(coefficients[first]), lambda j: coefficients[first + j] * get(data, block * rows + j, i)
@@ -26,11 +26,11 @@ def _predictor(data: Memory, block: int, rows: int, i: int, coefficients: Memory
 
 
 @traced
-def _fill_baseline(
+def fill_baseline(
     baseline: int, s: float, scratch: Memory, data: Memory, block: int, rows: int, y: Memory, setting: int
 ) -> None:
     for i in steps(0, BLOCK, WIDTH):
-        put(scratch, standard.Y, i, _predictor(data, block, rows, i, y, setting))
+        put(scratch, standard.Y, i, predictor(data, block, rows, i, y, setting))
     fill_terms(baseline, scratch, BLOCK, s)
 
 
@@ -40,7 +40,7 @@ def _add_survival(
 ) -> None:
     """It leaves weight·∂S/∂Λ in the row `_SLOPE`."""
     for i in steps(0, BLOCK, WIDTH):
-        scale = exp(_predictor(data, block, rows, i, c, setting) + get(scratch, standard.SHIFT, i))
+        scale = exp(predictor(data, block, rows, i, c, setting) + get(scratch, standard.SHIFT, i))
         survival, failure = exp_and_complement(-scale * get(scratch, standard.CUMULATIVE, i))
         weight = get(data, block * rows, i)
         add_to_slot(running, SURVIVAL, narrow(weight * survival))
@@ -80,7 +80,7 @@ def _survival_sums(
                 y_varies |= y[setting, column] != 0
             for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
                 if y_varies or block == chunk * chunk_blocks:
-                    _fill_baseline(baseline, s[setting], scratch, data, block, rows, y, setting)
+                    fill_baseline(baseline, s[setting], scratch, data, block, rows, y, setting)
                 _add_survival(running, scratch, data, block, rows, c, setting)
                 if slots > SHAPE:
                     _add_gradient(running, scratch, data, block, rows)
