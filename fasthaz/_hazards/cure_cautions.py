@@ -9,9 +9,13 @@ from fasthaz._hazards.cure_hazard import CureHazard
 from fasthaz._hazards.family import Caution
 from fasthaz._parts import Array, Parts
 
-MOST_STILL_ALIVE = 0.1  # Of the uncured, at the end of follow-up.
 NOBODY = 1e-4  # A cure fraction this small is at its boundary.
 _ROWS_ENOUGH, _LOST = 5000, 30.0**2
+
+
+def is_still_falling(alive: float, cured: float) -> bool:
+    """Whether over 5% of the uncured, and over 1% of everyone, have yet to die of the disease."""
+    return alive - cured > max(0.05 * (1 - cured), 0.01)
 
 
 def _sample(designed: Designed, family: CureHazard) -> Array:
@@ -50,7 +54,7 @@ def cautions(family: CureHazard, theta: Array, covariance: Array, designed: Part
     end = times[order][np.searchsorted(np.cumsum(weights[order]), 0.99)]  # One long survivor shows little.
     with np.errstate(all="ignore"):
         alive = float(np.sum(weights * np.exp(-family.cumulative(theta, x, np.log([end])).unlogged)))
-    if alive - cured > MOST_STILL_ALIVE * (1 - cured):
+    if is_still_falling(alive, cured):
         result.append(
             Caution(
                 f"Follow-up is too short to tell who is cured: at {end:.3g} years, net survival is {alive:.3f} and "

@@ -5,7 +5,7 @@ import numpy as np
 from fasthaz._errors import DataError, listing, warn
 from fasthaz._files.columns import name_key
 from fasthaz._formula.terms import variables_of
-from fasthaz._hazards.cure_cautions import MOST_STILL_ALIVE, NOBODY
+from fasthaz._hazards.cure_cautions import NOBODY, is_still_falling
 from fasthaz._measures.averaging import Averaging, Quantities
 from fasthaz._measures.subgroups import outside_columns
 from fasthaz._parts import Array
@@ -16,10 +16,10 @@ def cure_fractions(average: Averaging, purpose: str) -> Quantities:
     if estimate.specification.cure is None:
         raise DataError(f"{purpose} needs a cure model. Fit one with cure='mixture' or cure='nonmixture'.")
     ends = average.of_survival(np.array([estimate.last_time, np.inf]))
-    if short := [key for key, one in ends.items() if one[0, 0] - one[0, 1] > MOST_STILL_ALIVE * (1 - one[0, 1])]:
+    if short := [key for key, one in ends.items() if is_still_falling(*one[0])]:
         warn(
-            f"Follow-up is too short to tell who is cured{average.naming(short)}: over {MOST_STILL_ALIVE:.0%} of "
-            "the uncured outlive it, so this rests on the baseline's tail and not on data."
+            f"Follow-up is too short to tell who is cured{average.naming(short)}: net survival is still "
+            "falling at its end, so this rests on the baseline's tail and not on data."
         )
     return {key: one[:, 1:] for key, one in ends.items()}
 

@@ -168,7 +168,7 @@ def test_ranks_when_only_the_cure_fraction_varies(kind):
 
 def test_short_follow_up_is_warned_of():
     with pytest.warns(fh.FitWarning, match="Follow-up is too short to tell"):
-        model = fh.fit(cohort_of(patients("mixture", end=1.2)), cure="mixture", cure_formula="w", baseline="weibull")
+        model = fh.fit(cohort_of(patients("mixture", end=1)), cure="mixture", cure_formula="w", baseline="weibull")
     with pytest.warns(fh.FitWarning, match="too short to tell who is cured where w is"):
         model.cure_fraction(by="w")
 
