@@ -20,14 +20,20 @@ def shared(relative):
 
 
 @functools.lru_cache(maxsize=2)
-def patients(size, continuous_w=False):
-    """The papers' scenario GH, with Gompertz other-cause rates held constant for each patient."""
+def patients(size, continuous_w=False, clusters=0):
+    """The papers' scenario GH, with Gompertz other-cause rates held constant for each patient.
+
+    With `clusters`, each `hospital` adds an effect with an sd of 0.3 to the level part.
+    """
     random = np.random.default_rng(size)
     band = random.choice(3, size, p=[0.25, 0.35, 0.4])
     age = random.uniform(np.array([30, 65, 75])[band], np.array([65, 75, 85])[band])
     frame = pd.DataFrame({"agec": age - 70, "sex": random.integers(2, size=size), "w": random.integers(2, size=size)})
     frame["w"] = random.normal(size=size) if continuous_w else frame["w"]
     a, b = frame.to_numpy() @ [0.1, 0.1, 0.1], frame.to_numpy() @ [0.05, 0.2, 0.25]
+    if clusters:
+        frame["hospital"] = random.integers(clusters, size=size)
+        b = b + random.normal(0, 0.3, clusters)[frame["hospital"]]
     share = -np.expm1(-np.minimum(random.exponential(size=size) * np.exp(a - b), 30))
     rate = 0.02 * np.exp(0.1 * (age - 70))
     death = np.minimum(fh.ew.quantile(share, 1.75, 0.6, 2.5) * np.exp(-a), random.exponential(1 / rate))

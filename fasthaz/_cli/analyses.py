@@ -62,6 +62,14 @@ def _qualified(title: str, asked: SurvivalFlags, where: str | None = None) -> st
     return ", ".join(filter(None, parts))
 
 
+def whose(model: Model, cluster: str | None) -> str:
+    """The end of a measure's title, under a random effect."""
+    if fitted_of(model).estimate.clusters is None:
+        return ""
+    words = {"average": " averaged over clusters", "typical": " in a typical cluster"}
+    return words.get((cluster or "average").casefold(), f" in cluster {cluster}")
+
+
 def save(output: Path | None, tables: dict[str, pd.DataFrame], inputs: Sequence[Path | str]) -> None:
     if output is not None:
         say(f"\nWrote {', '.join(map(str, write_tables(output, tables, inputs)))}")
@@ -84,8 +92,11 @@ def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFr
     show("Models, best first", brief(best.selection))
     say(f"\n{with_smooth_flag(best)}")
     at = times_for(cohort, asked.times, given)
-    survival = best.net_survival(at, by=items(asked.by), standard=standard, given=given, where=where, level=asked.level)
-    show(_qualified("Net survival" if records_of(cohort).is_relative else "Overall survival", asked, where), survival)
+    survival = best.net_survival(
+        at, by=items(asked.by), standard=standard, given=given, where=where, level=asked.level, cluster=asked.in_cluster
+    )
+    title = "Net survival" if records_of(cohort).is_relative else "Overall survival"
+    show(_qualified(title + whose(best, asked.in_cluster), asked, where), survival)
     parameters = best.summary(level=asked.level).reset_index()
     tables = {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
     if best.cure is not None:
@@ -93,6 +104,14 @@ def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFr
         tables |= {"cure_fraction": best.cure_fraction(**those), "uncured_median": best.uncured_median(**those)}
         for name, title in (("cure_fraction", "Cure fraction"), ("uncured_median", "Median years of the uncured")):
             show(_qualified(title, replace(asked, given=None), where), tables[name])
+    if fitted_of(best).estimate.clusters is not None:
+        effects = tables["random_effects"] = best.random_effects(level=asked.level)
+        ends = pd.concat([effects.nsmallest(10, "estimate"), effects.nlargest(10, "estimate")[::-1]])
+        many = len(effects) > 50
+        show(
+            "The clusters' effects" + ": the least and the greatest. --output writes all" * many,
+            ends if many else effects,
+        )
     return tables
 
 

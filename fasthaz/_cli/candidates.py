@@ -10,7 +10,7 @@ from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.terms import parse
 from fasthaz._hazards.baselines import BASELINES
 from fasthaz._hazards.general import GeneralHazard
-from fasthaz._hazards.registry import Baseline, alternatives, baseline_names, family_of, specify
+from fasthaz._hazards.registry import Baseline, alternatives, baseline_names, clustered, family_of, specify
 from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.spline_knots import Spline
 from fasthaz._model.fit import best_of
@@ -76,7 +76,7 @@ def specifications(flags: ModelFlags) -> list[Specification]:
                 for cure, of_cure in _cures(flags):
                     about = flags.formula, structure, baseline, time_formula, intercept
                     plain = specify(*about, tied_formula=tied, cure=cure, cure_formula=of_cure)
-                    result += alternatives(plain, correction, varying)
+                    result += alternatives(clustered(plain, flags.random, flags.random_entry), correction, varying)
     return list(dict.fromkeys(result))
 
 

@@ -28,6 +28,7 @@ Standard = Annotated[Text, Option(help="Standardise for age: ICSS1, ICSS2, ICSS3
 Given = Annotated[float | None, Option(help="Condition on net survival to this many years.")]
 Weighting = Annotated[str, Option(help="How to standardise: direct, or brenner for individual weights.")]
 SamplingWeights = Annotated[Text, Option(help="Column of sampling weights.")]
+InCluster = Annotated[Text, Option(help="Under a random effect: average (the default), typical, or a cluster's label.")]
 Level = Annotated[float, Option(help="Confidence level.")]
 Page = Annotated[Path, Option("--output", "-o", help="Write the report to this .html file.")]
 PatientFile = Annotated[
@@ -158,6 +159,8 @@ class ModelFlags:
     correction_formula: Annotated[Text, Option(help="Covariates of the correction.")] = None
     cure: Annotated[Many, Option(help="A cure model: mixture, nonmixture or none. Several are compared.")] = None
     cure_formula: Annotated[Text, Option(help="Covariates of the cure fraction.")] = None
+    random: Annotated[Text, Option(help="Column of clusters, each with a normal effect on the log hazard.")] = None
+    random_entry: Annotated[str, Option(help="Who had to survive to a late entry: cluster or patient.")] = "cluster"
     robust: Annotated[bool, Option("--robust", help="Use sandwich standard errors.")] = False
     cluster: Annotated[Text, Option(help="Column of clusters, for sandwich standard errors.")] = None
     sampling_weights: SamplingWeights = None
@@ -206,6 +209,7 @@ class EstimatorFlags(SurvivalFlags):
 @dataclass
 class FitFlags(SurvivalFlags):
     where: Annotated[Text, Option(help="Give net survival for a subgroup, as 'age >= 70'.")] = None
+    in_cluster: InCluster = None
     save: Annotated[Path | None, Option(help="Save the best model to this .json file.")] = None
     min_count: Annotated[int, Option(min=0, help="With --save, warn of factor levels with fewer patients.")] = 5
 
@@ -225,6 +229,7 @@ class ReportFlags:
 class PredictionFlags(CurveFlags):
     kind: Annotated[str, Option(help="survival, hazard or cumulative_hazard.")] = "survival"
     id: Annotated[Text, Option(help="Column to copy into the result.")] = None
+    in_cluster: InCluster = None
     average: Annotated[bool, Option("--average", help="Give net survival over all rows, not for each.")] = False
     by: By = None
 

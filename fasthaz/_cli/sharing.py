@@ -4,7 +4,7 @@ import shlex
 import sys
 from pathlib import Path
 
-from fasthaz._cli.analyses import TABLE_FILES, open_cohort, save
+from fasthaz._cli.analyses import TABLE_FILES, open_cohort, save, whose
 from fasthaz._cli.candidates import choose_model, specifications
 from fasthaz._cli.console import say, say_check, show
 from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, PredictionFlags, ReportFlags, items, numbers
@@ -55,15 +55,15 @@ def predict(saved: Path, file: Path, reading: FileFlags, flags: PredictionFlags)
     if flags.average or flags.by:
         if flags.kind != "survival" or flags.id:
             raise DataError("--average and --by give survival for groups. Leave out --kind and --id.")
-        table = model.net_survival(at, by=items(flags.by), data=frame, level=level)
+        table = model.net_survival(at, by=items(flags.by), data=frame, level=level, cluster=flags.in_cluster)
     else:
-        table = model.predict(frame, at, kind=flags.kind, level=level)
+        table = model.predict(frame, at, kind=flags.kind, level=level, cluster=flags.in_cluster)
         table["row"] += 1
         if flags.id is not None:
             # Read again as it was written: 007 is not 7, and a1 is not A1.
             written = read_file(file, Changes(), estimate.hazard_variables, verbatim=flags.id, **reading.given())
             table.insert(1, "id", written[find_column(written, flags.id, "id=")].repeat(len(at)).to_numpy())
-    title = f"Predicted {flags.kind.replace('_', ' ')}, with {100 * level:g}% limits"
+    title = f"Predicted {flags.kind.replace('_', ' ')}{whose(model, flags.in_cluster)}, with {100 * level:g}% limits"
     show(title, table.head(10 if output else _ROWS_SHOWN))
     if output is None and len(table) > _ROWS_SHOWN:
         say(f"... and {len(table) - _ROWS_SHOWN:,} more rows. Write them all with --output FILE.")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fasthaz._cohort.histories import joined
 from fasthaz._cohort.patients import Patients, Values
+from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.sandwich import INDEPENDENT, Sampling
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import variables_of
@@ -51,6 +52,7 @@ class Estimate:
     shrinkage: Shrinkage | None = None  # If the hazard has penalties.
     standard_errors: str = "model"
     bread: Array | None = None  # The inverse of the penalised information. A saved model does not keep it.
+    clusters: ClusterEffects | None = None
 
     @cached_property
     def asked(self) -> TotalHazard:

@@ -11,10 +11,12 @@ from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.given_values import GivenValues, parameter_values, working_point
 from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._fitting.optimiser import MAX_ITERATIONS
+from fasthaz._fitting.random_effect import RandomEffectFit
 from fasthaz._fitting.sandwich import sandwich
 from fasthaz._fitting.search import Maxima, highest_maxima
 from fasthaz._fitting.shrinkage import shrink
 from fasthaz._fitting.stages import Stage, ladder
+from fasthaz._hazards.clusters.hazard import ClusteredHazard
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
 
@@ -34,7 +36,8 @@ def _follow_to_limit(stage: Stage, hazard: TotalHazard, maxima: Maxima) -> tuple
 
 def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations: int = MAX_ITERATIONS) -> Estimate:
     asked, penalties = frame.hazard, frame.hazard.excess.penalties
-    given = None if start is None else working_point(asked, parameter_values(asked, start, "start"))
+    with_spread = None if start is None else working_point(frame.asked, parameter_values(frame.asked, start, "start"))
+    given = None if with_spread is None else with_spread[: asked.size]
     shrunk = penalties and shrink(frame, penalties, given, max_iterations)
     stages = [shrunk.stage] if shrunk else ladder(frame, max_iterations)
     crude_rate = frame.deaths / frame.years
@@ -44,6 +47,15 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
     hazard, point, limit_notes = _follow_to_limit(stages[-1], asked, maxima)
     climber = stages[-1].climber(hazard)
     point = climber.polish(point)
+    clusters, cluster_notes = None, list[str]()
+    if isinstance(frame.asked, ClusteredHazard):  # That was the fit without the random effect.
+        random, asked = RandomEffectFit(frame, frame.asked, stages[-1], hazard, point), frame.asked
+        shrunk = shrunk and random.shrunk(shrunk)
+        maxima = Maxima(shrunk.modes, [], True) if shrunk else random.maxima(maxima, with_spread)
+        hazard, point, limit_notes = _follow_to_limit(random.stage, asked, maxima)
+        climber = random.stage.climber(hazard)
+        point = climber.polish(point)
+        clusters, cluster_notes = random.effects(hazard, point), random.notes(hazard, point.theta)
     verdict = judge(hazard, climber, point, frame.deathless, stages[-1].times, maxima.exhaustive)
     if spread := shrunk and shrunk.spread(hazard, point):
         verdict = replace(verdict, covariance=spread.covariance)
@@ -72,7 +84,7 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
         loglik=point.value,
         converged=verdict.converged,
         at_boundary=verdict.at_boundary or hazard is not asked or any(caution.at_boundary for caution in cautions),
-        notes=[*frame.notes, *doubts, *sandwich_notes],
+        notes=[*frame.notes, *doubts, *sandwich_notes, *cluster_notes],
         rows=int(frame.rows),
         patients=frame.patients,
         deaths=frame.deaths,
@@ -86,5 +98,6 @@ def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations
         sampling=frame.sampling,
         standard_errors=standard_errors,
         bread=verdict.covariance,
+        clusters=clusters,
     )
     return shrunk.applied(estimate, spread) if shrunk and spread else estimate

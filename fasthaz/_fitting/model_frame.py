@@ -10,7 +10,7 @@ from fasthaz._cohort.patients import Designed, Patients, complete_cases
 from fasthaz._errors import DataError, collecting_warnings, listing
 from fasthaz._files.columns import find_column
 from fasthaz._files.files import describe_changes
-from fasthaz._fitting.sandwich import INDEPENDENT, Sampling, with_sampling_weights
+from fasthaz._fitting.sandwich import INDEPENDENT, Sampling, require_plain_sampling, with_sampling_weights
 from fasthaz._formula.design import Design
 from fasthaz._formula.outcome import outcome_notes
 from fasthaz._hazards.specification import Specification
@@ -53,6 +53,9 @@ class ModelFrame:
             if said := "".join(self.records.parts.gather(changing, [cluster])):
                 raise DataError(f"{said}. A patient belongs to one cluster: give that of their first row.")
             also_needs = (*also_needs, cluster)
+        if (random := specification.random) is not None:
+            require_plain_sampling(sampling)
+            find_column(self.records.parts.whole("random=").frame, random, "random=")
         needed = [*specification.variables, *also_needs]
         complete = self.records.parts.derive(joined, [*needed, *filter(None, [sampling.weights])]).derive(
             complete_cases, needed
@@ -74,7 +77,8 @@ class ModelFrame:
         self.extremes, varies = np.column_stack([least, most]), most > least
         self.centre = np.where(varies, np.nanmean(means, axis=0), least)
         self.scale = np.where(varies, most - least, 1.0)
-        self.hazard = specification.hazard(self.design, self.centre, self.scale)
+        self.asked = specification.hazard(self.design, self.centre, self.scale)
+        self.hazard = self.asked.fixed
         self.likelihood = self.hazard.excess.likelihood(self.designed, self.hazard)
         for part, chosen in self.hazard.parts.items():
             names = ["the baseline", *(self.hazard.columns.names[j] for j in chosen)]

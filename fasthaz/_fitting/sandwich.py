@@ -30,6 +30,14 @@ class Sampling:
 INDEPENDENT = Sampling()
 
 
+def require_plain_sampling(sampling: Sampling) -> None:
+    if sampling.needs_sandwich:
+        raise DataError(
+            "random= does not work with robust=, cluster= or sampling_weights=. Its standard errors allow for its "
+            "clusters already: leave the others out, or use cluster= in its place."
+        )
+
+
 def with_sampling_weights(parts: Parts[Patients], name: str) -> Parts[Patients]:
     """Weights scaled to a mean of 1, so that the likelihood keeps the size of the sample."""
 

@@ -99,7 +99,7 @@ def refitted(estimate: Estimate, designed: Parts[Designed]) -> Estimate:
     Only θ, the log-likelihood and the covariance change. That is (I + S)⁻¹, with no sandwich and λ taken as known.
     """
     hazard, precision = estimate.hazard, estimate.precision
-    function = hazard.excess.likelihood(designed, hazard).function(hazard)
+    function = hazard.likelihood(designed).function(hazard)
     point = maximum_given(function, precision, estimate.theta, hazard.lower, hazard.upper)
     free = (point.theta > hazard.lower) & (point.theta < hazard.upper)
     held = Penalties(np.empty((0, hazard.size)), precision)

@@ -14,6 +14,7 @@ from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, parse
 from fasthaz._hazards import plain
+from fasthaz._hazards.clusters.rows import ClusterRows
 from fasthaz._hazards.likelihood import Likelihood
 from fasthaz._hazards.parameters import Columns, Coordinates, Logarithm, Parameter, Penalties, Point
 from fasthaz._parts import Array, Parts
@@ -52,6 +53,7 @@ class Family(Coordinates, ABC):
     structures: ClassVar[tuple[str, ...]] = ()  # Those that a user can choose from.
     state: ClassVar[str] = ""  # The key, among the design's states, of what `learn` returns.
     likelihood: ClassVar[type[Likelihood]] = Likelihood
+    cluster_rows: ClassVar[type[ClusterRows]] = ClusterRows  # The same, under a random effect.
 
     structure = "PH"
     knots: list[float] | None = None  # In years.
@@ -133,6 +135,10 @@ class Family(Coordinates, ABC):
         sweep, examples = timeline.sweep_over([values[j] for j in self.used])
         x = self.columns.x(values, examples)
         return plain.ranks(lambda log_time: self.hazard(theta, x, log_time), sweep, timeline, progress)
+
+    def offset_ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array | None:
+        """`ranks`, with the last of `values` added to the log hazard. None leaves that to plain NumPy."""
+        return None
 
     def time_at(self, theta: Array, x: Array, log_cumulative: Array, horizon: float) -> Array:
         """When each row's cumulative hazard reaches its target; only roughly, past `horizon`."""

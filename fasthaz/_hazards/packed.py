@@ -155,14 +155,14 @@ class PackedLikelihood(Likelihood):
             blocks.append(part.metric(self._moments(part.slots) * (predictors[:, None] == predictors)))
         return blocks[0] if len(blocks) == 1 else side_by_side(*blocks)
 
-    def _kernel_columns(self, hazard: TotalHazard) -> likelihood.Columns:
+    def kernel_columns(self, hazard: TotalHazard) -> likelihood.Columns:
         rows = [(slot.predictor, self._row[slot.column, slot.basis]) for slot in _slots(hazard)]
         return tuple(
             tuple(row for predictor, row in rows if predictor == which) for which in _excess(hazard).predictors
         )
 
     def function(self, hazard: TotalHazard) -> Function:
-        columns, kernel = self._kernel_columns(hazard), _excess(hazard).kernel()
+        columns, kernel = self.kernel_columns(hazard), _excess(hazard).kernel()
 
         def at(theta: Array) -> Point:
             with np.errstate(all="ignore"):
@@ -180,5 +180,5 @@ class PackedLikelihood(Likelihood):
     def scores(self, hazard: TotalHazard, theta: Array) -> Parts[tuple[Patients, Array]]:
         coefficients, jacobian, _ = _linearise(hazard, theta)
         return self.packed.derive(
-            _scores, _excess(hazard).kernel(), self._kernel_columns(hazard), coefficients, jacobian
+            _scores, _excess(hazard).kernel(), self.kernel_columns(hazard), coefficients, jacobian
         )

@@ -1,7 +1,7 @@
 """Parameters as users see them, and the working coordinates θ in which they are estimated."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -81,6 +81,11 @@ class Columns:
     def to_natural(self, chosen: list[int]) -> tuple[Array, Array]:
         """For coefficients of the standardised `chosen` columns: the factors to β, and the weights to centre·β."""
         return 1 / self.scale[chosen], self.centre[chosen] / self.scale[chosen]
+
+    def with_offset(self) -> Self:
+        """With one more column, which is taken as it is."""
+        centre, scale = np.append(self.centre, 0.0), np.append(self.scale, 1.0)
+        return replace(self, names=[*self.names, ""], centre=centre, scale=scale)
 
     def x(self, values: Values, rows: np.ndarray) -> Array:
         """Of the rows at these positions."""

@@ -1,5 +1,6 @@
 """Families that share the kernels: H_E = Λ(y, s)·e^c and t·h_E = k·λ(y, s)·e^c, with y, c and k linear predictors."""
 
+import copy
 from abc import abstractmethod
 from functools import cached_property, partial
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from fasthaz._cohort.patients import Values
 from fasthaz._cohort.timeline import Timeline
+from fasthaz._hazards.clusters.packed_rows import PackedClusterRows
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.packed import PackedLikelihood
 from fasthaz._hazards.parameters import Logarithm
@@ -16,10 +18,13 @@ from fasthaz_kernels import survival
 from fasthaz_kernels.baselines import standard
 from fasthaz_kernels.baselines.standard import Terms
 from fasthaz_kernels.likelihood import C, K, S, Y, log_likelihood
+from fasthaz_kernels.ranks.sweep import Progress
 
 
 class PredictorFamily(Family, SlottedExcess):
-    likelihood = PackedLikelihood
+    likelihood, cluster_rows = PackedLikelihood, PackedClusterRows
+    level_predictor = C  # What is added to it is added to the log hazard.
+    has_offset = False  # The last column is added so. Only `table` knows, which is enough for ranks.
     standard: Terms  # The kernel's Λ and λ.
 
     def kernel(self) -> Kernel:
@@ -45,6 +50,7 @@ class PredictorFamily(Family, SlottedExcess):
         """The kernel's coefficients by predictor, column and basis."""
         table = np.zeros((6, 1 + len(self.columns.names), 1 + self._layout[2].max()))
         table[tuple(self._layout)] = self.linearise(theta)[0]
+        table[self.level_predictor, -1, 0] += self.has_offset
         return table
 
     def _logarithm(self, theta: Array, x: Array, log_time: Array, of_hazard: bool) -> Logarithm:
@@ -93,3 +99,8 @@ class PredictorFamily(Family, SlottedExcess):
         for j in np.flatnonzero(coefficients[1:]):
             result += (values[j] - self.columns.centre[j]) * (coefficients[j + 1] / self.columns.scale[j])
         return result
+
+    def offset_ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array:
+        twin = copy.copy(self)
+        twin.columns, twin.used, twin.has_offset = self.columns.with_offset(), [*self.used, len(values) - 1], True
+        return twin.ranks(theta, values, timeline, progress)

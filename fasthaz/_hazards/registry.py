@@ -42,6 +42,8 @@ def specify(
     tied_formula: str | None = None,
     cure: str | None = None,
     cure_formula: str | None = None,
+    random: str | None = None,
+    random_entry: str = "cluster",
 ) -> Specification:
     family, baseline = family_of(baseline)
     family = family if cure is None and cure_formula is None else Cure
@@ -49,12 +51,28 @@ def specify(
         raise DataError(f"baseline={baseline!r} has no time part, so it takes no tied_formula=. Leave that out.")
     given = Specification(family, formula, str(structure or ""), baseline, time_formula, bool(intercept))
     asked = family.checked(replace(given, tied_formula=tied_formula, cure=cure, cure_formula=cure_formula))
+    asked = clustered(asked, random, random_entry)
     return corrected(asked, choose("correction", correction or "none", ["none", *CORRECTIONS]), correction_formula)
+
+
+def clustered(plain: Specification, column: str | None, entry: str) -> Specification:
+    entry = choose("random_entry", entry, ["cluster", "patient"])
+    if column is None and entry != "cluster":
+        raise DataError("random_entry= needs random=, the column of the clusters.")
+    if column is not None and plain.cure is not None:
+        raise DataError("random= does not work with cure=. Leave one of them out.")
+    if column is not None and not isinstance(column, str):
+        raise DataError(f"random={column!r} is not valid. Name one column: nested and crossed effects are not fitted.")
+    return corrected(
+        replace(plain, random=column, random_entry=entry), plain.correction or "none", plain.correction_formula
+    )
 
 
 def corrected(plain: Specification, correction: str, formula: str | None) -> Specification:
     if formula is not None and correction == "none":
         raise DataError("correction_formula= needs correction='constant' or correction='frailty'.")
+    if plain.random is not None and correction != "none":
+        raise DataError("random= does not work with correction=. Leave one of them out.")
     result = replace(plain, correction=None if correction == "none" else correction, correction_formula=formula)
     result.terms()  # A mistake in a formula shows before any work.
     return result

@@ -141,12 +141,19 @@ class SmoothHazard(Family):
         return np.array([alive, np.full(alive.shape, everyone)])
 
     def ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array:
-        sweep, examples = timeline.sweep_over([values[j] for j in self.used])
+        return self._ranks(theta, values, [], timeline, progress)
+
+    def offset_ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array:
+        return self._ranks(theta, values[:-1], values[-1:], timeline, progress)
+
+    def _ranks(self, theta: Array, values: Values, offsets: Values, timeline: Timeline, progress: Progress) -> Array:
+        sweep, examples = timeline.sweep_over([*(values[j] for j in self.used), *offsets])
         effects = np.where(self.splines.cells[:, 0] > 0, theta, 0.0)  # The baseline changes no rank.
         count = 1 + self.splines.cells[self._changing, 1].max(initial=0)
         loadings = np.vstack(
             [self.loadings(effects, self.columns.x(values, rows))[:count].T for rows in batches(examples)]
         )
+        loadings[:, 0] += sum(offset[examples] for offset in offsets)
         if count == 1:
             score = np.empty(len(timeline.exits))
             score[timeline.changing] = loadings[sweep.pattern, 0]

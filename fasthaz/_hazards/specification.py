@@ -6,6 +6,7 @@ from typing import Any
 from fasthaz._cohort.patients import Patients
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, parse, variables_of, written
+from fasthaz._hazards.clusters.hazard import ClusteredHazard
 from fasthaz._hazards.correction import Correction
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.parameters import Columns
@@ -28,6 +29,8 @@ class Specification:
     tied_formula: str | None = None
     cure: str | None = None
     cure_formula: str | None = None
+    random: str | None = None
+    random_entry: str = "cluster"
 
     def terms(self) -> dict[str, tuple[Term, ...]]:
         """The terms of each part that has any."""
@@ -36,7 +39,8 @@ class Specification:
 
     @property
     def variables(self) -> list[str]:
-        return variables_of(tuple(term for part in self.terms().values() for term in part))
+        named = variables_of(tuple(term for part in self.terms().values() for term in part))
+        return named if self.random is None else [*named, self.random]
 
     def keeping(self, variables: frozenset[str]) -> "Specification":
         """Without every term of the excess hazard that involves another variable."""
@@ -62,5 +66,7 @@ class Specification:
         distinct = sorted(map(list, {term for own in terms.values() for term in own}))
         parts = {part: [j for term in own for j in term] for part, own in terms.items()}
         columns = Columns(list(numbers), centre, scale, distinct, parts)
+        if self.random is not None:
+            return ClusteredHazard(self.family.of(self, design, columns), self.random, self.random_entry)
         correction = Correction(self.correction, columns, parts.get("correction", [])) if self.correction else None
         return TotalHazard(self.family.of(self, design, columns), correction)

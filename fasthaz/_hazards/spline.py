@@ -45,6 +45,7 @@ def _restricted_cubics(x: Array, knots: Knots) -> list[Array]:
 
 class SplineHazard(PredictorFamily):
     name, baselines, options, state = "spline", ("spline",), Spline, "knots in log time"
+    level_predictor = Y
 
     @classmethod
     def checked(cls, specification: Specification) -> Specification:

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.patients import Designed, Patients
 from fasthaz._hazards.correction import Correction
 from fasthaz._hazards.parameters import Coordinates, Logarithm, side_by_side
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Parts
 
 if TYPE_CHECKING:
     from fasthaz._hazards.family import Family
+    from fasthaz._hazards.likelihood import Likelihood
 
 
 class TotalHazard(Coordinates):
@@ -24,6 +25,14 @@ class TotalHazard(Coordinates):
         self.lower, self.upper = np.concatenate([(one.lower, one.upper) for one in both], axis=1)
         self.parts = excess.parts | ({} if correction is None else {"correction": correction.chosen})
         self.key: Hashable = (excess.key, *self.parameters[excess.size :])
+
+    @property
+    def fixed(self) -> "TotalHazard":
+        """Without any random effect."""
+        return self
+
+    def likelihood(self, designed: Parts[Designed]) -> "Likelihood":
+        return self.excess.likelihood(designed, self)
 
     def split(self, theta: Array) -> tuple[Array, Array]:
         return theta[..., : self.excess.size], theta[..., self.excess.size :]

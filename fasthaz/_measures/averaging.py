@@ -16,6 +16,7 @@ from fasthaz._cohort.groups import By, Key
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import MOST_VALUES, DataError, listing, require_within_limit, suggestion
 from fasthaz._files.columns import find_column, name_key
+from fasthaz._measures.clusters import Cluster, seen_from
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.fitted import Data, Fitted
@@ -41,6 +42,7 @@ class MeasureOptions(TypedDict, total=False):
     draws: int
     seed: int | None
     level: float
+    cluster: Cluster
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,12 @@ class Averaging:
         draws: int = 1000,
         seed: int | None = 0,
         level: float = 0.95,
+        cluster: Cluster = None,
     ) -> "Averaging":
         estimate, names = fitted.estimate, groups.group_names(by)
         times = NO_TIMES if asked is NO_TIMES else checked_times(asked)
         warn_of_far_times(estimate, times)
-        uncertainty = Uncertainty.of(estimate, interval, draws, seed, level)
+        uncertainty = Uncertainty.of(seen_from(estimate, cluster), interval, draws, seed, level)
         parts = fitted.members(data, where, names, with_correction, first_only=True)
         if age is not None and standard is None:
             raise DataError("age= names the column for age standardisation, so it needs standard=.")

@@ -59,6 +59,8 @@ class Measures:
             given: Condition on net survival to this time. Under delayed entry, those who had entered by then count.
             interval: "delta"; "simulation", from `draws` of the parameters; or "simulation-log", which draws
                 log sigma, log kappa and log alpha as the papers do, and fails where those lie on a curved ridge.
+            cluster: Under a random effect: "average" (the default) over its distribution, "typical" for an effect of
+                0, or the label of the one cluster in which every patient is placed.
         """
         average = Averaging.of(self._fitted, times, False, **options)
         if given is None:
@@ -139,7 +141,7 @@ class Measures:
         average = Averaging.of(self._fitted, times, False, **options)
         if not average.times.all() or average.uncertainty.thetas is not None or average.standard is not None:
             raise DataError("A hazard ratio takes times above 0, and neither standard= nor simulated intervals.")
-        about = self._fitted.estimate, average.times, average.settings(variable, (value, reference))
+        about = average.uncertainty.estimate, average.times, average.settings(variable, (value, reference))
         return average.frame(average.of_patients("The hazard ratio", lambda those: hazard_ratio(those, *about)), "log")
 
     @_measure

@@ -19,7 +19,7 @@ def _names(models: list[Model]) -> list[str]:
     tied = [f"tied: {a.tied_formula}" if a.tied_formula else "" for a in asked]
     each = ((str(a.baseline), a.correction or "", "intercept" * a.intercept, a.formula) for a in asked)
     cures = [a.cure or "" for a in asked], [f"cure: {a.cure_formula}" if a.cure_formula else "" for a in asked]
-    traits = [*zip(*each, strict=True), tied, *cures]
+    traits = [*zip(*each, strict=True), tied, *cures, [f"random: {a.random}" if a.random else "" for a in asked]]
     telling = [trait for trait in traits if len(set(trait)) > 1]
     names = [" ".join(filter(None, [one.structure, *(t[k] for t in telling)])) for k, one in enumerate(asked)]
     repeated = Counter(names)
@@ -34,7 +34,8 @@ def _likelihood_ratio(small: Model, large: Model) -> tuple[float, int, float]:
         return statistic, df, np.nan
     statistic = max(statistic, 0.0)
     p_value = chdtrc(df, statistic)
-    if large.correction == "frailty" != small.correction or wide.asked.excess.bounds_at(narrow.asked.excess):
+    gains_spread = large.correction == "frailty" != small.correction or (wide.clusters and not narrow.clusters)
+    if gains_spread or wide.asked.excess.bounds_at(narrow.asked.excess):
         # A parameter such as b = 0 is on its boundary, so the statistic is an even mixture of two chi-squares.
         p_value = 0.5 * (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic == 0))
     gains_time_effects = wide.excess.needs_shape and not narrow.excess.needs_shape

@@ -28,6 +28,8 @@ class FitOptions(TypedDict, total=False):
     correction_formula: str | None
     cure: str | None
     cure_formula: str | None
+    random: str | None
+    random_entry: str
     robust: bool
     cluster: str | None
     sampling_weights: str | None
@@ -48,6 +50,8 @@ def fit(
     correction_formula: str | None = None,
     cure: str | None = None,
     cure_formula: str | None = None,
+    random: str | None = None,
+    random_entry: str = "cluster",
     robust: bool = False,
     cluster: str | None = None,
     sampling_weights: str | None = None,
@@ -71,6 +75,9 @@ def fit(
         cure: Let a fraction π be cured. With S the survival of the model above, net survival is π + (1 − π)·S in a
             "mixture", and π^(1 − S) in a "nonmixture".
         cure_formula: Covariates on which the logit of π depends. By default it is the same for everyone.
+        random: The column of clusters, such as hospitals. Each adds a normal effect to the log excess hazard.
+        random_entry: Under delayed entry, who had to survive to be seen: the whole "cluster", as with twins, or
+            only the "patient", as in a period analysis of hospitals.
         robust: Use sandwich standard errors. The next two imply it.
         cluster: The column that marks patients who are not independent, such as those of one hospital.
         sampling_weights: The column of inverse chances of being sampled.
@@ -86,6 +93,8 @@ def fit(
         tied_formula=tied_formula,
         cure=cure,
         cure_formula=cure_formula,
+        random=random,
+        random_entry=random_entry,
     )
     asked = alternatives(plain, correction, correction_formula)
     sampling, most = Sampling(bool(robust), cluster, sampling_weights), whole_number("max_iterations", max_iterations)

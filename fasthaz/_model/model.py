@@ -16,6 +16,7 @@ from fasthaz._errors import DataError, choose, true_or_false
 from fasthaz._files.files import Source, as_frame
 from fasthaz._measures import prediction
 from fasthaz._measures.check.result import Check, as_html
+from fasthaz._measures.clusters import Cluster, effects_table, seen_from
 from fasthaz._measures.explained.of_model import explain
 from fasthaz._measures.explained.result import ExplainedVariation
 from fasthaz._measures.fitted import Fitted
@@ -36,6 +37,7 @@ class RankingOptions(TypedDict, total=False):
     cause: str | None
     cause_codes: Codes | None
     level: float
+    cluster: str | None
 
 
 class Model(Measures):
@@ -134,19 +136,32 @@ class Model(Measures):
 
         A positive parameter has no test. Its Wald limits are formed on its logarithm, whose standard error is
         `std_error / estimate`. A smooth model's shapes have one row each, with their effective degrees of freedom.
+        A random effect's sd does have a test, by the likelihood ratio.
 
         Args:
             profile: The parameters that get profile-likelihood limits: terms, parts or (part, term) pairs; True for
-                all; False for none. By default, the correction's gamma, mu and b.
+                all; False for none. By default, the correction's gamma, mu and b, and a random effect's sd.
         """
         return self._table.summary(level, profile)
 
+    def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's effect on the log excess hazard: its posterior mean, with limits that allow for the fit."""
+        self._fitted.warn_if_untrusted()
+        return effects_table(self._estimate, level)
+
     def predict(
-        self, new_data: Source | Cohort, times: Times, *, kind: str = "survival", level: float = 0.95
+        self,
+        new_data: Source | Cohort,
+        times: Times,
+        *,
+        kind: str = "survival",
+        level: float = 0.95,
+        cluster: Cluster = None,
     ) -> pd.DataFrame:
         """Net "survival", excess "hazard" or "cumulative_hazard" for each row at each time, with delta intervals.
 
-        The result runs by row, then time. Its column `row` holds the index of `new_data`.
+        The result runs by row, then time. Its column `row` holds the index of `new_data`. Under a random effect,
+        `cluster` is "average" (the default), "typical" or one cluster's label, as in `net_survival`.
         """
         kind, times = choose("kind", kind, prediction.KINDS), checked_times(times)
         rows = pd.DataFrame([new_data]) if isinstance(new_data, pd.Series) else new_data
@@ -155,7 +170,7 @@ class Model(Measures):
         prediction.warn_of_far_times(self._estimate, times)
         if kind != "hazard":
             warn_of_unseen_start(self._estimate)
-        return prediction.predict(self._estimate, frame, times, kind, level)
+        return prediction.predict(seen_from(self._estimate, cluster), frame, times, kind, level)
 
     def check(self, *, data: Cohort | None = None, by: By = None, all_rows: bool = False) -> Check:
         """Whether the model fits: deaths from the disease against those it expects, by time and by each covariate.
@@ -179,6 +194,7 @@ class Model(Measures):
         cause_codes: Codes | None = None,
         level: float = 0.95,
         progress: bool = False,
+        cluster: str | None = None,
     ) -> ExplainedVariation:
         """RE_w: how well the predicted excess hazards rank the deaths, each weighted by its chance of being excess.
 
@@ -191,8 +207,9 @@ class Model(Measures):
             cause: A 0/1 column that marks deaths from the disease, for cause-specific RE.
             cause_codes: The codes or labels that do so, if that column is not 0/1.
             progress: Show a progress bar.
+            cluster: Under a random effect: "own" (the default) adds each patient's cluster's, and "typical" none.
         """
-        return explain(self._fitted, until, censoring, data, cause, cause_codes, level, progress)
+        return explain(self._fitted, until, censoring, data, cause, cause_codes, level, progress, cluster)
 
     @options_of(explained_variation)
     def explained_by_variable(

@@ -78,6 +78,9 @@ def can_be_tested(small: Fitted, large: Fitted) -> bool:
     corrections = [_CORRECTIONS.index(one.estimate.specification.correction) for one in (small, large)]
     if narrow.size >= wide.size or corrections[0] > corrections[1]:
         return False
+    effects = [(one.estimate.specification.random, one.estimate.specification.random_entry) for one in (small, large)]
+    if effects[0][0] is not None and effects[0] != effects[1]:
+        return False
     if narrow.excess.weibull_columns is not None and wide.excess.needs_shape:
         return False  # Parameters that the null leaves free make the statistic larger than a chi-square.
     pair, extra = _Pair(small, large), [one.columns.named(one.parts.get("correction", [])) for one in (narrow, wide)]

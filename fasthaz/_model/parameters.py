@@ -18,6 +18,7 @@ from fasthaz._parts import Array, Parts
 
 Profile = bool | str | tuple[str, str] | Sequence[str | tuple[str, str]] | None
 Limits = dict[tuple[int, float], tuple[float, float]]  # By position and level, in logarithms where logged.
+_PROFILED = ("correction", "random")
 
 
 def _index(keys: Sequence[tuple[str, str]]) -> pd.MultiIndex:
@@ -54,9 +55,9 @@ class ParameterTable:
     def _to_profile(self, profile: Profile, level: float) -> list[int]:
         sandwich = self.estimate.standard_errors != "model"
         if profile is None:
-            usual = [k for k, p in enumerate(self.parameters) if p.part == "correction" and p.logged and not sandwich]
+            usual = [k for k, p in enumerate(self.parameters) if p.part in _PROFILED and p.logged and not sandwich]
             if self.parts is None and any((k, level) not in self.profiled for k in usual):
-                warn("A saved model keeps its profile limits at 95% only, so the correction's limits here are Wald's.")
+                warn("A saved model keeps its profile limits at 95% only, so all limits here are Wald's.")
                 return []
             return usual
         wanted = list(range(len(self.parameters) * profile)) if isinstance(profile, bool) else self.positions(profile)
@@ -80,7 +81,7 @@ class ParameterTable:
                 continue
             if (k, level) not in self.profiled and self.parts is not None:
                 if likelihood is None:
-                    likelihood = hazard.excess.likelihood(self.parts.derive(with_columns, self.estimate.design), hazard)
+                    likelihood = hazard.likelihood(self.parts.derive(with_columns, self.estimate.design))
                 self.profiled[k, level] = profile_limits(
                     likelihood, self.estimate, hazard.parameters.index(self.parameters[k]), z
                 )
@@ -92,6 +93,8 @@ class ParameterTable:
             "upper": self.unlogged(upper),
             "p_value": np.where(self.logged, np.nan, 2 * ndtr(-np.abs(values / error))),
         }
+        if (clusters := self.estimate.clusters) is not None:  # sd = 0 is a boundary: half a chi-square.
+            table["p_value"][-1] = ndtr(-np.sqrt(clusters.statistic)) if clusters.statistic else 1.0
         return self._grouped(pd.DataFrame(table, self.index))
 
     def _grouped(self, table: pd.DataFrame) -> pd.DataFrame:

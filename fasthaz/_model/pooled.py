@@ -8,6 +8,7 @@ import pandas as pd
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._errors import collecting_warnings, warn
 from fasthaz._files.files import Source
+from fasthaz._measures.clusters import Cluster
 from fasthaz._measures.intervals import Times
 from fasthaz._measures.methods import Measures
 from fasthaz._measures.pooling import Rule
@@ -33,7 +34,13 @@ class Pooled(Measures):
         return self._rule(frames)
 
     def predict(
-        self, new_data: Source | Cohort, times: Times, *, kind: str = "survival", level: float = 0.95
+        self,
+        new_data: Source | Cohort,
+        times: Times,
+        *,
+        kind: str = "survival",
+        level: float = 0.95,
+        cluster: Cluster = None,
     ) -> pd.DataFrame:
         """As `Model.predict`."""
-        return self._of_each(lambda model: model.predict(new_data, times, kind=kind, level=level))
+        return self._of_each(lambda model: model.predict(new_data, times, kind=kind, level=level, cluster=cluster))

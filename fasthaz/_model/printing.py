@@ -67,6 +67,11 @@ def heading(model: "Model", estimate: Estimate) -> list[str]:
     lines.append(f"Log-likelihood {model.loglik:.2f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}")
     if estimate.shrinkage is not None:
         lines.append(f"{model.edf:.1f} effective degrees of freedom (edf), of {estimate.asked.size} coefficients")
+    if estimate.clusters is not None:
+        entry = "; entry is conditioned on for each patient" * (asked.random_entry == "patient")
+        lines.append(f"Random effect: {len(estimate.clusters.labels):,} clusters of {asked.random}{entry}")
+        lines.append("Its sd has profile limits and a likelihood-ratio test. Coefficients compare within a cluster")
+        lines.append("Measures average over clusters, as a population's survival does, unless cluster= says otherwise")
     if model.frailty_above_one is not None:
         where = " where its covariates are 0" * (asked.correction_formula is not None)
         lines.append(f"{model.frailty_above_one:.1%} of the frailty distribution is above 1{where}")

@@ -7,16 +7,17 @@ keep a file of each version in tests/saved_models.
 import hashlib
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
+from fasthaz._errors import DataError, collecting_warnings, require_within_limit, warn, whole_number
 from fasthaz._files.files import checked_path
 from fasthaz._files.output import write_atomically
+from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.estimate import Estimate, Shrinkage
 from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.design import MOST_COLUMNS, Design
@@ -79,6 +80,11 @@ def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count
     fitted = fitted_of(model)
     estimate, asked = fitted.estimate, fitted.estimate.specification
     _require_known_transforms(asked, "Add that term to the data as a column, and fit again.")
+    if (clusters := estimate.clusters) is not None:
+        sizes = {"clusters": len(clusters.labels), "values for each": len(estimate.theta) + 5}
+        require_within_limit(
+            sizes, "A saved model lists its clusters: merge them, or keep its summary().", _MOST_BYTES // 50
+        )
     table, design = model.summary(), estimate.design  # The summary also settles the usual profile limits.
     selection = model.selection
     content = {
@@ -100,12 +106,15 @@ def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count
     }
     if estimate.shrinkage is not None:
         content["shrinkage"] = estimate.shrinkage._asdict()
+    if clusters is not None:
+        content["clusters"] = vars(clusters)
     content = _plain(content)
     document = {"format": FORMAT, "version": VERSION, "made_by": f"fasthaz {__version__}"}
     document |= {"sha256": _checksum(content), "model": content}
     text = json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False)
     write_atomically(Path(path), text.encode(errors="backslashreplace"))
-    if fitted.parts is not None and (small := small_levels(design, fitted.parts, estimate.weights_column, min_count)):
+    small = [] if fitted.parts is None else small_levels(design, fitted.parts, estimate.weights_column, min_count)
+    if small := small + ([] if clusters is None else clusters.small(str(asked.random), min_count)):
         warn(
             f"The saved model names levels that have fewer than {min_count} patients, and its coefficients describe "
             f"them: {'; '.join(small)}. Merge those levels before the file is shared, or lower min_count=."
@@ -161,6 +170,8 @@ def _model(document: dict[str, Any]) -> Model:
         values["shrinkage"] = Shrinkage(**{name: np.array(own, float) for name, own in content["shrinkage"].items()})
     design, sampling = Design(asked.terms(), content["states"], levels, widths), Sampling(**content["sampling"])
     estimate = Estimate(asked, design, sampling=sampling, **values)
+    if asked.random is not None:
+        estimate = replace(estimate, clusters=ClusterEffects.loaded(content["clusters"], len(estimate.theta)))
     _require_consistent(estimate)
     estimate = with_first_operators(estimate) if document["version"] == 1 else estimate
     selection = None if content["selection"] is None else pd.DataFrame(**content["selection"])

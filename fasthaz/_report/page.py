@@ -83,6 +83,8 @@ def write_report(
         passed, verdict = model.check().passed, fit_check.verdict(model, rules)
         content = [sections.cohort_section(cohort, rules), sections.comparison_section(model, rules)]
         content += [sections.model_section(model, level, rules), fit_check.check_section(model, rules)]
+        if fitted_of(model).estimate.clusters is not None:
+            content.append(sections.clusters_section(model, level, rules))
         content.append(sections.survival_section(model, times, group_names(by), level, rules.min_count))
         if smooth := fit_check.smooth_section(model, times, group_names(by), level, rules):
             content.append(smooth)

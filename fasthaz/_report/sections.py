@@ -26,6 +26,8 @@ from fasthaz.plot._coarse import safe_times
 from fasthaz.plot._model import covariate_rows, draw_coefficients
 from fasthaz.plot._style import MOST_CURVES
 
+_MOST_CLUSTERS_LISTED = 1000
+
 
 @dataclass
 class Section:
@@ -74,6 +76,28 @@ def model_section(model: Model, level: float, rules: Disclosure) -> Section:
     drawn = covariate_rows(rules.parameters(model.summary(profile=False).reset_index()))
     if fitted_of(model).estimate.hazard_variables and len(drawn):
         section.figures["Coefficients, with 95% limits."] = partial(draw_coefficients, drawn)
+    return section
+
+
+def clusters_section(model: Model, level: float, rules: Disclosure) -> Section:
+    table, spread = model.random_effects(level=level), model.summary(level=level).iloc[-1]
+    low, high = np.exp(np.array([-1.96, 1.96]) * spread["estimate"])
+    section = Section("Differences between clusters")
+    section.text = [
+        f"With the covariates allowed for, 95% of clusters are estimated to have from {low:.2f} to {high:.2f} times "
+        "the hazard of a typical one. Each effect below is the logarithm of that ratio, drawn towards 0 where the "
+        "cluster is small. Survival on this page is averaged over the clusters."
+    ]
+    shown = table[table["patients"] >= rules.min_count]
+    if left_out := len(table) - len(shown):
+        section.text.append(
+            f"Left out, as each has fewer than {rules.min_count} patients: {counted(left_out, 'cluster')}."
+        )
+    if 0 < len(shown) <= _MOST_CLUSTERS_LISTED:  # Without their counts, from which small ones would follow.
+        section.tables["random_effects"] = shown.drop(columns=["patients", "deaths"])
+    for kind in ("caterpillar", "funnel") if len(shown) and spread["estimate"] else ():
+        draw = partial(plot.random_effects, model, kind=kind, level=level, min_count=rules.min_count)
+        section.figures[f"A {kind} plot of the effects, with {100 * level:g}% limits."] = draw
     return section
 
 
@@ -168,6 +192,9 @@ def mismatch_section(model: Model, horizon: float, rules: Disclosure) -> Section
     section, cohort, estimate = Section("Life-table mismatch"), fitted_of(model).cohort, fitted_of(model).estimate
     if cohort is None or not records_of(cohort).has_cumhaz:
         section.text = ["Not checked: the check needs a life table, or cumulative population hazards."]
+        return section
+    if estimate.clusters is not None:
+        section.text = ["Not checked: the corrections do not work with a random effect. Check the model without it."]
         return section
     models, rows = {}, []
     for name, kind in (("none (M1)", None), ("constant (M2)", "constant"), ("frailty (M3)", "frailty")):

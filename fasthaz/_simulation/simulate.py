@@ -27,6 +27,7 @@ from fasthaz._files.columns import matching_columns
 from fasthaz._files.files import as_frame
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.given_values import GivenValues
+from fasthaz._hazards.clusters.labels import numbered
 from fasthaz._hazards.registry import Baseline, specify
 from fasthaz._life_tables.matching import SEX_NAMES
 from fasthaz._life_tables.table import LifeTable, as_life_table, strata_of
@@ -49,9 +50,10 @@ _MODEL_OPTIONS = (
     "intercept",
     "cure",
     "cure_formula",
+    "random",
 )
 _JOINING_OPTIONS = ("age", "birth", "diagnosis", "date_format", "age_is", "match", "recode")
-_OUTCOMES = ("time", "dead", "cause", "disease_death", "frailty")
+_OUTCOMES = ("time", "dead", "cause", "disease_death", "frailty", "random_effect")
 MOST_PATIENTS = 100_000_000
 
 
@@ -66,6 +68,7 @@ class TruthOptions(TypedDict, total=False):
     intercept: bool
     cure: str | None
     cure_formula: str | None
+    random: str | None
     age: str | None
     birth: str | None
     diagnosis: str | None
@@ -98,7 +101,7 @@ def _joining_of(cohort: Cohort) -> dict[str, Any]:
 
 def _needed(frame: pd.DataFrame, estimate: Estimate, joining: dict[str, Any]) -> pd.DataFrame:
     """Only the covariates and what the join needs: real outcomes beside simulated ones would mislead."""
-    names = [*estimate.design.variables, *(joining.get(name) for name in ("age", "birth", "diagnosis"))]
+    names = [*estimate.specification.variables, *(joining.get(name) for name in ("age", "birth", "diagnosis"))]
     if "life_table" in joining:
         names += [*strata_of(joining["life_table"]), *SEX_NAMES, *joining.get("match", {}).values()]
     wanted = {column for name in names if name is not None for column in matching_columns(frame, name)}
@@ -190,7 +193,7 @@ class Generator:
         if pool is not None:
             unknown = np.ones(len(pool))
             rows = Parts(Patients(_needed(pool, truth, joining), unknown, unknown, weights=weights))
-            kept = usable(rows, truth.design.variables).whole("")
+            kept = usable(rows, truth.specification.variables).whole("")
             pool, weights = kept.frame, kept.weights
         if mismatch is not None and not joining:
             raise DataError("mismatch= multiplies a life table's rates, so it needs life_table=.")
@@ -216,11 +219,20 @@ class Generator:
         means, scale = self.truth.hazard.frailty(self.truth.theta, self.truth.x(frame, with_correction=True))
         return Mismatch("gamma", 1.0, scale).draw(means, random)
 
+    def _effects(self, frame: pd.DataFrame, random: np.random.Generator) -> dict[str, Array]:
+        """Each cluster gets a new one."""
+        if (column := self.truth.specification.random) is None:
+            return {}
+        (codes, labels), sd = numbered(frame, column), np.exp(self.truth.natural()[0][-1])
+        return {"random_effect": random.normal(0.0, sd, len(labels))[codes]}
+
     def draw(self, size: int | None, random: np.random.Generator) -> Cohort:
         frame = self._patients(checked_size(size), random)
         x, targets = rows_to_predict(self.truth, frame), np.log(random.standard_exponential(len(frame)))
+        effects = self._effects(frame, random)
+        targets -= effects.get("random_effect", 0.0)
         disease = self.truth.excess.time_at(self.truth.excess_theta, x, targets, self.max_time)
-        other, outcomes = np.full(len(frame), np.inf), {}
+        other, outcomes = np.full(len(frame), np.inf), effects
         if self.joining:
             with collecting_warnings():  # Only to find each patient's place in the table.
                 start = Cohort(frame.assign(time=1e-3, dead=1), time="time", event="dead", **self.joining)

@@ -60,6 +60,7 @@ def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
     mean = mismatch.mean if mismatch else values.get(("correction", "mu"), values.get(("correction", "gamma"), 1.0))
     scale = mismatch.scale if mismatch else values.get(("correction", "b"), 0.0)
     values |= {("correction", "gamma"): mean, ("correction", "mu"): mean, ("correction", "b"): scale}
+    values.setdefault(("random", "sd"), 0.0)
     excess, true_excess = fitted.asked.excess, truth.asked.excess
     contains = excess.nests(true_excess, lambda narrow, wide, _: narrow <= wide) and excess.estimates(true_excess)
     contains = contains and fitted.design.learnt == truth.design.learnt
@@ -198,7 +199,7 @@ def _fit_options(models: Models, truth: Estimate) -> dict[str, dict[str, Any]]:
             defaults["baseline"] = "ew"
         if not options.get("cure", True):
             defaults.pop("cure_formula", None)
-        result[str(name)] = defaults | dict(options)
+        result[str(name)] = defaults | {"random": true.random} | dict(options)
     return result
 
 

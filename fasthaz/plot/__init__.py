@@ -2,6 +2,7 @@
 
 from fasthaz.plot._cells import check
 from fasthaz.plot._checks import hazard_check, survival_check
+from fasthaz.plot._clusters import random_effects
 from fasthaz.plot._model import coefficients, frailty, hazard, survival
 from fasthaz.plot._results import explained, local_explained, study
 
@@ -13,6 +14,7 @@ __all__ = [
     "hazard",
     "hazard_check",
     "local_explained",
+    "random_effects",
     "study",
     "survival",
     "survival_check",

@@ -9,6 +9,7 @@ from fasthaz._cohort.cohort import Cohort, records_of, require_cohort, subset
 from fasthaz._cohort.histories import require_constant
 from fasthaz._errors import collecting_warnings, whole_number
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._measures.clusters import seen_from
 from fasthaz._measures.estimators.curves import kaplan_meier, pohar_perme
 from fasthaz._measures.estimators.piecewise import piecewise_hazard
 from fasthaz._measures.intervals import Times
@@ -30,6 +31,7 @@ def _fitted_cohort(model: Model, data: Cohort | None, by: groups.By) -> Cohort:
 
 def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -> Array:
     """What the piecewise estimate λ tends to if the model is right: their mean hazard, weighted by 1/(rate + λ)."""
+    estimate = seen_from(estimate, None)
     patients, table = records_of(cohort).patients, records_of(cohort).options.life_table
     values, means = estimate.values(patients.frame), []
     entry, bare = patients.start, patients.bare()

@@ -82,9 +82,9 @@ def coefficients(model: Model, *, ax: Axes | None = None) -> Axes:
 
 
 def covariate_rows(parameters: pd.DataFrame) -> pd.DataFrame:
-    return parameters.query("part != 'baseline' and not (part == 'cure' and term == 'Intercept')").dropna(
-        subset="p_value"
-    )
+    return parameters.query(
+        "part not in ('baseline', 'random') and not (part == 'cure' and term == 'Intercept')"
+    ).dropna(subset="p_value")
 
 
 def draw_coefficients(table: pd.DataFrame, *, ax: Axes | None) -> Axes:

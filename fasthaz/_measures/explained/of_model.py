@@ -12,9 +12,10 @@ from fasthaz._cohort.patients import Patients, Values
 from fasthaz._cohort.status import Codes, check_codes_seen, read_status
 from fasthaz._cohort.timeline import Timeline
 from fasthaz._errors import DataError, warn
-from fasthaz._files.columns import find_column
+from fasthaz._files.columns import find_column, matching_columns
 from fasthaz._fitting.estimate import Estimate, fingerprint
 from fasthaz._hazards.total import excess_share
+from fasthaz._measures.clusters import for_ranking
 from fasthaz._measures.explained.influence import Ranking
 from fasthaz._measures.explained.result import ExplainedVariation
 from fasthaz._measures.fitted import Fitted
@@ -58,7 +59,11 @@ def _fit_influences(estimate: Estimate, patients: Patients, values: Values, rows
     excess, population = hazard.at_exit(theta, hazard.columns.x(values, rows), some)
     share, log_odds = excess_share(excess, population), np.vstack([excess.gradient(), -population.gradient()])
     slopes = np.where((share > 0) & (excess.sign > 0), share * (1 - share) * log_odds, 0.0)
-    return estimate.covariance @ (scores / some.frequency), slopes
+    covariance = estimate.covariance
+    if estimate.clusters is not None:  # With the clusters' effects taken as known, θ is known far better.
+        information = (scores / some.frequency) @ scores.T * (estimate.patients / some.frequency.sum())
+        covariance = np.linalg.pinv(information, 1e-9, hermitian=True)
+    return covariance @ (scores / some.frequency), slopes
 
 
 def _rows_of_death(patients: Patients, cohort: Cohort | None, column: str) -> pd.DataFrame:
@@ -78,13 +83,18 @@ def explain(
     cause_codes: Codes | None,
     level: float,
     progress: bool,
+    cluster: str | None = None,
 ) -> ExplainedVariation:
     members = fitted.members(data if data is None else require_cohort(data), with_correction=True)
     estimate, patients = fitted.estimate, members.whole("Explained variation")
-    patients = joined(patients, estimate.design.variables)
+    patients = joined(patients, [v for v in estimate.specification.variables if matching_columns(patients.frame, v)])
     timeline = Timeline(patients.time, patients.event, patients.entry, patients.weights, until, censoring)
     values, shares, fit = estimate.values(patients.frame, with_correction=True), None, None
     title = "RE for overall survival"
+    were_fitted = data is None or (
+        (estimate.relative or estimate.clusters) and fingerprint(members) == fitted.fingerprint
+    )
+    estimate, values = for_ranking(estimate, patients, values, cluster, bool(were_fitted))
     with np.errstate(all="ignore"):
         if cause is not None:
             column = find_column(patients.frame, cause, "cause=")
@@ -98,7 +108,7 @@ def explain(
             raise DataError("cause_codes= needs cause=, the column that holds them.")
         elif estimate.relative:
             shares, title = _disease_shares(estimate, patients, values, timeline.rows), "RE_w"
-            if data is None or fingerprint(members) == fitted.fingerprint:
+            if were_fitted:
                 fit = partial(_fit_influences, estimate, patients, values)
         with progress_bar("Ranking deaths", len(timeline.rows), progress) as advance:
             ranks = estimate.excess.ranks(estimate.excess_theta, values, timeline, advance)

@@ -1,0 +1,1 @@
+"""A random effect on the log excess hazard, for any family."""
