@@ -14,6 +14,7 @@ from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.sandwich import INDEPENDENT, Sampling
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import variables_of
+from fasthaz._hazards.clusters.spread import variance_at
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.total import TotalHazard
@@ -82,6 +83,11 @@ class Estimate:
         if self.shrinkage is None or self.excess.penalties is None:
             return np.zeros(len(self.theta))
         return self.padded(self.excess.penalties.precision(self.shrinkage.smoothing))
+
+    @property
+    def variance(self) -> float:
+        """Of the random effect. It is 0 if there is none."""
+        return 0.0 if self.specification.random is None else variance_at(self.theta[-1])[0]
 
     def padded(self, gradient: Array) -> Array:
         """Rows of a gradient in the excess hazard's θ, as those of one in all of θ."""

@@ -87,8 +87,9 @@ def alternatives(plain: Specification, correction: str | None, formula: str | No
 
 
 def smooth_counterpart(asked: Specification) -> Specification | None:
-    """The automatic smooth model of the same terms, with the same correction. None if `asked` is that."""
+    """The automatic smooth model of the same terms, correction and clusters. None if `asked` is that."""
     parts = (terms for part, terms in asked.terms().items() if part != "correction")
     formula = written(tuple(dict.fromkeys(term for terms in parts for term in terms)))
-    smooth = corrected(specify(formula, baseline="smooth"), asked.correction or "none", asked.correction_formula)
+    smooth = specify(formula, baseline="smooth", random=asked.random, random_entry=asked.random_entry)
+    smooth = corrected(smooth, asked.correction or "none", asked.correction_formula)
     return None if (asked.baseline, asked.structure) == (smooth.baseline, smooth.structure) else smooth

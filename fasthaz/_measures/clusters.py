@@ -57,9 +57,10 @@ def seen_from(estimate: Estimate, cluster: Cluster) -> Estimate:
     if cluster is None and estimate.clusters is None:
         return estimate
     effects, column = effects_of(estimate, "cluster="), str(estimate.specification.random)
-    if cluster is None or _word(cluster) == "average":
+    is_average = cluster is None or _word(cluster) == "average"
+    if is_average and estimate.variance:
         return _seen(estimate, OverClusters(estimate.excess), estimate.theta, estimate.covariance)
-    if _word(cluster) == "typical":
+    if is_average or _word(cluster) == "typical":
         return _seen(estimate, estimate.excess, estimate.excess_theta, estimate.covariance[:-1, :-1])
     named = isinstance(cluster, Mapping) and [name_key(name) for name in cluster] == [name_key(column)]
     label = next(iter(cluster.values())) if isinstance(cluster, Mapping) and named else cluster
@@ -72,6 +73,12 @@ def seen_from(estimate: Estimate, cluster: Cluster) -> Estimate:
     return _seen(
         estimate, InOneCluster(estimate.excess), np.append(estimate.excess_theta, effects.means[j]), covariance
     )
+
+
+def with_own_effects(estimate: Estimate) -> Estimate:
+    """Its hazard takes each row's effect as one more column."""
+    covariance = np.pad(estimate.covariance[:-1, :-1], (0, 1))
+    return _seen(estimate, InOwnCluster(estimate.excess), np.append(estimate.excess_theta, 0.0), covariance)
 
 
 def for_ranking(
@@ -88,16 +95,13 @@ def for_ranking(
     places = np.append(positions(labels, effects.labels), -1)[codes]
     if unknown := np.count_nonzero(places < 0):
         warn(f"In {counted(unknown, 'row')}, {name} is missing or was not fitted. They are ranked as in a typical one.")
-    variance = float(np.exp(2 * estimate.hazard.natural(estimate.theta)[0][-1]))
-    learnt = np.sum(1 - effects.variances / variance) if variance else 0.0
+    learnt = np.sum(1 - effects.variances / estimate.variance) if estimate.variance else 0.0
     if were_fitted and learnt * _LEAST_DEATHS_AN_EFFECT > estimate.deaths:
         warn(
             f"The effects of {name} were learnt from the few deaths that they now rank, which flatters the result. "
             "Validate it with data=, or rank by the covariates alone with cluster='typical'."
         )
-    covariance = np.pad(estimate.covariance[:-1, :-1], (0, 1))
-    own = _seen(estimate, InOwnCluster(estimate.excess), np.append(estimate.excess_theta, 0.0), covariance)
-    return own, [*values, np.append(effects.means, 0.0)[places]]
+    return with_own_effects(estimate), [*values, np.append(effects.means, 0.0)[places]]
 
 
 def effects_table(estimate: Estimate, level: float) -> pd.DataFrame:

@@ -82,7 +82,7 @@ class Fitted:
         columns = parts.gather(lambda patients: patients.frame.iloc[:0])[0]
         by = [find_column(columns, name, "by=") for name in by]
         cluster = cluster if cluster is not None and matching_columns(columns, cluster) else None
-        parts = usable(parts, [*estimate.design.variables, *([] if cluster is None else [cluster])])
+        parts = usable(parts, [*estimate.specification.variables, *([] if cluster is None else [cluster])])
         own = data is None or (
             np.isclose(parts.total(Patients.size), estimate.patients) and fingerprint(parts) == self.fingerprint
         )

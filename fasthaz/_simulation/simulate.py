@@ -223,7 +223,7 @@ class Generator:
         """Each cluster gets a new one."""
         if (column := self.truth.specification.random) is None:
             return {}
-        (codes, labels), sd = numbered(frame, column), np.exp(self.truth.natural()[0][-1])
+        (codes, labels), sd = numbered(frame, column), np.sqrt(self.truth.variance)
         return {"random_effect": random.normal(0.0, sd, len(labels))[codes]}
 
     def draw(self, size: int | None, random: np.random.Generator) -> Cohort:

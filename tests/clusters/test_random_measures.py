@@ -152,6 +152,35 @@ def test_explained_variation_says_when_the_effects_flatter_it_or_are_unknown():
     assert unknown.estimate == pytest.approx(model.explained_variation(data=elsewhere, cluster="typical").estimate)
 
 
+@pytest.mark.parametrize("entry", ["cluster", "patient"])
+def test_the_check_sums_the_scores_of_the_marginal_likelihood(entry):
+    frame = hospitals(400, 40, sd=0.8, late=0.2)
+    with collecting_warnings():
+        model = fh.fit(cohort_of(frame, entry="entry"), "agec + sex", random_entry=entry, **PH)
+    cell = model.check().table.query("variable == 'sex' and group == '1'").iloc[2]
+
+    def loglik(log_multiplier):
+        def hazards(params, own, time):
+            hazard, cumulative = loglogistic_hazards(params, own, time)
+            gain = np.expm1(log_multiplier) * own["sex"].to_numpy()
+            until, since = (
+                loglogistic_hazards(params, own, np.minimum(time, cell[end]))[1] for end in ("end", "start")
+            )
+            return hazard * (1 + gain * (cell["start"] < time) * (time <= cell["end"])), cumulative + gain * (
+                until - since
+            )
+
+        return plain_clusters(model.params, frame, entry, hazards).sum()
+
+    assert cell["observed"] - cell["expected"] == pytest.approx((loglik(1e-4) - loglik(-1e-4)) / 2e-4, abs=1e-4)
+
+
+def test_the_check_passes_a_true_model_in_new_clusters_and_fails_a_wrong_one():
+    assert clustered_fit().check().p_value > 0.05
+    assert clustered_fit().check(data=cohort_of(hospitals(seed=2))).p_value > 0.05
+    assert not fh.fit(cohort_of(hospitals(10_000)), "agec + sex", **PH | {"baseline": "weibull"}).check().passed
+
+
 def test_a_model_without_clusters_says_so():
     model = fh.fit(cohort_of(hospitals(300)), structure="PH", baseline="loglogistic")
     for ask in (model.random_effects, lambda: model.net_survival(1, cluster="typical")):

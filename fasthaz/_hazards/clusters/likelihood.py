@@ -69,6 +69,14 @@ def _batches(rows: _Rows, rate: Array | None, values: Values, clusters: int, haz
     return [result[first] for first in edges[:-1]]
 
 
+def joint_entries(patients: Patients, entry: str) -> tuple[Positions, Positions]:
+    """The rows that enter late: those on whose survival their whole cluster is conditioned, and the others."""
+    late = np.empty(0, np.int64) if patients.entry is None else np.flatnonzero(patients.entry)
+    if entry != "cluster" or patients.later is None:
+        return (late, late[:0]) if entry == "cluster" else (late[:0], late)
+    return late[patients.is_first[late]], late[~patients.is_first[late]]  # A later row only goes on from an earlier.
+
+
 class ClusteredLikelihood(Likelihood):
     """Under delayed entry, a second set of integrals is subtracted: of each cluster's chance of having entered."""
 
@@ -90,19 +98,15 @@ class ClusteredLikelihood(Likelihood):
         if np.count_nonzero(self.patients) < 2:
             raise DataError(f"random={column!r} makes one cluster, which has no spread. Choose another column.")
         exits, self._entries = _Rows(None, codes, patients.time, patients.event, weights), list[ClusterRows]()
-        if patients.entry is not None and (late := np.flatnonzero(patients.entry)).size:
-            is_entry = patients.is_first[late] & (entry == "cluster")  # A later row only goes on from an earlier.
-            together, alone = late[is_entry], late[~is_entry]
-            if together.size:
-                event, own = np.zeros(len(together)), None if weights is None else weights[together]
-                entries = _Rows(together, codes[together], patients.entry[together], event, own)
-                self._entries = _batches(entries, None, values, count, hazard)
-            if alone.size:
-                source = np.append(np.arange(len(codes)), alone)
-                time, event = np.append(patients.time, patients.entry[alone]), np.append(patients.event, 0.0 * alone)
-                exits = _Rows(
-                    source, codes[source], time, event, np.append(patients.frequency, -patients.frequency[alone])
-                )
+        together, alone = joint_entries(patients, entry)
+        if together.size:
+            event, own = np.zeros(len(together)), None if weights is None else weights[together]
+            entries = _Rows(together, codes[together], patients.start[together], event, own)
+            self._entries = _batches(entries, None, values, count, hazard)
+        if alone.size:
+            source = np.append(np.arange(len(codes)), alone)
+            time, event = np.append(patients.time, patients.start[alone]), np.append(patients.event, 0.0 * alone)
+            exits = _Rows(source, codes[source], time, event, np.append(patients.frequency, -patients.frequency[alone]))
         self._exits = _batches(exits, patients.rate, values, count, hazard)
         # The derivatives in v cancel near 0. Below this v the likelihood is as good as a straight line.
         self._least_variance = 1e-4 / max(self.deaths.max(), 100.0)

@@ -11,9 +11,12 @@ from fasthaz._files.columns import name_key
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._formula.terms import variables_of
 from fasthaz._measures.check.cells import EVERYONE, Cells, miniature, thinned
+from fasthaz._measures.check.random_effect import within_clusters
 from fasthaz._measures.check.result import MATTERS, SIGNIFICANT, Check, Misfit, Verdict
 from fasthaz._measures.check.sums import Residuals, Tallies
 from fasthaz._measures.check.variance import Variance, contrasts, information, test
+from fasthaz._measures.clusters import seen_from
+from fasthaz._measures.late_entry import count_late
 from fasthaz._parts import Array, Parts
 
 _ROWS_ENOUGH, _DEATHS_ENOUGH = 100_000, 30_000
@@ -93,15 +96,20 @@ def run_check(
     factors = [name for atom in estimate.design.levels if atom[0][:2] == "C(" for name in variables_of(((atom,),))]
     sample = miniature(parts, names)
     cells = Cells.of(parts, sample, names, factors)
-    residuals, by_unit = Residuals(estimate, cells), cluster is not None or sample.sampling is not None
-    examined, sampled = (parts, 0) if by_unit or all_rows else _examined(parts)
+    residuals = Residuals(seen_from(estimate, None), cells)
+    by_unit = cluster is not None or sample.sampling is not None
+    entered_whole = estimate.variance and estimate.specification.random_entry == "cluster" and count_late(parts)
+    examined, sampled = (parts, 0) if by_unit or all_rows or entered_whole else _examined(parts)
     with np.errstate(all="ignore"), collecting_warnings():
-        tallies, products = Tallies(*examined.total(residuals.tallies)), residuals.products(sample)
-        if by_unit:
-            variance = Variance.of_units(residuals, parts, products, cluster, own)
+        if estimate.variance:
+            tallies, variance = within_clusters(estimate, cells, examined.whole("random="), own and not sampled)
+        elif by_unit:
+            tallies = Tallies(*examined.total(residuals.tallies))
+            variance = Variance.of_units(residuals, parts, residuals.products(sample), cluster, own)
         else:
+            tallies = Tallies(*examined.total(residuals.tallies))
             share = tallies.deaths[0].sum() / sample.frequency[sample.event > 0].sum()
-            variance = Variance.of_deaths(estimate, tallies, products, share, own)
+            variance = Variance.of_deaths(residuals.estimate, tallies, residuals.products(sample), share, own)
         errors, spread = _survival_errors(residuals.survival(sample), tallies, variance)
         table, worst = _table(cells, tallies, variance, errors), _worst(cells, tallies, errors, spread)
         standardising, gaps = contrasts(tallies, cells.variables), tallies.observed - tallies.expected

@@ -125,15 +125,19 @@ class Residuals:
 
         return self._over_batches(patients, of)
 
+    def _terms(self, deaths: Rows) -> Array:
+        """For each death: w in its cells, and then the gradient of log(h_P + h_E)."""
+        excess, population = self.estimate.hazard.at_exit(self.estimate.theta, deaths.x, deaths.patients)
+        share, marks = excess_share(excess, population), np.zeros((self.cells.size, len(deaths.patients)))
+        np.put_along_axis(marks, self._places(deaths), share, axis=0)
+        slopes = np.where(share != 0, share * excess.gradient(), 0.0), (1 - share) * population.gradient()
+        return np.vstack([marks, *slopes])
+
     def products(self, sample: Patients) -> Array:
-        """Σ m·m' over the deaths, where m is w in the death's cells, and then the gradient of log(h_P + h_E)."""
+        """Σ m·m' over the deaths, where m holds a death's `_terms`."""
 
         def of(deaths: Rows) -> Array:
-            excess, population = self.estimate.hazard.at_exit(self.estimate.theta, deaths.x, deaths.patients)
-            share, marks = excess_share(excess, population), np.zeros((self.cells.size, len(deaths.patients)))
-            np.put_along_axis(marks, self._places(deaths), share, axis=0)
-            slopes = np.where(share != 0, share * excess.gradient(), 0.0), (1 - share) * population.gradient()
-            both = np.vstack([marks, *slopes]) * np.sqrt(deaths.patients.frequency)
+            both = self._terms(deaths) * np.sqrt(deaths.patients.frequency)
             return np.asarray(both @ both.T)
 
         return np.nan_to_num(self._over_batches(sample.take(sample.event > 0), of), posinf=0.0, neginf=0.0)
