@@ -62,6 +62,13 @@ def bench_ranks_that_change_with_time(record, model):
         record(f"RE_w, {model}, distinct ages and times", "fasthaz", rows, *timed(ROOT, f"RE_w, {model} {rows}"))
 
 
+@pytest.mark.parametrize("workload", ["check, GH", "check, smooth", "check, smooth, whole ages"])
+def bench_check(record, versions, workload):
+    """At most two of the release's GH fits."""
+    record(f"{workload} (target 0.5)", "fasthaz", 10**6, *timed(ROOT, workload))
+    record(f"{workload} (target 0.5)", "release's GH fit", 10**6, *timed(versions["release"], "fit 1000000"))
+
+
 def bench_first_run(record, versions, tmp_path):
     flags = [shared("patients/colon_with_rates.csv"), "--time=time", "--event=dead", "--rate=rate"]
     for name, root in versions.items():

@@ -42,6 +42,18 @@ def fit(size, **options):
     return work
 
 
+def check(whole_ages=False, **options):
+    frame = patients(10**6)
+    model = fh.fit(cohort(frame.assign(agec=frame["agec"].round()) if whole_ages else frame), FORMULA, **options)
+    from fasthaz._model.model import fitted_of
+
+    def work():
+        vars(fitted_of(model)).pop("own_check", None)  # A model remembers its check.
+        return model.check().p_value
+
+    return work
+
+
 def study():
     options = {"models": ["PH", "AH", "AFT", "GH"], "dropout": 0.03, "workers": 2, "progress": False}
     fh.simulation_study("GH", 5000, replicates=21, **options)
@@ -70,6 +82,9 @@ WORKLOADS = {
     "fit 100000": partial(fit, 10**5),
     "fit 10000": partial(fit, 10**4),
     "spline fit": partial(fit, 10**5, baseline=fh.Spline(df=4)),
+    "check, GH": check,
+    "check, smooth": partial(check, baseline="smooth"),
+    "check, smooth, whole ages": partial(check, True, baseline="smooth"),
     "study": study,
     "RE_w": explained,
     "RE_w, two continuous": partial(explained, continuous_w=True),

@@ -1,4 +1,4 @@
-"""Write the manual's two files to the current folder: simulated patients, and the US life table."""
+"""Write the manual's files to the current folder: two of simulated patients, and the US life table."""
 
 import numpy as np
 import pandas as pd
@@ -29,4 +29,12 @@ people["status"] = cohort.data["cause"].map({"censored": "alive", "disease": "ca
 people["hospital"] = random.integers(1, 61, SIZE)
 people.to_csv("patients.csv", index=False)
 fh.LifeTable.us().to_frame().to_csv("life_table.csv", index=False)
-print("Wrote patients.csv and life_table.csv")
+
+# The same patients, but the old may die in the months after an operation. No GH model has that shape.
+day = people["diagnosed"] + pd.to_timedelta(np.ceil(random.exponential(60, SIZE)), unit="D")
+dies = (random.uniform(size=SIZE) < 0.08 * np.exp(0.05 * (people["age"] - 70))) & (day < people["last_seen"])
+operated = people.assign(
+    last_seen=people["last_seen"].mask(dies, day), status=people["status"].mask(dies, "cancer death")
+)
+operated.to_csv("operated.csv", index=False)
+print("Wrote patients.csv, operated.csv and life_table.csv")

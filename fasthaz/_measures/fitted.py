@@ -18,7 +18,7 @@ from fasthaz._errors import DataError, warn
 from fasthaz._files.columns import find_column, matching_columns
 from fasthaz._files.files import Source, as_parts
 from fasthaz._fitting.estimate import Estimate, fingerprint
-from fasthaz._fitting.sandwich import with_sampling_weights
+from fasthaz._fitting.sandwich import cluster_codes, with_sampling_weights
 from fasthaz._measures.check.result import Check, Verdict, verdict_of
 from fasthaz._measures.check.run import run_check
 from fasthaz._measures.population import usable
@@ -87,6 +87,8 @@ class Fitted:
             np.isclose(parts.total(Patients.size), estimate.patients) and fingerprint(parts) == self.fingerprint
         )
         parts = usable(parts, by)
+        if cluster is not None and len(set().union(*parts.gather(lambda one: cluster_codes(one, cluster)[1][:2]))) < 2:
+            cluster = None  # One hospital's patients are checked as they are.
         if not parts.total(lambda patients: patients.event.sum()):
             raise DataError("No deaths are left to check the model against. Look at data= and by=.")
         return run_check(estimate, parts, cluster, by, own, all_rows)

@@ -2,6 +2,8 @@ import json
 import pickle
 import warnings
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,6 +140,38 @@ def test_other_patients():
             model.check(data=data)
 
 
+def test_one_cluster_can_be_checked_alone():
+    frame = crossing().assign(site=lambda d: d.index % 4)
+    with collecting_warnings():
+        assert not wrong(frame, cluster="site").check(data=cohort_of(frame.query("site == 1"))).passed
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "g"}, {"sampling_weights": "g"}])
+def test_partitions_give_the_same_check(options):
+    frame = crossing(1500).assign(g=lambda d: 1 + d.index % 40).sort_values("arm", ignore_index=True)
+    data = dd.from_pandas(frame.assign(k=frame.index), npartitions=3)
+    with dask.config.set(scheduler="sync"):  # The first partition is left empty.
+        spread = wrong(data[data["k"] >= 500], **options).check()
+    whole = wrong(frame[500:], **options).check()
+    pd.testing.assert_frame_equal(spread.table, whole.table, rtol=1e-5)
+    assert spread.statistic == pytest.approx(whole.statistic, rel=1e-5)
+
+
+def test_a_fit_at_a_boundary_and_a_corrected_one():
+    random = np.random.default_rng(0)
+    x = random.normal(size=3000)
+    time = np.exp(-0.3 * x) / random.exponential(size=3000) ** 1.2  # Fréchet.
+    frame = pd.DataFrame({"x": x, "time": np.minimum(time, 5), "dead": time < 5})
+    with collecting_warnings():
+        limit = fh.fit(cohort_of(frame, rate=None), "x", structure="AFT")
+        understated = simulated(6000).assign(rate=lambda d: d["rate"] / 3, cumhaz=lambda d: d["cumhaz"] / 3)
+        corrected = fh.fit(cohort_of(understated, cumhaz="cumhaz"), FORMULA, correction="constant")
+    assert limit.at_boundary and limit.check().p_value > 0.05 and corrected.check().p_value > 0.01
+    assert corrected.check().table.query("variable == '(all)'")["observed"].sum() == pytest.approx(
+        understated["cause"].sum(), rel=0.1
+    )
+
+
 def test_rare_levels_are_pooled():
     frame = crossing().assign(site=lambda d: np.where(d.index < 3, "rare", (d.index % 30).astype(str)))
     groups = wrong(frame).check(by="site").table.query("variable == 'site'")["group"].unique()
@@ -226,3 +260,7 @@ def test_gh_fails_on_the_colon_data_by_as_much_as_pohar_perme_says():
     gaps = model.net_survival(times, by="stage")["estimate"] - fh.pohar_perme(cohort, times, by="stage")["estimate"]
     assert not model.check().passed and np.abs(gaps).max() > 0.04
     np.testing.assert_allclose(cells["survival_error"], gaps, atol=0.012)
+
+
+def test_the_smooth_model_passes_on_the_colon_data():
+    assert fh.fit(colon(), "age + sex + stage", baseline="smooth").check().passed

@@ -10,8 +10,10 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from support import FORMULA, cohort_of, command, dated_cohort, fitted, registry, simulated
+from test_check import crossing, wrong
 
 import fasthaz as fh
+from fasthaz._errors import collecting_warnings
 from fasthaz._model.model import fitted_of
 
 HOSTILE = {"I": "<script>alert(1)</script>", "II": '=HYPERLINK("x")', "III": r"_$\frac{$ & {=1}"}
@@ -115,3 +117,18 @@ def test_a_period_report_by_groups_that_it_partly_lacks(tmp_path):
         fh.report(fit, tmp_path / "a.html", by="model", times=[1], workbook=tmp_path / "a.xlsx")
     assert pd.read_excel(tmp_path / "a.xlsx", "survival_by_group", engine="openpyxl")["model"].tolist() == [2003, 2004]
     assert "8 groups of fewer than 5 patients diagnosed in the period" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_a_model_that_fails_gets_the_smooth_one_beside_it(tmp_path):
+    frame = crossing()
+    frame.loc[frame.index[frame["dead"] == 1][:3], "arm"] = "Secret"
+    model = wrong(frame)
+    with collecting_warnings() as raised:
+        fh.report(model, tmp_path / "r.html", times=[1], by="arm", workbook=tmp_path / "r.xlsx")
+    page, sheets = (tmp_path / "r.html").read_text("utf-8"), pd.read_excel(tmp_path / "r.xlsx", None, engine="openpyxl")
+    assert page.index("Check of fit: FAILED") < page.index("<h2>") and "no warnings" not in page
+    assert sum("fails its check" in note for note in raised) == 1 and "FAILED" in sheets["warnings"]["warning"][0]
+    beside, truth = sheets["smooth_survival_by_group"], np.exp([-0.2, -0.6])
+    assert np.abs(beside["smooth model"] - truth).max() < 0.04 < np.abs(beside["chosen model"] - truth).min()
+    pictures = "".join(base64.b64decode(code).decode() for code in re.findall(r"base64,([^\"]+)", page))
+    assert "Secret" not in page + pictures + "".join(sheet.to_csv() for sheet in sheets.values())

@@ -87,7 +87,7 @@ def time_edges(sample: Patients, first: float, last: float) -> Array:
     bands = int(np.clip(below[-1] // _DEATHS_A_BAND, 1, BANDS))
     inner = [_edge(times, below, k / bands) for k in range(1, bands)]
     start = np.floor(first / _unit(first)) * _unit(first) if first > 0.01 else 0.0
-    end = max(round(np.ceil(last / _unit(last) - 1e-9) * _unit(last), 12), last)
+    end = max(round(np.ceil(last / _unit(last / 10) - 1e-9) * _unit(last / 10), 12), last)
     return np.unique([start, *(edge for edge in inner if first < edge < last), end])
 
 

@@ -67,7 +67,10 @@ def _worst(cells: Cells, tallies: Tallies, errors: Array, spread: Array) -> list
     thick = np.maximum(deaths, np.cumsum(tallies.expected, axis=1)) >= _FEWEST_DEATHS
     sureness = np.nan_to_num(np.where(thick, np.abs(errors) - 2 * spread, -1.0), nan=-1.0)
     sureness[:, -1] *= np.where(sureness[:, -1] > 0, 0.3, 1.0)  # One ratio sums up the long last band only roughly.
-    rank, result = sureness + ((sureness > 0) & (np.abs(errors) >= MATTERS)), []
+    # Among many cells some stray by two standard errors. That is enough only for the clearest of all.
+    clarity = np.nan_to_num(np.where(sureness > 0, np.abs(errors) / spread, 0.0))
+    is_clear = (clarity > 3) | ((clarity > 0) & (clarity == clarity.max()))
+    rank, result = sureness + (is_clear & (np.abs(errors) >= MATTERS)), []
     for variable in np.unique(variables):
         g, k = np.unravel_index(np.where((variables == variable)[:, None], rank, -np.inf).argmax(), rank.shape)
         time = float(f"{cells.edges[k + 1]:.2g}")
