@@ -32,7 +32,8 @@ def versions(tmp_path_factory):
     if archive.returncode:
         pytest.skip(f"This checkout lacks release {RELEASE}")
     folder = tmp_path_factory.mktemp("release")
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
     return {"fasthaz": ROOT, "release": folder}
 
 

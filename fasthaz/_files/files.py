@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
+import pyarrow
 
 from fasthaz._errors import DataError, choose, counted, suggestion, warn
 from fasthaz._files.cells import ALL_MISSING, Changes, interpret, is_text
@@ -133,4 +134,7 @@ def as_parts(
         return DaskParts(partitions())
     # Before pandas 3 a shallow copy shares its numbers, and the caller's later edits would reach them.
     shares_memory = isinstance(data, pd.DataFrame) and pd.__version__.startswith("2.")
-    return Parts(as_frame(data, changes, wanted, verbatim).copy(deep=shares_memory))
+    frame = as_frame(data, changes, wanted, verbatim)
+    if len(frame) > 1_000_000:  # Arrow keeps what it freed while reading, which is as much again as the frame.
+        pyarrow.default_memory_pool().release_unused()
+    return Parts(frame.copy(deep=shares_memory))
