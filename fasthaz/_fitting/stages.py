@@ -151,7 +151,8 @@ def _join(pieces: list[Designed]) -> Designed:
 def ladder(frame: ModelFrame, max_iterations: int) -> list[Stage]:
     hazard, size = frame.hazard, max(2500, 150 * frame.hazard.size) * max(frame.patients, frame.rows) / frame.deaths
     sizes = [size] * (frame.rows > 4 * size) + [frame.rows / 12] * (frame.rows > 60 * size)
-    samples = [frame.designed.derive(_sample, count / frame.rows).merged(_join) for count in sizes]
+    samples = [frame.designed.derive(_sample, count / frame.rows) for count in sizes]
+    samples[:1] = [small.merged(_join) for small in samples[:1]]  # Its many passes are then one task each.
     times = Times.of([*samples, frame.designed][0].derive(lambda designed: designed[0]))
     likelihoods = [*(hazard.excess.likelihood(sample, hazard) for sample in samples), frame.likelihood]
     return [Stage(likelihood, frame.likelihood, max_iterations, times) for likelihood in likelihoods]
