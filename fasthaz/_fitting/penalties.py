@@ -15,7 +15,6 @@ from fasthaz._hazards.likelihood import Function
 from fasthaz._hazards.parameters import Penalties, Point
 from fasthaz._parts import Array, Mask
 
-_POWER = 0.5
 _MOST_ROUNDS, _MOST_STEPS = 40, 100
 _LONGEST_MOVE = 3.0  # Of a log λ, in one round.
 _SETTLED = 1e-3  # A gain in the marginal likelihood.
@@ -193,7 +192,7 @@ def spread_at(smoothed: Smoothed, penalties: Penalties, free: Mask) -> Spread:
         change = np.expm1(logs)[:, None]
         shrunk = change / (1 + change * sizes)
         marginal = np.log1p(change * shares).sum(axis=1) - np.log1p(change * sizes).sum(axis=1) - shrunk @ pulls**2
-        chances = np.exp(0.5 * (marginal - marginal.max()) - _POWER * logs)
+        chances = np.exp(0.5 * (marginal - marginal.max() - logs))
         chances, moves = chances / chances.sum(), shrunk * pulls
         added += reach @ ((moves.T * chances) @ moves - np.diag(np.minimum(chances @ shrunk, 0.0))) @ reach.T
     result = Spread(np.zeros((len(free), len(free))), np.zeros((len(free), len(free))), np.ones(len(free)))

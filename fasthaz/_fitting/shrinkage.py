@@ -58,7 +58,8 @@ class Shrunk:
     def applied(self, estimate: Estimate, spread: Spread) -> Estimate:
         """Its log-likelihood loses the penalty, and its covariance gains what the penalties bring."""
         estimate = replace(estimate, shrinkage=Shrinkage(self.smoothing, spread.edfs))
-        precision, covariance = estimate.precision, estimate.covariance + spread.added
+        precision = self.penalties.widened(len(estimate.theta)).precision(self.smoothing)
+        covariance = estimate.covariance + spread.added
         if estimate.sampling.needs_sandwich:  # The scores know nothing of the bias that a penalty causes.
             covariance += spread.covariance * precision @ spread.covariance
         return replace(estimate, covariance=covariance, loglik=estimate.loglik + 0.5 * precision @ estimate.theta**2)

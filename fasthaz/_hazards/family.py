@@ -60,6 +60,7 @@ class Family(Coordinates, ABC):
     penalties: Penalties | None = None
     # Parameters that mean nothing one by one, by the (part, term) under which a summary shows them.
     groups: Mapping[tuple[str, str], list[int]] = MappingProxyType({})
+    beyond_data = ""  # What it does past the follow-up and the covariates' ranges, if that is not simply to go on.
     is_analytic = False  # In log time, so that curves may be interpolated.
     weibull_columns: set[str] | None = None  # If it is a Weibull model, its covariates.
     weibull_at: int | None = None  # The parameter, if any, that makes it one by being 0.

@@ -38,6 +38,10 @@ def _named(specification: Specification) -> Smooth | None:
 class SmoothHazard(Family):
     name, baselines, options, state = "smooth", ("smooth",), Smooth, "smooth layout"
     likelihood = SmoothLikelihood
+    beyond_data = (
+        "A smooth model holds its hazard constant after the data end, and beyond a covariate's range continues only "
+        "the straight, proportional part of its effect."
+    )
 
     @classmethod
     def checked(cls, specification: Specification) -> Specification:

@@ -10,6 +10,8 @@ from fasthaz._hazards.smooth_options import Smooth
 from fasthaz._parts import Array, Parts, Sample
 
 _MOST_DISTINCT = 2000
+_BY_DEATHS = 0.3  # How far the knots of time move from even spacing towards the quantiles of the deaths.
+_UNITS = 1.2  # Of rounding, that the shift in log(t + shift) is at least.
 _TAIL = 0.02  # The share of patients beyond each outer knot of a covariate.
 
 
@@ -37,23 +39,24 @@ def _apart(knots: Array, distinct: Array) -> Array:
 def time_axis(smooth: Smooth, parts: Parts[Patients]) -> TimeAxis:
     deaths, given = parts.derive(_death_times), smooth.flexibility
     entries, exits = zip(*parts.gather(Patients.span), strict=True)
-    if not (distinct := _distinct(deaths)).size:
-        if isinstance(given, int):
-            raise DataError("With no deaths to place them by, a smooth model needs Smooth(knots=...).")
-        return TimeAxis(given, given[-1] / 100 if smooth.time_scale == "log" else None, 0.0, given[-1])
-    df = given if isinstance(given, int) else 1
-    early, *quantiles = _parts.quantiles(deaths, np.array([0.1, *np.linspace(0, 1, df + 1)]))
-    first, last = quantiles[0], quantiles[-1]
-    # Hazards change fastest just after diagnosis; but not on a scale, such as age, that people join long after its 0.
-    shift = min(early, last / 100) if min(entries) < first / 2 or first < last / 100 else early
-    shift = float(shift) if smooth.time_scale == "log" else None
     if not isinstance(given, int):
+        shift = given[-1] / 100 if smooth.time_scale == "log" else None
         return TimeAxis(given, shift, min(given[0], *entries), max(given[-1], *exits))
+    if not (distinct := _distinct(deaths)).size:
+        raise DataError("With no deaths to place them by, a smooth model needs Smooth(knots=...).")
+    early, *quantiles = _parts.quantiles(deaths, np.array([0.1, *np.linspace(0, 1, given + 1)]))
+    first, last = quantiles[0], quantiles[-1]
     if len(distinct) < 2:
         raise DataError(f"Every death is at time {first:g}, so the hazard has no shape to learn. Check the times.")
-    axis = TimeAxis((first, last), shift, min(entries), float(last))
+    # Hazards change fastest just after diagnosis; but not on a scale, such as age, that people join long after its 0.
+    shift = min(early, last / 100) if min(entries) < first / 2 or first < last / 100 else early
+    # With rounded times, a hazard that could bend within the first unit would dip where no death can lie.
+    unit = np.diff(distinct[:4]).max()
+    start = max(min(entries), min(2 * first - unit, first))
+    shift = float(max(shift, _UNITS * unit)) if smooth.time_scale == "log" else None
+    axis = TimeAxis((first, last), shift, float(start), float(last))
     positions = axis.position(np.array(quantiles))
-    knots = axis.time(0.7 * np.linspace(positions[0], positions[-1], df + 1) + 0.3 * positions)
+    knots = axis.time((1 - _BY_DEATHS) * np.linspace(positions[0], positions[-1], given + 1) + _BY_DEATHS * positions)
     knots[[0, -1]] = first, last
     return TimeAxis(tuple(_apart(knots, distinct).tolist()), shift, axis.first, axis.last)
 

@@ -1,8 +1,8 @@
-"""What a smooth model takes from the patients before a fit: its knots, its terms' scales, and which shapes it tries."""
+"""What a smooth model takes from the patients before a fit: its knots, its terms' scales, and its shapes."""
 
 from dataclasses import asdict, dataclass
-from itertools import combinations
-from typing import Any, NamedTuple
+from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -12,22 +12,12 @@ from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, variables_of, written
 from fasthaz._hazards.smooth_basis import TimeAxis
 from fasthaz._hazards.smooth_knots import covariate_knots, time_axis
-from fasthaz._hazards.smooth_options import Flexibility, Smooth, named_terms
-from fasthaz._parts import Array, Parts, Sample, batches
+from fasthaz._hazards.smooth_options import MOST_DF, Flexibility, Smooth, named_terms
+from fasthaz._hazards.smooth_shapes import Candidate, Shape, automatic_shapes
+from fasthaz._parts import ROWS_AT_ONCE, Array, Parts, Sample
 
 MOST_PARAMETERS = 1000
-_AUTOMATIC_DF, _MOST_ADDED, _MOST_IN_A_SHAPE = 5, 260, 72
-# From the richest down: the functions of time and the curves that a time-varying effect may use, then the curves and
-# the functions of time that an interaction may. The automatic model is the first that is small enough.
-_RICHNESS = ((7, 3, 2, 4), (6, 2, 2, 2), (5, 2, 1, 0), (4, 1, 0, 0), (3, 0, 0, 0), (4, 1, -1, 0), (2, 0, -1, 0))
-
-
-class Shape(NamedTuple):
-    """The products of some terms' columns, and of their first few curves, with the first few functions of time."""
-
-    terms: tuple[int, ...]
-    curves: int
-    times: int  # With 0, it is constant in time.
+_AUTOMATIC_DF = 5  # Of a covariate's curve.
 
 
 @dataclass(frozen=True)
@@ -58,13 +48,17 @@ def _column(designed: Designed, j: int) -> Sample:
 
 
 def _ranges(designed: Designed) -> Array:
-    return np.array([[one.min(), one.max()] if len(one) else [np.inf, -np.inf] for one in designed[1]], float)
+    ends = [[one.min(), one.max()] if len(one) else [np.inf, -np.inf] for one in designed[1]]
+    return np.array(ends, float).reshape(-1, 2)
 
 
-def _products(designed: Designed, origin: Array) -> Array:
-    (patients, values), result = designed, np.zeros((len(origin) + 1, len(origin) + 1))
-    for rows in batches(np.arange(len(patients))):
-        x = np.array([np.ones(len(rows)), *(one[rows] - at for one, at in zip(values, origin, strict=True))])
+def _products(designed: Designed, origin: Array, crude_rate: float) -> Array:
+    """Of the constant, the columns, and the deaths less those that a constant hazard would give."""
+    (patients, values), result = designed, np.zeros((len(origin) + 2, len(origin) + 2))
+    residuals = patients.event - crude_rate * (patients.time - patients.start)
+    for rows in (slice(k, k + ROWS_AT_ONCE) for k in range(0, len(patients), ROWS_AT_ONCE)):
+        columns = (one[rows] - at for one, at in zip(values, origin, strict=True))
+        x = np.array([np.ones_like(residuals[rows]), *columns, residuals[rows]])
         result += (x if patients.weights is None else x * patients.weights[rows]) @ x.T
     return result
 
@@ -95,72 +89,57 @@ def _mixing(design: Design, places: dict[Term, list[int]], covariance: Array, sp
     return result
 
 
-def _automatic_shapes(terms: list[Term], widths: list[int], curves: list[int], times: int, room: float) -> list[Shape]:
-    def size(shape: Shape) -> int:
-        return int(np.prod([widths[k] + min(curves[k], shape.curves) for k in shape.terms])) * max(shape.times, 1)
+def _knots(designed: Parts[Designed], j: int, given: Flexibility) -> list[float]:
+    knots = covariate_knots(designed.derive(_column, j), given) if isinstance(given, int) else list(given)
+    return knots if len(knots) > 2 else []
 
-    variables = [set(variables_of((term,))) for term in terms]
-    main = [k for k, term in enumerate(terms) if len(term) == 1]
-    pairs = [(a, b) for a, b in combinations(main, 2) if not variables[a] & variables[b]]
-    for own_times, own_curves, pair_curves, pair_times in _RICHNESS:
-        shapes = []
-        for k in range(len(terms) if times else 0):
-            fitting = max(_MOST_IN_A_SHAPE // size(Shape((k,), own_curves, 0)), 1)
-            shapes.append(Shape((k,), own_curves, min(own_times, times, fitting)))
-        for a, b in pairs if pair_curves >= 0 else ():
-            is_written = any(set(term) == {*terms[a], *terms[b]} for term in terms)
-            if not is_written or (pair_curves and curves[a] + curves[b]):
-                tried = [Shape((a, b), pair_curves, own) for own in sorted({0, min(pair_times, times)})]
-                shapes += [shape for shape in tried if size(shape) <= _MOST_IN_A_SHAPE]
-        if sum(map(size, shapes)) <= room:
-            return shapes
-    smallest = sorted(shapes, key=size)
-    return [shape for shape in shapes if sum(size(one) for one in smallest if size(one) <= size(shape)) <= room]
+
+def _strength(covariance: Array, own: list[int]) -> float:
+    """How much of the residuals a term's columns explain. Rounded, so that the order of the rows decides nothing."""
+    explained = covariance[own, -1] @ np.linalg.pinv(covariance[np.ix_(own, own)], hermitian=True) @ covariance[own, -1]
+    return float(f"{explained / len(own) ** 0.5:.6g}")
 
 
 def learn_layout(smooth: Smooth | None, varying: bool, formula: str, design: Design, parts: Parts[Patients]) -> Layout:
     """With no `smooth`, that of the automatic model, whose effects change with time if `varying`."""
     axis, named = time_axis(smooth or Smooth(), parts), design.columns_of("level")
-    terms, widths, columns = list(named), list(map(len, named.values())), [c for own in named.values() for _, c in own]
-    places = {
-        term: list(range(end - width, end)) for term, width, end in zip(terms, widths, np.cumsum(widths), strict=True)
-    }
+    terms, columns, numbers = list(named), [column for own in named.values() for _, column in own], count()
+    places = [[next(numbers) for _ in own] for own in named.values()]
     designed = parts.derive(lambda patients: (patients, design.build(patients.frame, columns)))
-    ranges = np.array(designed.gather(_ranges)).reshape(-1, max(len(columns), 1), 2) if columns else np.empty((1, 0, 2))
-    limits = np.array([ranges[:, :, 0].min(axis=0), ranges[:, :, 1].max(axis=0)])
-    products = designed.total(_products, limits[0])
+    least, most = np.array(designed.gather(_ranges)).transpose(2, 0, 1)
+    limits, (_, _, deaths, years) = np.array([least.min(axis=0), most.max(axis=0)]), parts.total(Patients.totals)
+    products = designed.total(_products, limits[0], deaths / years)
     means = products[0, 1:] / products[0, 0]
-    mixing = _mixing(design, places, products[1:, 1:] / products[0, 0] - np.outer(means, means), limits[1] - limits[0])
-    means += limits[0]
+    covariance, means = products[1:, 1:] / products[0, 0] - np.outer(means, means), means[:-1] + limits[0]
+    mixing = _mixing(design, dict(zip(terms, places, strict=True)), covariance[:-1, :-1], limits[1] - limits[0])
 
     numeric = [k for k, term in enumerate(terms) if len(term) == 1 and design.widths.get(term[0]) == 1]
-    curved: dict[int, Flexibility]
+    knots, times = [list[float]() for _ in terms], len(axis.knots) - 1
     if smooth is None:
-        by_variables = {frozenset(variables_of((terms[k],))): k for k in reversed(numeric)}
-        curved = dict.fromkeys(by_variables.values(), _AUTOMATIC_DF)
-    else:
-        curved, changing, pairs = named_terms(smooth, formula)
-    knots: list[list[float]] = [[] for _ in terms]
-    for k, own in curved.items():
-        j = places[terms[k]][0]
-        if k in numeric:
-            knots[k] = covariate_knots(designed.derive(_column, j), own) if isinstance(own, int) else list(own)
-        if smooth is not None and (k not in numeric or (len(knots[k]) < 3 and isinstance(own, int) and own > 1)):
+        for k in {
+            frozenset(variables_of((terms[k],))): k for k in reversed(numeric)
+        }.values():  # Each variable's first.
+            knots[k] = _knots(designed, j := places[k][0], _AUTOMATIC_DF)
+            if knots[k]:  # An outlier would otherwise steer every shape.
+                reach = (knots[k][-1] - knots[k][0]) / 2
+                limits[:, j] = np.clip(limits[:, j], knots[k][0] - reach, knots[k][-1] + reach)
+        candidates = [
+            Candidate(term, len(own), len(bends[2:]), _strength(covariance, own))
+            for term, own, bends in zip(terms, places, knots, strict=True)
+        ]
+        return Layout(axis, means, mixing, limits, knots, automatic_shapes(candidates, times * varying, deaths))
+    curved, changing, pairs = named_terms(smooth, formula)
+    if (curved or changing or pairs) and not deaths:
+        raise DataError(
+            "The parameters of a Smooth's shapes mean something only with the patients that it was fitted to. Give the "
+            "fitted model in place of its params."
+        )
+    for k, given in curved.items():
+        knots[k] = _knots(designed, places[k][0], given) if k in numeric else []
+        if k not in numeric or (not knots[k] and isinstance(given, int) and given > 1):
             raise DataError(
                 f"nonlinear= names {written((terms[k],))!r}, which is not one numeric column with three or more "
                 "values, so it cannot curve. Leave it out."
             )
-        if len(knots[k]) < 3:
-            knots[k] = []
-        elif smooth is None:  # An outlier would otherwise steer every shape.
-            reach = (knots[k][-1] - knots[k][0]) / 2
-            limits[:, j] = np.clip(limits[:, j], knots[k][0] - reach, knots[k][-1] + reach)
-    curves, times = [max(len(own) - 2, 0) for own in knots], len(axis.knots) - 1
-    if smooth is None:
-        room = min(_MOST_ADDED, parts.total(Patients.totals)[2] / 4)
-        return Layout(
-            axis, means, mixing, limits, knots, _automatic_shapes(terms, widths, curves, times * varying, room)
-        )
-    shapes = [Shape((k,), curves[k], min(own or times, times)) for k, own in sorted(changing.items())]
-    shapes += [Shape(pair, max(curves), 0) for pair in pairs]
-    return Layout(axis, means, mixing, limits, knots, shapes)
+    shapes = [Shape((k,), MOST_DF, min(own or times, times)) for k, own in sorted(changing.items())]
+    return Layout(axis, means, mixing, limits, knots, shapes + [Shape(pair, MOST_DF, 0) for pair in pairs])

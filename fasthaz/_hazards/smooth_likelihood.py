@@ -1,13 +1,14 @@
 """The log-likelihood of a smooth model. Where patterns repeat, a pass costs only the deaths and the patterns."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from fasthaz._cohort.patients import Designed
-from fasthaz._hazards.correction import Correction
+from fasthaz._cohort.patients import Designed, Patients
+from fasthaz._hazards.correction_sums import mean_columns, population_sums
+from fasthaz._hazards.lazy_scores import LazyScores
 from fasthaz._hazards.likelihood import Function, Likelihood
 from fasthaz._hazards.parameters import Point, side_by_side
 from fasthaz._hazards.total import TotalHazard
@@ -87,44 +88,6 @@ def _pool(designed: Designed, family: "SmoothHazard") -> Pooled:
     return Pooled(designed, data, masses, axis.panels._replace(edges=edges), deaths, dying, homes[dying], rates)
 
 
-def _correction_x(designed: Designed, correction: Correction, rows: Positions) -> Array:
-    """The constant, and the columns on which log μ depends."""
-    centre, scale = correction.columns.centre, correction.columns.scale
-    return np.array([np.ones(len(rows)), *((designed[1][j][rows] - centre[j]) / scale[j] for j in correction.chosen)])
-
-
-def _population_sums(designed: Designed, correction: Correction, coefficients: Array) -> tuple[float, Array, Array]:
-    """−Σ(C − ΔH) with its score and Hessian by slot, where C = (μ/b)·log(1 + b·ΔH)."""
-    patients, count, b = designed[0], 1 + len(correction.chosen), coefficients[-1] * correction.frailty
-    value, score, hessian = 0.0, np.zeros(count + 1), np.zeros((count + 1, count + 1))
-    ends = [
-        (-1, patients.cumhaz_since_diagnosis),
-        *[(1, patients.cumhaz_before)] * (patients.cumhaz_before is not None),
-    ]
-    frequency = patients.frequency
-    for rows in batches(np.arange(len(patients))):
-        x = _correction_x(designed, correction, rows)
-        for sign, cumhaz in ends:
-            assert cumhaz is not None
-            own, weights = cumhaz[rows], sign * frequency[rows]
-            mean, z = weights * np.exp(coefficients[:count] @ x), b * own
-            ratio, slope, bend = _log_ratio(z) if correction.frailty else (1.0, 0.0, 0.0)
-            whole, by_b = mean * own * ratio, mean * own**2 * slope
-            value += whole.sum() - np.einsum("n,n->", weights, own)
-            score += np.append(x @ whole, by_b.sum())
-            hessian[:count, :count] += (x * whole) @ x.T
-            hessian[count] += np.append(x @ by_b, np.sum(mean * own**3 * bend))
-    hessian[:, count] = hessian[count]
-    return value, score[: len(coefficients)], hessian[: len(coefficients), : len(coefficients)]
-
-
-def _log_ratio(z: Array) -> tuple[Array, Array, Array]:
-    """log(1 + z)/z and its first two derivatives."""
-    small, ratio = z < 1e-3, np.where(z > 0, np.log1p(z) / z, 1.0)
-    slope = np.where(small, z * (2 / 3 - z * (0.75 - 0.8 * z)) - 0.5, (1 / (1 + z) - ratio) / z)
-    return ratio, slope, np.where(small, 2 / 3 - z * (1.5 - 2.4 * z), -(1 / (1 + z) ** 2 + 2 * slope) / z)
-
-
 def _corrected_sums(pooled: Pooled, hazard: TotalHazard, plan: likelihood.Plan, theta: Array) -> Array:
     family, correction, (own, others) = _smooth(hazard), hazard.correction, hazard.split(theta)
     assert correction is not None
@@ -133,7 +96,7 @@ def _corrected_sums(pooled: Pooled, hazard: TotalHazard, plan: likelihood.Plan, 
         pooled.designed[0],
         correction.linearise(others),
     )
-    by_slot = _correction_x(pooled.designed, correction, pooled.dying)  # The gradient of log h_P at each death.
+    by_slot = mean_columns(pooled.designed, correction, pooled.dying)  # The gradient of log h_P at each death.
     rates = pooled.rates * np.exp(coefficients[: len(by_slot)] @ by_slot)
     if correction.frailty:
         cumhaz = patients.cumhaz_since_diagnosis[pooled.dying]
@@ -144,7 +107,7 @@ def _corrected_sums(pooled: Pooled, hazard: TotalHazard, plan: likelihood.Plan, 
     excess, log_excess = _excess_sums(pooled, family, plan, own, rates)
     rest = np.where(rates > 0, 1 / (1 + np.exp(log_excess) / rates), 0.0)  # 1 − w.
     first, second = pooled.deaths.weights * rest, pooled.deaths.weights * rest * (1 - rest)
-    value, score, hessian = _population_sums(pooled.designed, correction, coefficients)
+    value, score, hessian = population_sums(pooled.designed, correction, coefficients)
     score, hessian = score + by_slot @ first, hessian + (by_slot * second) @ by_slot.T
     hessian[-1, -1] += correction.frailty * (first @ by_slot[-1] ** 2)
     cross = np.zeros((len(by_slot), *terms.tables(own).shape))
@@ -178,6 +141,19 @@ def _sums(pooled: Pooled, hazard: TotalHazard, plan: likelihood.Plan, theta: Arr
         return _corrected_sums(pooled, hazard, plan, theta)
 
 
+def _scores(designed: Designed, hazard: TotalHazard, theta: Array) -> Array:
+    if hazard.correction is not None:
+        return Likelihood(Parts(designed), hazard).scores(hazard, theta).whole("")[1]
+    (patients, values), family = designed, _smooth(hazard)
+    margins = family.splines.margins(family.columns.x(values, np.arange(len(patients))))
+    features, functions = family.splines.features(margins), family.axis.functions(patients.time)
+    with np.errstate(all="ignore"):
+        excess = np.exp(((family.splines.tables(theta).T @ features) * functions).sum(axis=0))
+        share = 1.0 if patients.rate is None else np.where(patients.rate > 0, 1 / (1 + patients.rate / excess), 1.0)
+    residuals = patients.event * share * functions - family.integrals(theta, margins, patients.start, patients.time)
+    return family.splines.by_parameter(features, residuals * patients.frequency)
+
+
 class SmoothLikelihood(Likelihood):
     def __init__(self, designed: Parts[Designed], hazard: TotalHazard) -> None:
         super().__init__(designed, hazard)
@@ -199,3 +175,6 @@ class SmoothLikelihood(Likelihood):
             return Point(theta, float(sums[0, 0]) if sound else -np.inf, sums[0, 1:], sums[1:, 1:])
 
         return at
+
+    def scores(self, hazard: TotalHazard, theta: Array) -> Parts[tuple[Patients, Array]]:
+        return LazyScores(self.designed, partial(_scores, hazard=hazard, theta=theta), hazard.size)

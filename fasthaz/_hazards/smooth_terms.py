@@ -10,7 +10,8 @@ from fasthaz._formula.design import Design
 from fasthaz._formula.terms import written
 from fasthaz._hazards.parameters import Columns, Parameter, Penalties
 from fasthaz._hazards.smooth_basis import Basis
-from fasthaz._hazards.smooth_layout import MOST_PARAMETERS, Layout, Shape
+from fasthaz._hazards.smooth_layout import MOST_PARAMETERS, Layout
+from fasthaz._hazards.smooth_shapes import Shape
 from fasthaz._parts import Array
 
 _VAGUE = 1 / 5**2  # The precision that keeps a level with no excess deaths from running to −∞.
@@ -51,7 +52,7 @@ class Terms:
         self._features, self._cells, self._penalties = {(0, 0): 0}, list[tuple[int, int]](), list[dict[int, float]]()
         self._add_main_effects()
         for shape in sorted(layout.shapes, key=lambda shape: shape.times > 0):
-            self._add_shape(shape, penalised)
+            self._add_shape(shape)
         self.pairs, self.cells = np.array(list(self._features)), np.array(self._cells)
         chosen = np.zeros((len(self._penalties), len(self.parameters)))
         for k, penalty in enumerate(self._penalties):
@@ -86,7 +87,7 @@ class Terms:
                 self.groups["nonlinear", self.names[k]] = at
                 self._penalise(at, [one.roughness for one in curves])
 
-    def _add_shape(self, shape: Shape, penalised: bool) -> None:
+    def _add_shape(self, shape: Shape) -> None:
         part, rough = "time_varying" if shape.times else "interaction", self.layout.axis.basis.roughness
         atoms = {atom for k in shape.terms for atom in self._terms[k]}
         is_written = len(shape.terms) > 1 and any(set(term) == atoms for term in self._terms)
@@ -102,8 +103,7 @@ class Terms:
         if not at:
             return
         self.groups[part, ":".join(self.names[k] for k in shape.terms)] = at
-        by_margin = np.array(sizes).T
-        self._penalise(at, list(np.maximum(by_margin / _LINE, 1).prod(axis=0)))
+        self._penalise(at, list(np.maximum(np.array(sizes) / _LINE, 1).prod(axis=1)))
 
     def margins(self, x: Array) -> Array:
         """Of shape (margins, rows), from the columns as a hazard takes them."""

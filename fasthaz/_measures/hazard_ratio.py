@@ -6,6 +6,7 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import warn
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._measures.population import Setting
+from fasthaz._measures.prediction import warn_beyond_data
 from fasthaz._parts import Array, batches
 from fasthaz_kernels.patterns import shared_rows
 
@@ -19,6 +20,7 @@ def hazard_ratio(patients: Patients, estimate: Estimate, times: Array, settings:
     with np.errstate(all="ignore"):
         for rows, weights in zip(batches(examples), batches(shares), strict=True):
             xs = [estimate.hazard.columns.x(columns, rows) for columns in values]
+            warn_beyond_data(estimate, np.hstack(xs)[1:].min(axis=1), np.hstack(xs)[1:].max(axis=1))
             for k, time in enumerate(times):
                 top, bottom = (estimate.excess.hazard(estimate.excess_theta, x, np.log([time])) for x in xs)
                 logs[k] += np.sum(weights * (top.value - bottom.value + np.log(top.sign * bottom.sign)))

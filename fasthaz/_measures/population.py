@@ -17,6 +17,7 @@ from fasthaz._files.columns import fold
 from fasthaz._files.files import describe_changes
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._measures.intervals import Uncertainty
+from fasthaz._measures.prediction import warn_beyond_data
 from fasthaz._parts import Array, Parts
 from fasthaz_kernels.blocks import pack
 from fasthaz_kernels.patterns import distinct_rows
@@ -27,6 +28,10 @@ _NODES = 32
 
 def _blocks(packed: dict[Key, Array]) -> int:
     return sum(map(len, packed.values()))
+
+
+def _column_ends(packed: dict[Key, Array]) -> list[Array]:
+    return [end(blocks[:, 1:], axis=(0, 2)) for blocks in packed.values() if len(blocks) for end in (np.min, np.max)]
 
 
 def usable(parts: Parts[Patients], variables: Sequence[str], where: Condition | None = None) -> Parts[Patients]:
@@ -85,6 +90,9 @@ class Population:
     ) -> "Population":
         """`setting` gives every patient the same value of some columns, once the groups have been formed."""
         packed = parts.derive(_pack_groups, uncertainty.estimate, by, setting or {})
+        if uncertainty.estimate.excess.beyond_data:
+            ends = np.array([end for piece in packed.gather(_column_ends) for end in piece])
+            warn_beyond_data(uncertainty.estimate, ends.min(axis=0), ends.max(axis=0))
         return cls(uncertainty, packed, groups.declared_levels(parts, by))
 
     def survival(self, times: Array) -> dict[Key, Array]:

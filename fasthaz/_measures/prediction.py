@@ -12,6 +12,7 @@ from fasthaz._measures.pooling import on_scale
 from fasthaz._parts import ROWS_AT_ONCE, Array
 
 KINDS = ("survival", "hazard", "cumulative_hazard")
+_JUST_BEYOND = 0.05  # The share of a range by which a value may pass it without a warning.
 _NEAR_ZERO = -600.0  # A log time from which to read off the limit at 0.
 
 
@@ -34,8 +35,25 @@ def _warn_of_far_values(estimate: Estimate, frame: pd.DataFrame, x: Array) -> No
             )
 
 
+def warn_beyond_data(estimate: Estimate, least: Array, most: Array) -> None:
+    """For a family that says what it does there. `least` and `most` are of each standardised column."""
+    for j in estimate.excess.used if estimate.excess.beyond_data and estimate.extremes.size else ():
+        low, high = (estimate.extremes[j] - estimate.centre[j]) / estimate.scale[j]
+        if max(low - least[j], most[j] - high) > _JUST_BEYOND * (high - low):
+            name = estimate.hazard.columns.names[j]
+            warn(
+                f"{name!r} lies outside the range that the model was fitted to, so the result is an extrapolation. "
+                f"{estimate.excess.beyond_data}"
+            )
+
+
 def warn_of_far_times(estimate: Estimate, times: Array) -> None:
-    if times.max(initial=0) > 2 * estimate.last_time > 0:
+    if estimate.excess.beyond_data and times.max(initial=0) > (1 + _JUST_BEYOND) * estimate.last_time > 0:
+        warn(
+            f"Time {times.max():g} is past the longest follow-up, {estimate.last_time:.4g}, so the result is an "
+            f"extrapolation, and its limits take the model on trust. {estimate.excess.beyond_data}"
+        )
+    elif times.max(initial=0) > 2 * estimate.last_time > 0:
         warn(
             f"Time {times.max():g} is far past the longest follow-up, {estimate.last_time:.4g}, so the result is an "
             "extrapolation, and its limits take the model on trust. Times are in years."
@@ -66,6 +84,7 @@ def predict(estimate: Estimate, frame: pd.DataFrame, times: Array, kind: str, le
     x, z = rows_to_predict(estimate, frame), normal_quantile(level)
     if estimate.extremes.size:
         _warn_of_far_values(estimate, frame, x)
+        warn_beyond_data(estimate, x[1:].min(axis=1, initial=np.inf), x[1:].max(axis=1, initial=-np.inf))
     table = np.empty((4, len(frame), len(times)))
     with np.errstate(all="ignore"):
         for first in range(0, len(frame), ROWS_AT_ONCE):

@@ -22,7 +22,7 @@ from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import heading
 from fasthaz._parts import Array, Mask, Parts
 from fasthaz._report.disclosure import Disclosure
-from fasthaz.plot._coarse import safe_times
+from fasthaz.plot._coarse import at_risk_until, round_times, safe_times
 from fasthaz.plot._model import covariate_rows, draw_coefficients
 from fasthaz.plot._style import MOST_CURVES
 
@@ -76,6 +76,9 @@ def model_section(model: Model, level: float, rules: Disclosure) -> Section:
     drawn = covariate_rows(rules.parameters(model.summary(profile=False).reset_index()))
     if fitted_of(model).estimate.hazard_variables and len(drawn):
         section.figures["Coefficients, with 95% limits."] = partial(draw_coefficients, drawn)
+    if fitted_of(model).estimate.excess.groups:
+        section.text.append("Each shape has its effective degrees of freedom (edf). Near 0, the data did not need it.")
+        section.figures |= _effects(model, rules.min_count)
     return section
 
 
@@ -99,6 +102,19 @@ def clusters_section(model: Model, level: float, rules: Disclosure) -> Section:
         draw = partial(plot.random_effects, model, kind=kind, level=level, min_count=rules.min_count)
         section.figures[f"A {kind} plot of the effects, with {100 * level:g}% limits."] = draw
     return section
+
+
+def _effects(model: Model, min_count: int) -> dict[str, Callable[..., Any]]:
+    estimate, patients = fitted_of(model).estimate, records_of(_fitted_cohort(model)).patients
+    times = round_times(at_risk_until(patients, max(min_count, 1)))
+    times = times[times > estimate.first_entry]
+    return {
+        f"The effect of {name} over time, with 95% bands.": partial(
+            plot.effects, model, name, times, min_count=min_count
+        )
+        for name in estimate.hazard_variables
+        if times.size and model.structure != "PH"
+    }
 
 
 def _fitted_cohort(model: Model) -> Cohort:

@@ -89,8 +89,9 @@ def _replicates(
                     model = fit(cohort, **options)
                     if not model.converged:
                         raise DataError("The fit did not converge.")
-                    table, estimate = model.summary(level=level), fitted_of(model).estimate
-                numbers = np.column_stack([_true_values(generator, estimate), table.to_numpy()[:, :4]])
+                    table, estimate = model.summary(level=level).dropna(subset="estimate"), fitted_of(model).estimate
+                truths = pd.Series(_true_values(generator, estimate), model.params.index).reindex(table.index)
+                numbers = np.column_stack([truths, table.to_numpy()[:, :4]])
                 outcomes[name] = _Outcome(
                     None, model.aic, model.at_boundary, tuple(table.index), numbers, _baseline_hazard(estimate, times)
                 )
