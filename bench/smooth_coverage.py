@@ -85,9 +85,8 @@ def study(scenario, cohorts, size):
         own, theirs = (
             (one["error"] ** 2).groupby([one["group"], one["time"]]).mean() for one in (table, pd.concat(rivals))
         )
-        print(
-            f"  error over the PH model's: {np.sqrt(own.mean() / theirs.mean()):.2f}; at most {np.sqrt(own / theirs).max():.2f}"
-        )
+        overall, worst = np.sqrt(own.mean() / theirs.mean()), np.sqrt(own / theirs).max()
+        print(f"  root mean square error over the PH model's: {overall:.2f}, and at most {worst:.2f} in a cell")
 
 
 if __name__ == "__main__":

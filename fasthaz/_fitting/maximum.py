@@ -16,6 +16,7 @@ from fasthaz._fitting.sandwich import sandwich
 from fasthaz._fitting.search import Maxima, highest_maxima
 from fasthaz._fitting.shrinkage import shrink
 from fasthaz._fitting.stages import Stage, ladder
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.clusters.hazard import ClusteredHazard
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
@@ -34,6 +35,7 @@ def _follow_to_limit(stage: Stage, hazard: TotalHazard, maxima: Maxima) -> tuple
     return hazard, point, []
 
 
+@one_blas_thread()
 def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations: int = MAX_ITERATIONS) -> Estimate:
     asked, penalties = frame.hazard, frame.hazard.excess.penalties
     with_spread = None if start is None else working_point(frame.asked, parameter_values(frame.asked, start, "start"))

@@ -9,6 +9,7 @@ from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.optimiser import Climber
 from fasthaz._fitting.shrinkage import PenalisedLikelihood
 from fasthaz._fitting.stages import Stage
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.likelihood import Function, Likelihood
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
@@ -69,6 +70,7 @@ def _limit(climber: Climber, best: Array, top: float, j: int, step: float, z: fl
     return np.nan
 
 
+@one_blas_thread()
 def profile_limits(likelihood: Likelihood, estimate: Estimate, j: int, z: float) -> tuple[float, float]:
     """The limits of parameter j of `estimate.hazard`, in logarithms where it is logged."""
     hazard, best = estimate.hazard, estimate.theta.copy()

@@ -12,6 +12,7 @@ from fasthaz._fitting.penalties import Smoothed, Spread, choose_penalties, maxim
 from fasthaz._fitting.rounding import Times
 from fasthaz._fitting.search import corrected_modes
 from fasthaz._fitting.stages import Stage
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.likelihood import Function, Likelihood
 from fasthaz._hazards.parameters import Penalties, Point
 from fasthaz._hazards.total import TotalHazard
@@ -62,7 +63,9 @@ class Shrunk:
         covariance = estimate.covariance + spread.added
         if estimate.sampling.needs_sandwich:  # The scores know nothing of the bias that a penalty causes.
             covariance += spread.covariance * precision @ spread.covariance
-        return replace(estimate, covariance=covariance, loglik=estimate.loglik + 0.5 * precision @ estimate.theta**2)
+        return replace(
+            estimate, covariance=covariance, loglik=estimate.loglik + float(precision @ estimate.theta**2) / 2
+        )
 
 
 def shrink(frame: ModelFrame, penalties: Penalties, start: Array | None, max_iterations: int) -> Shrunk:
@@ -83,17 +86,14 @@ def shrink(frame: ModelFrame, penalties: Penalties, start: Array | None, max_ite
         modes = corrected_modes(stage(best.smoothing), hazard, hazard.correction, [best.point])
         best = chosen(hazard, modes[0].theta, best.smoothing)
     if start is not None:
-        function, precision = (
-            frame.likelihood.function(hazard),
-            penalties.widened(hazard.size).precision(best.smoothing),
-        )
-        if (
-            other := maximum_given(function, precision, start, hazard.lower, hazard.upper)
-        ).value > best.point.value + 0.01:
+        precision = penalties.widened(hazard.size).precision(best.smoothing)
+        other = maximum_given(frame.likelihood.function(hazard), precision, start, hazard.lower, hazard.upper)
+        if other.value > best.point.value + 0.01:
             best = chosen(hazard, other.theta, best.smoothing)
     return Shrunk(stage(best.smoothing), [best.point] * (best.point.value > -np.inf), best.smoothing, penalties)
 
 
+@one_blas_thread()
 def refitted(estimate: Estimate, designed: Parts[Designed]) -> Estimate:
     """A quick fit to other values of the same columns: from the estimate's θ, with its knots and its λ held.
 
@@ -105,5 +105,5 @@ def refitted(estimate: Estimate, designed: Parts[Designed]) -> Estimate:
     free = (point.theta > hazard.lower) & (point.theta < hazard.upper)
     held = Penalties(np.empty((0, hazard.size)), precision)
     covariance = spread_at(Smoothed(point, np.empty(0)), held, free).covariance
-    loglik = point.value + 0.5 * precision @ point.theta**2
+    loglik = point.value + float(precision @ point.theta**2) / 2
     return replace(estimate, theta=point.theta, covariance=covariance, loglik=loglik)

@@ -11,6 +11,7 @@ from fasthaz._cohort.timeline import Timeline
 from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import parse
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.family import Family, Spans
 from fasthaz._hazards.parameters import Columns, Logarithm
 from fasthaz._hazards.smooth_layout import Layout, learn_layout
@@ -108,6 +109,7 @@ class SmoothHazard(Family):
     def start(self, crude_rate: float) -> Array:
         return np.array([np.log(crude_rate), *np.zeros(self.size - 1)])
 
+    @one_blas_thread()
     def loadings(self, theta: Array, x: Array) -> Array:
         """The coefficients of the functions of time, of shape (functions, rows)."""
         table, terms = self.splines.tables(theta).T, self.splines

@@ -10,6 +10,7 @@ from fasthaz._cohort.patients import Designed, Patients
 from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, variables_of, written
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.smooth_basis import TimeAxis
 from fasthaz._hazards.smooth_knots import covariate_knots, time_axis
 from fasthaz._hazards.smooth_options import MOST_DF, Flexibility, Smooth, named_terms
@@ -100,6 +101,7 @@ def _strength(covariance: Array, own: list[int]) -> float:
     return float(f"{explained / len(own) ** 0.5:.6g}")
 
 
+@one_blas_thread()
 def learn_layout(smooth: Smooth | None, varying: bool, formula: str, design: Design, parts: Parts[Patients]) -> Layout:
     """With no `smooth`, that of the automatic model, whose effects change with time if `varying`."""
     axis, named = time_axis(smooth or Smooth(), parts), design.columns_of("level")

@@ -8,6 +8,7 @@ import numpy as np
 from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import written
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.parameters import Columns, Parameter, Penalties
 from fasthaz._hazards.smooth_basis import Basis
 from fasthaz._hazards.smooth_layout import MOST_PARAMETERS, Layout
@@ -105,6 +106,7 @@ class Terms:
         self.groups[part, ":".join(self.names[k] for k in shape.terms)] = at
         self._penalise(at, list(np.maximum(np.array(sizes) / _LINE, 1).prod(axis=1)))
 
+    @one_blas_thread()
     def margins(self, x: Array) -> Array:
         """Of shape (margins, rows), from the columns as a hazard takes them."""
         layout, level = self.layout, self.level
