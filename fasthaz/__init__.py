@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from fasthaz._model.fit import fit as fit
     from fasthaz._model.model import Model as Model
     from fasthaz._model.saving import load as load
+    from fasthaz._model.selection import select as select
     from fasthaz._report.page import report as report
     from fasthaz._simulation.simulate import simulate as simulate
     from fasthaz._simulation.study import Study as Study, simulation_study as simulation_study
@@ -53,6 +54,7 @@ _MODULES = {
     "_model.fit": ["fit"],
     "_model.model": ["Model"],
     "_model.saving": ["load"],
+    "_model.selection": ["select"],
     "_report.page": ["report"],
     "_simulation.simulate": ["simulate"],
     "_simulation.study": ["Study", "simulation_study"],

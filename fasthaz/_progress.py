@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(description: str, total: int, show: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(description: str, total: int | None, show: bool) -> Iterator[Callable[[int], None]]:
     """Yields the function that advances it, from any thread."""
     if not show:
         yield lambda _: None

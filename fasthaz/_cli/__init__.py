@@ -51,6 +51,15 @@ def fit(file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: option
 
 @app.command()
 @with_flag_groups
+def select(file: PatientFile, cohort: CohortFlags, model: options.SelectionFlags, asked: options.FitFlags) -> None:
+    """Choose each variable's role in a general hazard model, and average net survival over the best models."""
+    from fasthaz._cli import selecting
+
+    selecting.select(file, cohort, model, asked)
+
+
+@app.command()
+@with_flag_groups
 def netsurv(
     file: PatientFile, cohort: CohortFlags, asked: options.EstimatorFlags, method: Method = "pohar-perme"
 ) -> None:

@@ -30,6 +30,7 @@ from fasthaz._measures.estimators.crude import crude_probability
 from fasthaz._measures.estimators.curves import ederer2, kaplan_meier, pohar_perme
 from fasthaz._measures.estimators.log_rank import log_rank
 from fasthaz._measures.explained.result import death_times
+from fasthaz._measures.methods import Measures
 from fasthaz._model.comparison import brief
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import heading
@@ -86,18 +87,28 @@ def open_cohort(file: Path, flags: CohortFlags, output: Path | None) -> tuple[Co
     return cohort, inputs
 
 
-def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFrame]:
+def survival_of(cohort: Cohort, model: Measures, asked: FitFlags, how: str) -> pd.DataFrame:
+    """The model's net survival, once shown."""
     standard, given, where = read_standard(asked.standard), asked.given, asked.where
+    at, by = times_for(cohort, asked.times, given), items(asked.by)
+    survival = model.net_survival(
+        at, by=by, standard=standard, given=given, where=where, level=asked.level, cluster=asked.in_cluster
+    )
+    title = "Net survival" if records_of(cohort).is_relative else "Overall survival"
+    show(_qualified(title + how, asked, where), survival)
+    return survival
+
+
+def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFrame]:
     assert best.selection is not None
     show("Models, best first", brief(best.selection))
     say(f"\n{with_smooth_flag(best)}")
-    at = times_for(cohort, asked.times, given)
-    survival = best.net_survival(
-        at, by=items(asked.by), standard=standard, given=given, where=where, level=asked.level, cluster=asked.in_cluster
+    survival = survival_of(cohort, best, asked, whose(best, asked.in_cluster))
+    parameters, standard, where = (
+        best.summary(level=asked.level).reset_index(),
+        read_standard(asked.standard),
+        asked.where,
     )
-    title = "Net survival" if records_of(cohort).is_relative else "Overall survival"
-    show(_qualified(title + whose(best, asked.in_cluster), asked, where), survival)
-    parameters = best.summary(level=asked.level).reset_index()
     tables = {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
     if best.cure is not None:
         those = MeasureOptions(by=items(asked.by), standard=standard, where=where, level=asked.level)
@@ -115,17 +126,25 @@ def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFr
     return tables
 
 
-def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags) -> None:
+def check_saving(file: Path, flags: CohortFlags, asked: FitFlags) -> None:
     check_destination(asked.save, (".json",), [file, *(flags.life_table or [])])
     if asked.save is not None and asked.output is not None and asked.save.resolve() == asked.output.resolve():
         raise DataError("--save and --output name the same file. Give each its own.")
+
+
+def save_model(best: Model, asked: FitFlags) -> None:
+    if asked.save is not None:
+        best.save(asked.save, min_count=asked.min_count)
+        say(f"\nSaved the model as {asked.save}")
+
+
+def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags) -> None:
+    check_saving(file, flags, asked)
     specifications(model)  # A mistake in the flags shows before a large file is read.
     cohort, inputs = open_cohort(file, flags, asked.output)
     best = choose_model(cohort, model)
     save(asked.output, present(cohort, best, asked), inputs)
-    if asked.save is not None:
-        best.save(asked.save, min_count=asked.min_count)
-        say(f"\nSaved the model as {asked.save}")
+    save_model(best, asked)
 
 
 def netsurv(file: Path, flags: CohortFlags, asked: EstimatorFlags, method: str) -> None:

@@ -167,6 +167,27 @@ class ModelFlags:
 
 
 @dataclass
+class SelectionFlags:
+    formula: Annotated[str, Option(help="The candidates, as 'age + sex + stage'.")]
+    criterion: Annotated[str, Option(help="bic or aic.")] = "bic"
+    keep: Annotated[
+        Many,
+        Option(help="Variables that must stay, as 'age + sex', or their roles, as sex=level,tied."),
+    ] = None
+    exhaustive: Annotated[
+        bool | None, Option("--exhaustive/--no-exhaustive", help="Fit every model. [default: where that is cheap]")
+    ] = None
+    baseline: Annotated[str, Option(help="ew, weibull, pgw, gengamma, gamma, lognormal, loglogistic or frechet.")] = (
+        "ew"
+    )
+    intercept: Annotated[bool, Option("--intercept", help="Add an intercept to the level part.")] = False
+    correction: Annotated[Text, Option(help="For a mismatched life table: constant or frailty.")] = None
+    correction_formula: Annotated[Text, Option(help="Covariates of the correction.")] = None
+    robust: Annotated[bool, Option("--robust", help="Use sandwich standard errors.")] = False
+    cluster: Annotated[Text, Option(help="Column of clusters, for sandwich standard errors.")] = None
+
+
+@dataclass
 class StudyFlags:
     scenario: Annotated[str, Option(help="GH, PH, AH, AFT, HH, or CH for crossing hazards.")] = "GH"
     size: Annotated[int, Option(help="Patients in each cohort.")] = 5000

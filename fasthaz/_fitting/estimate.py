@@ -54,6 +54,7 @@ class Estimate:
     standard_errors: str = "model"
     bread: Array | None = None  # The inverse of the penalised information. A saved model does not keep it.
     clusters: ClusterEffects | None = None
+    considered: tuple[str, ...] = ()  # Variables to answer for as well, with no effect, when averaged with others.
 
     @cached_property
     def asked(self) -> TotalHazard:
@@ -101,9 +102,8 @@ class Estimate:
     @property
     def hazard_variables(self) -> list[str]:
         """The columns that the excess hazard needs."""
-        return variables_of(
-            tuple(t for part, terms in self.design.terms.items() if part != "correction" for t in terms)
-        )
+        own = variables_of(tuple(t for part, terms in self.design.terms.items() if part != "correction" for t in terms))
+        return list(dict.fromkeys([*own, *self.considered]))
 
     def values(self, frame: pd.DataFrame, with_correction: bool = False) -> Values:
         """The design's columns for any rows. Unless asked for, those that only the correction uses are left 0."""

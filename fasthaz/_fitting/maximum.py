@@ -1,6 +1,7 @@
 """From a model frame to an estimate."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.clusters.hazard import ClusteredHazard
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
+from fasthaz._parts import Array
 
 _NEGLIGIBLE = 0.005
 
@@ -35,15 +37,32 @@ def _follow_to_limit(stage: Stage, hazard: TotalHazard, maxima: Maxima) -> tuple
     return hazard, point, []
 
 
+class Found(NamedTuple):
+    """A maximum that a wider search has reached."""
+
+    theta: Array
+    is_highest: bool  # If so, no other is looked for.
+
+
+def _maxima(frame: ModelFrame, stages: list[Stage], given: Array | None, found: Found | None) -> Maxima:
+    if found is not None and found.is_highest:
+        return Maxima(stages[-1].finished(frame.hazard, stages[-1].modes(frame.hazard, [found.theta])), [], True)
+    return highest_maxima(stages, frame.hazard, frame.deaths / frame.years, given if found is None else found.theta)
+
+
 @one_blas_thread()
-def maximise(frame: ModelFrame, start: GivenValues | None = None, max_iterations: int = MAX_ITERATIONS) -> Estimate:
+def maximise(
+    frame: ModelFrame,
+    start: GivenValues | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    found: Found | None = None,
+) -> Estimate:
     asked, penalties = frame.hazard, frame.hazard.excess.penalties
     with_spread = None if start is None else working_point(frame.asked, parameter_values(frame.asked, start, "start"))
     given = None if with_spread is None else with_spread[: asked.size]
     shrunk = penalties and shrink(frame, penalties, given, max_iterations)
     stages = [shrunk.stage] if shrunk else ladder(frame, max_iterations)
-    crude_rate = frame.deaths / frame.years
-    maxima = Maxima(shrunk.modes, [], True) if shrunk else highest_maxima(stages, asked, crude_rate, given)
+    maxima = Maxima(shrunk.modes, [], True) if shrunk else _maxima(frame, stages, given, found)
     if not maxima.modes:
         raise DataError("The likelihood is not finite at any start. Look for extreme times or covariate values.")
     hazard, point, limit_notes = _follow_to_limit(stages[-1], asked, maxima)

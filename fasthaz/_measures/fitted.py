@@ -36,6 +36,7 @@ class Fitted:
     saved_fingerprint: str = ""
     saved_verdict: Verdict | None = None
     said: set[str] = field(default_factory=set, init=False, compare=False)  # The warnings that are raised only once.
+    rows_need: tuple[str, ...] = ()  # Its rivals' variables, which the fitted rows had to have too.
 
     @cached_property
     def fingerprint(self) -> str:
@@ -121,7 +122,7 @@ class Fitted:
         parts, variables = self.parts if data is None else self._patients_in(data), self.estimate.hazard_variables
         if parts is None:
             raise DataError("A saved model holds no patients. Give them with data=.")
-        needed = self.estimate.design.variables if with_correction else variables
+        needed = list(dict.fromkeys([*variables, *self.estimate.design.variables * with_correction]))
         if first_only:
             as_given = parts if data is not None or self.cohort is None else records_of(self.cohort).parts
             warn_of_first_rows(as_given, [*needed, *by, *compared_values(where)])
@@ -149,6 +150,7 @@ class Fitted:
         if isinstance(data, Cohort):
             parts = records_of(data).parts
         else:
-            parts = as_parts(data, Counter(), self.estimate.design.variables).derive(as_patients)
+            variables = [*self.estimate.design.variables, *self.estimate.considered]
+            parts = as_parts(data, Counter(), list(dict.fromkeys(variables))).derive(as_patients)
         sampled = name is not None and parts.gather(lambda patients: matching_columns(patients.frame, name))[0]
         return with_sampling_weights(parts, str(name)) if sampled else parts

@@ -14,6 +14,7 @@ from fasthaz._fitting.sandwich import INDEPENDENT, Sampling
 from fasthaz._hazards.registry import Baseline, alternatives, specify
 from fasthaz._hazards.specification import Specification
 from fasthaz._measures.fitted import Fitted
+from fasthaz._model.choice import Choice
 from fasthaz._model.comparison import compare
 from fasthaz._model.model import Model, fitted_of
 
@@ -116,7 +117,8 @@ def refit(model: Model, specification: Specification) -> Model:
     """Another model of the same rows."""
     fitted = fitted_of(model)
     cohort, estimate = fitted.require_cohort("A refit"), fitted.estimate
-    return fit_frame(ModelFrame(cohort, specification, estimate.sampling, tuple(estimate.design.variables)))
+    needed = (*estimate.design.variables, *fitted.rows_need)
+    return fit_frame(ModelFrame(cohort, specification, estimate.sampling, needed))
 
 
 def best_of(
@@ -129,10 +131,13 @@ def best_of(
     with collecting_warnings() as doubts:
         table = compare(models)
     sound = table[table["converged"]]
-    chosen = fitted_of(models[(sound if len(sound) else table).index[0]])
+    order = list(dict.fromkeys([*sound.index, *table.index]))
+    rivals = [replace(fitted_of(models[k]), rows_need=needed) for k in order]
+    chosen = rivals[0]
     estimate = chosen.estimate
     advice = correction_advice(estimate.patients, estimate.deaths) if any(one.correction for one in asked) else []
     notes = list(dict.fromkeys([*estimate.notes, *advice, *(doubts if len(models) > 1 else [])]))
     for note in notes:
         warn(note)
-    return Model(replace(chosen, estimate=replace(estimate, notes=notes)), table)
+    choice = Choice("aic", rivals, list(table["model"][order])) if len(models) > 1 else None
+    return Model(replace(chosen, estimate=replace(estimate, notes=notes)), table, choice=choice)

@@ -24,6 +24,7 @@ from fasthaz._measures.intervals import Times, checked_times
 from fasthaz._measures.late_entry import warn_of_unseen_start
 from fasthaz._measures.methods import Measures
 from fasthaz._model import printing
+from fasthaz._model.choice import Averaged, Choice
 from fasthaz._model.parameters import Limits, ParameterTable, Profile, share_above_one
 from fasthaz._signatures import options_of
 
@@ -45,7 +46,14 @@ class Model(Measures):
 
     __module__ = "fasthaz"
 
-    def __init__(self, fitted: Fitted, selection: pd.DataFrame | None = None, profiled: Limits | None = None) -> None:
+    def __init__(
+        self,
+        fitted: Fitted,
+        selection: pd.DataFrame | None = None,
+        profiled: Limits | None = None,
+        choice: Choice | None = None,
+    ) -> None:
+        self._choice, self._search = choice, None if choice is None else choice.search
         self._fitted, self._estimate, self._selection = fitted, fitted.estimate, selection
         self._table = ParameterTable(fitted.estimate, fitted.parts, profiled or {})
 
@@ -113,6 +121,28 @@ class Model(Measures):
     def selection(self) -> pd.DataFrame | None:
         """If this model was chosen by AIC, as under `correction="auto"`, the comparison that it won."""
         return None if self._selection is None else self._selection.copy()
+
+    @property
+    def roles(self) -> pd.Series | None:
+        """If `select` chose this model, each variable's role: "none", "time", "level", "tied" or "both"."""
+        return None if self._search is None else self._search.role_series()
+
+    @property
+    def role_weights(self) -> pd.DataFrame | None:
+        """And each variable's weight for each role, over all the models that were searched. A row sums to 1."""
+        return None if self._search is None else self._search.weight_table()
+
+    @property
+    def rivals(self) -> pd.DataFrame | None:
+        """If it was chosen, by `select` or by `correction="auto"`, this model and the next best, with their weights."""
+        return None if self._choice is None else self._choice.table([Model(one) for one in self._choice.rivals])
+
+    def averaged(self) -> Averaged:
+        """Those rivals as one, whose measures, `predict` and `summary` have intervals that allow for the choice."""
+        if self._choice is None:
+            raise DataError("This model has no rivals to average over. Choose one with select, or correction='auto'.")
+        self._fitted.warn_of_misfit()
+        return Averaged(self._choice, [Model(member) for member in self._choice.members()])
 
     @property
     def frailty_above_one(self) -> float | None:
@@ -258,3 +288,7 @@ def fitted_of(model: Model) -> Fitted:
     if not isinstance(model, Model):
         raise DataError(f"Expected a fitted Model, not a {type(model).__name__}. Make one with fasthaz.fit(cohort).")
     return model._fitted
+
+
+def choice_of(model: Model) -> Choice | None:
+    return model._choice

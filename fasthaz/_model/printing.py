@@ -53,6 +53,8 @@ def as_text(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def heading(model: "Model", estimate: Estimate) -> list[str]:
+    from fasthaz._model.model import choice_of
+
     asked, kind = estimate.specification, "Excess hazard" if estimate.relative else "Overall hazard"
     lines = [
         f"{kind} model: {asked.structure} ({_STRUCTURES[asked.structure]}), {estimate.asked.excess.title} baseline"
@@ -77,6 +79,8 @@ def heading(model: "Model", estimate: Estimate) -> list[str]:
         lines.append(f"{model.frailty_above_one:.1%} of the frailty distribution is above 1{where}")
     if model.selection is not None and len(model.selection) > 1:
         lines.append(f"Chosen by AIC among {len(model.selection)} models; the intervals do not allow for that choice")
+    if (choice := choice_of(model)) is not None and choice.search is not None:
+        lines += choice.search.heading(choice.criterion)
     if asked.correction is not None and estimate.standard_errors == "model":
         lines.append("The correction's limits are from the profile likelihood")
     if estimate.standard_errors != "model":

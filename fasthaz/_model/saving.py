@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._errors import DataError, collecting_warnings, require_within_limit, warn, whole_number
+from fasthaz._errors import DataError, choose, collecting_warnings, require_within_limit, warn, whole_number
 from fasthaz._files.files import checked_path
 from fasthaz._files.output import write_atomically
 from fasthaz._fitting.cluster_effects import ClusterEffects
@@ -30,8 +30,9 @@ from fasthaz._hazards.registry import specify
 from fasthaz._hazards.specification import Specification
 from fasthaz._measures.check.result import Verdict
 from fasthaz._measures.fitted import Fitted
+from fasthaz._model.choice import CRITERIA, Choice, Search
 from fasthaz._model.migration import with_first_operators, with_restated_formulas
-from fasthaz._model.model import Model, fitted_of
+from fasthaz._model.model import Model, choice_of, fitted_of
 from fasthaz._model.parameters import Limits
 from fasthaz._version import __version__
 
@@ -75,8 +76,7 @@ def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count: int) -> None:
-    min_count = whole_number("min_count", min_count, 0)
+def _content(model: Model, profiled: Limits, profile: bool | None = None) -> dict[str, Any]:
     fitted = fitted_of(model)
     estimate, asked = fitted.estimate, fitted.estimate.specification
     _require_known_transforms(asked, "Add that term to the data as a column, and fit again.")
@@ -85,7 +85,7 @@ def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count
         require_within_limit(
             sizes, "A saved model lists its clusters: merge them, or keep its summary().", _MOST_BYTES // 50
         )
-    table, design = model.summary(), estimate.design  # The summary also settles the usual profile limits.
+    table, design = model.summary(profile=profile), estimate.design  # It also settles the usual profile limits.
     selection = model.selection
     content = {
         "recipe": vars(asked) | {"family": asked.family.name, "baseline": asked.family.saved(asked.baseline)},
@@ -102,19 +102,37 @@ def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count
         if selection is None
         else selection.astype(object).where(selection.notna(), None).to_dict("split"),
         "fingerprint": fitted.fingerprint,
-        "check": None if fitted.verdict is None else fitted.verdict.saved(min_count),
     }
     if estimate.shrinkage is not None:
         content["shrinkage"] = estimate.shrinkage._asdict()
     if clusters is not None:
         content["clusters"] = vars(clusters)
-    content = _plain(content)
+    return content
+
+
+def _choice_content(choice: Choice) -> dict[str, Any]:
+    """The chosen model is not repeated among its rivals."""
+    rivals = [_content(Model(rival), {}, profile=False) for rival in choice.rivals[1:]]
+    return vars(choice) | {"rivals": rivals, "search": choice.search and asdict(choice.search)}
+
+
+def _small_levels(fitted: Fitted, min_count: int) -> list[str]:
+    estimate, parts, clusters = fitted.estimate, fitted.parts, fitted.estimate.clusters
+    small = [] if parts is None else small_levels(estimate.design, parts, estimate.weights_column, min_count)
+    return small + ([] if clusters is None else clusters.small(str(estimate.specification.random), min_count))
+
+
+def save(model: Model, profiled: Limits, path: str | os.PathLike[str], min_count: int) -> None:
+    min_count = whole_number("min_count", min_count, 0)
+    content, verdict, choice = _content(model, profiled), fitted_of(model).verdict, choice_of(model)
+    content["check"] = None if verdict is None else verdict.saved(min_count)
+    content = _plain(content | ({} if choice is None else {"choice": _choice_content(choice)}))
     document = {"format": FORMAT, "version": VERSION, "made_by": f"fasthaz {__version__}"}
     document |= {"sha256": _checksum(content), "model": content}
     text = json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False)
     write_atomically(Path(path), text.encode(errors="backslashreplace"))
-    small = [] if fitted.parts is None else small_levels(design, fitted.parts, estimate.weights_column, min_count)
-    if small := small + ([] if clusters is None else clusters.small(str(asked.random), min_count)):
+    held = choice.rivals if choice else [fitted_of(model)]
+    if small := dict.fromkeys(level for fitted in held for level in _small_levels(fitted, min_count)):
         warn(
             f"The saved model names levels that have fewer than {min_count} patients, and its coefficients describe "
             f"them: {'; '.join(small)}. Merge those levels before the file is shared, or lower min_count=."
@@ -152,8 +170,14 @@ def _require_consistent(estimate: Estimate) -> None:
         raise ValueError("its states are not a model's")
 
 
-def _model(document: dict[str, Any]) -> Model:
-    content = _upgraded(document)
+def _choice(content: dict[str, Any], chosen: Fitted) -> Choice:
+    rivals = [chosen, *(fitted_of(_model(rival)) for rival in content["rivals"])]
+    names = [str(name) for name, _ in zip(content["names"], rivals, strict=True)]
+    search = None if content["search"] is None else Search.checked(**content["search"])
+    return Choice(choose("criterion", content["criterion"], CRITERIA), rivals, names, search)
+
+
+def _model(content: dict[str, Any], is_first: bool = False) -> Model:
     options = dict(content["recipe"])
     family = {family.name: family for family in registry.FAMILIES}[options.pop("family")]
     asked = specify(baseline=family.loaded(options.pop("baseline")), **options)
@@ -173,12 +197,12 @@ def _model(document: dict[str, Any]) -> Model:
     if asked.random is not None:
         estimate = replace(estimate, clusters=ClusterEffects.loaded(content["clusters"], len(estimate.theta)))
     _require_consistent(estimate)
-    estimate = with_first_operators(estimate) if document["version"] == 1 else estimate
+    estimate = with_first_operators(estimate) if is_first else estimate
     selection = None if content["selection"] is None else pd.DataFrame(**content["selection"])
     profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
     verdict = None if content.get("check") is None else Verdict.loaded(content["check"])
     fitted = Fitted(estimate, saved_fingerprint=str(content["fingerprint"]), saved_verdict=verdict)
-    model = Model(fitted, selection, profiled)
+    model = Model(fitted, selection, profiled, _choice(content["choice"], fitted) if "choice" in content else None)
     with collecting_warnings():
         # The parameters are stored twice, so that a later version which read θ differently could not do so in silence.
         stored = [float(row["estimate"]) for row in content["parameters"]]
@@ -197,7 +221,7 @@ def load(path: str | os.PathLike[str]) -> Model:
         if not isinstance(document, dict) or document.get("format") != FORMAT:
             raise DataError("It is not a fasthaz model. Give a file that model.save() or fasthaz fit --save wrote.")
         with np.errstate(all="ignore"):
-            model = _model(document)
+            model = _model(_upgraded(document), document["version"] == 1)
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, SyntaxError, RecursionError) as error:

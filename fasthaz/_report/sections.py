@@ -54,6 +54,10 @@ def cohort_section(cohort: Cohort, rules: Disclosure) -> Section:
 
 
 def comparison_section(model: Model, rules: Disclosure) -> Section:
+    if model.roles is not None and (rivals := model.rivals) is not None:
+        text = "The chosen model, and how the roles of its nearest rivals differ."
+        table = rivals[["model", "parameters", "loglik", "aic", "bic", "weight"]].head(10)
+        return Section("Model comparison", [text], tables={"comparison": rules.comparison(table)})
     table = compare([model]) if model.selection is None else model.selection
     text = "Models are ranked by AIC, best first. A p-value tests a model against the simpler one named beside it."
     return Section("Model comparison", [text], tables={"comparison": rules.comparison(brief(table))})
