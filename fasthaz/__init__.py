@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from fasthaz._files.files import read as read
     from fasthaz._hazards.smooth_options import Smooth as Smooth
     from fasthaz._hazards.spline_knots import Spline as Spline
+    from fasthaz._imputation.impute import impute as impute
+    from fasthaz._imputation.imputed import Imputed as Imputed
+    from fasthaz._imputation.model import ImputedModel as ImputedModel
     from fasthaz._life_tables.table import LifeTable as LifeTable
     from fasthaz._measures.check.result import Check as Check
     from fasthaz._measures.estimators.crude import crude_probability as crude_probability
@@ -41,6 +44,9 @@ _MODULES = {
     "_files.files": ["read"],
     "_hazards.smooth_options": ["Smooth"],
     "_hazards.spline_knots": ["Spline"],
+    "_imputation.impute": ["impute"],
+    "_imputation.imputed": ["Imputed"],
+    "_imputation.model": ["ImputedModel"],
     "_life_tables.table": ["LifeTable"],
     "_measures.check.result": ["Check"],
     "_measures.estimators.crude": ["crude_probability"],

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fasthaz._files.cells import Changes, as_labels, is_text
 from fasthaz._files.columns import find_column
+from fasthaz._files.files import describe_changes
 from fasthaz._parts import Array, Mask, Piece, Positions, weighted_sum
 
 
@@ -122,6 +123,7 @@ class Patients(Piece):
 
 Values = list[Array | Mask]  # Of each design column. Indicators stay boolean, to spare memory.
 Designed = tuple[Patients, Values]
+_LEFT_OUT = "left out for missing values in"
 
 
 def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.DataFrame, Mask | None, Changes]:
@@ -140,7 +142,7 @@ def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.Dat
             present = column.notna().to_numpy()
             keep, lacking = present if keep is None else keep & present, [*lacking, name]
     if keep is not None:
-        changes[f"left out for missing values in {', '.join(map(str, lacking))}"] += int(len(frame) - keep.sum())
+        changes[f"{_LEFT_OUT} {', '.join(map(str, lacking))}"] += int(len(frame) - keep.sum())
     return frame, keep, changes
 
 
@@ -148,3 +150,10 @@ def complete_cases(patients: Patients, variables: Sequence[str]) -> tuple[Patien
     frame, keep, changes = complete_rows(patients.frame, variables)
     patients = replace(patients, frame=frame)
     return patients if keep is None else patients.take(keep), changes
+
+
+def describe_complete_cases(changes: Changes, kept: int) -> list[str]:
+    """As sentences. If over 5% of the rows were left out, they name the remedy."""
+    lost = sum(count for what, count in changes.items() if what.startswith(_LEFT_OUT))
+    remedy = " Leaving out so many can bias the results: fh.impute keeps them." * (lost > 0.05 * (lost + kept))
+    return [f"{note}.{remedy * (_LEFT_OUT in note)}" for note in describe_changes(changes)]

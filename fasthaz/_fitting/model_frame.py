@@ -6,10 +6,9 @@ import numpy as np
 
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.histories import changing, joined
-from fasthaz._cohort.patients import Designed, Patients, complete_cases
+from fasthaz._cohort.patients import Designed, Patients, complete_cases, describe_complete_cases
 from fasthaz._errors import DataError, collecting_warnings, listing
 from fasthaz._files.columns import find_column
-from fasthaz._files.files import describe_changes
 from fasthaz._fitting.sandwich import INDEPENDENT, Sampling, require_plain_sampling, with_sampling_weights
 from fasthaz._formula.design import Design
 from fasthaz._formula.outcome import outcome_notes
@@ -32,7 +31,10 @@ def _ranges(designed: Designed) -> Array:
 
 
 class ModelFrame:
-    """`also_needs` names more variables that a row must have, so that rival models are fitted to the same rows."""
+    """`also_needs` names more variables that a row must have, so that rival models are fitted to the same rows.
+
+    A `design` is used as it is, knots and all, so that the coefficients mean what they do in the fit that learnt it.
+    """
 
     def __init__(
         self,
@@ -40,6 +42,7 @@ class ModelFrame:
         specification: Specification,
         sampling: Sampling = INDEPENDENT,
         also_needs: tuple[str, ...] = (),
+        design: Design | None = None,
     ) -> None:
         self.cohort, self.records = cohort, records_of(cohort)
         self.specification, self.sampling = specification, sampling
@@ -63,12 +66,12 @@ class ModelFrame:
         self.parts: Parts[Patients] = complete.derive(operator.itemgetter(0))
         if sampling.weights is not None:
             self.parts = with_sampling_weights(self.parts, sampling.weights)
-        self.notes = [f"{note}." for note in describe_changes(complete.total(operator.itemgetter(1)))]
+        self.notes = describe_complete_cases(complete.total(operator.itemgetter(1)), int(self.parts.total(len)))
         self.rows, self.patients, self.deaths, self.years = map(float, self.parts.total(Patients.totals))
         if not self.deaths:
             raise DataError(f"No deaths are left to fit: {' '.join(self.notes)} Take that variable out of the formula.")
         with collecting_warnings() as notes:
-            self.design, self.deathless = specification.learn(self.parts)
+            self.design, self.deathless = specification.learn(self.parts) if design is None else (design, [])
         present = self.parts.gather(lambda patients: list(patients.frame.columns))[0]
         self.notes += [*notes, *outcome_notes(specification.variables, self.records.options.columns, present)]
         self.designed = self.parts.derive(with_columns, self.design)

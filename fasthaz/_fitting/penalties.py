@@ -37,7 +37,7 @@ def penalised(function: Function, precision: Array) -> Function:
     return lambda theta: _with_penalty(function(theta), precision)
 
 
-def _positive(information: Array) -> Array:
+def positive(information: Array) -> Array:
     """An excess hazard's likelihood is not concave. Directions that bend the wrong way are mirrored."""
     floor = 1e-10 * max(float(np.abs(information.diagonal()).max(initial=0.0)), 1e-3) * np.eye(len(information))
     if lapack.dpotrf(information + floor)[1]:
@@ -70,7 +70,7 @@ class _Problem:
             free = self.free(here)
             _, step[free], failed = lapack.dposv(-here.hessian[free][:, free], here.score[free])
             if failed or np.abs(step).max() > 5:
-                bowl = _positive(-point.hessian[free][:, free]) + np.diag(precision[free])
+                bowl = positive(-point.hessian[free][:, free]) + np.diag(precision[free])
                 step[free] = lapack.dposv(bowl, here.score[free])[1]
             if not 0.5 * step @ here.score > tolerance:
                 break
@@ -90,7 +90,7 @@ class _Quadratic:
     """The marginal likelihood as a function of ρ = log λ, were the log-likelihood quadratic about one point."""
 
     def __init__(self, point: Point, penalties: Penalties, free: Mask) -> None:
-        self.information, self.theta = _positive(-point.hessian[free][:, free]), point.theta[free]
+        self.information, self.theta = positive(-point.hessian[free][:, free]), point.theta[free]
         self.score, self.chosen, self.fixed = point.score[free], penalties.chosen[:, free], penalties.fixed[free]
 
     def at(self, rho: Array) -> Point:
@@ -179,7 +179,7 @@ def spread_at(smoothed: Smoothed, penalties: Penalties, free: Mask) -> Spread:
     """Each λ in turn is averaged over its marginal likelihood. A derivative would miss those that ran to infinity."""
     point, penalties = smoothed.point, penalties.widened(len(free))
     precision, theta = penalties.precision(smoothed.smoothing)[free], point.theta[free]
-    covariance = _inverse(_positive(-point.hessian[free][:, free] - np.diag(precision)) + np.diag(precision))[0]
+    covariance = _inverse(positive(-point.hessian[free][:, free] - np.diag(precision)) + np.diag(precision))[0]
     added = np.zeros_like(covariance)
     for weight, penalty in zip(smoothed.smoothing, penalties.chosen[:, free], strict=True):
         at = np.flatnonzero(penalty)

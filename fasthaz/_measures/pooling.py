@@ -12,6 +12,7 @@ from fasthaz._parts import Array
 
 Rule = Callable[[Sequence[pd.DataFrame]], pd.DataFrame]
 _NUMBERS = ["estimate", "std_error", "lower", "upper"]
+OF_IMPUTATION = ["missing_information", "monte_carlo_error"]
 # For each scale of `wald_limits`: the way there, the size of its slope, and the way back.
 _SCALES: dict[str, tuple[Callable[[Array], Array], ...]] = {
     "linear": (np.asarray, np.ones_like, np.asarray),
@@ -37,14 +38,22 @@ def by_weights(weights: Sequence[float], frames: Sequence[pd.DataFrame]) -> pd.D
 
 
 def by_rubins_rules(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """For two or more imputations: the variance is W + (1 + 1/m)·B, and the limits are from Rubin's t distribution."""
-    return _pooled(frames, np.full(len(frames), 1 / len(frames)), len(frames))
+    """For two or more imputations: the variance is W + (1 + 1/m)·B, and the limits are from Rubin's t distribution.
+
+    It adds the share of the information that is missing, and the Monte Carlo error √(B/m) of the estimate. Columns
+    after the estimate's, such as the number at risk, are averaged.
+    """
+    pooled, first = _pooled(frames, np.full(len(frames), 1 / len(frames)), len(frames)), frames[0]
+    for name in first.columns[list(first.columns).index("estimate") :].difference(_NUMBERS):
+        if first[name].dtype.kind in "if" and not all(frame[name].equals(first[name]) for frame in frames):
+            pooled[name] = np.mean([frame[name] for frame in frames], axis=0)
+    return pooled
 
 
 def _on_one_scale(
     values: Array, errors: Array, scale: str, level: float, weights: Array, imputations: int | None
 ) -> Array:
-    """The four numbers of each column of `values`, which has a row for each fit."""
+    """The four numbers, and any two of imputation, of each column of `values`, which has a row for each fit."""
     there, slope, back = _SCALES[scale]
     points = there(values)
     mean = points[0] + weights @ (points - points[0])  # Exact where the fits agree.
@@ -56,7 +65,11 @@ def _on_one_scale(
         quantile = np.where(freedom < 1e12, stdtrit(freedom, 0.5 + level / 2), quantile)
     estimate = back(mean)
     error = np.sqrt(within + between) / slope(estimate)
-    return np.array([estimate, error, *wald_limits(estimate, quantile * error, scale, 1.0)])
+    numbers = [estimate, error, *wald_limits(estimate, quantile * error, scale, 1.0)]
+    if imputations is not None:
+        share = (between + 2 * within / (freedom + 3)) / (within + between)
+        numbers += [np.where(between == 0, 0.0, share), np.sqrt(between / (imputations + 1)) / slope(estimate)]
+    return np.array(numbers)
 
 
 def _pooled(frames: Sequence[pd.DataFrame], weights: Array, imputations: int | None) -> pd.DataFrame:
@@ -76,8 +89,10 @@ def _pooled(frames: Sequence[pd.DataFrame], weights: Array, imputations: int | N
     if scale != "linear":
         least = np.where(values.min(axis=0) < 0, -np.inf, 0.0)
         most = np.where((uppers.max(axis=0) > 1) | (scale == "log"), np.inf, 1.0)
-        plain[2:] = np.clip(plain[2:], least, most)
+        plain[2:4] = np.clip(plain[2:4], least, most)
     result = np.where(np.isfinite(result).all(axis=0), result, plain)
     certain = ((values == values[0]) & (lowers == values) & (uppers == values)).all(axis=0)
-    result = np.where(certain, numbers[:, 0], result)
-    return first.assign(**dict(zip(_NUMBERS, result, strict=True)))
+    if imputations is not None:  # What imputation does not touch keeps its own limits, however they were formed.
+        certain |= ((numbers == numbers[:, :1]) | np.isnan(numbers).all(axis=1, keepdims=True)).all(axis=(0, 1))
+    result[:4] = np.where(certain, numbers[:, 0], result[:4])
+    return first.assign(**dict(zip([*_NUMBERS, *OF_IMPUTATION], result, strict=False)))

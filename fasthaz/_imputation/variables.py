@@ -1,0 +1,113 @@
+"""A covariate as places among its observed values. Only those are imputed, so whole numbers stay whole and in range."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from fasthaz._errors import DataError, listing, suggestion, warn
+from fasthaz._files.cells import Changes, as_labels, is_text
+from fasthaz._files.columns import as_list, code_key, fold, label_of
+from fasthaz._parts import Array, Integers, Mask
+
+Codes = dict[str, Integers]  # By variable, for some rows.
+_MOST_STEPS = 12  # A number with more values than this is not treated level by level.
+_UNKNOWN = {"unknown", "unk", "missing", "not known", "not stated", "not recorded", "unstaged", "unknown/unstaged"}
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    values: "pd.Index[Any]"  # The distinct observed ones, in order.
+    codes: Integers  # Each row's place among them, or −1 where it is missing.
+    counts: Array  # The patients observed at each.
+    unordered: bool
+
+    @classmethod
+    def of(cls, column: pd.Series, people: Array, unknown: object, changes: Changes) -> "Variable":
+        """`people` is what each row counts for, and `unknown` the values that mean missing."""
+        name, column = str(column.name), column.infer_objects() if column.dtype == object else column
+        if column.dtype.kind in "mM":
+            raise DataError(f"{name!r} holds dates. Add a column with a number, such as the year, and use that.")
+        ordered = not is_text(column) or bool(getattr(column.dtype, "ordered", False))
+        column = as_labels(column, changes) if is_text(column) else column
+        codes, values = pd.factorize(column, sort=True)
+        kept = ~_meant(name, values, column.cat.categories if is_text(column) else values, unknown)
+        if not kept.any():
+            raise DataError(
+                f"{name!r} is missing for every patient, so there is nothing to learn it from. Take it out of the "
+                "formula, or add patients for whom it is known."
+            )
+        codes = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.min_scalar_type(-len(kept) - 1))[codes]
+        values = values[kept]
+        if is_text(column):
+            values = pd.CategoricalIndex(list(values), list(values), ordered=ordered)
+            for label in (label for label in values if fold(label) in _UNKNOWN):
+                warn(f"{label!r} is taken as a level of {name!r}. To impute it, give missing={ ({name: label})!r}.")
+        return cls(name, values, codes, np.bincount(codes + 1, people, len(values) + 1)[1:], not ordered)
+
+    @cached_property
+    def missing(self) -> Mask:
+        return self.codes < 0
+
+    @property
+    def is_number(self) -> bool:
+        return not isinstance(self.values, pd.CategoricalIndex)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.unordered or not self.is_number or len(self.values) <= _MOST_STEPS
+
+    @cached_property
+    def numbers(self) -> Array:
+        return self.values.to_numpy(float)
+
+    @cached_property
+    def ranks(self) -> Array:
+        """For each value, the share of patients below it and half of those at it."""
+        counts = np.maximum(self.counts, 1e-6 * self.counts.max())
+        return np.asarray((np.cumsum(counts) - counts / 2) / counts.sum())
+
+    def bands(self, width: float, reach: float) -> Integers:
+        """Each value's level; or its band of normal scores, which are this wide and end this far from the middle."""
+        if self.has_levels:
+            return np.arange(len(self.values))
+        return np.unique(np.round(np.clip(ndtri(self.ranks), -reach, reach) / width), return_inverse=True)[1]
+
+    @cached_property
+    def groups(self) -> tuple[Integers, list[str]]:
+        """For tables: each value's level or quarter, and the names of those."""
+        if self.has_levels:
+            return np.arange(len(self.values)), [*map(label_of, self.values)]
+        _, firsts, quarters = np.unique((4 * self.ranks).astype(int), return_index=True, return_inverse=True)
+        cuts = [f"{cut:.6g}" for cut in self.numbers[firsts[1:]]]
+        inner = [f"{low} to under {high}" for low, high in pairwise(cuts)]
+        return quarters, [f"under {cuts[0]}", *inner, f"{cuts[-1]} or more"]
+
+    def column(self, codes: Integers) -> "pd.api.extensions.ExtensionArray":
+        return self.values.array.take(codes)
+
+
+def _meant(name: str, values: "pd.Index[Any]", declared: "pd.Index[Any]", unknown: object) -> Mask:
+    """Which of the values mean missing. One that matches nothing is refused, as it is most often misspelt."""
+    if not (asked := {code_key(value): value for value in ([] if unknown is None else as_list(unknown))}):
+        return np.zeros(len(values), bool)
+    if values.dtype.kind in "iuf":  # There may be as many values as rows.
+        values_asked = pd.to_numeric(pd.Series(list(asked)), errors="coerce").to_numpy(float)
+        absent = [one for one, found in zip(asked.values(), np.isin(values_asked, values), strict=True) if not found]
+        meant, choices = np.isin(values, values_asked), f"Its values run from {values.min()} to {values.max()}."
+    else:
+        absent = [value for key, value in asked.items() if key not in map(code_key, declared)]
+        meant = np.array([code_key(value) in asked for value in values], bool)
+        choices = suggestion(absent[0], list(declared)) if absent else ""
+    if absent:
+        raise DataError(f"missing= names {listing(absent)}, which is not a value of {name!r}. {choices}")
+    return meant
+
+
+def frame_of(variables: list[Variable], codes: Codes) -> pd.DataFrame:
+    return pd.DataFrame({variable.name: variable.column(codes[variable.name]) for variable in variables}, copy=False)
