@@ -13,10 +13,10 @@ from scipy.special import expit
 
 import fasthaz as fh
 
-FORMULA, MODEL = "agec + size + stage", {"structure": "HH", "baseline": "loglogistic", "time_formula": "stage"}
+FORMULA, MODEL = "agec + I(size - 3) + stage", {"structure": "HH", "baseline": "loglogistic", "time_formula": "stage"}
 TIME, LEVEL, AGE, SIZE = np.array([0, 0.5, 1.0]), np.array([0, 0.7, 1.6]), 0.02, 0.3
 SIGMA, KAPPA, TIMES, STAGES = 5.0, 1.2, [1, 5], ["I", "II", "III"]
-TERMS = {("level", "agec"): AGE, ("level", "size"): SIZE}
+TERMS = {("level", "agec"): AGE, ("level", "I(size - 3)"): SIZE}
 TERMS |= {(part, f"stage[T.{STAGES[k]}]"): own[k] for part, own in (("level", LEVEL), ("time", TIME)) for k in (1, 2)}
 
 

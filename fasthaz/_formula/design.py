@@ -255,7 +255,9 @@ class Design:
 
     def build(self, frame: pd.DataFrame, columns: Sequence[Column]) -> list[NDArray[Any]]:
         """The values of `columns` in each row of `frame`. Indicators stay boolean, to spare memory."""
-        pieces = self.pieces(frame, (atom for column in columns for atom, _ in column))
+        return self.assemble(self.pieces(frame, (atom for column in columns for atom, _ in column)), columns)
+
+    def assemble(self, pieces: Mapping[Atom, Any], columns: Sequence[Column]) -> list[NDArray[Any]]:
         return [
             reduce(np.multiply, (pieces[a] == k if a in self.levels else pieces[a][:, k] for a, k in column))
             for column in columns

@@ -11,7 +11,7 @@ from fasthaz._fitting.estimate import Estimate, Shrinkage
 from fasthaz._fitting.penalties import choose_penalties, maximum_given, penalised, positive
 from fasthaz._hazards.likelihood import Function
 from fasthaz._hazards.parameters import Point
-from fasthaz._imputation.variables import Codes, Variable, frame_of
+from fasthaz._imputation.variables import Codes, Designer, Variable
 from fasthaz._parts import Array, Parts, Positions, batches
 from fasthaz_kernels.patterns import shared_rows
 
@@ -23,11 +23,12 @@ class HazardModel:
     def __init__(self, estimate: Estimate, variables: list[Variable], complete: Patients, codes: Codes) -> None:
         """The rows that lack nothing are made ready once. The estimate gives the knots, and a start."""
         self._estimate, self._variables, self._hazard = estimate, variables, estimate.hazard
+        self._designer = Designer(estimate.design, variables)
         self._mode = self._drawn = estimate.theta
         self._complete = self._function(complete, codes) if len(complete) else None
 
     def _function(self, patients: Patients, codes: Codes) -> Function:
-        designed = Parts((patients, self._estimate.values(frame_of(self._variables, codes))))
+        designed = Parts((patients, self._designer.values(codes)))
         return self._hazard.excess.likelihood(designed, self._hazard).function(self._hazard)
 
     def _with_the_complete(self, patients: Patients, codes: Codes) -> Function:
@@ -77,7 +78,8 @@ class HazardModel:
         """Each row's pattern of covariates, and the patterns as the hazard takes them."""
         own = [codes[variable.name] for variable in self._variables]
         of_row, firsts = shared_rows(own, len(own[0]))
-        return of_row, self._estimate.x(frame_of(self._variables, {name: one[firsts] for name, one in codes.items()}))
+        values = self._designer.values({name: one[firsts] for name, one in codes.items()})
+        return of_row, self._hazard.columns.x(values, np.arange(len(firsts)))
 
     def at(self, x: Array, patterns: Positions, times: Array, cumulative: bool) -> Array:
         """The drawn excess hazard, or its integral, of each of these patterns at its own time."""

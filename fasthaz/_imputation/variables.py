@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from fasthaz._cohort.patients import Values
 from fasthaz._errors import DataError, listing, suggestion, warn
 from fasthaz._files.cells import Changes, as_labels, is_text
-from fasthaz._files.columns import as_list, code_key, fold, label_of
+from fasthaz._files.columns import as_list, code_key, find_column, fold, label_of
+from fasthaz._formula.design import Design
+from fasthaz._formula.terms import Atom, variables_of
 from fasthaz._parts import Array, Integers, Mask
 
 Codes = dict[str, Integers]  # By variable, for some rows.
@@ -109,5 +112,25 @@ def _meant(name: str, values: "pd.Index[Any]", declared: "pd.Index[Any]", unknow
     return meant
 
 
-def frame_of(variables: list[Variable], codes: Codes) -> pd.DataFrame:
-    return pd.DataFrame({variable.name: variable.column(codes[variable.name]) for variable in variables}, copy=False)
+class Designer:
+    """A design's columns from codes. A piece of one variable is worked out once for each value, and then looked up."""
+
+    def __init__(self, design: Design, variables: list[Variable]) -> None:
+        self._design, self._variables, self._columns = design, variables, list(design.columns().values())
+        self._tables: dict[Atom, tuple[str, Array]] = {}
+        self._others: list[Atom] = []
+        named = pd.DataFrame(columns=[variable.name for variable in variables])
+        for atom in dict.fromkeys(atom for column in self._columns for atom, _ in column):
+            used = {find_column(named, name, "The formula") for name in variables_of(((atom,),))}
+            if len(own := [variable for variable in variables if variable.name in used]) == 1:
+                frame = pd.DataFrame({own[0].name: own[0].values.array})
+                self._tables[atom] = own[0].name, design.pieces(frame, [atom])[atom]
+            else:
+                self._others.append(atom)
+
+    def values(self, codes: Codes) -> Values:
+        pieces = {atom: table[codes[name]] for atom, (name, table) in self._tables.items()}
+        if self._others:
+            frame = pd.DataFrame({one.name: one.column(codes[one.name]) for one in self._variables}, copy=False)
+            pieces |= self._design.pieces(frame, self._others)
+        return self._design.assemble(pieces, self._columns)
