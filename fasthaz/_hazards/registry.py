@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from fasthaz._errors import DataError, choose
-from fasthaz._formula.terms import written
+from fasthaz._formula.terms import Term, variables_of, written
 from fasthaz._hazards.correction import CORRECTIONS
 from fasthaz._hazards.cure import Cure
 from fasthaz._hazards.family import Family
@@ -88,8 +88,12 @@ def alternatives(plain: Specification, correction: str | None, formula: str | No
 
 def smooth_counterpart(asked: Specification) -> Specification | None:
     """The automatic smooth model of the same terms, correction and clusters. None if `asked` is that."""
-    parts = (terms for part, terms in asked.terms().items() if part != "correction")
-    formula = written(tuple(dict.fromkeys(term for terms in parts for term in terms)))
+    kept: list[Term] = []
+    for terms in (terms for part, terms in asked.terms().items() if part != "correction"):
+        # Two parts may write one variable differently, as age and I(age - 70), which together would be collinear.
+        known = [set(variables_of((term,))) for term in kept]
+        kept += [term for term in terms if set(variables_of((term,))) not in known]
+    formula = written(tuple(kept))
     smooth = specify(formula, baseline="smooth", random=asked.random, random_entry=asked.random_entry)
     smooth = corrected(smooth, asked.correction or "none", asked.correction_formula)
     return None if (asked.baseline, asked.structure) == (smooth.baseline, smooth.structure) else smooth

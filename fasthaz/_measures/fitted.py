@@ -88,7 +88,8 @@ class Fitted:
             np.isclose(parts.total(Patients.size), estimate.patients) and fingerprint(parts) == self.fingerprint
         )
         parts = usable(parts, by)
-        if cluster is not None and len(set().union(*parts.gather(lambda one: cluster_codes(one, cluster)[1][:2]))) < 2:
+        found = [] if cluster is None else parts.gather(lambda one, name: cluster_codes(one, name)[1][:2], cluster)
+        if len(set().union(*found)) < 2:
             cluster = None  # One hospital's patients are checked as they are.
         if not parts.total(lambda patients: patients.event.sum()):
             raise DataError("No deaths are left to check the model against. Look at data= and by=.")

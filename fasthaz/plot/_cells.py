@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from fasthaz._errors import DataError, suggestion, whole_number
@@ -30,10 +31,10 @@ def _grid(table: pd.DataFrame, ax: Axes | None, what: str, with_counts: bool) ->
     errors = np.full((len(keys), len(names)), np.nan)
     errors[group, band] = (table["ratio"] - 1) / (table["upper"] - table["ratio"]) * 1.96
     is_new, ax = ax is None, _style.axes(ax, _style.YEARS, "")
-    if is_new and (figure := ax.get_figure(root=True)) is not None:
-        figure.set_size_inches(7.5, max(3.0, 1.5 + 0.28 * len(keys)))
-    colours = {"cmap": ListedColormap(_SHADES), "norm": BoundaryNorm(_STEPS, len(_SHADES))}
-    ax.pcolormesh(np.ma.masked_invalid(errors), edgecolors="white", linewidth=1, **colours)
+    if is_new and isinstance(ax.figure, Figure):
+        ax.figure.set_size_inches(7.5, max(3.0, 1.5 + 0.28 * len(keys)))
+    colours, steps = ListedColormap(_SHADES), BoundaryNorm(_STEPS, len(_SHADES))
+    ax.pcolormesh(np.ma.masked_invalid(errors), cmap=colours, norm=steps, edgecolors="white", linewidth=1)
     for x, y, (observed, expected, ratio) in zip(
         band, group, table[["observed", "expected", "ratio"]].values, strict=True
     ):

@@ -11,6 +11,7 @@ from support import FORMULA, ROOT, cohort_of, colon, command, fitted, plain_haza
 
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
+from fasthaz._hazards.registry import smooth_counterpart, specify
 from fasthaz._measures import fitted as fitted_module
 from fasthaz._measures.check import run
 
@@ -227,6 +228,18 @@ def test_a_file_of_the_first_format_has_no_verdict():
     assert "saved without one" in repr(model)
     with pytest.raises(fh.DataError, match="data="):
         model.check()
+
+
+def test_a_verdict_in_the_second_format_still_opens():
+    check = fh.load(ROOT / "tests" / "saved_models" / "version-2" / "failed-check.json").check()
+    assert not check.passed and check.p_value < 1e-6 and "for arm = " in " ".join(repr(check).split())
+
+
+def test_the_smooth_counterpart_takes_each_variable_once():
+    asked = specify("I(age - 70) + sex * stage", time_formula="age + stage + grade", correction="constant")
+    smooth = smooth_counterpart(asked)
+    assert (smooth.formula, smooth.correction) == ("age + stage + grade + sex + sex:stage", "constant")
+    assert smooth_counterpart(smooth) is None
 
 
 def test_the_commands_name_the_smooth_baseline(tmp_path):

@@ -37,10 +37,12 @@ def _response(estimate: Estimate, products: Array) -> tuple[Array, Array]:
 
     That is 1 for a free parameter, and less for a penalised one. The fit cannot take up more than all of a residual.
     """
-    if (inverse := estimate.bread) is None:
-        inverse = np.linalg.pinv(products + np.diag(estimate.precision), hermitian=True)
-        inverse = estimate.covariance if estimate.standard_errors == "model" else inverse
-    root = _root(inverse)
+    if estimate.bread is not None:
+        root = _root(estimate.bread)
+    elif estimate.standard_errors == "model":
+        root = _root(estimate.covariance)
+    else:  # A saved model keeps only its sandwich.
+        root = _root(np.asarray(np.linalg.pinv(products + np.diag(estimate.precision), hermitian=True), float))
     shares, axes = np.linalg.eigh(root.T @ products @ root)
     return root @ axes / np.sqrt(np.maximum(shares, 1.0)), np.clip(shares, 0.0, 1.0)
 
