@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ def _some(patients: Patients, names: Sequence[str], fractions: Array) -> Patient
 
 
 def _joined(pieces: list[Patients]) -> Patients:
-    pieces, arrays = [piece for piece in pieces if len(piece)], {}
+    pieces, arrays = [piece for piece in pieces if len(piece)], dict[str, Any]()
     for name in (field.name for field in fields(Patients)[1:]):
         if any(getattr(piece, name) is not None for piece in pieces):
             found = [np.zeros(len(piece)) if getattr(piece, name) is None else getattr(piece, name) for piece in pieces]
@@ -55,7 +56,7 @@ def miniature(parts: Parts[Patients], names: Sequence[str]) -> Patients:
 def _quantiles(values: Array, weights: Array, pieces: int) -> Array:
     order = np.argsort(values)
     below = np.cumsum(weights[order])
-    return values[order[np.searchsorted(below, below[-1] * (np.arange(1, pieces) / pieces - 1e-12))]]
+    return np.asarray(values[order[np.searchsorted(below, below[-1] * (np.arange(1, pieces) / pieces - 1e-12))]])
 
 
 def _unit(size: float) -> float:
@@ -83,7 +84,7 @@ def time_edges(sample: Patients, first: float, last: float) -> Array:
     """Bands with about equal numbers of deaths. There are fewer than five if deaths are few."""
     died = sample.event > 0
     times, places = np.unique(sample.time[died], return_inverse=True)
-    below = np.cumsum(np.bincount(places, sample.frequency[died]))
+    below = np.cumsum(np.bincount(places, sample.frequency[died]), dtype=float)
     bands = int(np.clip(below[-1] // _DEATHS_A_BAND, 1, BANDS))
     inner = [_edge(times, below, k / bands) for k in range(1, bands)]
     start = np.floor(first / _unit(first)) * _unit(first) if first > 0.01 else 0.0
