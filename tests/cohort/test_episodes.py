@@ -105,6 +105,19 @@ def test_rows_that_stay_apart_add_up_within_a_patient_in_the_estimators():
         pd.testing.assert_frame_equal(*results, rtol=1e-3)
 
 
+@pytest.mark.parametrize("options", [{"random": "hospital"}, {"cure": "mixture"}, {"correction": "frailty"}])
+def test_a_later_row_is_no_late_entrant(options):
+    frame = registry(600).assign(x=lambda frame: 1.0 * (frame["sex"] == "Male"))
+    whole, pieces = split(frame.assign(hospital=frame["stage"] + (frame.index % 4).astype(str)))
+    pieces["x"] += 1e-11 * pieces["start"]  # Too little to matter, but it keeps the rows apart.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fh.FitWarning)
+        cohorts = cohort_of(pieces, id="id"), cohort_of(whole)
+        ours, theirs = (fh.fit(cohort, "x", structure="PH", baseline="weibull", **options) for cohort in cohorts)
+    assert ours.bic == pytest.approx(theirs.bic, abs=1e-5)
+    assert "random" not in options or ours.params["random"]["sd"] > 0.1
+
+
 def test_the_colon_data_split_at_each_new_year():
     colon = fh.read(shared("data/patients/colon.dta")).iloc[::4]
     years = pd.DataFrame({"opens": pd.date_range("1975-01-01", "1996-01-01", freq="YS")})
