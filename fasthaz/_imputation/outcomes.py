@@ -19,34 +19,46 @@ _NODES = 64  # Even in time, and as many again even in its logarithm.
 _IMPOSSIBLE = -1e6
 
 
+def _nothing(theta: Array) -> Point:
+    return Point(theta, 0.0, np.zeros(len(theta)), np.zeros((len(theta), len(theta))))
+
+
+def _added(first: Function, second: Function) -> Function:
+    def at(theta: Array) -> Point:
+        one, other = first(theta), second(theta)
+        return Point(theta, one.value + other.value, one.score + other.score, one.hessian + other.hessian)
+
+    return at
+
+
 class HazardModel:
     def __init__(self, estimate: Estimate, variables: list[Variable], complete: Patients, codes: Codes) -> None:
         """The rows that lack nothing are made ready once. The estimate gives the knots, and a start."""
         self._estimate, self._variables, self._hazard = estimate, variables, estimate.hazard
         self._designer = Designer(estimate.design, variables)
         self._mode = self._drawn = estimate.theta
-        self._complete = self._function(complete, codes) if len(complete) else None
+        self._complete = self._function(complete, codes) if len(complete) else _nothing
+        self._last_pass: Point | None = None
 
     def _function(self, patients: Patients, codes: Codes) -> Function:
         designed = Parts((patients, self._designer.values(codes)))
         return self._hazard.excess.likelihood(designed, self._hazard).function(self._hazard)
 
-    def _with_the_complete(self, patients: Patients, codes: Codes) -> Function:
-        first, second = self._function(patients, codes), self._complete
-
-        def at(theta: Array) -> Point:
-            if second is None:
-                return first(theta)
-            one, other = first(theta), second(theta)
-            return Point(theta, one.value + other.value, one.score + other.score, one.hessian + other.hessian)
-
-        return at
+    def _roughly_complete(self, theta: Array) -> Point:
+        """Those rows never change, so within a standard error or so of the last pass its quadratic will do."""
+        if (last := self._last_pass) is not None:
+            move = theta - last.theta
+            bend = last.hessian @ move
+            if abs(move @ bend) < len(theta) / 2 and np.abs(move).max() < 0.3:
+                return Point(theta, last.value + move @ (last.score + bend / 2), last.score + bend, last.hessian)
+        self._last_pass = self._complete(theta)
+        return self._last_pass
 
     def choose_smoothness(self, patients: Patients, codes: Codes) -> None:
         """Again, as the first penalties were chosen on values filled in at random, whose effects look too plain."""
         hazard, shrinkage = self._hazard, self._estimate.shrinkage
         if shrinkage is not None and (penalties := hazard.excess.penalties) is not None:
-            function = self._with_the_complete(patients, codes)
+            function = _added(self._function(patients, codes), self._complete)
             best = choose_penalties(function, penalties, self._mode, hazard.lower, hazard.upper, shrinkage.smoothing, 4)
             self._estimate = replace(self._estimate, shrinkage=Shrinkage(best.smoothing, shrinkage.edfs))
             self._mode = best.point.theta
@@ -54,20 +66,19 @@ class HazardModel:
     def draw_parameters(self, patients: Patients, codes: Codes, random: np.random.Generator) -> None:
         """From the normal approximation to their posterior, given the present values of the rows that lack some."""
         estimate, hazard, precision = self._estimate, self._hazard, self._estimate.precision
-        function, near = self._with_the_complete(patients, codes), False
-        if (
-            estimate.shrinkage is not None
-        ):  # Penalties keep it nearly quadratic, so one step from the last mode will do.
-            point = penalised(function, precision)(self._mode)
+        function, near = self._function(patients, codes), False
+        if estimate.shrinkage is not None:  # Penalties keep it nearly quadratic, so one step will do.
+            point = penalised(_added(function, self._roughly_complete), precision)(self._mode)
             _, step, failed = lapack.dposv(-point.hessian, point.score)
             if near := not failed and bool(np.abs(step).max() < 0.5):
-                self._mode = self._mode + step
+                self._mode = np.clip(self._mode + step, hazard.lower, hazard.upper)
         if not near:
-            point = maximum_given(function, precision, self._mode, hazard.lower, hazard.upper)
+            point = maximum_given(_added(function, self._complete), precision, self._mode, hazard.lower, hazard.upper)
             self._mode = point.theta
         free, move = (self._mode > hazard.lower) & (self._mode < hazard.upper), np.zeros(hazard.size)
         held = np.diag(precision[free])
-        root = lapack.dpotrf(positive(-point.hessian[free][:, free] - held) + held)[0]
+        root, failed = lapack.dpotrf(information := -point.hessian[free][:, free])
+        root = lapack.dpotrf(positive(information - held) + held)[0] if failed or not near else root
         move[free] = lapack.dtrtrs(root, random.standard_normal(hazard.size)[free])[0]
         drawn, span = np.clip(self._mode + move, hazard.lower, hazard.upper), (estimate.first_entry, estimate.last_time)
         with np.errstate(all="ignore"):
@@ -95,6 +106,7 @@ class Outcomes:
     def __init__(self, patients: Patients) -> None:
         deaths, late = np.flatnonzero(patients.event), np.flatnonzero(patients.start)
         followed = np.flatnonzero(patients.time)
+        followed = followed[np.argsort(patients.time[followed], kind="stable")]  # Neighbours then integrate alike.
         self._rows = deaths, followed, late
         self._times = patients.time[deaths], patients.time[followed], patients.start[late]
         self._rates = np.zeros(len(deaths)) if patients.rate is None else patients.rate[deaths]
