@@ -19,7 +19,7 @@ from fasthaz_kernels.ranks.tree import ROW, TERMS, rank_window, write_rows
 _AT_ONCE = 1 << 14  # Patterns or doubts, so that NumPy's temporaries stay in the cache.
 _SAMPLE = 256
 # Work is counted in patterns put into a tree. Set by timing.
-_WINDOW_COST, _VISIT_COST, _DOUBT_COST = 10_000, 0.3, 4
+_WINDOW_COST, _VISIT_COST, _DOUBT_COST = 30_000, 0.3, 4
 
 
 class Expansion(NamedTuple):
@@ -103,8 +103,11 @@ class _Ranking:
 
     def rank_stretch(self, deaths: slice, out: OutVector, progress: Progress) -> None:
         sweep, stop, size = self.sweep, deaths.stop, (self.sweep.patterns + _WINDOW_COST) // 8
+        live, counted = np.zeros(sweep.patterns), len(sweep.pattern)
         while stop > deaths.start:
-            live, left = sweep.at_risk(stop - 1), stop - deaths.start
+            changes, left = slice(sweep.since[stop - 1], counted), stop - deaths.start
+            np.add.at(live, sweep.pattern[changes], sweep.weight[changes])
+            counted = changes.start
             present = np.flatnonzero(live != 0) if live.any() else sweep.dying[stop - 1 : stop]
             first = self.widest(stop - math.ceil(left / max(round(left / size), 1)), stop, present)
             while (ranked := self.rank(slice(first, stop), live)) is None:
