@@ -33,21 +33,24 @@ class RandomEffectFit:
         self.asked, self._frame, self._fitted, self._best = asked, frame, fitted, best
         self.likelihood = ClusteredLikelihood(frame.likelihood, asked.fixed, asked.column, asked.entry)
         self.stage = replace(last, likelihood=self.likelihood, everyone=self.likelihood)
+        self._sample, self._ratio = self.likelihood.sample()
         self._spread = self._first_spread(asked.of(fitted.excess), best.theta)
 
     def _first_spread(self, hazard: ClusteredHazard, theta: Array) -> float:
         """The best variance if each cluster's likelihood were normal in its effect, as a coordinate."""
-        trial = self.likelihood.posteriors(hazard, np.append(theta, coordinate_of(_TRIAL_VARIANCE)))
-        some = slice(None, None, 1 + len(trial.means) // 20_000)
-        information = np.maximum(1 / trial.variances[some] - 1 / _TRIAL_VARIANCE, 1e-9)
-        score, variances = trial.means[some] / trial.variances[some], np.geomspace(1e-5, 4, 120)
+        found = np.array(self._sample.posteriors(hazard, np.append(theta, coordinate_of(_TRIAL_VARIANCE)))[:2])
+        means, spreads = found[:, :: 1 + found.shape[1] // 20_000]
+        if not (spreads > 0).all():
+            return coordinate_of(0.01)
+        score, information = means / spreads, np.maximum(1 / spreads - 1 / _TRIAL_VARIANCE, 1e-9)
+        variances = np.geomspace(1e-5, 4, 120)
         shrunk = 1 / (1 + variances[:, None] * information)
         # The baseline takes up the mean of the effects.
         common = (shrunk @ score) ** 2 / (shrunk @ information)
         gains = np.log(shrunk).sum(axis=1) + variances * (shrunk @ score**2) + common
         # Where that is 0, the other parameters may still move so as to favour a larger one.
         least = min(0.1 / information.mean(), _TRIAL_VARIANCE)
-        return coordinate_of(float(max(variances[np.argmax(gains)], least) if np.isfinite(gains).all() else 0.01))
+        return coordinate_of(float(max(variances[np.argmax(gains)], least)))
 
     def shrunk(self, plain: Shrunk) -> Shrunk:
         """The penalties are chosen again. The test of the effect holds them at their new weights."""
@@ -65,9 +68,27 @@ class RandomEffectFit:
             point = likelihood.function(asked)(np.append(self._best.theta, 0.0))
         return Shrunk(self.stage, [point], smoothing, plain.penalties)
 
+    def _approached(self, start: Array) -> Point:
+        """Near the maximum, for two passes. The first gives the slope and curvature, and a sample the higher terms."""
+        climber, rough = self.stage.climber(self.asked), self._sample.function(self.asked)
+        here = climber.at(start)
+        if self._sample is self.likelihood or here.value == -np.inf:
+            return here
+        anchor, ratio = rough(here.theta), self._ratio
+        slope, bend = here.score - ratio * anchor.score, here.hessian - ratio * anchor.hessian
+
+        def guess(theta: Array) -> Point:
+            own, step = rough(theta), theta - here.theta
+            value = here.value + ratio * (own.value - anchor.value) + step @ (slope + 0.5 * bend @ step)
+            return Point(theta, value, ratio * own.score + slope + bend @ step, ratio * own.hessian + bend)
+
+        end = replace(climber, function=guess, max_iterations=min(climber.max_iterations, 8)).climb(here, 1e-3)
+        there = here if end is here else climber.at(end.theta)
+        return there if there.value > here.value and not self.stage.times.leap(self.asked, there.theta) else here
+
     def maxima(self, plain: Maxima, start: Array | None) -> Maxima:
         asked, stage, spread = self.asked, self.stage, self._spread
-        starts = [np.append(mode.theta, spread) for mode in plain.modes[:3]]
+        starts = [self._approached(np.append(mode.theta, spread)) for mode in plain.modes[:3]]
         found = stage.modes(asked, [*starts, *([] if start is None else [start])])
         if not found or found[0].value < plain.modes[0].value + 1e-6:
             found = stage.modes(asked, [np.append(plain.modes[0].theta, 0.0)], known=found)

@@ -1,7 +1,8 @@
 """The marginal log-likelihood of clusters, with its score and Hessian."""
 
+import copy
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ from fasthaz_kernels.clusters import quadrature
 from fasthaz_kernels.threads import for_each
 
 _LARGEST_ENTRY_HAZARD = 1e7
+_FEWEST_SAMPLED = 40
+_TINY_STEP = 1e-5
 _NO_FRAME = pd.DataFrame()
 
 
@@ -167,10 +170,21 @@ class ClusteredLikelihood(Likelihood):
         return at
 
     def posteriors(self, hazard: TotalHazard, theta: Array) -> Posteriors:
-        if self._latest and self._latest[0] == hazard.key and np.allclose(self._latest[1].theta, theta, 0, 1e-7):
-            return self._latest[2]
+        """The last of Newton's steps is too small to need a pass of its own."""
+        key, point, found = self._latest or (None, None, None)
+        if point and found and key == hazard.key and np.abs(theta - point.theta).max() < _TINY_STEP:
+            return found._replace(means=found.means + found.slopes @ (theta - point.theta))
         with np.errstate(all="ignore"):
             return self._at(hazard, theta, with_hessian=False)[1]
+
+    def sample(self) -> tuple[Self, float]:
+        """The likelihood of some of the clusters, if there are plenty; and how many times more deaths all have."""
+        step = min(len(self._exits) // 3, len(self.labels) // _FEWEST_SAMPLED, 12)
+        if step < 4 or self._entries:
+            return self, 1.0
+        some = copy.copy(self)
+        some._exits, some._latest = self._exits[step // 2 :: step], None
+        return some, self.size()[1] / max(sum(rows.head[0].sum() for rows in some._exits), 1.0)
 
     def entry_hazards(self, hazard: TotalHazard, theta: Array) -> Array:
         """Each cluster's summed H_E at the entries that it is conditioned on as a whole."""

@@ -1,5 +1,6 @@
 """The rows of some whole clusters, packed for the kernels of a family with linear predictors."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -29,7 +30,7 @@ class PackedClusterRows(ClusterRows):
     def __init__(self, designed: Designed, codes: Positions, clusters: int, hazard: TotalHazard) -> None:
         super().__init__(designed, codes, clusters, hazard)
         packer = PackedLikelihood(Parts(designed), hazard)
-        packed, self._columns = packer.packed.whole(""), packer.kernel_columns
+        packed, self._packer, self._plans = packer.packed.whole(""), packer, dict[Hashable, likelihood.Columns]()
         self._data, self.constant = packed.exits, packed.constant
         self._weights = self._data[:, likelihood.WEIGHT].flatten()
         self.head[1, : self.deaths] *= self.patients.time[: self.deaths]
@@ -38,13 +39,18 @@ class PackedClusterRows(ClusterRows):
     def linearise(excess: "Family", theta: Array) -> tuple[Array, Array, Curvature]:
         return cast("PredictorFamily", excess).linearise(theta)
 
+    def _columns(self, hazard: TotalHazard) -> likelihood.Columns:
+        if hazard.key not in self._plans:
+            self._plans[hazard.key] = self._packer.kernel_columns(hazard)
+        return self._plans[hazard.key]
+
     def hazards(self, hazard: TotalHazard, coefficients: Array) -> tuple[Array, Array]:
-        slots = [(which, row) for which, rows in enumerate(self._columns(hazard)) for row in rows]
-        predictors, columns = np.array(slots, np.int64).T.copy()
-        deaths = np.empty((nodes.GRADIENT + len(slots), self.head.shape[1]))
-        deaths[:2], totals = self.head, np.zeros((self.clusters, 1 + len(slots)))
+        by_predictor = self._columns(hazard)
+        starts, columns = np.cumsum([0, *map(len, by_predictor)]), np.array(sum(by_predictor, ()), np.int64)
+        deaths = np.empty((nodes.GRADIENT + len(columns), self.head.shape[1]))
+        deaths[:2], totals = self.head, np.zeros((self.clusters, 1 + len(columns)))
         baseline = address_of(cast("PredictorFamily", hazard.excess).standard)
-        fill_hazards(baseline, self._data, self._weights, self.codes, predictors, columns, coefficients, deaths, totals)
+        fill_hazards(baseline, self._data, self._weights, self.codes, starts, columns, coefficients, deaths, totals)
         return deaths, totals
 
     def hessian(self, hazard: TotalHazard, coefficients: Array, factors: Array, stand_ins: Array) -> Array:

@@ -5,12 +5,81 @@ from fasthaz_kernels.baselines.standard import TERM_ROWS, fill_terms
 from fasthaz_kernels.clusters.nodes import GRADIENT, HAZARD, WEIGHT
 from fasthaz_kernels.elementary import exp
 from fasthaz_kernels.jit import Blocks, Index, OutMatrix, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK, WIDTH, get, new_scratch, put, spread, total, where
-from fasthaz_kernels.likelihood import ONES, C, K, S, Y
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, copy_numbers, get, new_scratch, put, spread, total, where
+from fasthaz_kernels.likelihood import FIRST_COLUMN, ONES, C, K, S, Y
+from fasthaz_kernels.tracing import steps, summed, traced
 
-# Scratch rows, four to each: the predictors; then by each of them the derivatives of weight·H_E, and of δ·t·h_E.
-_PREDICTORS, _OF_CUMULATIVE, _OF_HAZARD = range(TERM_ROWS, TERM_ROWS + 12, 4)
+# Scratch rows. Four hold the derivatives of weight·H_E by the predictors, and four those of δ·t·h_E.
+_PLACE, _SCALE, _OF_CUMULATIVE, _OF_HAZARD = TERM_ROWS, TERM_ROWS + 1, TERM_ROWS + 2, TERM_ROWS + 6
 _DATA = _OF_HAZARD + 4 - ONES
+
+
+def _predictor(scratch: Memory, i: int, which: int, starts: Memory, columns: Memory, coefficients: Memory) -> Lanes:
+    return summed(
+        starts[which], starts[which + 1], spread(0.0), lambda j: coefficients[j] * get(scratch, _DATA + columns[j], i)
+    )
+
+
+@traced
+def _fill_cumulative(
+    baseline: int,
+    s: float,
+    scratch: Memory,
+    weights: Memory,
+    block: int,
+    starts: Memory,
+    columns: Memory,
+    coefficients: Memory,
+) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        put(scratch, standard.Y, i, _predictor(scratch, i, Y, starts, columns, coefficients))
+    fill_terms(baseline, scratch, BLOCK, s)
+    for i in steps(0, BLOCK, WIDTH):
+        scale = exp(_predictor(scratch, i, C, starts, columns, coefficients) + get(scratch, standard.SHIFT, i))
+        put(scratch, _SCALE, i, scale)
+        for which, row in ((Y, standard.HAZARD), (C, standard.CUMULATIVE), (S, standard.CUMULATIVE_S)):
+            put(scratch, _OF_CUMULATIVE + which, i, get(weights, block, i) * scale * get(scratch, row, i))
+
+
+@traced
+def _fill_deaths(
+    scratch: Memory, deaths: Memory, length: int, first: int, starts: Memory, columns: Memory, coefficients: Memory
+) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        per_k, delta = (
+            get(scratch, standard.HAZARD, i) * get(scratch, _SCALE, i),
+            get(deaths, 0, WEIGHT * length + first + i),
+        )
+        hazard = per_k * _predictor(scratch, i, K, starts, columns, coefficients)
+        put(deaths, 0, HAZARD * length + first + i, hazard)
+        slopes = hazard * get(scratch, standard.PSI_Y, i), hazard, per_k, hazard * get(scratch, standard.PSI_S, i)
+        for which, slope in zip((Y, C, K, S), slopes, strict=True):
+            put(scratch, _OF_HAZARD + which, i, delta * slope)
+    for which in (Y, C, K, S):
+        for j in steps(starts[which], starts[which + 1]):
+            for i in steps(0, BLOCK, WIDTH):
+                slope = get(scratch, _OF_HAZARD + which, i) * get(scratch, _DATA + columns[j], i)
+                put(deaths, 0, (GRADIENT + j) * length + first + i, slope)
+
+
+@traced
+def _add_totals(
+    scratch: Memory, start: int, whole: int, end: int, starts: Memory, columns: Memory, out: Memory, at: int
+) -> None:
+    """Of the block's rows from `start` to `end`, which fill `whole` sets of lanes and part of one more."""
+    rest = start + whole * WIDTH
+
+    def add(slot: int, which: int, column: int) -> None:
+        def term(i: int) -> Lanes:
+            return get(scratch, _OF_CUMULATIVE + which, i) * get(scratch, _DATA + column, i)
+
+        last = where(get(scratch, _PLACE, 0) < end - rest, term(rest), 0.0)
+        out[at + slot] = out[at + slot] + total(summed(0, whole, last, lambda k: term(start + k * WIDTH)))
+
+    add(0, C, ONES)
+    for which in (Y, C, S):
+        for j in steps(starts[which], starts[which + 1]):
+            add(1 + j, which, columns[j])
 
 
 @kernel
@@ -19,68 +88,29 @@ def fill_hazards(
     data: Blocks,
     weights: Vector,
     codes: Index,
-    predictors: Index,
+    starts: Index,
     columns: Index,
     coefficients: Vector,
     deaths: OutMatrix,
     totals: OutMatrix,
 ) -> None:
-    """Slot j adds `coefficients[j]` times the row `columns[j]` of `data` to the predictor `predictors[j]`.
+    """Predictor p has the slots from `starts[p]` to `starts[p + 1]`: each a coefficient of a row of `data`.
 
     The rows start with the deaths, whose δ is in `deaths` already. `codes` gives each row's cluster.
     """
-    scratch, length, s = new_scratch((_DATA + data.shape[1] + 1) * BLOCK), deaths.shape[1], 0.0
-    for i in range(0, BLOCK, WIDTH):
-        put(scratch, _DATA + ONES, i, spread(1.0))
-    for j in range(len(columns)):
-        s += coefficients[j] if predictors[j] == S else 0.0
-    place = _DATA + data.shape[1]
+    rows, length = data.shape[1], deaths.shape[1]
+    scratch, s = new_scratch((_DATA + rows + 1) * BLOCK), coefficients[starts[S]] if starts[S + 1] > starts[S] else 0.0
     for i in range(BLOCK):
-        scratch[place * BLOCK + i] = i
+        scratch[_PLACE * BLOCK + i], scratch[(_DATA + ONES) * BLOCK + i] = i, 1.0
     for block in range(len(data)):
-        first = block * BLOCK
-        for i in range(0, BLOCK, WIDTH):
-            for row in range(data.shape[1]):
-                put(scratch, _DATA + row, i, get(data, block * data.shape[1] + row, i))
-            for which in range(4):
-                put(scratch, _PREDICTORS + which, i, spread(0.0))
-        for j in range(len(columns)):
-            into, x, coefficient = _PREDICTORS + predictors[j], _DATA + columns[j], coefficients[j]
-            for i in range(0, BLOCK, WIDTH):
-                put(scratch, into, i, get(scratch, into, i) + coefficient * get(scratch, x, i))
-        for i in range(0, BLOCK, WIDTH):
-            put(scratch, standard.Y, i, get(scratch, _PREDICTORS + Y, i))
-        fill_terms(baseline, scratch, BLOCK, s)
-        for i in range(0, BLOCK, WIDTH):
-            scale = exp(get(scratch, _PREDICTORS + C, i) + get(scratch, standard.SHIFT, i))
-            exposure, per_k = get(weights, block, i) * scale, get(scratch, standard.HAZARD, i) * scale
-            put(scratch, _OF_CUMULATIVE + Y, i, exposure * get(scratch, standard.HAZARD, i))
-            put(scratch, _OF_CUMULATIVE + C, i, exposure * get(scratch, standard.CUMULATIVE, i))
-            put(scratch, _OF_CUMULATIVE + S, i, exposure * get(scratch, standard.CUMULATIVE_S, i))
-            if first < length:
-                delta, hazard = get(deaths, 0, WEIGHT * length + first + i), per_k * get(scratch, _PREDICTORS + K, i)
-                put(deaths, 0, HAZARD * length + first + i, hazard)
-                put(scratch, _OF_HAZARD + Y, i, delta * hazard * get(scratch, standard.PSI_Y, i))
-                put(scratch, _OF_HAZARD + C, i, delta * hazard)
-                put(scratch, _OF_HAZARD + K, i, delta * per_k)
-                put(scratch, _OF_HAZARD + S, i, delta * hazard * get(scratch, standard.PSI_S, i))
-        for j in range(len(columns) if first < length else 0):
-            by, x, to = _OF_HAZARD + predictors[j], _DATA + columns[j], (GRADIENT + j) * length + first
-            for i in range(0, BLOCK, WIDTH):
-                put(deaths, 0, to + i, get(scratch, by, i) * get(scratch, x, i))
+        first, skipped = block * BLOCK, FIRST_COLUMN * BLOCK
+        copy_numbers(data, first * rows + skipped, scratch, _DATA * BLOCK + skipped, rows * BLOCK - skipped)
+        _fill_cumulative(baseline, s, scratch, weights, block, starts, columns, coefficients)
+        if first < length:
+            _fill_deaths(scratch, deaths, length, first, starts, columns, coefficients)
         start, count = 0, min(BLOCK, len(codes) - first)
-        while start < count:
-            end, cluster = start + 1, codes[first + start]
-            while end < count and codes[first + end] == cluster:
-                end += 1
-            for j in range(-1, len(columns)):
-                by = _OF_CUMULATIVE + (C if j < 0 else predictors[j])
-                x, sums = _DATA + (ONES if j < 0 else columns[j]), spread(0.0)
-                whole = end - (end - start) % WIDTH
-                for i in range(start, whole, WIDTH):
-                    sums += get(scratch, by, i) * get(scratch, x, i)
-                if whole < end:
-                    inside = get(scratch, place, 0) < float(end - whole)
-                    sums += where(inside, get(scratch, by, whole) * get(scratch, x, whole), 0.0)
-                totals[cluster, 1 + j] += total(sums)
-            start = end
+        for end in range(1, count + 1):
+            if end == count or codes[first + end] != codes[first + start]:
+                at = codes[first + start] * totals.shape[1]
+                _add_totals(scratch, start, (end - start) // WIDTH, end, starts, columns, totals, at)
+                start = end

@@ -7,38 +7,61 @@ where the population's rates alone explain the deaths. There even steps over its
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fasthaz_kernels.jit import Matrix, OutVector, subroutine
-from fasthaz_kernels.lanes import BLOCK, WIDTH, get, spread, total, where
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, get, put, spread, total, where
+from fasthaz_kernels.tracing import steps, traced
 
 WEIGHT, RATE, HAZARD, GRADIENT = range(4)  # Rows of the deaths: δ, r and h; then δ·∇h.
-PLACE, U, CHANCE = range(3)  # The first scratch rows. PLACE holds 0, 1, 2, ...
+PLACE, U, CHANCE, SPARE = range(4)  # The first scratch rows. PLACE holds 0, 1, 2, ...
 FEWEST_NODES = 8
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(FEWEST_NODES)
 _LOG_WEIGHTS = np.log(_WEIGHTS) + _NODES**2 / 2
 _NARROW_SCALE, _NEGLIGIBLE = 0.1, -26.0
 
 
+class Own(NamedTuple):
+    """Where one cluster's deaths lie."""
+
+    first: int
+    size: int
+    length: int  # Of a row of the deaths.
+
+    def at(self, row: int, death: int) -> int:
+        """For traced functions."""
+        return row * self.length + self.first + death
+
+
+@traced
+def _sum_shares(deaths: Memory, own: Own, factor: float, scratch: Memory) -> tuple[Lanes, Lanes]:
+    """Σ δ·w and Σ δ·w², where w = h·e^u/(r + h·e^u)."""
+    for k in (0, WIDTH):
+        put(scratch, SPARE, k, spread(0.0))
+    for d in steps(0, own.size, WIDTH):
+        excess, inside = get(deaths, 0, own.at(HAZARD, d)) * factor, get(scratch, PLACE, 0) < own.size - d
+        w = where(inside, excess / (get(deaths, 0, own.at(RATE, d)) + excess), 0.0)
+        for k, term in ((0, w), (WIDTH, w * w)):
+            put(scratch, SPARE, k, get(scratch, SPARE, k) + get(deaths, 0, own.at(WEIGHT, d)) * term)
+    return total(get(scratch, SPARE, 0)), total(get(scratch, SPARE, WIDTH))
+
+
 @subroutine
 def find_mode(
-    deaths: Matrix, first: int, last: int, cumulative: float, variance: float, edge: float, scratch: OutVector
+    deaths: Matrix, own: Own, cumulative: float, variance: float, edge: float, scratch: OutVector
 ) -> tuple[float, float, float]:
-    """The mode, by Newton's method inside a bracket; and Σ δ·w and Σ δ·w² near it, where w = h·e^u/(r + h·e^u)."""
-    length, u, low, high = deaths.shape[1], min(0.0, edge - 0.5), -math.inf, edge
+    """The mode, by Newton's method inside a bracket; and Σ δ·w and Σ δ·w² near it."""
+    u, low, high = min(0.0, edge - 0.5), -math.inf, edge
     for _ in range(100):
-        factor, shares, squares = math.exp(u), spread(0.0), spread(0.0)
-        for d in range(first, last, WIDTH):
-            excess, inside = get(deaths, 0, HAZARD * length + d) * factor, get(scratch, PLACE, 0) < float(last - d)
-            w = where(inside, excess / (get(deaths, 0, RATE * length + d) + excess), 0.0)
-            shares += get(deaths, 0, WEIGHT * length + d) * w
-            squares += get(deaths, 0, WEIGHT * length + d) * w * w
-        surplus = total(shares) - cumulative * factor
-        step = (surplus - u / variance) / max(total(squares) - surplus + 1.0 / variance, 0.5 / variance)
+        factor = math.exp(u)
+        shares, squares = _sum_shares(deaths, own, factor, scratch)
+        surplus = shares - cumulative * factor
+        step = (surplus - u / variance) / max(squares - surplus + 1.0 / variance, 0.5 / variance)
         low, high = (u, high) if step > 0.0 else (low, u)
         if not abs(step) > 0.02:
-            return min(u + step, 0.5 * (u + edge)), total(shares), total(squares)
+            return min(u + step, 0.5 * (u + edge)), shares, squares
         step = min(max(step, -1.0), 1.0)
         u = u + step if low < u + step < high else 0.5 * (low + high)
     return math.nan, 0.0, 0.0

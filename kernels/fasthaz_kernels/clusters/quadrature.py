@@ -19,108 +19,154 @@ from fasthaz_kernels.clusters.nodes import (
     HAZARD,
     PLACE,
     RATE,
+    SPARE,
     WEIGHT,
+    Own,
     U,
     find_mode,
     place_nodes,
 )
 from fasthaz_kernels.elementary import exp, log
-from fasthaz_kernels.jit import Index, Matrix, OutMatrix, OutVector, inline, kernel
-from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, get, get_narrow, new_scratch, put, spread, total, where
+from fasthaz_kernels.jit import Index, Matrix, OutMatrix, OutVector, kernel
+from fasthaz_kernels.lanes import (
+    BLOCK,
+    NARROW,
+    WIDTH,
+    Lanes,
+    Memory,
+    get,
+    get_narrow,
+    new_scratch,
+    put,
+    spread,
+    total,
+    where,
+)
+from fasthaz_kernels.tracing import steps, summed, traced, widened
 
 LOG_INTEGRAL, MEAN, VARIANCE, FACTOR, SLOPES = range(5)  # Of a cluster. FACTOR is E[e^u], and SLOPES is ∇E[u].
-_FACTOR, _PRODUCT, _PER_FACTOR, _SCORES = range(CHANCE + 1, CHANCE + 5)  # More scratch rows, with an entry a node.
+_FACTOR, _PER_FACTOR, _SCORES = range(SPARE + 1, SPARE + 4)  # More scratch rows, with an entry for each node.
 
 
-@inline
-def _at_centre(deaths: Matrix, first: int, last: int, factor: float, scratch: OutVector, inverses: OutVector) -> float:
-    """Σ δ·log(r + h·e^u) at the mode. It leaves the inverse of each total hazard."""
-    length, logs = deaths.shape[1], spread(0.0)
-    for d in range(first, last, WIDTH):
-        all_causes = get(deaths, 0, RATE * length + d) + get(deaths, 0, HAZARD * length + d) * factor
-        all_causes = where(get(scratch, PLACE, 0) < float(last - d), all_causes, 1.0)
-        logs += get(deaths, 0, WEIGHT * length + d) * log(all_causes)
-        put(inverses, 0, d - first, 1.0 / all_causes)
-    return float(total(logs))
+@traced
+def _start_nodes(scratch: Memory, nodes: int, mode: float, edge: float, cumulative: float, v: float, last: int) -> None:
+    """Add to CHANCE what does not come from the deaths, less its value at the mode. Row `last` gets the score in v."""
+    for k in steps(0, nodes, WIDTH):
+        u = get(scratch, U, k)
+        factor, prior = exp(where(u < edge, u, mode)), (mode - u) * (mode + u) / (2.0 * v)
+        chance = get(scratch, CHANCE, k) + prior - cumulative * (factor - exp(spread(mode)))
+        put(scratch, _FACTOR, k, factor)
+        put(scratch, CHANCE, k, where(u < edge, chance, -1e300))
+        put(scratch, last, k, (u * u - v) / (2.0 * v * v))
 
 
-@inline
+@traced
+def _at_mode(deaths: Memory, own: Own, mode: float, scratch: Memory, inverses: Memory) -> Lanes:
+    """Σ δ·log(r + h·e^u). It leaves the inverse of each total hazard."""
+    factor = exp(spread(mode))
+    put(scratch, SPARE, 0, spread(0.0))
+    for d in steps(0, own.size, WIDTH):
+        all_causes = get(deaths, 0, own.at(RATE, d)) + get(deaths, 0, own.at(HAZARD, d)) * factor
+        all_causes = where(get(scratch, PLACE, 0) < own.size - d, all_causes, 1.0)
+        put(scratch, SPARE, 0, get(scratch, SPARE, 0) + get(deaths, 0, own.at(WEIGHT, d)) * log(all_causes))
+        put(inverses, 0, d, 1.0 / all_causes)
+    return total(get(scratch, SPARE, 0))
+
+
+@traced
 def _add_deaths(
-    deaths: Matrix, first: int, last: int, nodes: int, run: int, scratch: OutVector, inverses: OutVector, t: OutVector
+    deaths: Memory, own: Own, start: int, end: int, nodes: int, scratch: Memory, inverses: Memory, t: Memory
 ) -> None:
-    """Add each node's Σ δ·log(r + h·e^u), less the mode's. It leaves t = e^u/(r + h·e^u) by node and death."""
-    start = first
-    while start < last:
-        end = start + 1  # One logarithm of a product serves for a run of deaths of equal weight.
-        while end < min(last, start + run) and deaths[WEIGHT, end] == deaths[WEIGHT, start]:
-            end += 1
-        for k in range(0, nodes, NARROW):
-            factor, at = get_narrow(scratch, _FACTOR, k), k * (last - first) - first * NARROW
-            product = factor * 0.0 + 1.0
-            for d in range(np.uint64(start), np.uint64(end)):
-                all_causes = deaths[RATE, d] + deaths[HAZARD, d] * factor
-                product *= all_causes * inverses[d - np.uint64(first)]
-                put(t, 0, at + np.int64(d) * NARROW, factor / all_causes)
-            put(scratch, _PRODUCT, k, product)
-        for k in range(0, nodes, WIDTH):
-            put(scratch, CHANCE, k, get(scratch, CHANCE, k) + deaths[WEIGHT, start] * log(get(scratch, _PRODUCT, k)))
-        start = end
+    """Add δ·log(r + h·e^u), less the mode's, for a run of deaths of equal weight. It leaves t = e^u/(r + h·e^u)."""
+    for k in steps(0, nodes, WIDTH):
+        put(scratch, SPARE, k, spread(1.0))
+    for d in steps(start, end):
+        rate, hazard, inverse = deaths[own.at(RATE, d)], deaths[own.at(HAZARD, d)], inverses[d]
+        for first in steps(0, nodes, FEWEST_NODES):
+            for k in (first + lane for lane in range(0, FEWEST_NODES, NARROW)):
+                all_causes = rate + hazard * (factor := get_narrow(scratch, _FACTOR, k))
+                put(scratch, SPARE, k, get_narrow(scratch, SPARE, k) * (all_causes * inverse))
+                put(t, 0, k * own.size + d * NARROW, factor / all_causes)
+    for k in steps(0, nodes, WIDTH):
+        put(scratch, CHANCE, k, get(scratch, CHANCE, k) + deaths[own.at(WEIGHT, start)] * log(get(scratch, SPARE, k)))
 
 
-@inline
+def _expected(scratch: Memory, groups: int, *rows: int) -> Lanes:
+    """The posterior mean of the product of some rows, whose nodes lie in `groups` of NARROW."""
+
+    def term(group: int) -> Lanes:
+        return math.prod(
+            (get_narrow(scratch, row, group * NARROW) for row in rows),
+            start=get_narrow(scratch, CHANCE, group * NARROW),
+        )
+
+    return total(summed(0, groups, widened(0.0, NARROW), term))
+
+
+@traced
+def _normalise(scratch: Memory, groups: int) -> Lanes:
+    """Turn CHANCE from logarithms into the posterior. Returns the mass that it had."""
+    for k in steps(0, groups * NARROW, WIDTH):
+        put(scratch, CHANCE, k, exp(get(scratch, CHANCE, k)))
+    mass = _expected(scratch, groups)
+    for k in steps(0, groups * NARROW, WIDTH):
+        put(scratch, CHANCE, k, get(scratch, CHANCE, k) / mass)
+        put(scratch, _PER_FACTOR, k, get(scratch, CHANCE, k) / get(scratch, _FACTOR, k))
+    return mass
+
+
+@traced
 def _node_scores(
-    deaths: Matrix, first: int, last: int, nodes: int, totals: Matrix, cluster: int, scratch: OutVector, t: OutVector
+    deaths: Memory, own: Own, quads: int, nodes: int, p: int, slope: float, scratch: Memory, t: Memory
 ) -> None:
-    """∇ℓ = Σ δ·∇h·t − ∇H·e^u at each node."""
-    count = np.uint64(last - first)
-    for p in range(totals.shape[1] - 1):
-        slopes = deaths[GRADIENT + p, first:last]
-        for k in range(0, nodes, NARROW):
-            a, at = get_narrow(scratch, _FACTOR, k) * -totals[cluster, 1 + p], k * (last - first)
-            b = c = e = get_narrow(scratch, _FACTOR, k) * 0.0  # Four sums hide each other's latency.
-            for quad in range(count >> np.uint64(2)):
-                d, here = quad << np.uint64(2), at + np.int64(quad) * 4 * NARROW
-                a += slopes[d] * get_narrow(t, 0, here)
-                b += slopes[d + np.uint64(1)] * get_narrow(t, 0, here + NARROW)
-                c += slopes[d + np.uint64(2)] * get_narrow(t, 0, here + 2 * NARROW)
-                e += slopes[d + np.uint64(3)] * get_narrow(t, 0, here + 3 * NARROW)
-            for rest in range((last - first) & ~3, last - first):
-                a += slopes[rest] * get_narrow(t, 0, at + rest * NARROW)
-            put(scratch, _SCORES + p, k, a + b + c + e)
+    """One entry of ∇ℓ = Σ δ·∇h·t − ∇H·e^u at each node. Deaths are added in fours, to hide the latency."""
+    for k in steps(0, nodes, NARROW):
+
+        def one(d: int, k: int = k) -> Lanes:
+            return deaths[own.at(GRADIENT + p, d)] * get_narrow(t, 0, k * own.size + d * NARROW)
+
+        sums = get_narrow(scratch, _FACTOR, k) * -slope
+        sums = summed(0, quads, sums, lambda j: one(4 * j) + one(4 * j + 1) + one(4 * j + 2) + one(4 * j + 3))
+        put(scratch, _SCORES + p, k, summed(4 * quads, own.size, sums, one))
 
 
-@inline
-def _stand_in(
-    deaths: Matrix, first: int, last: int, nodes: int, scratch: OutVector, t: OutVector, out: OutMatrix
-) -> None:
+@traced
+def _stand_in(deaths: Memory, own: Own, groups: int, scratch: Memory, t: Memory, deltas: Memory, rates: Memory) -> None:
     """The δ and r at which a death's δ·w and δ·w·(1 − w) equal their posterior means, where w = h·t."""
-    for d in range(first, last):
-        squares = mixed = get_narrow(scratch, PLACE, 0) * 0.0
-        for k in range(0, nodes, NARROW):
-            own = get_narrow(t, 0, k * (last - first) + (d - first) * NARROW)
-            squares += get_narrow(scratch, CHANCE, k) * (own * own)
-            mixed += get_narrow(scratch, _PER_FACTOR, k) * (own * own)
-        square, other = total(squares), deaths[RATE, d] * total(mixed)
-        mean, inverse = other + deaths[HAZARD, d] * square, 1.0 / square
-        out[WEIGHT, d], out[RATE, d] = deaths[WEIGHT, d] * mean * mean * inverse, other * inverse
+    for d in steps(0, own.size):
+
+        def mean_square(row: int, d: int = d) -> Lanes:
+            def term(group: int) -> Lanes:
+                at_nodes = get_narrow(t, 0, (group * own.size + d) * NARROW)
+                return get_narrow(scratch, row, group * NARROW) * (at_nodes * at_nodes)
+
+            first = term(0) + term(1) if NARROW < FEWEST_NODES else term(0)
+            return total(summed(FEWEST_NODES // NARROW, groups, first, term))
+
+        square, other = mean_square(CHANCE), deaths[own.at(RATE, d)] * mean_square(_PER_FACTOR)
+        mean, inverse = other + deaths[own.at(HAZARD, d)] * square, 1.0 / square
+        deltas[own.first + d], rates[own.first + d] = deaths[own.at(WEIGHT, d)] * mean * mean * inverse, other * inverse
 
 
-@inline
-def _expected(scratch: OutVector, nodes: int, row: int, other: int) -> float:
-    """The posterior mean of one row, or of its product with another."""
-    sums = get_narrow(scratch, PLACE, 0) * 0.0
-    for k in range(0, nodes, NARROW):
-        term = get_narrow(scratch, CHANCE, k) * get_narrow(scratch, row, k)
-        sums += term * get_narrow(scratch, other, k) if other >= 0 else term
-    return float(total(sums))
-
-
-@inline
-def _centre(scratch: OutVector, nodes: int, row: int) -> float:
-    mean = _expected(scratch, nodes, row, -1)
-    for k in range(0, nodes, NARROW):
+def _centre(scratch: Memory, groups: int, row: int) -> Lanes:
+    mean = _expected(scratch, groups, row)
+    for k in steps(0, groups * NARROW, NARROW):
         put(scratch, row, k, get_narrow(scratch, row, k) - mean)
     return mean
+
+
+@traced
+def _add_moments(
+    scratch: Memory, groups: int, size: int, v: float, cluster: Memory, score: Memory, hessian: Memory
+) -> None:
+    cluster[FACTOR], cluster[MEAN] = _expected(scratch, groups, _FACTOR), _centre(scratch, groups, U)
+    cluster[VARIANCE], last = _expected(scratch, groups, U, U), size * size - 1
+    hessian[last] = hessian[last] + (0.5 - (cluster[MEAN] * cluster[MEAN] + cluster[VARIANCE]) / v) / (v * v)
+    for p in steps(0, size):
+        score[p] = score[p] + _centre(scratch, groups, _SCORES + p)
+        cluster[SLOPES + p] = _expected(scratch, groups, _SCORES + p, U)
+        for q in steps(0, p + 1):
+            hessian[p * size + q] = hessian[p * size + q] + _expected(scratch, groups, _SCORES + p, _SCORES + q)
 
 
 @kernel
@@ -130,65 +176,46 @@ def _integrate(
     totals: Matrix,
     variance: float,
     clusters: OutMatrix,
-    stand_ins: OutMatrix,
+    deltas: OutVector,
+    rates: OutVector,
     score: OutVector,
     hessian: OutMatrix,
 ) -> None:
-    size, most = len(score), 0
-    for j in range(len(totals)):
-        most = max(most, starts[j + 1] - starts[j])
-    scratch, inverses = new_scratch((_SCORES + size) * BLOCK), new_scratch(most + WIDTH)
-    t = new_scratch(FEWEST_NODES * most)
+    size = len(score)
+    scratch, inverses, t = new_scratch((_SCORES + size) * BLOCK), new_scratch(WIDTH), new_scratch(0)
     for k in range(BLOCK):
         scratch[PLACE * BLOCK + k] = k
     for j in range(len(totals)):
-        first, last, cumulative = starts[j], starts[j + 1], totals[j, 0]
+        own, cumulative = Own(starts[j], starts[j + 1] - starts[j], deaths.shape[1]), totals[j, 0]
         edge = math.inf  # Past it a spline's negative excess hazard makes a total hazard negative.
-        for d in range(first, last):
+        for d in range(starts[j], starts[j + 1]):
             if deaths[HAZARD, d] < 0.0:
                 edge = min(edge, math.log(-deaths[RATE, d] / deaths[HAZARD, d]))
-        mode, shares, squares = find_mode(deaths, first, last, cumulative, variance, edge, scratch)
+        mode, shares, squares = find_mode(deaths, own, cumulative, variance, edge, scratch)
         if not (cumulative >= 0.0 and abs(mode) < 100.0 and squares < math.inf):
             clusters[j, LOG_INTEGRAL] = math.nan
             return
-        nodes, centre = place_nodes(mode, shares, squares, variance, scratch), math.exp(mode)
-        if nodes * (last - first) > len(t):
-            t = new_scratch(2 * nodes * (last - first))
-        for k in range(0, nodes, WIDTH):
-            u = get(scratch, U, k)
-            factor, prior = exp(where(u < edge, u, mode)), (mode - u) * (mode + u) / (2.0 * variance)
-            put(scratch, _FACTOR, k, factor)
-            put(
-                scratch,
-                CHANCE,
-                k,
-                where(u < edge, get(scratch, CHANCE, k) + prior - cumulative * (factor - centre), -1e300),
-            )
-            put(scratch, _SCORES + size - 1, k, (u * u - variance) / (2.0 * variance * variance))
-        top = _at_centre(deaths, first, last, centre, scratch, inverses)
-        run = int(300.0 / (1.0 + scratch[U * BLOCK + nodes - 1] - scratch[U * BLOCK]))  # So that no product overflows.
-        _add_deaths(deaths, first, last, nodes, run, scratch, inverses, t)
-        for k in range(0, nodes, WIDTH):
-            put(scratch, CHANCE, k, exp(get(scratch, CHANCE, k)))
-        mass = 0.0
-        for k in range(0, nodes, NARROW):
-            mass += total(get_narrow(scratch, CHANCE, k))
-        for k in range(0, nodes, NARROW):
-            put(scratch, CHANCE, k, get_narrow(scratch, CHANCE, k) / mass)
-            put(scratch, _PER_FACTOR, k, get_narrow(scratch, CHANCE, k) / get_narrow(scratch, _FACTOR, k))
-        top += -cumulative * centre - mode * mode / (2.0 * variance)
+        nodes = place_nodes(mode, shares, squares, variance, scratch)
+        if nodes * own.size > len(t):
+            t, inverses = new_scratch(nodes * own.size), new_scratch(nodes * own.size // FEWEST_NODES + WIDTH)
+        _start_nodes(scratch, nodes, mode, edge, cumulative, variance, _SCORES + size - 1)
+        top = _at_mode(deaths, own, mode, scratch, inverses) - cumulative * math.exp(mode) - mode**2 / (2.0 * variance)
+        # One logarithm of a product serves for a run of deaths, as long as the product cannot overflow.
+        start, run = 0, int(300.0 / (1.0 + scratch[U * BLOCK + nodes - 1] - scratch[U * BLOCK]))
+        for end in range(1, own.size + 1):
+            if (
+                end == own.size
+                or end - start >= run
+                or deaths[WEIGHT, own.first + end] != deaths[WEIGHT, own.first + start]
+            ):
+                _add_deaths(deaths, own, start, end, nodes, scratch, inverses, t)
+                start = end
+        mass = _normalise(scratch, nodes // NARROW)
         clusters[j, LOG_INTEGRAL] = top + math.log(mass / math.sqrt(2.0 * math.pi * variance))
-        clusters[j, FACTOR] = _expected(scratch, nodes, _FACTOR, -1)
-        clusters[j, MEAN] = _centre(scratch, nodes, U)
-        clusters[j, VARIANCE] = _expected(scratch, nodes, U, U)
-        hessian[size - 1, size - 1] += (0.5 - (clusters[j, MEAN] ** 2 + clusters[j, VARIANCE]) / variance) / variance**2
-        _node_scores(deaths, first, last, nodes, totals, j, scratch, t)
-        _stand_in(deaths, first, last, nodes, scratch, t, stand_ins)
-        for p in range(size):
-            score[p] += _centre(scratch, nodes, _SCORES + p)
-            clusters[j, SLOPES + p] = _expected(scratch, nodes, _SCORES + p, U)
-            for q in range(p + 1):
-                hessian[p, q] += _expected(scratch, nodes, _SCORES + p, _SCORES + q)
+        for p in range(size - 1):
+            _node_scores(deaths, own, own.size // 4, nodes, p, totals[j, 1 + p], scratch, t)
+        _stand_in(deaths, own, nodes // NARROW, scratch, t, deltas, rates)
+        _add_moments(scratch, nodes // NARROW, size, variance, clusters[j], score, hessian)
 
 
 class Integrals(NamedTuple):
@@ -208,6 +235,6 @@ def integrate(starts: Index, deaths: Matrix, totals: Matrix, variance: float) ->
     size = totals.shape[1]
     shapes = (len(totals), SLOPES + size), (2, starts[-1]), (size,), (size, size)
     result = Integrals(*map(np.zeros, shapes))
-    _integrate(starts, deaths, totals, variance, *result)
+    _integrate(starts, deaths, totals, variance, result.clusters, *result.stand_ins, result.score, result.hessian)
     result.hessian[:] += np.tril(result.hessian, -1).T
     return result
