@@ -72,6 +72,10 @@ contenders <- list(
   },
   HazReg = with_hazreg,
   "authors' script" = with_authors_script,
+  mexhaz_random = function() {
+    mexhaz::mexhaz(Surv(time, dead) ~ agec + sex, data = d, base = "weibull", expected = "rate", random = "unit",
+                   n.aghq = 15)$loglik
+  },
   relsurv = with_relsurv,
   popEpi = with_popepi,
   survexp = function() {

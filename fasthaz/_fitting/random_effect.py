@@ -13,7 +13,7 @@ from fasthaz._fitting.shrinkage import PenalisedLikelihood, Shrunk
 from fasthaz._fitting.stages import Stage
 from fasthaz._hazards.clusters.hazard import ClusteredHazard
 from fasthaz._hazards.clusters.likelihood import ClusteredLikelihood
-from fasthaz._hazards.clusters.spread import coordinate_of
+from fasthaz._hazards.clusters.spread import coordinate_of, variance_at
 from fasthaz._hazards.family import Family, Search
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
@@ -22,7 +22,7 @@ from fasthaz._parts import Array
 _TRIAL_VARIANCE = 0.25
 _MOST_ROWS_TO_SEARCH = 100_000
 _FEWEST_CLUSTERS = 10
-_UNLIKELY_ENTRY = 3.0  # A summed H_E at entry past which a whole cluster has under 5% chance of being seen.
+_LARGEST_FAMILY = 6  # Patients. Larger clusters are hardly ever sampled as wholes.
 
 
 class RandomEffectFit:
@@ -125,15 +125,13 @@ class RandomEffectFit:
                 f"With only {count} clusters of {column}, sd tends to be too small, and intervals too narrow. "
                 f"Consider C({column}) in the formula instead."
             )
-        before = self.likelihood.entry_hazards(hazard, theta)
-        if (
-            theta[-1] > 0
-            and before.size
-            and self.likelihood.patients @ (before > _UNLIKELY_ENTRY) > self._frame.patients / 4
-        ):
+        sizes, before = self.likelihood.patients, self.likelihood.entry_hazards(hazard, theta)
+        # Conditioning on entry moves a cluster's effect by about v·H. The wrong condition can also shrink v itself.
+        shift = max(variance_at(theta[-1])[0], 0.06) * np.average(before, weights=sizes) if before.size else 0.0
+        if shift > 0.03 and np.average(sizes, weights=sizes) > _LARGEST_FAMILY:
             notes.append(
                 f"This fit takes a cluster of {column} to be seen only if all its patients lived until their entry, "
                 "which is unlikely in clusters so large. If those who died first are simply missing, as in a period "
-                "analysis of hospitals, then sd and the excess hazard are too high: give random_entry='patient'."
+                "analysis of hospitals, then survival is too low and sd is wrong: give random_entry='patient'."
             )
         return notes
