@@ -16,7 +16,7 @@ from fasthaz._cohort.groups import By, Key
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import MOST_VALUES, DataError, listing, require_within_limit, suggestion
 from fasthaz._files.columns import find_column, name_key
-from fasthaz._measures.clusters import Cluster, seen_from
+from fasthaz._measures.clusters import Cluster, seen_from, warn_of_groups
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.fitted import Data, Fitted
@@ -77,6 +77,7 @@ class Averaging:
         warn_of_far_times(estimate, times)
         uncertainty = Uncertainty.of(seen_from(estimate, cluster), interval, draws, seed, level)
         parts = fitted.members(data, where, names, with_correction, first_only=True)
+        warn_of_groups(estimate, cluster, names, where)
         if age is not None and standard is None:
             raise DataError("age= names the column for age standardisation, so it needs standard=.")
         weights = None if standard is None else AgeStandard.of(standard)

@@ -1,13 +1,14 @@
 """Measures of a model with a random effect: whose survival they are, and the table of the clusters."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort.conditions import Condition, compared_values
 from fasthaz._cohort.patients import Patients, Values
 from fasthaz._errors import DataError, counted, suggestion, warn
 from fasthaz._files.cells import as_labels, distinct, is_text
@@ -73,6 +74,21 @@ def seen_from(estimate: Estimate, cluster: Cluster) -> Estimate:
     return _seen(
         estimate, InOneCluster(estimate.excess), np.append(estimate.excess_theta, effects.means[j]), covariance
     )
+
+
+def is_of_clusters(estimate: Estimate, name: str) -> bool:
+    return (column := estimate.specification.random) is not None and name_key(name) == name_key(column)
+
+
+def warn_of_groups(estimate: Estimate, cluster: Cluster, by: Sequence[str], where: Condition | None) -> None:
+    """Choosing patients by their cluster does not bring in its effect."""
+    names = [*by, *(compared_values(where) if cluster is None or _word(cluster) in ("average", "typical") else ())]
+    if any(is_of_clusters(estimate, name) for name in names):
+        column = estimate.specification.random
+        warn(
+            f"Groups of {column} differ here only in their mix of covariates, so this is not their own survival. For "
+            f'that, ask for each in turn: cluster=label, where="{column} == label".'
+        )
 
 
 def with_own_effects(estimate: Estimate) -> Estimate:

@@ -21,6 +21,7 @@ from fasthaz._fitting.estimate import Estimate, fingerprint
 from fasthaz._fitting.sandwich import cluster_codes, with_sampling_weights
 from fasthaz._measures.check.result import Check, Verdict, verdict_of
 from fasthaz._measures.check.run import run_check
+from fasthaz._measures.clusters import is_of_clusters
 from fasthaz._measures.population import usable
 from fasthaz._measures.subgroups import warn_of_outside_columns, warn_of_unknown_levels
 from fasthaz._parts import Parts
@@ -132,7 +133,8 @@ class Fitted:
             parts = parts.derive(joined, [*needed, *by, *compared_values(where)])
         warn_of_unknown_levels(parts, where)
         members = usable(parts, needed, where)
-        warn_of_outside_columns(parts, [*by, *compared_values(where)], variables)
+        named = [name for name in (*by, *compared_values(where)) if not is_of_clusters(self.estimate, name)]
+        warn_of_outside_columns(parts, named, variables)
         return members
 
     def _patients_in(self, data: Cohort | Source) -> Parts[Patients]:

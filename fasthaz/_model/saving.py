@@ -82,9 +82,7 @@ def _content(model: Model, profiled: Limits, profile: bool | None = None) -> dic
     _require_known_transforms(asked, "Add that term to the data as a column, and fit again.")
     if (clusters := estimate.clusters) is not None:
         sizes = {"clusters": len(clusters.labels), "values for each": len(estimate.theta) + 5}
-        require_within_limit(
-            sizes, "A saved model lists its clusters: merge them, or keep its summary().", _MOST_BYTES // 50
-        )
+        require_within_limit(sizes, "A saved model lists its clusters: merge them, or keep its summary().", 4_000_000)
     table, design = model.summary(profile=profile), estimate.design  # It also settles the usual profile limits.
     selection = model.selection
     content = {

@@ -10,6 +10,7 @@ from support import cohort_of, gradient, plain_hazards, published_cohort, shared
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
 from fasthaz._fitting.model_frame import ModelFrame
+from fasthaz._hazards.clusters.packed_rows import PackedClusterRows
 from fasthaz._hazards.clusters.rows import ClusterRows
 from fasthaz._hazards.registry import specify
 from fasthaz._model.model import fitted_of
@@ -184,6 +185,16 @@ def test_weights_are_repeated_rows_in_any_order_and_on_any_threads():
     np.testing.assert_allclose(first.random_effects(), second.random_effects(), atol=1e-6)
     with threads.serial():
         assert fit(repeated).params.equals(second.params)
+
+
+def test_a_start_from_a_sample_of_the_clusters_changes_nothing(monkeypatch):
+    frame = hospitals(6000, 400)
+    whole = fit(frame)
+    monkeypatch.setattr(PackedClusterRows, "at_once", 256)
+    fitted = fitted_of(sampled := fit(frame))
+    likelihood = fitted.estimate.hazard.likelihood(ModelFrame(fitted.cohort, fitted.estimate.specification).designed)
+    assert likelihood.sample()[1] > 5
+    np.testing.assert_allclose(sampled.summary(profile=False), whole.summary(profile=False), rtol=1e-5, atol=1e-12)
 
 
 def test_splitting_follow_up_changes_nothing():

@@ -106,6 +106,15 @@ def test_measures_are_means_of_predictions_by_either_interval(cluster):
     assert model.restricted_mean(4, data=NEW, cluster=cluster)["estimate"].item() == pytest.approx(area, 1e-6)
 
 
+def test_choosing_a_clusters_patients_without_its_effect_warns():
+    model = clustered_fit()
+    for options in ({"by": "hospital"}, {"where": "hospital == 3"}, {"by": "hospital", "cluster": 3}):
+        with pytest.warns(fh.FitWarning, match="not their own survival"):
+            model.net_survival(2, **options)
+    own = model.predict(hospitals().query("hospital == 3"), 2, cluster=3)["estimate"].mean()
+    assert model.net_survival(2, where="hospital == 3", cluster=3)["estimate"].item() == pytest.approx(own)
+
+
 def test_crude_probabilities_use_the_cluster():
     frame = registry(300).assign(hospital=lambda d: d["stage"] + (d.index % 4).astype(str))
     with collecting_warnings():
