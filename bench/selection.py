@@ -1,6 +1,8 @@
 """How often `select` finds the true roles, what it costs, and what averaged intervals cover.
 
-python bench/selection.py roles|search|speed|correction [REPLICATES]
+python bench/selection.py roles|speed [REPLICATES]
+python bench/selection.py search [REPLICATES [MARGIN]]
+python bench/selection.py correction [REPLICATES [MISMATCH...]]
 """
 
 import itertools
@@ -78,48 +80,54 @@ def roles(replicates=200):
         rows.append(
             row | {f"averaged: {part} {name}": hit for (part, name), hit in zip(coefficients, hits, strict=True)}
         )
-        if len(rows) % 50 == 0 or len(rows) == replicates:
+        if len(rows) % 10 == 0 or len(rows) == replicates:
             report("30,000 patients, 10 covariates", rows)
 
 
-def best_of_all(patients, formula):
-    """The least BIC, with no screening. Each model is climbed in its own coordinates, from the best of those one
-    change away that came before it. One that is still 40 behind in BIC after three steps, even with four times the
-    last two's gain, is left there. The ten best are then fitted afresh by `fit`."""
+def best_of_all(patients, formula, hopeless):
+    """The least BIC and its roles, with no screening, and the number of models that were fitted.
+
+    Each is climbed in its own coordinates, from the best of those one change away that came before it, and the five
+    best are fitted afresh by `fit`. No model fits better than one that contains it, and a model is passed over if that
+    bound puts its BIC above `hopeless`.
+    """
     candidates = candidates_of(formula, None, "ew", False, None, None)
     frame = ModelFrame(patients, candidates.widest)
     space, stage = Subspaces(candidates, frame.design, frame.hazard), Stage(frame.likelihood, frame.likelihood)
-    optima, bics, least = {}, {}, np.inf
+    optima, bounds, bics = {}, {}, {}
     for own in itertools.product(ROLES[::-1], repeat=len(candidates.terms)):
+        near = {(*own[:k], role, *own[k + 1 :]): (own[k], role) for k in range(len(own)) for role in ROLES}
+        wider = [one for one, (mine, its) in near.items() if mine != its and (mine == "none" or its == "both")]
+        bounds[own] = min((bounds[one] for one in wider), default=np.inf)
+        if (penalty := np.log(frame.patients) * space.size(own)) - 2 * bounds[own] > hopeless:
+            continue
         hazard = space.hazard(own)
-        near = [(*own[:k], role, *own[k + 1 :]) for k in range(len(own)) for role in ROLES]
         _, theta = max((optima[one] for one in near if one in optima), key=lambda o: o[0], default=(0, None))
         start = hazard.excess.start(frame.deaths / frame.years) if theta is None else space.narrowed(hazard, theta)
-        climber, penalty = stage.climber(hazard), np.log(frame.patients) * hazard.size
-        point = replace(climber, max_iterations=1).climb(start, 0.01)
-        further = replace(climber, max_iterations=2).climb(point, 0.01)
-        if penalty - 2 * (further.value + 4 * (further.value - point.value)) < least + 40:
-            further = replace(climber, max_iterations=15).climb(further, 0.01)
-        optima[own] = further.value, frame.hazard.embed(hazard, further.theta)
-        bics[own] = penalty - 2 * further.value
-        least = min(least, bics[own])
+        point = replace(stage.climber(hazard), max_iterations=30).climb(start, 0.01)
+        optima[own] = point.value, frame.hazard.embed(hazard, point.theta)
+        bounds[own], bics[own] = point.value, penalty - 2 * point.value
     refits = []
-    for own in sorted(bics, key=bics.get)[:10]:
+    for own in sorted(bics, key=bics.get)[:5]:
         asked = candidates.specification(own)
         parts = {name: getattr(asked, name) for name in ("structure", "time_formula", "tied_formula")}
         model = fh.fit(patients, asked.formula, **parts)
         refits.append((not model.converged, min(model.bic, bics[own]), own))
-    return min(refits)[1:]
+    return *min(refits)[1:], len(bics)
 
 
-def search(replicates=50):
-    """A third of the cohorts have effects half as large, and a third a baseline near a Weibull."""
+def search(replicates=50, margin=np.inf):
+    """A third of the cohorts have effects half as large, and a third a baseline near a Weibull.
+
+    Give a margin to pass over the models that are bound to be that far behind in BIC.
+    """
     rows = []
     for seed in range(replicates):
         patients, formula = cohort(2000, 5, seed, *[(1.0,), (0.5,), (1.0, NEAR_WEIBULL)][seed % 3])
-        best, (least, own) = fh.select(patients, formula, exhaustive=False), best_of_all(patients, formula)
+        best = fh.select(patients, formula, exhaustive=False)
+        least, own, fitted = best_of_all(patients, formula, best.bic + margin)
         rows.append({"found the best": best.bic < least + 0.02, "found a better": best.bic < least - 0.02})
-        print(seed, f"{best.bic - least:.3f}", *best.roles, "|", *own, flush=True)
+        print(seed, f"{best.bic - least:.3f}", *best.roles, "|", *own, f"({fitted} fitted)", flush=True)
     report("The search against all 3,125 models of 2,000 patients", rows)
 
 
@@ -147,30 +155,34 @@ def speed(replicates=3):
         )
 
 
-def correction(replicates=300):
+def correction(replicates=200, *mismatches):
     """The second paper's scenarios: 5,000 patients, 30% censored."""
     from papers import FORMULA, design
 
-    effects = SCENARIOS["GH"]["params"]
+    effects, rows = SCENARIOS["GH"]["params"], {}
     truth = {(part, name): value for part in ("time", "level") for name, value in effects[part].items()}
-    for mismatch in ("wide", "severe", "moderate"):
-        rows = {"M4": [], "averaged": []}
-        for seed in range(replicates):
+    for seed in range(replicates):
+        for mismatch in mismatches or ("moderate", "severe", "wide"):
             patients = fh.simulate("GH", 5000, seed=seed, **design(0.3, mismatch))
             best, survival = (
                 fh.fit(patients, FORMULA, correction="auto"),
                 true_survival(patients.data, effects, 5).mean(),
             )
+            averaged = best.averaged()
             for name, model, table in (
                 ("M4", best, best.summary(profile=False)),
-                ("averaged", averaged := best.averaged(), averaged.summary()),
+                ("averaged", averaged, averaged.summary()),
             ):
                 hits = covers(table.loc[list(truth)], list(truth.values())) + covers(model.net_survival(5), survival)
-                rows[name].append(dict(zip([*map(" ".join, truth), "net survival at 5"], hits, strict=True)))
-        table = pd.DataFrame({name: pd.DataFrame(own).mean() for name, own in rows.items()})
-        print(f"\nCoverage, {mismatch} mismatch, {replicates} cohorts\n{table.round(3)}", flush=True)
+                rows.setdefault((mismatch, name), []).append(hits)
+        if (seed + 1) % 10 == 0 or seed + 1 == replicates:
+            shares = {key: np.mean(hits, axis=0) for key, hits in rows.items()}
+            table = pd.DataFrame(shares, [*map(" ".join, truth), "net survival at 5"])
+            print(f"\nCoverage in {seed + 1} cohorts\n{table.round(3).to_string()}", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fh.FitWarning)
-    {f.__name__: f for f in (roles, search, speed, correction)}[sys.argv[1]](*map(int, sys.argv[2:]))
+    {f.__name__: f for f in (roles, search, speed, correction)}[sys.argv[1]](
+        *(int(a) if a.isdigit() else a for a in sys.argv[2:])
+    )
