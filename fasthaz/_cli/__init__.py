@@ -15,6 +15,7 @@ from fasthaz._version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 Method = Annotated[str, Option(help="pohar-perme, ederer2, kaplan-meier, or crude for crude probabilities of death.")]
+Averaged = Annotated[bool, Option("--averaged", help="Average net survival over the models, by their AIC weights.")]
 SavedModel = Annotated[Path, typer.Argument(help="A model saved by fit --save.")]
 
 
@@ -42,11 +43,13 @@ def demo(output: Page = Path("fasthaz-demo.html")) -> None:
 
 @app.command()
 @with_flag_groups
-def fit(file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.FitFlags) -> None:
+def fit(
+    file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.FitFlags, averaged: Averaged = False
+) -> None:
     """Fit and compare models, then print the best and its net survival."""
     from fasthaz._cli import analyses
 
-    analyses.fit(file, cohort, model, asked)
+    analyses.fit(file, cohort, model, asked, averaged)
 
 
 @app.command()

@@ -99,11 +99,12 @@ def survival_of(cohort: Cohort, model: Measures, asked: FitFlags, how: str) -> p
     return survival
 
 
-def present(cohort: Cohort, best: Model, asked: FitFlags) -> dict[str, pd.DataFrame]:
+def present(cohort: Cohort, best: Model, asked: FitFlags, averaged: bool = False) -> dict[str, pd.DataFrame]:
     assert best.selection is not None
     show("Models, best first", brief(best.selection))
     say(f"\n{with_smooth_flag(best)}")
-    survival = survival_of(cohort, best, asked, whose(best, asked.in_cluster))
+    how = whose(best, asked.in_cluster) + ", averaged over the models" * averaged
+    survival = survival_of(cohort, best.averaged() if averaged else best, asked, how)
     parameters, standard, where = (
         best.summary(level=asked.level).reset_index(),
         read_standard(asked.standard),
@@ -138,12 +139,13 @@ def save_model(best: Model, asked: FitFlags) -> None:
         say(f"\nSaved the model as {asked.save}")
 
 
-def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags) -> None:
+def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags, averaged: bool) -> None:
     check_saving(file, flags, asked)
-    specifications(model)  # A mistake in the flags shows before a large file is read.
+    if len(specifications(model)) < 2 and averaged:  # A mistake in the flags shows before a large file is read.
+        raise DataError("--averaged needs several models, and these flags give one. Try --correction auto.")
     cohort, inputs = open_cohort(file, flags, asked.output)
     best = choose_model(cohort, model)
-    save(asked.output, present(cohort, best, asked), inputs)
+    save(asked.output, present(cohort, best, asked, averaged), inputs)
     save_model(best, asked)
 
 

@@ -231,5 +231,5 @@ class RoleSearch:
     def _known_or_guessed(self, roles: Roles, neighbour: Roles) -> float:
         if roles in self.criteria:
             return self.criteria[roles]
-        untried = [guess for guess in self._guesses.get(neighbour, ()) if guess.roles == roles not in self._tries]
-        return self._criterion(roles, untried[0].loglik) if untried else np.inf
+        guessed = [guess.loglik for guess in self._guesses.get(neighbour, ()) if guess.roles == roles]
+        return self._criterion(roles, guessed[0]) if guessed and not self._tries[roles] else np.inf

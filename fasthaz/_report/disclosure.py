@@ -145,7 +145,7 @@ class Disclosure:
         return [re.sub(r", BIC \S+$", "", line) if self._hides_fitted_size else line for line in lines]
 
     def comparison(self, table: pd.DataFrame) -> pd.DataFrame:
-        table = table.drop(columns=["bic"] * self._hides_fitted_size)
+        table = table.drop(columns=["bic", "weight"] * self._hides_fitted_size, errors="ignore")
         names = table.columns.intersection(["model", "against"])
         return table.assign(**{name: table[name].map(self.without_levels, na_action="ignore") for name in names})
 

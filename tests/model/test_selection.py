@@ -56,7 +56,9 @@ def test_the_best_model_and_the_weights_are_those_of_fitting_every_model(criteri
 
 
 def test_the_screened_search_agrees_with_the_exhaustive_one():
-    every, screened = (fh.select(COHORT, FORMULA, exhaustive=how, **QUICK) for how in (True, False))
+    every, screened = (
+        fh.select(COHORT, FORMULA, keep={"sex": ["none", "both"]}, exhaustive=how, **QUICK) for how in (True, False)
+    )
     assert "in a search" in repr(screened)
     pd.testing.assert_series_equal(every.params, screened.params, rtol=1e-6)
     pd.testing.assert_frame_equal(every.role_weights, screened.role_weights, atol=3e-3)
@@ -93,6 +95,13 @@ def test_a_variable_that_some_rivals_lack_has_no_effect_in_them():
     assert found["estimate"][0] == pytest.approx(best.rivals["weight"][1:] @ each, rel=1e-5)
     assert len(best.averaged().net_survival(2, by="sex")) == 2
     assert len(best.predict(FRAME[["agec"]][:3], 2)) == 3
+
+
+def test_a_rival_may_have_no_covariate_at_all():
+    best = fh.select(COHORT, "sex", baseline="weibull")
+    ratio = refitted(best.rivals.iloc[1], baseline="weibull").hazard_ratio(1, "sex", 1, 0)["estimate"][0]
+    found = best.averaged().hazard_ratio(1, "sex", 1, 0)["estimate"][0]
+    assert (best.formula, found) == ("1", pytest.approx(ratio ** best.rivals["weight"][1]))
 
 
 def test_all_models_use_the_same_rows_and_so_do_refits():
@@ -197,7 +206,7 @@ def test_saving_warns_of_a_rivals_small_levels(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
-def test_an_automatic_correction_can_be_averaged():
+def test_an_automatic_correction_can_be_averaged(tmp_path):
     options = {"structure": "AFT", **QUICK}
     best = fh.fit(COHORT, "agec", correction="auto", **options)
     each = [fh.fit(COHORT, "agec", correction=kind, **options) for kind in (None, "constant", "frailty")]
@@ -207,6 +216,11 @@ def test_an_automatic_correction_can_be_averaged():
     assert best.roles is None
     with pytest.raises(fh.DataError, match="no rivals"):
         each[0].averaged()
+    FRAME.to_csv(tmp_path / "p.csv", index=False)
+    flags = "--time=time --event=dead --rate=rate --cumhaz=cumhaz --formula=agec --structure=AFT --baseline=loglogistic"
+    shown = command("fit", tmp_path / "p.csv", *flags.split(), "--correction=auto", "--averaged").stdout
+    assert f"{best.averaged().net_survival(3)['lower'][0]:.4f}" in shown
+    assert "several models" in command("fit", tmp_path / "p.csv", *flags.split(), "--averaged").stderr
 
 
 def test_the_command(tmp_path):
