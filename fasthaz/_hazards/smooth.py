@@ -20,6 +20,7 @@ from fasthaz._hazards.smooth_options import Smooth, arguments_of, named_terms
 from fasthaz._hazards.smooth_terms import Terms
 from fasthaz._hazards.specification import Specification
 from fasthaz._parts import ROWS_AT_ONCE, Array, Parts, batches
+from fasthaz_kernels.patterns import distinct_rows
 from fasthaz_kernels.ranks import separable
 from fasthaz_kernels.ranks.sweep import Progress
 from fasthaz_kernels.smooth import curves
@@ -139,6 +140,8 @@ class SmoothHazard(Family):
         for first in range(0, len(blocks), _BLOCKS_AT_ONCE):
             x = np.hstack(list(blocks[first : first + _BLOCKS_AT_ONCE]))
             weights, x[0] = x[0].copy(), 1.0
+            if found := distinct_rows([x[j + 1] for j in self.used], len(weights), len(weights) // 4):
+                weights, x = np.bincount(found[0], weights), x[:, found[1]]
             data = as_blocks(terms.margins(x), weights, 0.0, 0.0)
             sums += curves.survival_sums(data, terms.pairs, tables, self.axis.panels, positions, cells)
         alive = sums[0].T if gradient else sums[:, :, 0]
