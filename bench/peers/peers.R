@@ -70,6 +70,13 @@ contenders <- list(
     survPen(~ smf(time, knots = c(0, 0.5, 1.2, 2.5, 5)) + agec + sex + w, d, t1 = time, event = dead,
             expected = rate)$ll.unpen
   },
+  "survPen tensor" = function() {
+    suppressMessages(library(survPen))
+    d$sex <- factor(d$sex)
+    d$stage <- factor(d$stage)
+    survPen(~ tensor(time, age, knots = list(c(0, 0.25, 1, 2.5, 5, 10), c(35, 55, 68, 78, 90))) + sex + stage, d,
+            t1 = time, event = dead, expected = rate)$ll.unpen
+  },
   HazReg = with_hazreg,
   "authors' script" = with_authors_script,
   mexhaz_random = function() {
@@ -86,6 +93,7 @@ contenders <- list(
 )
 
 suppressMessages(library(survival))
+if (arguments[1] == "survPen tensor") invisible(loadNamespace("survPen"))
 if (arguments[1] %in% rownames(installed.packages())) invisible(loadNamespace(arguments[1]))
 seconds <- system.time(answer <- contenders[[arguments[1]]]())[["elapsed"]]
 cat(sprintf("\n%.4f %.10f\n", seconds, answer))
