@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         pohar_perme as pohar_perme,
     )
     from fasthaz._measures.estimators.log_rank import log_rank as log_rank
+    from fasthaz._measures.estimators.mortality_ratio import smr as smr
     from fasthaz._measures.estimators.piecewise import piecewise_hazard as piecewise_hazard
     from fasthaz._measures.explained.result import ExplainedVariation as ExplainedVariation
     from fasthaz._measures.explained.scores import ranks_explained as ranks_explained
@@ -52,6 +53,7 @@ _MODULES = {
     "_measures.estimators.crude": ["crude_probability"],
     "_measures.estimators.curves": ["ederer2", "kaplan_meier", "pohar_perme"],
     "_measures.estimators.log_rank": ["log_rank"],
+    "_measures.estimators.mortality_ratio": ["smr"],
     "_measures.estimators.piecewise": ["piecewise_hazard"],
     "_measures.explained.result": ["ExplainedVariation"],
     "_measures.explained.scores": ["ranks_explained"],

@@ -1,6 +1,6 @@
 """The steps that all of a model's measures share: who is averaged over, in which groups, and with which intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypedDict
@@ -16,6 +16,7 @@ from fasthaz._cohort.groups import By, Key
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import MOST_VALUES, DataError, listing, require_within_limit, suggestion
 from fasthaz._files.columns import find_column, name_key
+from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.clusters import Cluster, seen_from, warn_of_groups
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.estimators.risk_table import life_table_of
@@ -43,6 +44,10 @@ class MeasureOptions(TypedDict, total=False):
     seed: int | None
     level: float
     cluster: Cluster
+
+
+def _listed(given: object) -> list[object]:
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 @dataclass(frozen=True)
@@ -138,24 +143,35 @@ class Averaging:
         cells = groups.split(patients.frame, self._cells)
         return self._standardised({key: measure(patients.take(rows)) for key, rows in cells.items()})
 
-    def of_competing_risks(self, purpose: str, measure: Callable[[Competing], Array]) -> Quantities:
+    def life_table(self, purpose: str) -> LifeTable:
         if self.cohort is None or not self.uncertainty.estimate.relative:
             raise DataError(
                 f"{purpose} needs a model of excess mortality, and as data= a Cohort made with life_table=."
             )
-        table = life_table_of(self.cohort, purpose)
+        return life_table_of(self.cohort, purpose)
+
+    def of_competing_risks(
+        self, purpose: str, measure: Callable[[Competing], Array], setting: Setting | None = None
+    ) -> Quantities:
+        table = self.life_table(purpose)
         return self.of_patients(
-            purpose, lambda patients: measure(Competing(self.uncertainty, table, patients, self.times))
+            purpose, lambda patients: measure(Competing(self.uncertainty, table, patients, self.times, setting))
         )
 
-    def settings(self, variable: str, values: tuple[object, object]) -> list[Setting]:
-        known = self.uncertainty.estimate.hazard_variables
-        if name_key(variable) not in map(name_key, known):
-            raise DataError(f"{variable!r} is not a variable of the model. {suggestion(variable, known)}")
-        if any(not pd.api.types.is_scalar(value) or pd.isna([value])[0] for value in values):
-            raise DataError(f"Give one value and one reference for {variable!r}, neither of them missing.")
-        column = self.parts.gather(lambda patients: find_column(patients.frame, variable, "The contrast"))[0]
-        return [{column: value} for value in values]
+    def settings(self, variable: str | Sequence[str], choices: tuple[object, ...]) -> list[Setting]:
+        """Each choice is a value of `variable`; or, of a list of variables, a list of values."""
+        names, known = _listed(variable), self.uncertainty.estimate.hazard_variables
+        for name in names:
+            if name_key(name) not in map(name_key, known):
+                raise DataError(f"{name!r} is not a variable of the model. {suggestion(name, known)}")
+        if not names or len(set(map(name_key, names))) < len(names):
+            raise DataError(f"variable={variable!r} is not valid. Name one variable, or list several, each once.")
+        for values in map(_listed, choices):
+            if len(values) != len(names) or any(not pd.api.types.is_scalar(v) or pd.isna([v])[0] for v in values):
+                what = "one value and one reference" if len(choices) > 1 else "one value"
+                raise DataError(f"Give {what} for {'each of ' * (len(names) > 1)}{listing(names)}, with none missing.")
+        columns = self.parts.gather(lambda patients: [find_column(patients.frame, n, "The contrast") for n in names])[0]
+        return [dict(zip(columns, _listed(values), strict=True)) for values in choices]
 
     def naming(self, keys: list[Key]) -> str:
         """Some of the groups, for a warning."""

@@ -1,20 +1,20 @@
 """The measures that registries publish, as methods of `Model`."""
 
 import functools
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Concatenate, ParamSpec, Unpack
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError, choose
-from fasthaz._measures import cured
+from fasthaz._measures import cured, lifetime
 from fasthaz._measures.averaging import NO_TIMES, Averaging, MeasureOptions, quadrature
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.fitted import Fitted
 from fasthaz._measures.hazard_ratio import hazard_ratio
 from fasthaz._measures.intervals import Times, with_condition
+from fasthaz._measures.marginal_hazard import marginal_hazards
 from fasthaz._measures.quantiles import checked_probabilities, quantiles
 from fasthaz._signatures import options_of
 
@@ -103,14 +103,14 @@ class Measures:
     def uncured_median(self, *, until: float | None = None, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
         """The median net survival of those who are not cured, under a cure model. See `survival_quantile`."""
         average = Averaging.of(self._fitted, NO_TIMES, False, **options).from_diagnosis()
-        curves = partial(cured.survival_of_uncured, average, cured.cure_fractions(average, "uncured_median"))
+        curves = functools.partial(cured.survival_of_uncured, average, cured.cure_fractions(average, "uncured_median"))
         return average.frame(quantiles(average, curves, _HALF, until, "the survival of the uncured"), "log")
 
     @_measure
     def contrast(
         self,
         times: Times,
-        variable: str,
+        variable: str | Sequence[str],
         value: object,
         reference: object,
         *,
@@ -119,7 +119,7 @@ class Measures:
     ) -> pd.DataFrame:
         """Net survival with everyone's `variable` set to `value`, against the same with it set to `reference`.
 
-        `kind` is "difference" or "ratio".
+        To set several variables, give three lists. `kind` is "difference" or "ratio".
         """
         average = Averaging.of(self._fitted, times, False, **options).from_diagnosis()
         is_ratio = choose("kind", kind, ["difference", "ratio"]) == "ratio"
@@ -131,7 +131,12 @@ class Measures:
 
     @_measure
     def hazard_ratio(
-        self, times: Times, variable: str, value: object, reference: object, **options: Unpack[MeasureOptions]
+        self,
+        times: Times,
+        variable: str | Sequence[str],
+        value: object,
+        reference: object,
+        **options: Unpack[MeasureOptions],
     ) -> pd.DataFrame:
         """The excess hazard with `variable` at `value` over that at `reference`, with delta intervals.
 
@@ -143,6 +148,20 @@ class Measures:
             raise DataError("A hazard ratio takes times above 0, and neither standard= nor simulated intervals.")
         about = average.uncertainty.estimate, average.times, average.settings(variable, (value, reference))
         return average.frame(average.of_patients("The hazard ratio", lambda those: hazard_ratio(those, *about)), "log")
+
+    @_measure
+    def marginal_hazard(self, times: Times, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
+        """The excess hazard that goes with `net_survival`: the patients' own, each weighted by their net survival."""
+        average = Averaging.of(self._fitted, times, False, **options).from_diagnosis()
+        return average.frame(marginal_hazards(average), "log")
+
+    @_measure
+    def all_cause_survival(self, times: Times, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
+        """The mean of each patient's expected survival times their net survival. It needs a life table."""
+        average = Averaging.of(self._fitted, times, True, **options).from_diagnosis()
+        if not average.uncertainty.estimate.relative:
+            return average.frame(average.of_survival(average.times), "survival")
+        return average.frame(average.of_competing_risks("All-cause survival", Competing.survival), "survival")
 
     @_measure
     def crude_probability(self, times: Times, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
@@ -157,3 +176,31 @@ class Measures:
         """The years lost to the disease up to each horizon: the area between expected and all-cause survival."""
         average = Averaging.of(self._fitted, times, True, **options).from_diagnosis()
         return average.frame(average.of_competing_risks("Life-years lost", Competing.years_lost), "log")
+
+    @_measure
+    def life_expectancy(self, *, cured_after: float | None = None, **options: Unpack[MeasureOptions]) -> pd.DataFrame:
+        """Years of life from diagnosis, by `quantity`: of the matched "population", of the "patients", and "lost".
+
+        Past follow-up the model's excess hazard goes on, or is 0 from `cured_after` years. The life table's last year
+        and age serve for later ones. "patients_extrapolated" are the years lived after the longest follow-up, and
+        "lost_extrapolated" those lost to excess deaths after it.
+        """
+        average = Averaging.of(self._fitted, NO_TIMES, True, **options).from_diagnosis()
+        return lifetime.life_expectancy(average, cured_after)
+
+    @_measure
+    def avoidable_deaths(
+        self, times: Times, variable: str | Sequence[str], value: object, **options: Unpack[MeasureOptions]
+    ) -> pd.DataFrame:
+        """How many fewer patients would have died of any cause by each time, with the excess hazard of `value`.
+
+        Everyone keeps their own expected mortality. To set several variables, give two lists.
+        """
+        average = Averaging.of(self._fitted, times, True, **options).from_diagnosis()
+        if average.standard is not None:
+            raise DataError("Avoidable deaths are a count among these patients, so they take no standard=.")
+        best, own = (
+            average.of_competing_risks("A count of avoidable deaths", Competing.survivors, setting)
+            for setting in (*average.settings(variable, (value,)), None)
+        )
+        return average.frame({key: best[key] - own[key] for key in own}, "linear")

@@ -12,10 +12,9 @@ from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.groups import By
 from fasthaz._cohort.histories import sum_of_squares
 from fasthaz._cohort.patients import Patients
-from fasthaz._errors import DataError
-from fasthaz._measures.estimators.requests import as_in_the_data, require_few_passes
+from fasthaz._measures.estimators.requests import as_in_the_data, checked_breaks, require_few_passes
 from fasthaz._measures.estimators.risk_table import sampled_patients
-from fasthaz._measures.intervals import checked_times, long_frame, normal_quantile
+from fasthaz._measures.intervals import long_frame, normal_quantile
 from fasthaz._parts import Array, Positions, weighted_sum
 
 _COLUMNS = ("time", "estimate", "std_error", "lower", "upper", "start", "end", "deaths", "person_years")
@@ -92,9 +91,7 @@ def piecewise_hazard(
         # Halfway to the next death time, so that an interval holds whole units of coarsely recorded time.
         inner = (inner + times[np.minimum(np.searchsorted(times, inner) + 1, len(times) - 1)]) / 2
         breaks = np.unique([everyone.start.min(), *inner, everyone.time.max()])
-    breaks = checked_times(breaks, "breaks")
-    if len(breaks) < 2 or (np.diff(breaks) <= 0).any():
-        raise DataError("breaks= must be two or more increasing times, such as [0, 1, 2, 5].")
+    breaks = checked_breaks(breaks)
     members = groups.split(everyone.frame, names)
     require_few_passes(len(breaks), len(members), len(everyone), "breaks")
     cuts, bare = as_in_the_data(breaks, everyone), everyone.bare()

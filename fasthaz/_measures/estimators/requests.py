@@ -4,6 +4,7 @@ import numpy as np
 
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, require_within_limit
+from fasthaz._measures.intervals import Times, checked_times
 from fasthaz._parts import Array
 
 ROUND_OFF = 3e-7  # Relative: a few roundings in single precision, which is Stata's default type.
@@ -22,6 +23,13 @@ def require_few_passes(times: int, groups: int, rows: int, option: str = "times"
             f"{times:,} {option} are over {most:,}, the limit for {rows:,} rows in {groups:,} group(s). "
             f"Ask for fewer {option} or groups."
         )
+
+
+def checked_breaks(given: Times) -> Array:
+    breaks = checked_times(given, "breaks")
+    if len(breaks) < 2 or (np.diff(breaks) <= 0).any():
+        raise DataError("breaks= must be two or more increasing times, such as [0, 1, 2, 5].")
+    return breaks
 
 
 def as_in_the_data(times: Array, patients: Patients) -> Array:
