@@ -23,7 +23,7 @@ class ClusterEffects:
 
     def errors(self, covariance: Array) -> Array:
         """Standard errors that allow for the uncertainty of θ, such as that of the level of a typical cluster."""
-        return np.sqrt(self.variances + np.einsum("jp,jp->j", self.slopes @ covariance, self.slopes))
+        return np.asarray(np.sqrt(self.variances + np.einsum("jp,jp->j", self.slopes @ covariance, self.slopes)))
 
     def small(self, column: str, min_count: int) -> list[str]:
         """The clusters of fewer patients, in a few words."""

@@ -74,7 +74,7 @@ def _limit(climber: Climber, best: Array, top: float, j: int, step: float, z: fl
 def profile_limits(likelihood: Likelihood, estimate: Estimate, j: int, z: float) -> tuple[float, float]:
     """The limits of parameter j of `estimate.hazard`, in logarithms where it is logged."""
     hazard, best = estimate.hazard, estimate.theta.copy()
-    top = estimate.loglik - 0.5 * estimate.precision @ best**2
+    top = estimate.loglik - 0.5 * float(estimate.precision @ best**2)
     if estimate.shrinkage is not None:  # The penalties are held.
         likelihood = PenalisedLikelihood(likelihood, hazard, estimate.precision)
     climber = replace(Stage(likelihood, likelihood).climber(hazard), max_iterations=60)

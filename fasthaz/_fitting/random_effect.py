@@ -79,7 +79,7 @@ class RandomEffectFit:
 
         def guess(theta: Array) -> Point:
             own, step = rough(theta), theta - here.theta
-            value = here.value + ratio * (own.value - anchor.value) + step @ (slope + 0.5 * bend @ step)
+            value = here.value + ratio * (own.value - anchor.value) + float(step @ (slope + 0.5 * bend @ step))
             return Point(theta, value, ratio * own.score + slope + bend @ step, ratio * own.hessian + bend)
 
         end = replace(climber, function=guess, max_iterations=min(climber.max_iterations, 8)).climb(here, 1e-3)
@@ -109,12 +109,14 @@ class RandomEffectFit:
     def effects(self, hazard: TotalHazard, point: Point) -> ClusterEffects:
         likelihood, found = self.likelihood, self.likelihood.posteriors(hazard, point.theta)
         varies = point.theta[-1] > 0
-        arrays = (np.where(varies, array, 0.0) for array in found)
+        means, variances, slopes = (np.where(varies, array, 0.0) for array in found)
         return ClusterEffects(
             likelihood.labels,
             likelihood.patients,
             likelihood.deaths,
-            *arrays,
+            means,
+            variances,
+            slopes,
             2 * varies * max(point.value - self._best.value, 0.0),
         )
 

@@ -7,15 +7,10 @@ from fasthaz._cohort.patients import Designed
 from fasthaz._errors import listing
 from fasthaz._hazards.cure_hazard import CureHazard
 from fasthaz._hazards.family import Caution
+from fasthaz._hazards.plateau import NOBODY, is_still_falling
 from fasthaz._parts import Array, Parts
 
-NOBODY = 1e-4  # A cure fraction this small is at its boundary.
 _ROWS_ENOUGH, _LOST = 5000, 30.0**2
-
-
-def is_still_falling(alive: float, cured: float) -> bool:
-    """Whether over 5% of the uncured, and over 1% of everyone, have yet to die of the disease."""
-    return alive - cured > max(0.05 * (1 - cured), 0.01)
 
 
 def _sample(designed: Designed, family: CureHazard) -> Array:

@@ -154,7 +154,7 @@ class CureHazard(Family, SlottedExcess):
         points = [general.linear(one, values, timeline) for one in (table[Y, :, 0], table[C, :, 0], of_eta)]
         if not table[[Y, C], 1:].any():  # Only η varies, and the hazard falls as that rises.
             return timeline.rank_scores(-points[2], progress)
-        (sweep, examples), tau = timeline.sweep_over(points), table[Y, 0, 1] * np.log(timeline.times)
+        (sweep, examples), tau = timeline.sweep_over([*points]), table[Y, 0, 1] * np.log(timeline.times)
         distinct = np.array([one[examples] for one in points])
         return cure_ranks.net_ranks(sweep, general.standard, table[S, 0, 0], self.is_mixture, distinct, tau, progress)
 

@@ -107,7 +107,9 @@ class TimeAxis:
     def panels(self) -> Panels:
         breaks = np.unique(self.position(np.array([self.first, *self.knots, self.last])))
         counts = np.ceil(np.diff(breaks) / np.ptp(breaks) * _LEAST_PANELS - 0.5).clip(1).astype(int)
-        starts = np.concatenate([np.linspace(*breaks[k : k + 2], n, endpoint=False) for k, n in enumerate(counts)])
+        starts = np.concatenate(
+            [np.linspace(breaks[k], breaks[k + 1], n, endpoint=False) for k, n in enumerate(counts)]
+        )
         edges = np.array([*[0.0] * (self.first > 0), *starts, breaks[-1], np.inf])
         held = (edges[:-1] < breaks[0]) | (edges[:-1] >= breaks[-1])
         cubics, stretch = self.basis.about(np.maximum(edges[:-1], breaks[0])), np.zeros((len(held), 2))

@@ -69,7 +69,7 @@ def covariate_knots(values: Parts[Sample], df: int) -> list[float]:
         shares = np.linspace(_TAIL, 1 - _TAIL, df + 1)
         knots = _parts.quantiles(values, shares)
         if len(np.unique(knots)) < len(knots):  # Many patients share a value.
-            others = values.derive(lambda one: (np.unique(one[0]), None))
+            others: Parts[Sample] = values.derive(lambda one: (np.unique(one[0]), None))
             knots = (
                 np.quantile(distinct, shares) if len(distinct) < _MOST_DISTINCT else _parts.quantiles(others, shares)
             )

@@ -58,7 +58,7 @@ class Terms:
         chosen = np.zeros((len(self._penalties), len(self.parameters)))
         for k, penalty in enumerate(self._penalties):
             chosen[k, list(penalty)] = list(penalty.values())
-        fixed = automatic * _VAGUE * ~chosen.any(axis=0)
+        fixed = np.where(chosen.any(axis=0), 0.0, automatic * _VAGUE)
         fixed[0] /= 4
         self.penalties = Penalties(chosen, fixed) if penalised and (len(chosen) or automatic) else None
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,7 +40,7 @@ class _Seen(Estimate):
 
 def _seen(estimate: Estimate, family: Family, theta: Array, covariance: Array) -> Estimate:
     own = {field.name: getattr(estimate, field.name) for field in fields(Estimate)}
-    return _Seen(**own | {"theta": theta, "covariance": covariance, "bread": None}, family=family)
+    return replace(_Seen(**own, family=family), theta=theta, covariance=covariance, bread=None)
 
 
 def effects_of(estimate: Estimate, purpose: str) -> ClusterEffects:
@@ -109,7 +109,7 @@ def for_ranking(
     column = patients.frame[find_column(patients.frame, name, "Ranking by each patient's cluster")]
     codes, labels = distinct(as_labels(column, Counter()) if is_text(column) else column)
     places = np.append(positions(labels, effects.labels), -1)[codes]
-    if unknown := np.count_nonzero(places < 0):
+    if unknown := int(np.count_nonzero(places < 0)):
         warn(f"In {counted(unknown, 'row')}, {name} is missing or was not fitted. They are ranked as in a typical one.")
     learnt = np.sum(1 - effects.variances / estimate.variance) if estimate.variance else 0.0
     if were_fitted and learnt * _LEAST_DEATHS_AN_EFFECT > estimate.deaths:

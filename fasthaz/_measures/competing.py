@@ -53,7 +53,8 @@ class Competing:
 
     def _weights(self, theta: Array, rule: Rule, terms: slice) -> Iterator[tuple[Array, Array]]:
         """Some blocks, and each term's weight on their rows: from the expected survival of the patients there."""
-        hazard, factors, (rates, _, *places) = self.estimate.hazard, rule.factors[terms], self.paths
+        hazard, factors = self.estimate.hazard, rule.factors[terms]
+        rates, _, stratum, age, year = self.paths
         mean, scale = (
             (np.ones(len(self.patients)), 0.0) if hazard.correction is None else hazard.frailty(theta, self._x)
         )
@@ -62,7 +63,7 @@ class Competing:
         by_pattern = np.zeros((factors.shape[0], 0 if self.codes is None else self.rows))
         for first in range(0, len(mean), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            those = places[0][rows], places[1][rows], places[2][rows], mean[rows]
+            those = stratum[rows], age[rows], year[rows], mean[rows]
             weights = expected.survival_sums(rates, those, scale, rule.points[needed], matrix)
             if self.patients.weights is not None:
                 weights *= self.patients.weights[rows]

@@ -50,8 +50,8 @@ class Panel(NamedTuple):
     end: float
 
     @property
-    def count(self) -> int:
-        """Of its nodes."""
+    def size(self) -> int:
+        """The number of its nodes."""
         return int(np.searchsorted(_WIDTHS_BY_NODES, max(np.log(self.end / self.start), 1e-300)))
 
     def gauss(self, count: int) -> Array:
@@ -60,7 +60,7 @@ class Panel(NamedTuple):
     def lagrange(self, times: Array) -> Array:
         """The polynomials in log time that are 1 at one node each, on a last axis."""
         places = 2 * np.log(times / self.start) / np.log(self.end / self.start) - 1
-        return np.asarray(legvander(places, self.count - 1) @ _TO_LAGRANGE[self.count])
+        return np.asarray(legvander(places, self.size - 1) @ _TO_LAGRANGE[self.size])
 
     def halves(self) -> list["Panel"]:
         middle = np.sqrt(self.start) * np.sqrt(self.end)
@@ -78,7 +78,7 @@ class Panel(NamedTuple):
         else:
             parabolas = np.array([(1 - x) * (1 - 2 * x), 4 * x * (1 - x), x * (2 * x - 1)])
         each = np.einsum("psg,sg,sgk->pks", parabolas, times * spans * masses / 2, self.lagrange(times))
-        factors = np.zeros((self.count, 2 * len(edges) - 1))
+        factors = np.zeros((self.size, 2 * len(edges) - 1))
         for first, own in enumerate(each):
             factors[:, first : first + 2 * len(starts) : 2] += own
         return np.append(np.hstack([starts, starts + lengths / 2]), self.end), factors
@@ -91,7 +91,7 @@ def panels(times: Array, survival: Callable[[Array], Array]) -> list[Panel]:
         edges += [*np.geomspace(start, end, 2 + int(np.log(end / start) / _WIDEST))[1:-1], end]
     found = [Panel(*ends) for ends in pairwise(edges)]
     for _ in range(_MOST_HALVINGS):
-        probes = [panel.gauss(panel.count + more) for panel in found for more in (0, 1)]
+        probes = [panel.gauss(panel.size + more) for panel in found for more in (0, 1)]
         failures = np.split(1 - survival(np.concatenate(probes)), np.cumsum([len(some) for some in probes])[:-1])
         errors, losses = np.zeros((2, len(found)))
         for k, (panel, known, at, true) in enumerate(
@@ -113,5 +113,5 @@ def panels(times: Array, survival: Callable[[Array], Array]) -> list[Panel]:
 def integral(found: list[Panel], by_deaths: bool) -> Rule:
     """The terms of ∫ S_E·S_P dt, or of −∫ S_E dS_P. Those with earlier nodes add up to it at any panel's end."""
     points, factors = zip(*(panel.steps(by_deaths) for panel in found), strict=True)
-    nodes = np.concatenate([panel.gauss(panel.count) for panel in found])
+    nodes = np.concatenate([panel.gauss(panel.size) for panel in found])
     return Rule(nodes, np.concatenate(points), sparse.csr_array(sparse.block_diag(factors)))

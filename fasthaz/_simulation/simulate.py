@@ -192,8 +192,8 @@ class Generator:
             warn_of_first_rows(records_of(data).parts, truth.design.variables)
         if pool is not None:
             unknown = np.ones(len(pool))
-            rows = Parts(Patients(_needed(pool, truth, joining), unknown, unknown, weights=weights))
-            kept = usable(rows, truth.specification.variables).whole("")
+            pooled = Parts(Patients(_needed(pool, truth, joining), unknown, unknown, weights=weights))
+            kept = usable(pooled, truth.specification.variables).whole("")
             pool, weights = kept.frame, kept.weights
         if mismatch is not None and not joining:
             raise DataError("mismatch= multiplies a life table's rates, so it needs life_table=.")

@@ -30,7 +30,7 @@ def random_effects(
     name = _style.literal(estimate.specification.random)
     label = f"{'Excess hazard' if estimate.relative else 'Hazard'} ratio to a typical cluster"
     if kind == "caterpillar":
-        ax, place = _style.axes(ax, f"{name}, in order", label), np.arange(1, len(table) + 1)
+        ax, place = _style.axes(ax, f"{name}, in order", label), np.arange(len(table), dtype=float) + 1
         ax.vlines(place, lower, upper, colours, linewidth=1.0 if len(table) < 100 else 0.4)
         named = len(table) <= _MOST_NAMED
         ax.set_xticks(place if named else [], [_style.literal(x) for x in table.iloc[:, 0]] if named else [])

@@ -1,6 +1,7 @@
 """Weighted sums of each patient's expected survival at many times, from one walk through the life table."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -31,9 +32,11 @@ def _survive(scratch: Memory, times: int) -> None:
 
 @traced
 def _combine(scratch: Memory, places: Memory, factors: Memory, first: int, end: int) -> None:
+    def total(i: int) -> Any:
+        return summed(first, end, spread(0.0), lambda j: factors[j] * get(scratch, _FIRST_TIME + places[j], i))
+
     for i in steps(0, BLOCK, WIDTH):
-        total = summed(first, end, spread(0.0), lambda j, i=i: factors[j] * get(scratch, _FIRST_TIME + places[j], i))
-        put(scratch, _SUM, i, total)
+        put(scratch, _SUM, i, total(i))
 
 
 @kernel

@@ -16,7 +16,7 @@ def rough_order(keys: Index) -> OutIndex:
 
 
 @inline
-def _spaced(bits: int) -> int:
+def _spaced(bits: np.int64) -> np.int64:
     """With a zero before each of its 32 bits."""
     bits = (bits | bits << 16) & 0x0000FFFF0000FFFF
     bits = (bits | bits << 8) & 0x00FF00FF00FF00FF

@@ -43,7 +43,8 @@ def test_the_basis_is_natural_splines_with_their_roughness_on_the_diagonal():
     basis, grid = Basis(knots), np.linspace(1, 9, 8001)
     twin = CubicSpline(knots, basis.curves(knots).T, bc_type="natural")
     assert basis.curves(grid) == pytest.approx(twin(grid).T, abs=1e-11)
-    assert basis.curves(np.array([-30.0, 20.0])).T == pytest.approx(twin([1, 9]) + [[-31], [11]] * twin([1, 9], 1))
+    beyond = twin([1, 9]) + [[-31], [11]] * twin([1, 9], 1)
+    assert np.transpose(basis.curves(np.array([-30.0, 20.0]))) == pytest.approx(beyond)
     bends = twin(grid, 2).T @ twin(grid, 2)
     assert bends / bends[0, 0] == pytest.approx(np.diag(basis.roughness[2:]), abs=1e-4)
 

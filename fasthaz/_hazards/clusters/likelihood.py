@@ -47,7 +47,7 @@ def _batches(rows: _Rows, rate: Array | None, values: Values, clusters: int, haz
     """Runs of whole clusters, of about equal size. They depend on the data alone, so that sums keep their order."""
     kind, died = hazard.excess.cluster_rows, rows.event > 0 if rows.weights is None else rows.event * rows.weights > 0
     narrow = np.uint16 if clusters < 1 << 15 else np.int64  # Short keys are sorted in linear time.
-    keys = rows.codes.astype(narrow) + ~died * narrow(clusters)
+    keys = np.add(rows.codes.astype(narrow), ~died * narrow(clusters))
     order, counts = np.argsort(keys, kind="stable"), np.bincount(keys, minlength=2 * clusters)
     before = np.append(0, np.cumsum(counts))
     so_far = before[: clusters + 1] + before[clusters:] - before[clusters]
@@ -97,7 +97,8 @@ class ClusteredLikelihood(Likelihood):
         if patients.later is not None:
             heads = patients.frequency * (patients.is_first | (np.diff(codes, prepend=-1) != 0))
         self.patients = np.bincount(codes, heads, count).astype(float)
-        self.deaths = np.bincount(codes, patients.event if weights is None else patients.event * weights, count)
+        events = patients.event if weights is None else patients.event * weights
+        self.deaths = np.asarray(np.bincount(codes, events, count), float)
         if np.count_nonzero(self.patients) < 2:
             raise DataError(f"random={column!r} makes one cluster, which has no spread. Choose another column.")
         exits, self._entries = _Rows(None, codes, patients.time, patients.event, weights), list[ClusterRows]()

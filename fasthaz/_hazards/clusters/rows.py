@@ -49,7 +49,7 @@ class ClusterRows:
             logs = hazard.excess.hazard(coefficients, x[:, died], log_time[died])
             deaths[nodes.HAZARD, died] = logs.unlogged
             deaths[nodes.GRADIENT :, died] = self.head[0, died] * logs.unlogged * logs.gradient()
-        return deaths, totals
+        return deaths, np.asarray(totals, float)
 
     def hessian(self, hazard: TotalHazard, coefficients: Array, factors: Array, stand_ins: Array) -> Array:
         """The ordinary likelihood's, with each cluster's H_E times its factor, and these δ and r for the deaths."""

@@ -29,7 +29,8 @@ def _by_band(patients: Patients, table: LifeTable, breaks: Array) -> Array:
     return np.array([np.bincount(bands, patients.event * patients.frequency, len(breaks) + 1)[1:-1], expected])
 
 
-def _ratios(observed: Array, expected: Array, level: float) -> dict[str, Array]:
+def _ratios(deaths: Array, level: float) -> dict[str, Array]:
+    observed, expected = deaths
     lower = np.where(observed > 0, gammaincinv(np.where(observed > 0, observed, 1), 0.5 - level / 2), 0.0)
     counts = observed, np.sqrt(observed), lower, gammaincinv(observed + 1, 0.5 + level / 2)
     ratios = np.array(counts) / np.where(expected > 0, expected, np.nan)
@@ -63,4 +64,4 @@ def smr(cohort: Cohort, breaks: ArrayLike | None = None, *, by: By = None, level
         warn(
             f"{empty:,} of the ratios are missing, as no deaths are expected there: nobody is followed, or rates are 0."
         )
-    return long_frame(names, [(key, bands | _ratios(*own, level)) for key, own in zip(members, counts, strict=True)])
+    return long_frame(names, [(key, bands | _ratios(own, level)) for key, own in zip(members, counts, strict=True)])

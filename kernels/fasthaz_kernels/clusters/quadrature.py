@@ -235,6 +235,7 @@ def integrate(starts: Index, deaths: Matrix, totals: Matrix, variance: float) ->
     size = totals.shape[1]
     shapes = (len(totals), SLOPES + size), (2, starts[-1]), (size,), (size, size)
     result = Integrals(*map(np.zeros, shapes))
-    _integrate(starts, deaths, totals, variance, result.clusters, *result.stand_ins, result.score, result.hessian)
+    first, second = result.stand_ins
+    _integrate(starts, deaths, totals, variance, result.clusters, first, second, result.score, result.hessian)
     result.hessian[:] += np.tril(result.hessian, -1).T
     return result

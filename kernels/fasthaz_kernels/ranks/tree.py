@@ -217,16 +217,17 @@ def rank_window(window: Sweep, chosen: Index, rows: Matrix, times: Matrix, most_
     order, place_of = _arranged(rows), np.empty(window.patterns, np.int64)
     pattern_at = chosen[order]
     place_of[pattern_at] = np.arange(len(order))
-    dying, boxes = place_of[window.dying], _boxes(rows, order)
+    dying, (lows, highs, starts) = place_of[window.dying], _boxes(rows, order)
     deaths = rows.take(order[dying], axis=0)
     deaths[:, 0] += np.einsum("dk,dk->d", deaths[:, 1:TERMS], times)
     deaths[:, 1:TERMS], deaths[:, WEIGHT] = times, 0.0
 
-    levels, count = len(boxes[2]), len(deaths) + len(window.pattern)
+    levels, count = len(starts), len(deaths) + len(window.pattern)
     (events, open_in), doubts = np.empty((2, levels, count + 1), np.int64), np.empty((most_doubts, 3))
     events[-1, :count] = np.insert(~np.arange(len(window.pattern)), window.since, np.arange(len(deaths)))[::-1]
     work = events, open_in, np.full(levels, count, np.int64), doubts
-    doubtful, visits = _walk(rows, order, *boxes, place_of[window.pattern], window.weight, dying, deaths, *work)
+    places = place_of[window.pattern]
+    doubtful, visits = _walk(rows, order, lows, highs, starts, places, window.weight, dying, deaths, *work)
     if doubtful < 0:
         return None
     which, place = doubts[:doubtful, :2].T.astype(np.int64)
