@@ -9,7 +9,7 @@ import typer
 from typer import Option
 
 from fasthaz._cli import options
-from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, Page, PatientFile, with_flag_groups
+from fasthaz._cli.options import CohortFlags, FileFlags, ImputeFlags, ModelFlags, Page, PatientFile, with_flag_groups
 from fasthaz._cli.table_flags import TableFlags
 from fasthaz._version import __version__
 
@@ -44,12 +44,17 @@ def demo(output: Page = Path("fasthaz-demo.html")) -> None:
 @app.command()
 @with_flag_groups
 def fit(
-    file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.FitFlags, averaged: Averaged = False
+    file: PatientFile,
+    cohort: CohortFlags,
+    model: ModelFlags,
+    asked: options.FitFlags,
+    imputing: ImputeFlags,
+    averaged: Averaged = False,
 ) -> None:
     """Fit and compare models, then print the best and its net survival."""
     from fasthaz._cli import analyses
 
-    analyses.fit(file, cohort, model, asked, averaged)
+    analyses.fit(file, cohort, model, asked, imputing, averaged)
 
 
 @app.command()
@@ -64,12 +69,16 @@ def select(file: PatientFile, cohort: CohortFlags, model: options.SelectionFlags
 @app.command()
 @with_flag_groups
 def netsurv(
-    file: PatientFile, cohort: CohortFlags, asked: options.EstimatorFlags, method: Method = "pohar-perme"
+    file: PatientFile,
+    cohort: CohortFlags,
+    asked: options.EstimatorFlags,
+    imputing: ImputeFlags,
+    method: Method = "pohar-perme",
 ) -> None:
     """Estimate net survival without a model, and test it between groups."""
     from fasthaz._cli import analyses
 
-    analyses.netsurv(file, cohort, asked, method)
+    analyses.netsurv(file, cohort, asked, imputing, method)
 
 
 @app.command()
@@ -83,11 +92,13 @@ def table(file: PatientFile, cohort: CohortFlags, asked: TableFlags) -> None:
 
 @app.command()
 @with_flag_groups
-def explain(file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.RankingFlags) -> None:
+def explain(
+    file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.RankingFlags, imputing: ImputeFlags
+) -> None:
     """Measure how much of the variation in survival the best model explains (RE_w)."""
     from fasthaz._cli import analyses
 
-    analyses.explain(file, cohort, model, asked)
+    analyses.explain(file, cohort, model, asked, imputing)
 
 
 @app.command()
@@ -101,11 +112,13 @@ def study(design: options.StudyFlags) -> None:
 
 @app.command()
 @with_flag_groups
-def report(file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.ReportFlags) -> None:
+def report(
+    file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.ReportFlags, imputing: ImputeFlags
+) -> None:
     """Write the whole analysis as one HTML page that works offline."""
     from fasthaz._cli import sharing
 
-    sharing.report(file, cohort, model, asked)
+    sharing.report(file, cohort, model, asked, imputing)
 
 
 @app.command()

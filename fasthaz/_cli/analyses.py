@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from fasthaz._cli.candidates import choose_model, specifications
+from fasthaz._cli.candidates import specifications
 from fasthaz._cli.console import say, say_check, show, with_smooth_flag
+from fasthaz._cli.imputing import check_imputing, fits_of, imputed_for
 from fasthaz._cli.options import (
     CohortFlags,
     EstimatorFlags,
     FitFlags,
+    ImputeFlags,
     ModelFlags,
     RankingFlags,
     SurvivalFlags,
@@ -25,6 +26,8 @@ from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._errors import DataError, choose, warn
 from fasthaz._files.output import check_destination, write_tables
+from fasthaz._imputation.model import ImputedModel
+from fasthaz._imputation.rules import PooledVariation
 from fasthaz._measures.averaging import MeasureOptions
 from fasthaz._measures.estimators.crude import crude_probability
 from fasthaz._measures.estimators.curves import ederer2, kaplan_meier, pohar_perme
@@ -99,25 +102,30 @@ def survival_of(cohort: Cohort, model: Measures, asked: FitFlags, how: str) -> p
     return survival
 
 
-def present(cohort: Cohort, best: Model, asked: FitFlags, averaged: bool = False) -> dict[str, pd.DataFrame]:
+def present(
+    cohort: Cohort, best: Model, asked: FitFlags, averaged: bool = False, pooled: Model | ImputedModel | None = None
+) -> dict[str, pd.DataFrame]:
     assert best.selection is not None
-    show("Models, best first", brief(best.selection))
-    say(f"\n{with_smooth_flag(best)}")
+    model = pooled or best
+    show("Models, best first" + ", on the first imputation" * (model is not best), brief(best.selection))
+    say(f"\n{with_smooth_flag(model)}")
     how = whose(best, asked.in_cluster) + ", averaged over the models" * averaged
-    survival = survival_of(cohort, best.averaged() if averaged else best, asked, how)
+    survival = survival_of(cohort, best.averaged() if averaged else model, asked, how)
     parameters, standard, where = (
-        best.summary(level=asked.level).reset_index(),
+        model.summary(level=asked.level).reset_index(),
         read_standard(asked.standard),
         asked.where,
     )
     tables = {"net_survival": survival, "parameters": parameters, "comparison": best.selection}
+    if isinstance(model, ImputedModel):
+        tables["imputed_shares"] = model.imputed.shares()
     if best.cure is not None:
         those = MeasureOptions(by=items(asked.by), standard=standard, where=where, level=asked.level)
-        tables |= {"cure_fraction": best.cure_fraction(**those), "uncured_median": best.uncured_median(**those)}
+        tables |= {"cure_fraction": model.cure_fraction(**those), "uncured_median": model.uncured_median(**those)}
         for name, title in (("cure_fraction", "Cure fraction"), ("uncured_median", "Median years of the uncured")):
             show(_qualified(title, replace(asked, given=None), where), tables[name])
     if fitted_of(best).estimate.clusters is not None:
-        effects = tables["random_effects"] = best.random_effects(level=asked.level)
+        effects = tables["random_effects"] = model.random_effects(level=asked.level)
         ends = pd.concat([effects.nsmallest(10, "estimate"), effects.nlargest(10, "estimate")[::-1]])
         many = len(effects) > 50
         show(
@@ -139,33 +147,48 @@ def save_model(best: Model, asked: FitFlags) -> None:
         say(f"\nSaved the model as {asked.save}")
 
 
-def fit(file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags, averaged: bool) -> None:
+def fit(
+    file: Path, flags: CohortFlags, model: ModelFlags, asked: FitFlags, imputing: ImputeFlags, averaged: bool
+) -> None:
     check_saving(file, flags, asked)
+    check_imputing(imputing)
+    if imputing.impute and (averaged or asked.save is not None):
+        flag = "--averaged" if averaged else "--save"
+        raise DataError(f"{flag} does not work with --impute, which pools one model over many fits. Leave one out.")
     if len(specifications(model)) < 2 and averaged:  # A mistake in the flags shows before a large file is read.
         raise DataError("--averaged needs several models, and these flags give one. Try --correction auto.")
     cohort, inputs = open_cohort(file, flags, asked.output)
-    best = choose_model(cohort, model)
-    save(asked.output, present(cohort, best, asked, averaged), inputs)
+    best, pooled = fits_of(cohort, model, imputing, items(asked.by))
+    save(asked.output, present(cohort, best, asked, averaged, pooled), inputs)
     save_model(best, asked)
 
 
-def netsurv(file: Path, flags: CohortFlags, asked: EstimatorFlags, method: str) -> None:
+def netsurv(file: Path, flags: CohortFlags, asked: EstimatorFlags, imputing: ImputeFlags, method: str) -> None:
+    check_imputing(imputing)
     method = choose("method", method.replace("_", "-"), list(_METHODS))
     (title, estimator), standard, is_net = _METHODS[method], read_standard(asked.standard), method == "pohar-perme"
     name = "net_survival" if is_net else estimator.__name__
+    options: dict[str, Any] = {"by": items(asked.by), "sampling_weights": asked.sampling_weights}
+    own: dict[str, Any] = {"level": asked.level}
     if is_net:
-        estimator = partial(pohar_perme, standard=standard, weighting=asked.weighting, given=asked.given)
+        own |= {"standard": standard, "weighting": asked.weighting, "given": asked.given}
     elif standard is not None or asked.given is not None or asked.weighting != "direct":
         raise DataError("--standard, --weighting and --given work with Pohar-Perme. Leave out --method.")
     cohort, inputs = open_cohort(file, flags, asked.output)
     at = times_for(cohort, asked.times, asked.given)
-    tables = {
-        name: estimator(cohort, at, by=items(asked.by), sampling_weights=asked.sampling_weights, level=asked.level)
-    }
+    if imputing.impute:
+        if not options["by"]:
+            raise DataError("Survival of all patients needs no covariate. Give --by, or leave out --impute.")
+        imputed = imputed_for(cohort, imputing, options["by"], [asked.sampling_weights])
+        tables = {name: getattr(imputed, estimator.__name__)(at, **options, **own), "imputed_shares": imputed.shares()}
+    else:
+        tables = {name: estimator(cohort, at, **options, **own)}
     show(_qualified(title, asked), tables[name])
     if is_net and len(tables[name]) > len(at):
         try:
-            tables["test"] = pd.DataFrame([log_rank(cohort, items(asked.by), sampling_weights=asked.sampling_weights)])
+            tables["test"] = pd.DataFrame(
+                [imputed.log_rank(**options) if imputing.impute else log_rank(cohort, **options)]
+            )
             caveats = ", not standardised" * bool(standard) + ", from diagnosis" * bool(asked.given)
             show(f"Log-rank-type test of equal net survival{caveats}", tables["test"])
         except DataError as error:
@@ -173,21 +196,23 @@ def netsurv(file: Path, flags: CohortFlags, asked: EstimatorFlags, method: str) 
     save(asked.output, tables, inputs)
 
 
-def explain(file: Path, flags: CohortFlags, model: ModelFlags, ranking: RankingFlags) -> None:
+def explain(file: Path, flags: CohortFlags, model: ModelFlags, ranking: RankingFlags, imputing: ImputeFlags) -> None:
+    check_imputing(imputing)
     specifications(model)
     cohort, inputs = open_cohort(file, flags, ranking.output)
-    best, times = choose_model(cohort, model), ranking.times
+    (best, pooled), times = fits_of(cohort, model, imputing), ranking.times
     options: dict[str, Any] = {"until": ranking.until, "censoring": ranking.censoring, "cause": ranking.cause}
     options |= {"cause_codes": items(ranking.cause_codes) or None, "level": ranking.level, "progress": True}
-    result = best.explained_variation(**options)
+    result = pooled.explained_variation(**options)
+    first = result.results[0] if isinstance(result, PooledVariation) else result
     say(f"\n{heading(best, fitted_of(best).estimate)[0]}\n{result}")
     say_check(best)
     tables = {"explained": result.summary()}
-    at = [t for t in times_for(cohort, times) if times or death_times(result)[0] <= t <= (ranking.until or t)]
+    at = [t for t in times_for(cohort, times) if times or death_times(first)[0] <= t <= (ranking.until or t)]
     if at:
         tables["cumulative"] = result.cumulative(at)
         show("Up to each time", tables["cumulative"])
     if ranking.base is not None:
-        tables["variables"] = best.explained_by_variable(ranking.base, **options)
+        tables["variables"] = pooled.explained_by_variable(ranking.base, **options)
         show("Gain when added to the base model, and loss when removed from the full one", tables["variables"])
     save(ranking.output, tables, inputs)

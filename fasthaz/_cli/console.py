@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from shlex import quote
 
 import pandas as pd
 import typer
@@ -65,9 +66,12 @@ def _in_flags(message: str, flags: set[str]) -> str:
         return f"--recode {match[1]}:" + re.sub("[' ]", "", match[2]).replace(":", "=")
 
     message = with_smooth_flag(message).replace(" in fasthaz.read()", "")
+    if "impute" in flags:  # `fh.impute` and `Cohort` each have a missing=, so the former's flag is --unknown.
+        message = message.replace("fh.impute", "--impute").replace("missing= names", "--unknown names")
+        message = re.sub(r"missing=\{'([^']*)': '([^']*)'\}", lambda m: f"--unknown {quote(f'{m[1]}={m[2]}')}", message)
     message = re.sub(r"match=\{'(\w+)': '([^']*)'\}", r"--match \1=\2", message)
     message = re.sub(r"recode=\{'(\w+)': \{([^}]*)\}\}", recode, message)
-    argument = r"""(?<![\w(-])(?<!--match )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d)?"""
+    argument = r"""(?<![\w(-])(?<!--match )(?<!--unknown )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d)?"""
     return re.sub(argument, flag, message)
 
 

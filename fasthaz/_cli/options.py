@@ -167,6 +167,16 @@ class ModelFlags:
 
 
 @dataclass
+class ImputeFlags:
+    impute: Annotated[bool, Option("--impute", help="Impute missing covariates, and pool the results.")] = False
+    unknown: Annotated[Many, Option(help="Labels to impute, as blanks are: stage=Unknown,X. Repeatable.")] = None
+    auxiliary: Annotated[Many, Option(help="More columns that predict a missing value.")] = None
+    odds: Annotated[Many, Option(help="Multiply a level's odds among the missing, as stage:Distant=2.")] = None
+    draws: Annotated[int | None, Option(help="Number of imputations. [default: 20]")] = None
+    seed: Annotated[int | None, Option(help="Of the imputations. [default: 0]")] = None
+
+
+@dataclass
 class SelectionFlags:
     formula: Annotated[str, Option(help="The candidates, as 'age + sex + stage'.")]
     criterion: Annotated[str, Option(help="bic or aic.")] = "bic"

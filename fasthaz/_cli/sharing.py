@@ -5,21 +5,32 @@ import sys
 from pathlib import Path
 
 from fasthaz._cli.analyses import TABLE_FILES, open_cohort, save, whose
-from fasthaz._cli.candidates import choose_model, specifications
+from fasthaz._cli.candidates import specifications
 from fasthaz._cli.console import say, say_check, show
-from fasthaz._cli.options import CohortFlags, FileFlags, ModelFlags, PredictionFlags, ReportFlags, items, numbers
+from fasthaz._cli.imputing import check_imputing, fits_of
+from fasthaz._cli.options import (
+    CohortFlags,
+    FileFlags,
+    ImputeFlags,
+    ModelFlags,
+    PredictionFlags,
+    ReportFlags,
+    items,
+    numbers,
+)
 from fasthaz._errors import DataError, warn, warnings_so_far
 from fasthaz._files.cells import Changes
 from fasthaz._files.columns import find_column
 from fasthaz._files.files import as_frame, describe_changes, read_file
 from fasthaz._files.output import check_destination
+from fasthaz._imputation.model import ImputedModel
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.saving import load
 
 _ROWS_SHOWN = 200
 
 
-def write_page(model: Model, asked: ReportFlags, subject: str) -> None:
+def write_page(model: Model | ImputedModel, asked: ReportFlags, subject: str) -> None:
     from fasthaz._report.page import write_report
 
     path, workbook, title = asked.output, asked.workbook, asked.title or f"Survival report: {subject}"
@@ -29,13 +40,14 @@ def write_page(model: Model, asked: ReportFlags, subject: str) -> None:
     say(f"\nWrote {path}{f' and {workbook}' if workbook else ''}")
 
 
-def report(file: Path, flags: CohortFlags, model: ModelFlags, asked: ReportFlags) -> None:
+def report(file: Path, flags: CohortFlags, model: ModelFlags, asked: ReportFlags, imputing: ImputeFlags) -> None:
+    check_imputing(imputing)
     specifications(model)
     for path, suffixes in ((asked.output, (".html", ".htm")), (asked.workbook, (".xlsx",))):
         check_destination(path, suffixes, [file, *(flags.life_table or [])])
-    best = choose_model(open_cohort(file, flags, None)[0], model)
+    best, pooled = fits_of(open_cohort(file, flags, None)[0], model, imputing, items(asked.by))
     say_check(best)
-    write_page(best, asked, file.name)
+    write_page(pooled, asked, file.name)
 
 
 def predict(saved: Path, file: Path, reading: FileFlags, flags: PredictionFlags) -> None:

@@ -74,6 +74,11 @@ def impute(
     require_within_limit({"draws": draws, "missing cells": cells}, "Ask for fewer draws.")
     for variable in (variable for variable in data.lacking if variable.counts.sum() < _FEW):
         warn(f"{variable.name!r} is known for fewer than {_FEW} patients, too few to impute it from.")
+    if not data.knows_age():
+        warn(
+            "The imputations are drawn without age. It bears on who lacks a value and on survival, so net survival "
+            "can be biased. Add a column of ages with auxiliary=."
+        )
     with progress_bar("Imputing", 1 + draws, progress) as advance:
         start = filled_at_random(data, random)
         estimate = maximise(ModelFrame(data.completed(start), asked))

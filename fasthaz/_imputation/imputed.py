@@ -62,7 +62,7 @@ def _pooled(
     @functools.wraps(estimator, ["__name__"])
     def method(self: "Imputed", /, *arguments: P.args, **options: P.kwargs) -> pd.DataFrame:
         given = signature.bind(None, *arguments, **options).arguments
-        self.warn_of_outsiders(group_names(given.get("by")))
+        self.warn_of_outsiders([*group_names(given.get("by")), *group_names(given.get("sampling_weights"))])
         return self.pool(lambda one: estimator(one, *arguments, **options), scale=scale, level=given.get("level", 0.95))
 
     cohort, *others = signature.parameters.values()
@@ -143,7 +143,7 @@ class Imputed:
 
     def log_rank(self, by: By, *, strata: By = None, sampling_weights: str | None = None) -> LogRank:
         """As `fasthaz.log_rank`. The p-value is from an F distribution, and is rough with few imputations."""
-        self.warn_of_outsiders([*group_names(by), *group_names(strata)])
+        self.warn_of_outsiders([*group_names(by), *group_names(strata), *group_names(sampling_weights)])
         return pooled_test(
             self._of_each(lambda one: log_rank(one, by, strata=strata, sampling_weights=sampling_weights))
         )
@@ -208,7 +208,8 @@ def description(imputed: Imputed) -> list[str]:
 
 def pooled_model(imputed: Imputed, first: Model, progress: bool) -> ImputedModel:
     """From the fit to the first imputation."""
-    imputed.warn_of_outsiders(fitted_of(first).estimate.design.variables)
+    estimate = fitted_of(first).estimate
+    imputed.warn_of_outsiders([*estimate.specification.variables, *group_names(estimate.sampling.weights)])
     return ImputedModel(imputed, first, progress)
 
 

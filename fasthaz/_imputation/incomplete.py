@@ -37,7 +37,7 @@ class Incomplete:
         for name in (name for name in fixed if name in unknown or (name in columns and frame[name].hasnans)):
             raise DataError(
                 f"{name!r} cannot be imputed. {fixed[name]} Fill it in, or make it blank and leave those rows out "
-                "with Cohort(missing='drop')."
+                "with the cohort's missing='drop'."
             )
         for name in unknown.keys() - columns:
             raise DataError(f"missing= names {name!r}, which is not in the model. Add it to the formula.")
@@ -62,6 +62,18 @@ class Incomplete:
     def people(self) -> Array:
         """The patients whom each row adds."""
         return self.patients.frequency * self.patients.is_first
+
+    def knows_age(self) -> bool:
+        """Whether some variable stands for the cohort's ages, under any name: its groups explain half their spread."""
+        if (age := self.patients.age) is None or age.min() == age.max():
+            return True
+        for variable in self.variables:
+            known = ~variable.missing
+            groups, own = variable.groups[0][variable.codes[known]], age[known]
+            means = np.bincount(groups, own) / np.maximum(np.bincount(groups), 1)
+            if means[groups].var() > own.var() / 2:
+                return True
+        return False
 
     def _require_steady(self) -> None:
         if said := changing(self.patients, [variable.name for variable in self.lacking]):

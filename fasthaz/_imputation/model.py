@@ -59,7 +59,8 @@ class ImputedModel(Pooled):
 
     def __init__(self, imputed: "Imputed", first: Model, progress: bool = False) -> None:
         models, self._imputed = [first], imputed
-        self._alike = not imputed.involves(fitted_of(first).estimate.design.variables)
+        asked, sampling = fitted_of(first).estimate.specification, fitted_of(first).estimate.sampling
+        self._alike = not imputed.involves([*asked.variables, *filter(None, [sampling.cluster, sampling.weights])])
         with progress_bar("Fitting each imputation", imputed.draws - 1, progress) as advance:
             for k in range(1, imputed.draws):
                 models.append(fitted_again(first, imputed.cohorts[k]) if imputed.variables else first)
@@ -105,7 +106,7 @@ class ImputedModel(Pooled):
         return pd.Series(values, self._models[0].params.index, name="estimate")
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """As `Model.summary`, with Rubin's t in the limits and tests. A positive parameter is pooled as its logarithm."""
+        """As `Model.summary`, with Rubin's t in limits and tests. A positive parameter is pooled as its logarithm."""
         if self._alike:
             tables = [self._models[0].summary(level=level)] * len(self._models)
         else:

@@ -132,7 +132,7 @@ class Outcomes:
         return result
 
     def log_likelihoods(self, model: HazardModel, codes: Codes) -> Array:
-        """Each row's δ·log(h_P + h_E(t)) − H_E(t) + H_E(entry). Where patterns repeat, their curves are interpolated."""
+        """Each row's δ·log(h_P + h_E(t)) − H_E(t) + H_E(entry). Where patterns repeat, curves are interpolated."""
         (of_row, x), (deaths, followed, late) = model.patterns(codes), self._rows
         with np.errstate(all="ignore"):
             if 4 * _NODES * x.shape[1] < len(of_row):

@@ -85,7 +85,7 @@ class PooledVariation:
     def __repr__(self) -> str:
         title = repr(self.results[0]).partition(":")[0]
         return (
-            f"{title}: {self.estimate:.4f} ({100 * self._level:g}% limits {self.lower:.4f} to {self.upper:.4f}), pooled "
-            f"over {len(self.results)} imputations\n{self.missing_information:.0%} of the information is missing, and "
-            f"the Monte Carlo error is {self.monte_carlo_error:.4f}"
+            f"{title}: {self.estimate:.4f} ({100 * self._level:g}% limits {self.lower:.4f} to {self.upper:.4f}), "
+            f"pooled over {len(self.results)} imputations\n{self.missing_information:.0%} of the information is "
+            f"missing, and the Monte Carlo error is {self.monte_carlo_error:.4f}"
         )

@@ -18,7 +18,7 @@ from fasthaz._formula.terms import Atom, variables_of
 from fasthaz._parts import Array, Integers, Mask
 
 Codes = dict[str, Integers]  # By variable, for some rows.
-_MOST_STEPS = 12  # A number with more values than this is not treated level by level.
+MOST_STEPS = 12  # A number with more values than this is not treated level by level.
 _UNKNOWN = {"unknown", "unk", "missing", "not known", "not stated", "not recorded", "unstaged", "unknown/unstaged"}
 
 
@@ -63,7 +63,7 @@ class Variable:
 
     @property
     def has_levels(self) -> bool:
-        return self.unordered or not self.is_number or len(self.values) <= _MOST_STEPS
+        return self.unordered or not self.is_number or len(self.values) <= MOST_STEPS
 
     @cached_property
     def numbers(self) -> Array:

@@ -7,13 +7,14 @@ import numpy as np
 from fasthaz import plot
 from fasthaz._errors import DataError, collecting_warnings
 from fasthaz._hazards.registry import smooth_counterpart
+from fasthaz._imputation.model import ImputedModel
 from fasthaz._measures.check.result import MATTERS, SIGNIFICANT, verdict_of
 from fasthaz._model.fit import refit
 from fasthaz._model.model import Model, fitted_of
-from fasthaz._model.printing import heading
 from fasthaz._parts import Array
 from fasthaz._report.disclosure import Disclosure
-from fasthaz._report.sections import Section, survival_section
+from fasthaz._report.fits import Fits, first_of
+from fasthaz._report.sections import Section, heading_of, survival_section
 
 
 def verdict(model: Model, rules: Disclosure) -> list[str]:
@@ -47,9 +48,9 @@ def check_section(model: Model, rules: Disclosure) -> Section:
     return section
 
 
-def smooth_section(model: Model, times: Array, by: list[str], level: float, rules: Disclosure) -> Section | None:
+def smooth_section(fits: Fits, times: Array, by: list[str], level: float, rules: Disclosure) -> Section | None:
     """None if the model passes, or is the smooth one."""
-    if model.check().passed:
+    if (model := first_of(fits)).check().passed:
         return None
     section = Section("Smooth model")
     try:
@@ -58,7 +59,8 @@ def smooth_section(model: Model, times: Array, by: list[str], level: float, rule
         with collecting_warnings() as notes:
             smooth = refit(model, asked)
             fitted_of(smooth).excuse_misfit()
-            ours, theirs = (survival_section(one, times, by, level, rules.min_count) for one in (smooth, model))
+            rival = ImputedModel(fits.imputed, smooth) if isinstance(fits, ImputedModel) else smooth
+            ours, theirs = (survival_section(one, times, by, level, rules.min_count) for one in (rival, fits))
     except DataError as error:
         section.text = [f"The chosen model fails its check, and no smooth model could be fitted in its place. {error}"]
         return section
@@ -70,7 +72,7 @@ def smooth_section(model: Model, times: Array, by: list[str], level: float, rule
         " ".join(verdict(smooth, rules))
         + " Prefer its estimates of survival." * (smooth.check().passed and smooth.converged),
     ]
-    section.items = rules.heading(heading(smooth, fitted_of(smooth).estimate))
+    section.items = heading_of(rival, rules)
     section.items += [f"Warning for the smooth model: {note}" for note in notes if note not in model.warnings]
     for sheet, table in ours.tables.items():
         at = list(table.columns).index("time") + 1

@@ -20,12 +20,14 @@ from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.histories import require_constant
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._files.output import check_destination, write_atomically, write_tables
+from fasthaz._imputation.model import ImputedModel
 from fasthaz._measures.check.result import FAILS
 from fasthaz._measures.intervals import Times, checked_times
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import as_text
-from fasthaz._report import fit_check, sections
+from fasthaz._report import fit_check, missing_values, sections
 from fasthaz._report.disclosure import Disclosure
+from fasthaz._report.fits import Fits, first_of
 from fasthaz._version import __version__
 
 
@@ -53,11 +55,11 @@ def _for_the_page(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-_OURS = ("aic", "delta_aic", "bic", "std_error", "p_value")
+_OURS = ("aic", "delta_aic", "bic", "std_error", "p_value", "missing_information", "monte_carlo_error")
 
 
 def write_report(
-    model: Model,
+    fits: Fits,
     path: Path,
     times: Times | None,
     by: By,
@@ -69,9 +71,11 @@ def write_report(
     min_count: int = 5,
 ) -> None:
     """`earlier` are warnings that were raised before the model was at hand."""
+    model, imputed = first_of(fits), fits.imputed if isinstance(fits, ImputedModel) else None
     cohort = fitted_of(model).cohort if isinstance(model, Model) else None
     if cohort is None:
         raise DataError("A report needs a model that was fitted here: a saved one holds no patients.")
+    cohort = cohort if imputed is None else imputed.cohort
     check_destination(path, (".html", ".htm"))
     check_destination(workbook, (".xlsx",))
     times = checked_times(records_of(cohort).usual_times() if times is None else times)
@@ -82,18 +86,22 @@ def write_report(
     with collecting_warnings() as raised:
         passed, verdict = model.check().passed, fit_check.verdict(model, rules)
         content = [sections.cohort_section(cohort, rules), sections.comparison_section(model, rules)]
-        content += [sections.model_section(model, level, rules), fit_check.check_section(model, rules)]
+        content += [sections.model_section(fits, level, rules), fit_check.check_section(model, rules)]
         if fitted_of(model).estimate.clusters is not None:
-            content.append(sections.clusters_section(model, level, rules))
-        content.append(sections.survival_section(model, times, group_names(by), level, rules.min_count))
-        if smooth := fit_check.smooth_section(model, times, group_names(by), level, rules):
+            content.append(sections.clusters_section(fits, level, rules))
+        content.append(sections.survival_section(fits, times, group_names(by), level, rules.min_count))
+        if smooth := fit_check.smooth_section(fits, times, group_names(by), level, rules):
             content.append(smooth)
             verdict += ["This report shows it beside the chosen model."] * bool(smooth.tables)
         if model.cure is not None:
-            content.append(sections.cure_section(model, group_names(by), level, rules.min_count))
+            content.append(sections.cure_section(fits, group_names(by), level, rules.min_count))
         if fitted_of(model).estimate.relative:
             content.append(sections.mismatch_section(model, float(times.max()), rules))
-        content.append(sections.explained_section(model, times, level, rules))
+        content.append(sections.explained_section(fits, times, level, rules))
+        if imputed is not None and imputed.variables:
+            imputed.warn_of_outsiders([*fitted_of(model).estimate.hazard_variables, *group_names(by)])
+            missing_values.mark_what_is_not_pooled(content)
+            content.insert(1, missing_values.imputation_section(imputed, rules))
         pictures = {
             caption: _picture(draw, section.heights.get(caption, 0.0))
             for section in content
@@ -101,7 +109,7 @@ def write_report(
         }
     for section in content:
         section.text, section.items = ([*map(rules.text, lines)] for lines in (section.text, section.items))
-    notes = list(dict.fromkeys(map(rules.text, [*earlier, *records_of(cohort).warnings, *model.warnings, *raised])))
+    notes = list(dict.fromkeys(map(rules.text, [*earlier, *records_of(cohort).warnings, *fits.warnings, *raised])))
     today = datetime.date.today().isoformat()
     made = {"command": rules.without_levels(command), "version": f"fasthaz {__version__}", "date": today}
     environment = jinja2.Environment(
@@ -129,7 +137,7 @@ def write_report(
 
 
 def report(
-    model: Model,
+    model: Model | ImputedModel,
     path: str | os.PathLike[str],
     *,
     times: Times | None = None,

@@ -13,20 +13,25 @@ from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of, subset
 from fasthaz._cohort.histories import changing, first_rows
 from fasthaz._errors import DataError, collecting_warnings, counted, warn
+from fasthaz._imputation import model as imputed_model
+from fasthaz._imputation.rules import PooledVariation
 from fasthaz._measures.estimators.curves import kaplan_meier, pohar_perme
 from fasthaz._measures.explained.result import death_times
 from fasthaz._measures.late_entry import diagnosed_in_period
+from fasthaz._measures.pooling import on_scale
 from fasthaz._model.comparison import brief, compare
 from fasthaz._model.fit import refit
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import heading
 from fasthaz._parts import Array, Mask, Parts
 from fasthaz._report.disclosure import Disclosure
+from fasthaz._report.fits import Fits, briefly, first_of, pooled
 from fasthaz.plot._coarse import at_risk_until, round_times, safe_times
 from fasthaz.plot._model import covariate_rows, draw_coefficients
 from fasthaz.plot._style import MOST_CURVES
 
 _MOST_CLUSTERS_LISTED = 1000
+COEFFICIENTS = "Coefficients, with 95% limits."
 
 
 @dataclass
@@ -63,12 +68,15 @@ def comparison_section(model: Model, rules: Disclosure) -> Section:
     return Section("Model comparison", [text], tables={"comparison": rules.comparison(brief(table))})
 
 
-def model_section(model: Model, level: float, rules: Disclosure) -> Section:
-    table = model.summary(level=level).reset_index()
+def heading_of(fits: Fits, rules: Disclosure) -> list[str]:
+    lines = heading(fits, fitted_of(fits).estimate) if isinstance(fits, Model) else imputed_model.heading(fits)
+    return rules.heading(lines)
+
+
+def model_section(fits: Fits, level: float, rules: Disclosure) -> Section:
+    model, table = first_of(fits), fits.summary(level=level).reset_index()
     shown = rules.parameters(table)
-    section = Section(
-        "Chosen model", items=rules.heading(heading(model, fitted_of(model).estimate)), tables={"parameters": shown}
-    )
+    section = Section("Chosen model", items=heading_of(fits, rules), tables={"parameters": shown})
     if model.structure not in ("PH", "non-PH"):
         section.text = [
             "A time coefficient speeds up the hazard's course; a level coefficient multiplies it. Both are logarithms."
@@ -77,17 +85,18 @@ def model_section(model: Model, level: float, rules: Disclosure) -> Section:
         section.text.append(
             f"Left out, as fewer than {rules.min_count} patients decide each: {counted(left_out, 'coefficient')}."
         )
-    drawn = covariate_rows(rules.parameters(model.summary(profile=False).reset_index()))
+    usual = model.summary(profile=False) if fits is model else fits.summary()
+    drawn = covariate_rows(rules.parameters(usual.reset_index()))
     if fitted_of(model).estimate.hazard_variables and len(drawn):
-        section.figures["Coefficients, with 95% limits."] = partial(draw_coefficients, drawn)
+        section.figures[COEFFICIENTS] = partial(draw_coefficients, drawn)
     if fitted_of(model).estimate.excess.groups:
         section.text.append("Each shape has its effective degrees of freedom (edf). Near 0, the data did not need it.")
         section.figures |= _effects(model, rules.min_count)
     return section
 
 
-def clusters_section(model: Model, level: float, rules: Disclosure) -> Section:
-    table, spread = model.random_effects(level=level), model.summary(level=level).iloc[-1]
+def clusters_section(fits: Fits, level: float, rules: Disclosure) -> Section:
+    model, table, spread = first_of(fits), fits.random_effects(level=level), fits.summary(level=level).iloc[-1]
     low, high = np.exp(np.array([-1.96, 1.96]) * spread["estimate"])
     section = Section("Differences between clusters")
     section.text = [
@@ -155,7 +164,8 @@ def _safe_rows(cohort: Cohort, times: Array, by: list[str], min_count: int) -> M
     return np.concatenate([np.isin(times, safe_times(patients.take(rows), times, min_count)) for rows in members])
 
 
-def survival_section(model: Model, times: Array, by: list[str], level: float, min_count: int) -> Section:
+def survival_section(fits: Fits, times: Array, by: list[str], level: float, min_count: int) -> Section:
+    model = first_of(fits)
     estimate, everyone = fitted_of(model).estimate, _fitted_cohort(model)
     relative, has_table = estimate.relative, records_of(everyone).options.life_table is not None
     name, estimator = ("Pohar-Perme", pohar_perme) if relative else ("Kaplan-Meier", kaplan_meier)
@@ -174,16 +184,29 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
     else:
         reading = "uses no model: where the two disagree, doubt the model"
     section.text.append(f"Limits are {100 * level:g}%. {name} {reading}.")
-    data = without_small_groups(model, by, max(min_count, 1)) if by else None
-    for names, members, sheet in [([], None, "survival"), *[(by, data, "survival_by_group")] * bool(by)]:
-        table = model.net_survival(times, by=names, data=members, level=level).drop(columns="std_error")
+
+    def members(one: Model, names: list[str]) -> Cohort | None:
+        return without_small_groups(one, names, max(min_count, 1)) if names else None
+
+    def modelled(names: list[str], one: Model) -> pd.DataFrame:
+        return one.net_survival(times, by=names, data=members(one, names), level=level)
+
+    def free(names: list[str], one: Model) -> pd.DataFrame:
+        cohort = members(one, names) or _fitted_cohort(one)
+        table = estimator(cohort, times, by=names, level=level)
+        if min_count > 1:  # What one imputation withholds is missing from the pooled result too.
+            table.loc[~_safe_rows(cohort, times, names, min_count), ["estimate", "std_error", "lower", "upper"]] = (
+                np.nan
+            )
+        return on_scale(table, "log" if relative else "survival", level)
+
+    data = members(model, by)
+    for names, sheet in [([], "survival"), *[(by, "survival_by_group")] * bool(by)]:
+        table = briefly(pooled(fits, partial(modelled, names)))
         table = table.rename(columns={"estimate": "fitted" if "model" in names else "model"})
         if has_table or not relative:
-            cohort = members or everyone
-            free = estimator(cohort, times, by=names, level=level)[["estimate", "lower", "upper"]].to_numpy(copy=True)
-            if min_count > 1:
-                free[~_safe_rows(cohort, times, names, min_count)] = np.nan
-            table[[name, "lower ", "upper "]] = free
+            found = pooled(fits, partial(free, names))
+            table[[name, "lower ", "upper "]] = found[["estimate", "lower", "upper"]].to_numpy()
         section.tables[sheet] = table
     if has_table or not relative:
         section.figures[f"The model over {name}."] = partial(
@@ -195,15 +218,22 @@ def survival_section(model: Model, times: Array, by: list[str], level: float, mi
     return section
 
 
-def cure_section(model: Model, by: list[str], level: float, min_count: int) -> Section:
+def cure_section(fits: Fits, by: list[str], level: float, min_count: int) -> Section:
     text = (
         "The cure fraction is the height at which net survival levels off: the share of patients who will never die "
         "of the disease. The median is the years by which half of the others would have died of it."
     )
-    section, data = Section("Cure", [text]), without_small_groups(model, by, max(min_count, 1)) if by else None
-    for names, members, suffix in [([], None, ""), *[(by, data, "_by_group")] * bool(by)]:
-        for name, measure in (("cure_fraction", model.cure_fraction), ("uncured_median", model.uncured_median)):
-            table = measure(by=names, data=members, level=level).drop(columns="std_error")
+    section = Section("Cure", [text])
+
+    def measure(name: str, names: list[str], one: Model) -> pd.DataFrame:
+        members = without_small_groups(one, names, max(min_count, 1)) if names else None
+        return (one.cure_fraction if name == "cure_fraction" else one.uncured_median)(
+            by=names, data=members, level=level
+        )
+
+    for names, suffix in [([], ""), *[(by, "_by_group")] * bool(by)]:
+        for name in ("cure_fraction", "uncured_median"):
+            table = briefly(pooled(fits, partial(measure, name, names)))
             section.tables[name + suffix] = table.rename(columns={"estimate": name.replace("_", " ")})
     return section
 
@@ -252,16 +282,17 @@ def mismatch_section(model: Model, horizon: float, rules: Disclosure) -> Section
     return section
 
 
-def explained_section(model: Model, times: Array, level: float, rules: Disclosure) -> Section:
-    result = model.explained_variation(level=level)
+def explained_section(fits: Fits, times: Array, level: float, rules: Disclosure) -> Section:
+    model, whole = first_of(fits), fits.explained_variation(level=level)
+    result = whole.results[0] if isinstance(whole, PooledVariation) else whole
     meaning = "It measures how well the model ranks each death among those at risk: 0 is chance and 1 is perfect."
-    estimate, _, deaths = repr(result).partition("\n")
-    basis = "" if rules.hides_count(result.deaths) else f" It rests on {deaths}."
+    estimate, deaths = repr(whole).partition("\n")[0], repr(result).partition("\n")[2]
+    basis = "" if rules.hides_count(result.deaths) or whole is not result else f" It rests on {deaths}."
     section, least = Section("Explained variation", [f"{estimate}.{basis}", meaning]), rules.min_count
     if least > 1:
         times = safe_times(records_of(_fitted_cohort(model)).patients, times, least)
     if later := [time for time in times if time >= death_times(result)[0]]:
-        section.tables["explained"] = result.cumulative(later)
+        section.tables["explained"] = whole.cumulative(later)
     section.figures["From the deaths up to each time, with a 95% band."] = partial(
         plot.explained, result, min_count=least
     )
