@@ -72,10 +72,9 @@ class ImputedModel(Pooled):
     def _of_each(self, measure: Callable[[Model], pd.DataFrame]) -> pd.DataFrame:
         frames = of_each(measure, self._models if self._imputed.variables else self._models[:1])
         pooled = by_rubins_rules(frames * (len(self._models) // len(frames)))
-        labels = pooled.columns[: list(pooled.columns).index("estimate")].difference(
-            ["time", "row", "cause", "probability"]
-        )
-        self._imputed.warn_of_outsiders([*fitted_of(self._models[0]).estimate.design.variables, *labels], list(labels))
+        labels = pooled.columns[: list(pooled.columns).index("estimate")].difference(["time", "row", "cause"])
+        by = list(labels.intersection(records_of(self._imputed.cohort).patients.frame.columns))
+        self._imputed.warn_of_outsiders([*fitted_of(self._models[0]).estimate.design.variables, *by], by)
         return pooled
 
     @property

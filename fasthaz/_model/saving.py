@@ -198,7 +198,7 @@ def _model(content: dict[str, Any], is_first: bool = False) -> Model:
     estimate = with_first_operators(estimate) if is_first else estimate
     selection = None if content["selection"] is None else pd.DataFrame(**content["selection"])
     profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
-    verdict = None if content["check"] is None else Verdict.loaded(content["check"])
+    verdict = None if content.get("check") is None else Verdict.loaded(content["check"])
     fitted = Fitted(estimate, saved_fingerprint=str(content["fingerprint"]), saved_verdict=verdict)
     model = Model(fitted, selection, profiled, _choice(content["choice"], fitted) if "choice" in content else None)
     with collecting_warnings():
