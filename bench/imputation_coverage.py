@@ -23,7 +23,8 @@ TERMS |= {(part, f"stage[T.{STAGES[k]}]"): own[k] for part, own in (("level", LE
 def covariates(count, random):
     """Size is skewed, and rises with stage. Also returns each patient's time and level predictors."""
     age = random.integers(45, 86, count)
-    stage = (np.outer(age - 70, [0, 0.01, 0.02]) + [0, -0.1, -0.3] + random.gumbel(size=(count, 3))).argmax(axis=1)
+    logits = np.outer(age - 70, [0, 0.01, 0.02]) + np.array([0, -0.1, -0.3])
+    stage = (logits + random.gumbel(size=(count, 3))).argmax(axis=1)
     size = np.round(np.exp(0.7 + 0.2 * stage + 0.35 * random.normal(size=count)), 1)
     frame = pd.DataFrame({"age": age, "agec": age - 70, "size": size, "sex": "male", "dx": 2000.0})
     frame["stage"] = pd.Categorical.from_codes(stage, STAGES)

@@ -60,9 +60,10 @@ def test_a_life_table_missing_values_and_an_empty_partition(client):
     spread, whole = (fh.fit(cohort, "center(age) + stage", structure="PH", baseline="weibull") for cohort in cohorts)
     assert_same(spread, whole)
     assert spread.warnings == whole.warnings
+    pd.testing.assert_frame_equal(*(fh.pohar_perme(cohort, [1]) for cohort in cohorts), rtol=1e-8)
     for call in (
         spread.explained_variation,
-        lambda: fh.pohar_perme(cohorts[0], [1]),
+        lambda: fh.crude_probability(cohorts[0], [1]),
         lambda: cohorts[0].rate,
         lambda: spread.predict(data, [1]),
     ):

@@ -66,6 +66,9 @@ def test_examples(page, tutorial, monkeypatch):
     monkeypatch.chdir(tutorial[0])
     if page.stem == "validation":
         shutil.copy(shared("data/patients/colon_with_rates.csv"), ".")
+    if page.stem == "imputation":
+        shutil.copy(shared("data/patients/colon.dta"), ".")
+        shutil.copy(shared("data/life_tables/popmort.dta"), ".")
     run(page, dict(tutorial[1]))
 
 

@@ -194,6 +194,8 @@ class Cohort:
 def require_cohort(cohort: object) -> Cohort:
     if not isinstance(cohort, Cohort):
         remedy = "Make one with fasthaz.Cohort(data, time=..., event=...)."
+        if hasattr(cohort, "cohorts"):
+            remedy = "Imputations have methods of their own, as imputed.fit(), and imputed.pool() runs any analysis."
         raise DataError(f"Expected a Cohort, not a {type(cohort).__name__}. {remedy}")
     return cohort
 

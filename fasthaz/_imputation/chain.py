@@ -54,7 +54,7 @@ class _Equation:
 
         def log_likelihoods(values: Positions) -> Array:
             by_row = self._outcomes.log_likelihoods(hazard, others | {name: values[self._owners]})
-            return by_row if len(by_row) == size else np.bincount(self._owners, by_row)
+            return by_row if len(by_row) == size else np.bincount(self._owners, by_row).astype(float)
 
         if self.variable.has_levels:
             logs = np.array([log_likelihoods(np.full(size, k)) for k in range(len(chances))])
@@ -124,7 +124,7 @@ class Chain:
                 if variable.has_levels
                 else [("mean", shares @ variable.numbers)]
             )
-            self._traced += [(self._round, variable.name, level, value) for level, value in means]
+            self._traced += [(self._round, variable.name, level, float(value)) for level, value in means]
 
     def _cells(self, odds: Odds, random: np.random.Generator) -> Codes:
         """Shifted odds never reach the chain. Its models would learn from them, and shift the next round further."""

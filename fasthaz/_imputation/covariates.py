@@ -105,7 +105,7 @@ class CovariateModel:
         classes, (of_patient, x) = self._classes[codes[self._variable.name]], (patterns.of_patient, patterns.x)
         by_score = [x @ np.bincount(of_patient, weights * score[classes], x.shape[1]) for score in self._scores]
         statistics = np.concatenate([np.bincount(classes, weights, self._scores.shape[1]), *by_score])
-        return x, np.bincount(of_patient, weights, x.shape[1]).astype(float), statistics
+        return x, np.bincount(of_patient, weights, x.shape[1]).astype(float), statistics.astype(float)
 
     def _chances(self, theta: Array, x: Array) -> Array:
         """Of shape (classes, patterns)."""
@@ -150,7 +150,8 @@ class CovariateModel:
 
     def values(self, chances: Array, random: np.random.Generator) -> Positions:
         """For each patient a class, and then the value of one of the patients who were observed in it."""
-        classes, below = pick(chances, random.random(chances.shape[1])), np.append(0, np.cumsum(self._variable.counts))
+        classes = pick(chances, random.random(size=len(chances.T)))
+        below = np.append(0, np.cumsum(self._variable.counts))
         firsts = np.searchsorted(self._classes, np.arange(len(chances) + 1))
         low, high = firsts[classes], firsts[classes + 1]
         targets = below[low] + random.random(len(classes)) * (below[high] - below[low])

@@ -107,7 +107,7 @@ def _odds(data: Incomplete, asked: Mapping[str, object]) -> Odds:
         for level, factor in _mapping("odds", factors, '{"stage": {"Distant": 2}}').items():
             if code_key(level) not in places:
                 raise DataError(f"odds= names {level!r}, which is not a level of {name!r}. {suggestion(level, levels)}")
-            if not 1e-6 <= positive_number("odds", factor) <= 1e6:
+            if not 1e-6 <= (number := positive_number("odds", factor)) <= 1e6:
                 raise DataError(f"odds= multiplies by {factor!r}. Give a factor from a millionth to a million.")
-            result[variable.name][places[code_key(level)]] = factor
+            result[variable.name][places[code_key(level)]] = number
     return result

@@ -214,5 +214,6 @@ def pooled_model(imputed: Imputed, first: Model, progress: bool) -> ImputedModel
 
 
 def _with_limits(frame: pd.DataFrame, scale: str, level: float) -> pd.DataFrame:
-    lower, upper = wald_limits(*frame[["estimate", "std_error"]].to_numpy(float).T, scale, normal_quantile(level))
+    estimate, error = frame[["estimate", "std_error"]].to_numpy(float).T
+    lower, upper = wald_limits(estimate, error, scale, normal_quantile(level))
     return frame.assign(lower=lower, upper=upper)

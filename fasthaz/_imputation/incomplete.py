@@ -104,7 +104,8 @@ class Incomplete:
             )
         copies = np.where(several, np.ceil(patients.weights), 1).astype(np.int64)
         rows = np.repeat(np.arange(len(patients)), copies)
-        patients, weights = patients.take(rows), (patients.weights / copies)[rows]
+        weights = (patients.weights / copies)[rows]
+        patients = patients.take(rows)
         frame = patients.frame.copy(deep=False)
         frame[find_column(frame, options.columns["weights"], "weights=")] = weights
         patients = replace(patients, frame=frame, weights=weights)

@@ -115,7 +115,7 @@ class ImputedModel(Pooled):
         pooled, of_logs = (
             by_rubins_rules([on_scale(one, scale, level) for one in tables]) for scale in ("linear", "log")
         )
-        pooled.iloc[logged] = of_logs.iloc[logged].to_numpy()
+        pooled.loc[logged] = of_logs.loc[logged].to_numpy()
         if not self._alike:
             between, tested = (len(tables) + 1) * pooled["monte_carlo_error"] ** 2, pooled["p_value"].notna() & ~logged
             freedom = (len(tables) - 1) * (pooled["std_error"] ** 2 / between) ** 2
@@ -134,18 +134,15 @@ class ImputedModel(Pooled):
         return self._models[0].check(data=data, by=by, all_rows=all_rows)
 
     @options_of(Model.explained_variation)
-    def explained_variation(
-        self,
-        until: float | None = None,
-        *,
-        progress: bool = False,
-        **options: Unpack[RankingOptions],  # type: ignore[misc]
+    def explained_variation(  # type: ignore[misc]  # `until` is an option too, but may be given by position.
+        self, until: float | None = None, *, progress: bool = False, **options: Unpack[RankingOptions]
     ) -> PooledVariation:
         """As `Model.explained_variation`."""
+        options["until"] = until
         with progress_bar("Ranking deaths in each imputation", len(self._models), progress) as advance:
 
             def one(model: Model) -> ExplainedVariation:
-                result = model.explained_variation(**(options | RankingOptions(until=until)))
+                result = model.explained_variation(**options)
                 advance(1)
                 return result
 

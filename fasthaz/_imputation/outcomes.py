@@ -50,7 +50,8 @@ class HazardModel:
             move = theta - last.theta
             bend = last.hessian @ move
             if abs(move @ bend) < len(theta) / 2 and np.abs(move).max() < 0.3:
-                return Point(theta, last.value + move @ (last.score + bend / 2), last.score + bend, last.hessian)
+                gain = float(move @ (last.score + bend / 2))
+                return Point(theta, last.value + gain, last.score + bend, last.hessian)
         self._last_pass = self._complete(theta)
         return self._last_pass
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,8 @@ class Variable:
             values = pd.CategoricalIndex(list(values), list(values), ordered=ordered)
             for label in (label for label in values if fold(label) in _UNKNOWN):
                 warn(f"{label!r} is taken as a level of {name!r}. To impute it, give missing={ ({name: label})!r}.")
-        return cls(name, values, codes, np.bincount(codes + 1, people, len(values) + 1)[1:], not ordered)
+        counts = np.bincount(codes + 1, people, len(values) + 1)[1:].astype(float)
+        return cls(name, values, codes, counts, not ordered)
 
     @cached_property
     def missing(self) -> Mask:
@@ -92,7 +93,7 @@ class Variable:
         return quarters, [f"under {cuts[0]}", *inner, f"{cuts[-1]} or more"]
 
     def column(self, codes: Integers) -> "pd.api.extensions.ExtensionArray":
-        return self.values.array.take(codes)
+        return cast("pd.api.extensions.ExtensionArray", self.values.array.take(codes))
 
 
 def _meant(name: str, values: "pd.Index[Any]", declared: "pd.Index[Any]", unknown: object) -> Mask:

@@ -45,8 +45,13 @@ def by_rubins_rules(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """
     pooled, first = _pooled(frames, np.full(len(frames), 1 / len(frames)), len(frames)), frames[0]
     for name in first.columns[list(first.columns).index("estimate") :].difference(_NUMBERS):
-        if first[name].dtype.kind in "if" and not all(frame[name].equals(first[name]) for frame in frames):
+        if all(frame[name].equals(first[name]) for frame in frames):
+            continue
+        if first[name].dtype.kind in "if":
             pooled[name] = np.mean([frame[name] for frame in frames], axis=0)
+        elif name == "note":  # One imputation may withhold a cell that the first does not.
+            notes = zip(*(frame[name] for frame in frames), strict=True)
+            pooled[name] = [" ".join(dict.fromkeys(filter(None, own))) for own in notes]
     return pooled
 
 

@@ -286,7 +286,8 @@ class Model(Measures):
 def fitted_of(model: Model) -> Fitted:
     """What a model holds, for the rest of fasthaz."""
     if not isinstance(model, Model):
-        raise DataError(f"Expected a fitted Model, not a {type(model).__name__}. Make one with fasthaz.fit(cohort).")
+        remedy = "Give one of its .models." if hasattr(model, "models") else "Make one with fasthaz.fit(cohort)."
+        raise DataError(f"Expected a fitted Model, not a {type(model).__name__}. {remedy}")
     return model._fitted
 
 

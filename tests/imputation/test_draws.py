@@ -34,7 +34,7 @@ def test_levels_are_drawn_with_their_exact_chances(late):
 
 def test_the_default_model_forces_no_proportional_hazards():
     frame, exact = staged(20_000, shapes=(1.6, 1.0, 0.5))
-    options = {"cohort": cohort_of(frame), "formula": "w + stage", "draws": 4, "seed": 1}
+    options = {"cohort": cohort_of(frame), "formula": "w + stage", "draws": 16, "seed": 1}
     assert largest_error(frame, exact, fh.impute(**options)) < 0.025
     assert largest_error(frame, exact, fh.impute(**options, **PLAIN)) > 0.05
 

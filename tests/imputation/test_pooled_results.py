@@ -95,7 +95,7 @@ QUESTIONS = [
     lambda m: m.net_survival([1, 3], by="stage", standard={0: 0.4, 70: 0.6}),
     lambda m: m.predict(registry().head(2), [2]),
     lambda m: m.restricted_mean(3),
-    lambda m: m.survival_quantile(0.8),
+    lambda m: m.survival_quantile(0.2),
     lambda m: m.contrast(3, "stage", "III", "I"),
     lambda m: m.hazard_ratio(3, "stage", "III", "I"),
     lambda m: m.marginal_hazard(3),
@@ -128,3 +128,14 @@ def test_every_measure_pools():
         table, (low, high) = ask(pooled), np.sort([ask(one)["estimate"] for one in pooled.models], axis=0)
         assert table["estimate"].between(low - 1e-9, high + 1e-9).all()
         assert table["missing_information"].max() > 0
+
+
+def test_a_cell_that_any_imputation_withholds_says_why():
+    sizes = np.array([fh.pohar_perme(one, [3], by="stage")["at_risk"] for one in imputed().cohorts])
+    row = (sizes[0] - sizes.min(axis=0)).argmax()
+    assert sizes[0, row] > sizes[:, row].min()
+    table = imputed().pool(
+        partial(fh.survival_table, times=[3], by="stage", min_at_risk=int(sizes[0, row])), scale="log"
+    )
+    assert np.isnan(table["estimate"][row])
+    assert table["note"][row].startswith("Withheld")

@@ -64,7 +64,8 @@ def test_fits_that_agree_give_their_own_result(rule):
         *(partial(lambda k, m: m.predict(rows, [0, 2], kind=k), k) for k in ("survival", "hazard")),
     ]
     for ask in questions:
-        pd.testing.assert_frame_equal(ask(pooled), ask(model), rtol=1e-9)
+        own = ask(model)
+        pd.testing.assert_frame_equal(ask(pooled)[own.columns], own, rtol=1e-9)
 
 
 def test_every_measure_is_pooled():
