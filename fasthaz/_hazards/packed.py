@@ -14,7 +14,7 @@ from fasthaz._hazards.slots import Curvature, Kernel, Slot, SlottedExcess
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts, Piece
 from fasthaz_kernels import likelihood
-from fasthaz_kernels.blocks import pack
+from fasthaz_kernels.blocks import new_blocks, pack
 from fasthaz_kernels.lanes import BLOCK
 from fasthaz_kernels.threads import for_each
 
@@ -58,7 +58,7 @@ def _blocks(
 ) -> tuple[Array, float]:
     """Blocks of the weight, the deaths, t·h_P, each key, and any ΔH; and Σ δ·log t. `head` holds h_P for t·h_P."""
     centre, scale, starts = hazard.columns.centre, hazard.columns.scale, range(0, len(time), _STRETCH)
-    out, sums = np.empty((-(-len(time) // BLOCK), len(head) + len(keys), BLOCK)), np.zeros(len(starts))
+    out, sums = new_blocks(len(time), len(head) + len(keys)), np.zeros(len(starts))
 
     def fill(first: int) -> None:
         some = slice(first, first + _STRETCH)

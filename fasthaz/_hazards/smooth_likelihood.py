@@ -13,6 +13,7 @@ from fasthaz._hazards.likelihood import Function, Likelihood
 from fasthaz._hazards.parameters import Point, side_by_side
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import ROWS_AT_ONCE, Array, Parts, Piece, Positions, batches
+from fasthaz_kernels.blocks import new_blocks
 from fasthaz_kernels.lanes import BLOCK
 from fasthaz_kernels.ordering import sort_order
 from fasthaz_kernels.patterns import distinct_rows
@@ -27,7 +28,7 @@ _FEWEST_TO_POOL, _MOST_PATTERNS = 2000, 100_000
 
 def _blocked(rows: list[Array | float], size: int) -> Array:
     """The first row is 0 in the padding. The others repeat a real patient, so they are finite wherever the data are."""
-    result, (whole, rest) = np.empty((-(-size // BLOCK), len(rows), BLOCK)), divmod(size, BLOCK)
+    result, (whole, rest) = new_blocks(size, len(rows)), divmod(size, BLOCK)
     for k, row in enumerate(rows):
         values = np.broadcast_to(row, size)
         result[:whole, k] = values[: size - rest].reshape(whole, BLOCK)
@@ -73,7 +74,7 @@ def _pool(designed: Designed, family: "SmoothHazard") -> Pooled:
             pooled -= likelihood.pooled_masses(homes[late], len(examples), entries[late], weights[late], edges)
         padded = np.pad(pooled, [(0, 0), (0, -len(examples) % BLOCK)])
         masses = np.ascontiguousarray(padded.reshape(len(pooled), -1, BLOCK).transpose(1, 0, 2))
-    data = np.empty((-(-len(examples) // BLOCK), FIRST_MARGIN + terms.pairs.max() + 1, BLOCK))
+    data = new_blocks(len(examples), FIRST_MARGIN + terms.pairs.max() + 1)
     for k, rows in enumerate(batches(examples)):
         some = as_blocks(terms.margins(family.columns.x(values, rows)), weights[rows], entries[rows], exits[rows])
         data[k * ROWS_AT_ONCE // BLOCK :][: len(some)] = some[:, : data.shape[1]]

@@ -38,6 +38,14 @@ def _fill_row(counter: OutIndex, values: Vector, centre: float, scale: float, ro
             )
 
 
+def new_blocks(size: int, rows: int) -> OutBlocks:
+    """Room for `size` patients. It starts on a cache line, as a load that spans two takes twice as long."""
+    blocks = -(-size // BLOCK)
+    room = np.empty(blocks * rows * BLOCK + 7)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + blocks * rows * BLOCK].reshape(blocks, rows, BLOCK)
+
+
 def pack(
     rows: Sequence[tuple[np.ndarray | float, float, float]],
     size: int,
@@ -45,7 +53,7 @@ def pack(
     out: OutBlocks | None = None,
 ) -> OutBlocks:
     """Blocks of (values − centre)/scale for each triple in `rows`. The first `weight_rows` are 0 in the padding."""
-    out = np.empty((-(-size // BLOCK), len(rows), BLOCK)) if out is None else out
+    out = new_blocks(size, len(rows)) if out is None else out
     for row, (values, centre, scale) in enumerate(rows):
         in_parallel(_fill_row, len(out) // _CHUNK, np.ascontiguousarray(values, float), centre, scale, row, out)
     if size % BLOCK:

@@ -172,7 +172,7 @@ def _likelihood(
                 _finish_excess(scratch, i)
                 if corrected:
                     _finish_correction(scratch, i)
-            add_products(pairs, len(pairs), thirds, scratch, running, data, (block + 1) * rows)
+            add_products(pairs, len(pairs), thirds, scratch, running, data, (block + 1) * rows, rows)
             for which in range(len(scores)):
                 copy_rows(scratch, _BY[which], scores, which * len(data) + block, 1)
         flush(running, len(thirds), sums, chunk)

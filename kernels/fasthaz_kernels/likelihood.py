@@ -242,7 +242,7 @@ def _likelihood(
                 if corrected:
                     _differentiate_by_m(scratch)
                 _differentiate(scratch)
-            add_products(pairs, len(pairs), thirds, scratch, running, data, (block + 1) * rows)
+            add_products(pairs, len(pairs), thirds, scratch, running, data, (block + 1) * rows, rows)
             for which in range(len(scores)):
                 copy_rows(scratch, _BY[which], scores, which * len(data) + block, 1)
         flush(running, len(thirds), sums, chunk)

@@ -22,9 +22,10 @@ from fasthaz_kernels.lanes import (
     spread,
     total,
 )
-from fasthaz_kernels.tracing import steps, traced, widened
+from fasthaz_kernels.tracing import emit, steps, traced, widened
 
 _TILE = 128 if NARROW == 8 else 32  # Patients whose product of a pair fills half the registers.
+_FETCHES = NARROW // 4  # Of cache lines, for each sum over a tile.
 
 
 class Products(NamedTuple):
@@ -57,17 +58,22 @@ def plan_products(triples: Sequence[tuple[int, int, int]]) -> Products:
 
 @traced
 def add_products(
-    pairs: Memory, pair_count: int, thirds: Index, scratch: Memory, running: Memory, data: Memory, next_row: int
+    pairs: Memory, pair_count: int, thirds: Index, scratch: Memory, running: Memory, data: Memory, row: int, rows: int
 ) -> None:
-    """Add one block's products to `running`, which holds `NARROW` numbers a sum. Meanwhile, fetch the next block."""
+    """Add one block's products to `running`, which holds `NARROW` numbers a sum.
+
+    Meanwhile, fetch the next block: `rows` of `data`, from `row` on. That goes at an even pace, as bursts are dropped.
+    """
+    slots = pairs[4 * pair_count - 1]
+    pace = emit("sdiv", rows * (_TILE // _FETCHES), slots) + 1
     for tile in steps(0, BLOCK // _TILE):
         places = [tile * _TILE + i for i in range(0, _TILE, NARROW)]
         for pair in steps(0, pair_count):
             u, v, first, end = (pairs[4 * pair + k] for k in range(4))
             products = [get_narrow(scratch, u, i) * get_narrow(scratch, v, i) for i in places]
-            for line in range(0, _TILE // 2, 8):
-                prefetch(data, next_row, (tile * pair_count + pair) * (_TILE // 2) + line)
             for slot in steps(first, end):
+                for k in range(_FETCHES):
+                    prefetch(data, row, ((tile * slots + slot) * _FETCHES + k) * pace)
                 terms = [
                     product * get_narrow(scratch, thirds[slot], i) for product, i in zip(products, places, strict=True)
                 ]

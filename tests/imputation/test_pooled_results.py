@@ -131,7 +131,7 @@ def test_every_measure_pools():
 
 
 def test_a_cell_that_any_imputation_withholds_says_why():
-    sizes = np.array([fh.pohar_perme(one, [3], by="stage")["at_risk"] for one in imputed().cohorts])
+    sizes = np.array([one.data["stage"][one.time >= 3].value_counts(sort=False) for one in imputed().cohorts])
     row = (sizes[0] - sizes.min(axis=0)).argmax()
     assert sizes[0, row] > sizes[:, row].min()
     table = imputed().pool(

@@ -183,7 +183,7 @@ def _log_likelihood(
                 values[chunk] += value
                 panels.add_sums(scratch, slopes, 4, cubics, panel, score, functions)
                 panels.add_sums(scratch, MOMENT, 7, squares, panel, information, slopes - information)
-            add_products(products, len(products), thirds, scratch, running, data, row + data.shape[1])
+            add_products(products, len(products), thirds, scratch, running, data, row + data.shape[1], data.shape[1])
         flush(running, len(thirds), out, chunk)
 
 
