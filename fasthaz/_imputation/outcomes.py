@@ -17,6 +17,8 @@ from fasthaz_kernels.patterns import shared_rows
 
 _NODES = 64  # Even in time, and as many again even in its logarithm.
 _IMPOSSIBLE = -1e6
+# Of the penalties that predict best. Pooling averages noise away but not bias, and each round would shrink effects anew.
+_LOOSER = 0.1
 
 
 def _nothing(theta: Array) -> Point:
@@ -39,6 +41,7 @@ class HazardModel:
         self._mode = self._drawn = estimate.theta
         self._complete = self._function(complete, codes) if len(complete) else _nothing
         self._last_pass: Point | None = None
+        self._precision = estimate.precision
 
     def _function(self, patients: Patients, codes: Codes) -> Function:
         designed = Parts((patients, self._designer.values(codes)))
@@ -62,11 +65,11 @@ class HazardModel:
             function = _added(self._function(patients, codes), self._complete)
             best = choose_penalties(function, penalties, self._mode, hazard.lower, hazard.upper, shrinkage.smoothing, 4)
             self._estimate = replace(self._estimate, shrinkage=Shrinkage(best.smoothing, shrinkage.edfs))
-            self._mode = best.point.theta
+            self._mode, self._precision = best.point.theta, penalties.precision(_LOOSER * best.smoothing)
 
     def draw_parameters(self, patients: Patients, codes: Codes, random: np.random.Generator) -> None:
         """From the normal approximation to their posterior, given the present values of the rows that lack some."""
-        estimate, hazard, precision = self._estimate, self._hazard, self._estimate.precision
+        estimate, hazard, precision = self._estimate, self._hazard, self._precision
         function, near = self._function(patients, codes), False
         if estimate.shrinkage is not None:  # Penalties keep it nearly quadratic, so one step will do.
             point = penalised(_added(function, self._roughly_complete), precision)(self._mode)
