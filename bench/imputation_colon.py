@@ -29,7 +29,7 @@ def deleted(full, seed):
 
 if __name__ == "__main__":
     full = colon(colon().data.query("stage != 'Unknown'"))
-    truth, worst = fh.pohar_perme(full, [1, 5], by="stage"), []
+    truth, worst, errors = fh.pohar_perme(full, [1, 5], by="stage"), [], []
     for seed in range(1, 1 + int(sys.argv[1] if sys.argv[1:] else 10)):
         frame = deleted(full, seed)
         pooled = fh.impute(colon(frame), "age + sex + stage", seed=seed).pohar_perme([1, 5], by="stage")
@@ -39,6 +39,8 @@ if __name__ == "__main__":
         )
         if seed == 1:
             print(table.round(4).to_string(index=False))
-        worst.append(table[["imputed", "complete_cases"]].sub(table["full"], axis=0).abs().max())
+        errors.append(table[["imputed", "complete_cases"]].sub(table["full"], axis=0))
+        worst.append(errors[-1].abs().max())
         print(f"Deletion {seed}: largest error", worst[-1].round(4).to_dict(), flush=True)
     print(pd.DataFrame(worst).agg(["min", "median", "max"]).round(4))
+    print("Mean errors", truth[["stage", "time"]].join(sum(errors) / len(errors)).round(4), sep="\n")

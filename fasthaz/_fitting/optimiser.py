@@ -91,7 +91,7 @@ class Climber:
         axes = self.axes(~(self.on_bound(point) | fixed))
         for _ in range(min(4, self.max_iterations) if axes.size else 0):
             step, gain = self.newton(point, axes)
-            if gain <= 1e-19 * self.deaths:  # It changes the Hessian by a part in a billion, so it needs no pass.
+            if gain <= 1e-18 * self.deaths:  # It leaves eight digits of the Hessian as they are, so it needs no pass.
                 theta = np.clip(point.theta + step, self.lower, self.upper)
                 return Point(theta, point.value + gain, point.score + point.hessian @ step, point.hessian)
             if gain > 0.1:

@@ -16,10 +16,13 @@ from fasthaz._hazards.likelihood import Likelihood
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array
+from fasthaz_kernels.threads import for_each
 
 MARGIN = 20.0  # A mode this far behind on a sample is taken to stay behind.
 NEARLY_AS_HIGH = 1.92  # A mode this close lies inside the 95% likelihood limits.
 _SCOUTING_ITERATIONS = 30
+_ONE_STEP_LEFT = 1e-11  # With less to gain for each death, a plain step reaches the last digits.
+_NO_COLUMNS = pd.DataFrame()
 _ARRAYS = ("time", "event", "entry", "weights", "rate", "cumhaz", "cumhaz_before")
 
 
@@ -77,22 +80,27 @@ class Stage:
         return origin if hazard.excess.runs_away(end, self.deaths) or self.times.leap(hazard, end.theta) else end
 
     def guided(self, hazard: TotalHazard, theta: Array, sample: "Stage") -> Point:
-        """Newton's step from a sample's maximum, bent as the sample's likelihood bends. That saves a pass."""
+        """Newton's steps from a sample's maximum, each bent as the sample's likelihood bends. That saves passes."""
         climber, rough = self.climber(hazard), sample.likelihood.function(hazard)
-        here, axes = climber.at(theta), climber.axes(np.ones(hazard.size, bool))
-        step, gain = climber.newton(here, axes)
-        end = here.theta + step
-        if here.value == -np.inf or not 1 < gain < np.inf or ((end <= hazard.lower) | (end >= hazard.upper)).any():
-            return here
-        before, after, ratio = rough(here.theta), rough(end), self.deaths / sample.deaths
-        if min(before.value, after.value) == -np.inf:
-            return here
-        score = ratio * (after.score - before.score - before.hessian @ step)
-        bend, more = climber.newton(
-            Point(end, 0.0, score, here.hessian + ratio * (after.hessian - before.hessian)), axes
-        )
-        there = climber.at(end + bend) if more < gain else here
-        return there if there.value > here.value + gain / 4 and not self.times.leap(hazard, there.theta) else here
+        here, axes, ratio = climber.at(theta), climber.axes(np.ones(hazard.size, bool)), self.deaths / sample.deaths
+        least = _ONE_STEP_LEFT * self.deaths if self.likelihood is self.everyone else 1.0
+        for _ in range(min(4, self.max_iterations)):
+            step, gain = climber.newton(here, axes)
+            end = here.theta + step
+            outside = ((end <= hazard.lower) | (end >= hazard.upper)).any()
+            if here.value == -np.inf or not least < gain < np.inf or outside:
+                break
+            before, after = rough(here.theta), rough(end)
+            if min(before.value, after.value) == -np.inf:
+                break
+            score = ratio * (after.score - before.score - before.hessian @ step)
+            hessian = here.hessian + ratio * (after.hessian - before.hessian)
+            bend, more = climber.newton(Point(end, 0.0, score, hessian), axes)
+            there = climber.at(end + bend) if more < gain else here
+            if there.value <= here.value + gain / 4 or self.times.leap(hazard, there.theta):
+                break
+            here = there
+        return here
 
     def finished(self, hazard: TotalHazard, modes: list[Point]) -> list[Point]:
         """With the highest climbed to the end."""
@@ -127,11 +135,17 @@ def _same_mode(climber: Climber, point: Point, other: Point) -> bool:
 def _sample(designed: Designed, fraction: float) -> Designed:
     patients, values = designed
     # One row from each stretch. Offsets by the golden ratio fall in with no period that the file's order may have.
-    stretches = np.arange(round(len(patients) * fraction))
+    stretches = np.arange(round(len(patients) * fraction), dtype=float)
     offsets = stretches * 0.6180339887498949
     rows = ((stretches + offsets - np.floor(offsets)) * (len(patients) / max(len(stretches), 1))).astype(np.intp)
-    arrays = {name: array[rows] for name in _ARRAYS if (array := getattr(patients, name)) is not None}
-    return Patients(pd.DataFrame(), **arrays), [column[rows] for column in values]
+    names = [name for name in _ARRAYS if getattr(patients, name) is not None]
+    columns = [*(getattr(patients, name) for name in names), *values]
+
+    def thin(k: int) -> None:
+        columns[k] = columns[k].take(rows) if columns[k].flags.c_contiguous else columns[k][rows]
+
+    for_each(thin, range(len(columns)), parallel=len(rows) > 20_000)
+    return Patients(_NO_COLUMNS, **dict(zip(names, columns, strict=False))), columns[len(names) :]
 
 
 def _join(pieces: list[Designed]) -> Designed:
@@ -145,7 +159,7 @@ def _join(pieces: list[Designed]) -> Designed:
         )
 
     arrays: dict[str, Any] = {name: array for name in _ARRAYS if (array := joined(name)) is not None}
-    return Patients(pd.DataFrame(), **arrays), [np.concatenate(c) for c in zip(*(v for _, v in pieces), strict=True)]
+    return Patients(_NO_COLUMNS, **arrays), [np.concatenate(c) for c in zip(*(v for _, v in pieces), strict=True)]
 
 
 def ladder(frame: ModelFrame, max_iterations: int) -> list[Stage]:

@@ -17,7 +17,7 @@ from fasthaz_kernels.patterns import shared_rows
 
 _NODES = 64  # Even in time, and as many again even in its logarithm.
 _IMPOSSIBLE = -1e6
-# Of the penalties that predict best. Pooling averages noise away but not bias, and each round would shrink effects anew.
+# Of the penalties that predict best. Pooling averages noise away but not bias, and each round shrinks effects anew.
 _LOOSER = 0.1
 
 

@@ -131,11 +131,11 @@ def test_every_measure_pools():
 
 
 def test_a_cell_that_any_imputation_withholds_says_why():
-    sizes = np.array([one.data["stage"][one.time >= 3].value_counts(sort=False) for one in imputed().cohorts])
+    sizes = np.array([fh.survival_table(one, [3], by="stage")["deaths"] for one in imputed().cohorts])
     row = (sizes[0] - sizes.min(axis=0)).argmax()
     assert sizes[0, row] > sizes[:, row].min()
     table = imputed().pool(
-        partial(fh.survival_table, times=[3], by="stage", min_at_risk=int(sizes[0, row])), scale="log"
+        partial(fh.survival_table, times=[3], by="stage", min_deaths=int(sizes[0, row])), scale="log"
     )
     assert np.isnan(table["estimate"][row])
     assert table["note"][row].startswith("Withheld")

@@ -19,7 +19,7 @@ from fasthaz_kernels.ranks.tree import ROW, TERMS, rank_window, write_rows
 _AT_ONCE = 1 << 14  # Patterns or doubts, so that NumPy's temporaries stay in the cache.
 _SAMPLE = 256
 # Work is counted in patterns put into a tree. Set by timing.
-_WINDOW_COST, _VISIT_COST, _DOUBT_COST = 30_000, 0.3, 4
+_WINDOW_COST, _VISIT_COST, _DOUBT_COST = 30_000, 0.4, 4
 
 
 class Expansion(NamedTuple):
@@ -129,5 +129,5 @@ def net_ranks(sweep: Sweep, scores: Scores, progress: Progress, breaks: Sequence
         with np.errstate(all="ignore"):
             _Ranking(sweep, scores).rank_stretch(deaths, out, progress)
 
-    edges = sweep.even_edges(min(2 + len(sweep.dying) // 250_000, 8) if len(sweep.dying) > 5000 else 1)
+    edges = sweep.even_edges(min(2 + len(sweep.dying) // 250_000 * 2, 8) if len(sweep.dying) > 5000 else 1)
     return sweep.rank(sorted({*edges, *breaks}), stretch, lambda _: None)
