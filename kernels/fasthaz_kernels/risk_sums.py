@@ -9,24 +9,39 @@ import math
 
 import numpy as np
 
-from fasthaz_kernels.jit import Blocks, Index, OutIndex, OutMatrix, OutVector, Vector, inline, kernel, subroutine
+from fasthaz_kernels.jit import Blocks, Index, OutIndex, OutVector, Vector, inline, kernel, subroutine
+from fasthaz_kernels.lanes import NARROW, Memory, get_narrow, new_scratch, put
 from fasthaz_kernels.lexis import cell_at, follow
 from fasthaz_kernels.threads import claim, in_parallel
+from fasthaz_kernels.tracing import pick, traced, widened
 
-_TERMS = 14  # rate × time from the span's middle is at most 1/2, and 2^−14/14! is under 1e-15.
+_TERMS = 16  # rate × time from the span's middle is at most 1/2, and 2^−16/16! is under 1e-18.
 _INVERSES = tuple(1 / (k + 1) for k in range(_TERMS))
+
+
+@traced
+def _add_powers(changes: Memory, first: int, last: int, term: float, rate: float) -> None:
+    """Add term·rate^k to row `first`, and take it from row `last`."""
+    lanes, stride = widened(term, 1), rate
+    while lanes.width < _TERMS:
+        lanes, stride = pick(lanes, range(2 * lanes.width), lanes * stride), stride * stride
+    for k in range(0, _TERMS, NARROW):
+        some = pick(lanes, range(k, k + NARROW))
+        put(changes, 0, first * _TERMS + k, get_narrow(changes, 0, first * _TERMS + k) + some)
+        put(changes, 0, last * _TERMS + k, get_narrow(changes, 0, last * _TERMS + k) - some)
 
 
 @inline
 def _add_series(
-    changes: OutMatrix, first: int, last: int, weight: float, rate: float, level: float, linear: bool
+    changes: OutVector, first: int, last: int, weight: float, rate: float, level: float, linear: bool
 ) -> None:
     """Count a patient from row `first` to before row `last`. In their cell, ΔH = level + rate·(t − middle)."""
-    term = weight * (level if linear else math.exp(level))
-    for k in range(changes.shape[1]):
-        changes[first, k] += term
-        changes[last, k] -= term
-        term = (weight if linear else term) * rate
+    if linear:
+        for k, term in enumerate((weight * level, weight * rate)):
+            changes[2 * first + k] += term
+            changes[2 * last + k] -= term
+    else:
+        _add_powers(changes, first, last, weight * math.exp(level), rate)
 
 
 @inline
@@ -65,7 +80,7 @@ def span_sums(
     for bucket in range(times.size + 1):
         guide[bucket + 1] += guide[bucket]
 
-    changes = np.zeros((times.size + 1, terms))
+    changes = new_scratch((times.size + 1) * terms)
     for i in range(exit.size):
         if exit[i] <= start or entry[i] >= end:
             continue
@@ -84,7 +99,7 @@ def span_sums(
     for row in range(times.size):
         value, offset = 0.0, times[row] - middle
         for k in range(terms - 1, -1, -1):
-            running[k] += changes[row, k]
+            running[k] += changes[row * terms + k]
             value = running[k] + value * (offset * _INVERSES[k])
         out[row] = value
 

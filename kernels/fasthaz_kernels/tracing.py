@@ -70,8 +70,10 @@ def integer(number: Value | int) -> Value:
     return number if isinstance(number, Value) else Value(INT64(number))
 
 
-def pick(lanes: Value, places: Sequence[int]) -> Value:
-    return emit("shuffle_vector", lanes, lanes, ir.Constant(ir.VectorType(INT32, len(places)), list(places)))
+def pick(lanes: Value, places: Sequence[int], more: Value | None = None) -> Value:
+    """Places past the end of `lanes` are in `more`."""
+    chosen = ir.Constant(ir.VectorType(INT32, len(places)), list(places))
+    return emit("shuffle_vector", lanes, lanes if more is None else more, chosen)
 
 
 def widened(number: Value | float, width: int) -> Value:
