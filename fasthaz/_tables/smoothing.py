@@ -50,7 +50,7 @@ class Smoother:
                 labels = ["(not known)" if level is None else label_of(level) for level in levels]
                 frame[column] = pd.Categorical.from_codes(codes, pd.Index(labels)).remove_unused_categories()
                 names.append(column)
-        return replace(patients, frame=frame), " + ".join(f"`{name}`" for name in names)
+        return replace(patients, frame=frame), " + ".join([f"`{names[0]}`", *(f"C(`{name}`)" for name in names[1:])])
 
     def _fit(self, patients: Patients) -> tuple[Model, Patients]:
         patients, formula = self._with_formula(patients)

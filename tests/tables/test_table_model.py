@@ -41,3 +41,13 @@ def test_a_formula_that_cannot_tell_the_cells_apart_is_warned_of():
     with pytest.warns(fh.FitWarning, match="does not use 'area'"):
         table = fh.survival_table(dated_cohort(frame), [2], by="area", min_at_risk=30, fallback="model", formula="age")
     assert table["note"].str.startswith("From a model").tolist() == [False, True, True]
+
+
+def test_many_numbered_areas_are_levels_of_the_model():
+    cohort = dated_cohort(registry(2000).assign(area=lambda d: d.index % 15))
+    default, named = (
+        fh.survival_table(cohort, [3], by="area", fallback="model", min_at_risk=500, formula=formula)
+        for formula in (None, "age + C(area)")
+    )
+    assert default["note"].str.startswith("From a model").all()
+    np.testing.assert_allclose(default["estimate"], named["estimate"], atol=1e-4)
