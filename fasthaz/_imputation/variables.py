@@ -39,7 +39,8 @@ class Variable:
         ordered = not is_text(column) or bool(getattr(column.dtype, "ordered", False))
         column = as_labels(column, changes) if is_text(column) else column
         codes, values = pd.factorize(column, sort=True)
-        kept = ~_meant(name, values, column.cat.categories if is_text(column) else values, unknown)
+        declared = column.cat.categories if is_text(column) else values
+        kept = ~_meant(name, values, declared, unknown if len(values) else None)
         if not kept.any():
             raise DataError(
                 f"{name!r} is missing for every patient, so there is nothing to learn it from. Take it out of the "

@@ -24,6 +24,7 @@ MODEL = ["--formula", "age + stage", "--baseline", "weibull", "--structure", "PH
         ({"missing": {"sex": "Male"}}, "'sex' cannot be imputed. The population's death rates"),
         ({"missing": {"stage": ["I", "II", "III", "Unknown"]}}, "missing for every patient"),
         ({"frame": patients().assign(size=np.nan), "auxiliary": "size"}, "'size' is missing for every patient"),
+        ({"frame": patients().assign(stage=np.nan)}, "missing for every patient"),
         ({"missing": {"stage": "Unknwon"}}, "Did you mean 'Unknown'"),
         ({"missing": "Unknown"}, "Give it by column"),
         ({"formula": "age"}, "'stage', which is not in the model"),
