@@ -157,6 +157,8 @@ def _require_consistent(estimate: Estimate) -> None:
     for name, shape in zip(_ARRAYS, shapes, strict=True):
         if getattr(estimate, name).shape != shape:
             raise ValueError(f"its {name} does not fit its formula")
+    if estimate.in_limit and estimate.hazard is estimate.asked:
+        raise ValueError("its baseline has no limit to be in")
     if estimate.shrinkage is not None and not len(estimate.shrinkage.edfs) == len(estimate.precision) == size:
         raise ValueError("its penalties do not fit its formula")
     texts = [*(getattr(estimate, name) or "" for name in _COLUMNS), estimate.sampling.weights or ""]
@@ -166,6 +168,12 @@ def _require_consistent(estimate: Estimate) -> None:
     of_others = {family.state for family in registry.FAMILIES} - {estimate.specification.family.state}
     if not isinstance(estimate.design.states, dict) or of_others & estimate.design.states.keys():
         raise ValueError("its states are not a model's")
+
+
+def _selection(index: list[int], columns: list[str], data: list[list[Any]]) -> pd.DataFrame:
+    if not all(map(pd.api.types.is_scalar, [*index, *columns, *(cell for row in data for cell in row)])):
+        raise ValueError("its comparison is not a table")
+    return pd.DataFrame(data, index, columns)
 
 
 def _choice(content: dict[str, Any], chosen: Fitted) -> Choice:
@@ -196,7 +204,7 @@ def _model(content: dict[str, Any], is_first: bool = False) -> Model:
         estimate = replace(estimate, clusters=ClusterEffects.loaded(content["clusters"], len(estimate.theta)))
     _require_consistent(estimate)
     estimate = with_first_operators(estimate) if is_first else estimate
-    selection = None if content["selection"] is None else pd.DataFrame(**content["selection"])
+    selection = None if content["selection"] is None else _selection(**content["selection"])
     profiled = {(k, level): (float(low), float(high)) for k, level, low, high in content["profile_limits"]}
     verdict = None if content.get("check") is None else Verdict.loaded(content["check"])
     fitted = Fitted(estimate, saved_fingerprint=str(content["fingerprint"]), saved_verdict=verdict)

@@ -168,6 +168,7 @@ def test_damaged_and_newer_files(damage, message, tmp_path):
     "change",
     [
         {"selection": ""},
+        {"selection": {"index": [0], "columns": [[]], "data": [[1]]}},
         {"theta": [1]},
         {"scale": [0, 0, 0]},
         {"states": []},
@@ -213,3 +214,12 @@ def test_fit_saves_and_predict_applies(tmp_path, monkeypatch):
         f"{fitted().net_survival([2], data=NEW)['estimate'][0]:.4f}"
         in command("predict", *["m.json", "new.csv", "--times", "2", "--average"]).stdout
     )
+
+
+def test_a_limit_that_the_baseline_lacks_is_refused(tmp_path):
+    fh.fit(cohort_of(simulated()), "sex", structure="PH", baseline="weibull").save(tmp_path / "m.json")
+    document = json.loads((tmp_path / "m.json").read_text("utf-8"))
+    document["model"]["in_limit"] = True
+    (tmp_path / "m.json").write_text(json.dumps(document | {"sha256": saving._checksum(document["model"])}))
+    with pytest.raises(fh.DataError, match="no limit"):
+        fh.load(tmp_path / "m.json")
