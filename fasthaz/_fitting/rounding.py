@@ -9,6 +9,7 @@ from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts
 
 _EARLY_DEATHS, _TIES, _FEWEST_TIED = 2000, 6, 3
+_MOVED_FROM_ZERO = 0.01  # Years.
 _LARGEST_BEND = 2.0  # Of the log hazard, across one unit of rounding.
 
 
@@ -33,6 +34,8 @@ class Times:
         times, places = np.unique(every, return_inverse=True)
         tied = np.flatnonzero(np.bincount(places, counts)[:-1] >= _FEWEST_TIED)[:_TIES]
         step = np.log((times[tied] + times[tied + 1]) / (2 * times[tied]))
+        # Deaths at time 0 are often moved to one small number. They stand for all the time up to it.
+        step = np.where((tied == 0) & (times[tied] < _MOVED_FROM_ZERO), np.maximum(step, np.log(2)), step)
         late = parts.total(lambda patients: np.count_nonzero(patients.start) - len(patients) / 2) > 0
         return cls(bool(late), np.log(times[tied]) + np.outer([-1, 0, 1], step))
 

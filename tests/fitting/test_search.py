@@ -17,6 +17,12 @@ def test_no_fit_ends_below_a_nested_model(seed):
     assert large.loglik > small.loglik - allowed, about
 
 
+def test_a_step_before_deaths_that_were_moved_from_zero_is_no_maximum():
+    large, small, allowed, _ = nested_pair(2789)
+    assert large.loglik > small.loglik - allowed
+    assert small.loglik < -965 or not small.converged  # The step reaches −961.8, and the best smooth hazard −965.6.
+
+
 def test_a_spline_keeps_to_its_maximum_where_delayed_entry_leaves_the_likelihood_unbounded():
     large, small, _, _ = nested_pair(1815)
     assert large.converged and not large.warnings
