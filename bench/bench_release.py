@@ -50,10 +50,13 @@ def timed(root, workload, threads=2):
 
 @pytest.mark.parametrize(("workload", "title", "rows", "target"), TARGETS, ids=[row[0] for row in TARGETS])
 def bench_against_the_release(record, versions, workload, title, rows, target):
-    for name, root in versions.items():
-        record(f"{title} (target {target})", name, rows, *timed(root, workload))
+    contenders = {name: (root, workload) for name, root in versions.items()}
     if workload == "fit 1000000":
-        record(f"{title} (target {target})", "fasthaz, 1 thread", rows, *timed(ROOT, workload, 1))
+        contenders["fasthaz, 1 thread"] = ROOT, workload, 1
+    # They take turns, as the machine's speed drifts from one second to the next.
+    turns = [[timed(*one) for one in contenders.values()] for _ in range(1 if workload == "study" else 3)]
+    for name, runs in zip(contenders, zip(*turns, strict=True), strict=True):
+        record(f"{title} (target {target})", name, rows, *min(runs))
 
 
 @pytest.mark.parametrize("model", ["spline", "smooth"])

@@ -12,6 +12,7 @@ from fasthaz._fitting.maximum import maximise
 from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._formula.outcome import outcome_notes
 from fasthaz._formula.terms import parse, variables_of, written
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.registry import Baseline, specify
 from fasthaz._imputation.chain import Chain, Odds, Run, filled_at_random
 from fasthaz._imputation.imputed import Imputed
@@ -79,7 +80,7 @@ def impute(
             "The imputations are drawn without age. It bears on who lacks a value and on survival, so net survival "
             "can be biased. Add a column of ages with auxiliary=."
         )
-    with progress_bar("Imputing", 1 + draws, progress) as advance:
+    with progress_bar("Imputing", 1 + draws, progress) as advance, one_blas_thread():
         start = filled_at_random(data, random)
         estimate = maximise(ModelFrame(data.completed(start), asked))
         if not estimate.converged:

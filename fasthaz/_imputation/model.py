@@ -17,6 +17,7 @@ from fasthaz._errors import warn
 from fasthaz._fitting.maximum import maximise
 from fasthaz._fitting.model_frame import ModelFrame, with_columns
 from fasthaz._fitting.shrinkage import refitted
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._imputation.rules import PooledVariation, distinct_notes, of_each, pooled_ranks
 from fasthaz._measures.check.result import Check, as_paragraph
 from fasthaz._measures.explained.result import ExplainedVariation
@@ -61,7 +62,7 @@ class ImputedModel(Pooled):
         models, self._imputed = [first], imputed
         asked, sampling = fitted_of(first).estimate.specification, fitted_of(first).estimate.sampling
         self._alike = not imputed.involves([*asked.variables, *filter(None, [sampling.cluster, sampling.weights])])
-        with progress_bar("Fitting each imputation", imputed.draws - 1, progress) as advance:
+        with progress_bar("Fitting each imputation", imputed.draws - 1, progress) as advance, one_blas_thread():
             for k in range(1, imputed.draws):
                 models.append(fitted_again(first, imputed.cohorts[k]) if imputed.variables else first)
                 advance(1)
