@@ -139,7 +139,7 @@ def _sample(designed: Designed, fraction: float) -> Designed:
     offsets = stretches * 0.6180339887498949
     rows = ((stretches + offsets - np.floor(offsets)) * (len(patients) / max(len(stretches), 1))).astype(np.intp)
     names = [name for name in _ARRAYS if getattr(patients, name) is not None]
-    columns = [*(getattr(patients, name) for name in names), *values]
+    columns: list[Any] = [*(getattr(patients, name) for name in names), *values]
 
     def thin(k: int) -> None:
         columns[k] = columns[k].take(rows) if columns[k].flags.c_contiguous else columns[k][rows]

@@ -65,7 +65,7 @@ def add_products(
     Meanwhile, fetch the next block: `rows` of `data`, from `row` on. That goes at an even pace, as bursts are dropped.
     """
     slots = pairs[4 * pair_count - 1]
-    pace = emit("sdiv", rows * (_TILE // _FETCHES), slots) + 1
+    pace: Lanes = emit("sdiv", rows * (_TILE // _FETCHES) + slots, slots)
     for tile in steps(0, BLOCK // _TILE):
         places = [tile * _TILE + i for i in range(0, _TILE, NARROW)]
         for pair in steps(0, pair_count):

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from fasthaz_kernels.jit import Blocks, Index, OutIndex, OutVector, Vector, inline, kernel, subroutine
-from fasthaz_kernels.lanes import NARROW, Memory, get_narrow, new_scratch, put
+from fasthaz_kernels.lanes import NARROW, Lanes, Memory, get_narrow, new_scratch, put
 from fasthaz_kernels.lexis import cell_at, follow
 from fasthaz_kernels.threads import claim, in_parallel
 from fasthaz_kernels.tracing import pick, traced, widened
@@ -22,9 +22,9 @@ _INVERSES = tuple(1 / (k + 1) for k in range(_TERMS))
 @traced
 def _add_powers(changes: Memory, first: int, last: int, term: float, rate: float) -> None:
     """Add term·rate^k to row `first`, and take it from row `last`."""
-    lanes, stride = widened(term, 1), rate
+    lanes: Lanes = widened(term, 1)
     while lanes.width < _TERMS:
-        lanes, stride = pick(lanes, range(2 * lanes.width), lanes * stride), stride * stride
+        lanes, rate = pick(lanes, range(2 * lanes.width), lanes * rate), rate * rate
     for k in range(0, _TERMS, NARROW):
         some = pick(lanes, range(k, k + NARROW))
         put(changes, 0, first * _TERMS + k, get_narrow(changes, 0, first * _TERMS + k) + some)
