@@ -22,7 +22,6 @@ MARGIN = 20.0  # A mode this far behind on a sample is taken to stay behind.
 NEARLY_AS_HIGH = 1.92  # A mode this close lies inside the 95% likelihood limits.
 _SCOUTING_ITERATIONS = 30
 _ONE_STEP_LEFT = 1e-11  # With less to gain for each death, a plain step reaches the last digits.
-_NO_COLUMNS = pd.DataFrame()
 _ARRAYS = ("time", "event", "entry", "weights", "rate", "cumhaz", "cumhaz_before")
 
 
@@ -142,10 +141,10 @@ def _sample(designed: Designed, fraction: float) -> Designed:
     columns: list[Any] = [*(getattr(patients, name) for name in names), *values]
 
     def thin(k: int) -> None:
-        columns[k] = columns[k].take(rows) if columns[k].flags.c_contiguous else columns[k][rows]
+        columns[k] = columns[k][rows]
 
     for_each(thin, range(len(columns)), parallel=len(rows) > 20_000)
-    return Patients(_NO_COLUMNS, **dict(zip(names, columns, strict=False))), columns[len(names) :]
+    return Patients(pd.DataFrame(), **dict(zip(names, columns, strict=False))), columns[len(names) :]
 
 
 def _join(pieces: list[Designed]) -> Designed:
@@ -159,7 +158,7 @@ def _join(pieces: list[Designed]) -> Designed:
         )
 
     arrays: dict[str, Any] = {name: array for name in _ARRAYS if (array := joined(name)) is not None}
-    return Patients(_NO_COLUMNS, **arrays), [np.concatenate(c) for c in zip(*(v for _, v in pieces), strict=True)]
+    return Patients(pd.DataFrame(), **arrays), [np.concatenate(c) for c in zip(*(v for _, v in pieces), strict=True)]
 
 
 def ladder(frame: ModelFrame, max_iterations: int) -> list[Stage]:

@@ -26,7 +26,6 @@ def with_restated_formulas(content: dict[str, Any]) -> dict[str, Any]:
         "atoms": [atom | {"text": restated.atoms.get(atom["text"], atom["text"])} for atom in content["atoms"]],
         "states": {restated.state_keys.get(key, key): state for key, state in content["states"].items()},
         "notes": [*content["notes"], *notes],
-        "check": None,
     }
 
 

@@ -3,6 +3,7 @@
 A pass over the data then reads one stream of memory.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,12 +39,17 @@ def _fill_row(counter: OutIndex, values: Vector, centre: float, scale: float, ro
             )
 
 
-def new_blocks(size: int, rows: int) -> OutBlocks:
-    """Room for `size` patients. It starts on a cache line, as a load that spans two takes twice as long."""
-    blocks = -(-size // BLOCK)
-    room = np.empty(blocks * rows * BLOCK + 7)
+def aligned_empty(*shape: int) -> OutBlocks:
+    """It starts on a cache line, as a load that spans two takes twice as long."""
+    size = math.prod(shape)
+    room = np.empty(size + 7)
     first = -room.ctypes.data % 64 // 8
-    return room[first : first + blocks * rows * BLOCK].reshape(blocks, rows, BLOCK)
+    return room[first : first + size].reshape(shape)
+
+
+def new_blocks(size: int, rows: int) -> OutBlocks:
+    """Room for `size` patients."""
+    return aligned_empty(-(-size // BLOCK), rows, BLOCK)
 
 
 def pack(

@@ -164,6 +164,14 @@ def test_damaged_and_newer_files(damage, message, tmp_path):
         fh.load(tmp_path / "m.json")
 
 
+def save_forged(model, change, path):
+    """With the checksum made good."""
+    model.save(path)
+    document = json.loads(path.read_text("utf-8"))
+    document["model"] |= change
+    path.write_text(json.dumps(document | {"sha256": saving._checksum(document["model"])}))
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -176,10 +184,7 @@ def test_damaged_and_newer_files(damage, message, tmp_path):
     ],
 )
 def test_a_good_checksum_does_not_vouch_for_the_content(change, tmp_path):
-    fitted().save(tmp_path / "m.json")
-    document = json.loads((tmp_path / "m.json").read_text("utf-8"))
-    document["model"] |= change
-    (tmp_path / "m.json").write_text(json.dumps(document | {"sha256": saving._checksum(document["model"])}))
+    save_forged(fitted(), change, tmp_path / "m.json")
     with pytest.raises(fh.DataError, match="damaged"):
         fh.load(tmp_path / "m.json")
 
@@ -217,9 +222,7 @@ def test_fit_saves_and_predict_applies(tmp_path, monkeypatch):
 
 
 def test_a_limit_that_the_baseline_lacks_is_refused(tmp_path):
-    fh.fit(cohort_of(simulated()), "sex", structure="PH", baseline="weibull").save(tmp_path / "m.json")
-    document = json.loads((tmp_path / "m.json").read_text("utf-8"))
-    document["model"]["in_limit"] = True
-    (tmp_path / "m.json").write_text(json.dumps(document | {"sha256": saving._checksum(document["model"])}))
+    model = fh.fit(cohort_of(simulated()), "sex", structure="PH", baseline="weibull")
+    save_forged(model, {"in_limit": True}, tmp_path / "m.json")
     with pytest.raises(fh.DataError, match="no limit"):
         fh.load(tmp_path / "m.json")

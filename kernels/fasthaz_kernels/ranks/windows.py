@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fasthaz_kernels.blocks import aligned_empty
 from fasthaz_kernels.jit import Index, Matrix, OutVector, Vector
 from fasthaz_kernels.ranks.sweep import Progress, Sweep
 from fasthaz_kernels.ranks.tree import ROW, TERMS, rank_window, write_rows
@@ -51,9 +52,7 @@ class _Ranking:
 
     def __init__(self, sweep: Sweep, scores: Scores) -> None:
         self.sweep, self.scores = sweep, scores
-        memory = np.empty((sweep.patterns + 1) * ROW)
-        skip = -memory.ctypes.data % 64 // 8  # So that each row is one cache line.
-        self.rows = memory[skip : skip + sweep.patterns * ROW].reshape(-1, ROW)
+        self.rows = aligned_empty(sweep.patterns, ROW)  # Each row is one cache line.
 
     def share_in_doubt(self, deaths: slice, sample: Index) -> float:
         """Of the pairs of a death and a pattern, as the sample suggests."""
