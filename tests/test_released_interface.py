@@ -1,7 +1,7 @@
-"""A program written against release 81cefa5 keeps working: its names, arguments, flags and columns are all still here.
+"""A program written against a release keeps working: its names, arguments, flags and columns are all still here.
 
-released_interface.json records them. Never edit it to make a test pass. This file wrote it, run as a script with the
-release first on PYTHONPATH.
+The folder `released` holds one record for each release. Never edit one to make a test pass. To record a new release,
+run this file as a script on that commit, with the commit's short hash as its argument.
 """
 
 import ast
@@ -9,6 +9,7 @@ import contextlib
 import functools
 import inspect
 import json
+import shutil
 import sys
 import tempfile
 import warnings
@@ -17,16 +18,17 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import typer
-from support import DATED_FLAGS, dated_cohort, registry
+from support import DATED_FLAGS, command, dated_cohort, registry
 from typer.testing import CliRunner
 
 import fasthaz as fh
 import fasthaz.__main__
 
-RECORD = Path(__file__).with_name("released_interface.json")
+RECORDS = Path(__file__).with_name("released")
 pytestmark = pytest.mark.xdist_group("released_interface")  # The analysis is run once.
 
-RESULTS = ("ExplainedVariation", "GroupFits", "Model", "Study")  # Only the library constructs them.
+# Only the library constructs these.
+RESULTS = ("Check", "ExplainedVariation", "GroupFits", "Imputed", "ImputedModel", "Model", "Study")
 MEASURES = ("contrast", "crude_probability", "hazard_ratio", "life_years_lost", "restricted_mean")
 AVERAGING = ("by", "data", "where", "standard", "age", "interval", "draws", "seed", "level")
 OF_A_MODEL = ("formula", "structure", "baseline", "time_formula", "intercept")
@@ -108,9 +110,9 @@ def application():
 
 def describe_flags():
     top, described = typer.main.get_command(application()), {}
-    for name, command in {"fasthaz": top, **top.commands}.items():
-        options = [one for one in command.params if one.param_type_name == "option"]
-        positional = [one for one in command.params if one not in options]
+    for name, subcommand in {"fasthaz": top, **top.commands}.items():
+        options = [one for one in subcommand.params if one.param_type_name == "option"]
+        positional = [one for one in subcommand.params if one not in options]
         flags = {flag: one for one in options for flag in (*one.opts, *one.secondary_opts)}
         flags |= {one.name: one for one in positional}
         described[name] = {
@@ -181,7 +183,65 @@ def describe_results():
             results[f"Model.{name} by {by}"] = call(f"Model.{name}", model, times, by=by)
         for name in ("pohar_perme", "ederer2", "kaplan_meier", "crude_probability", "piecewise_hazard"):
             results[f"{name} by {by}"] = find(name)(cohort, [0, *times] if "piece" in name else times, by=by)
+    results |= results_of_other_models(cohort, times) | results_of_several_fits(frame, times)
     return {name: shape(result) for name, result in results.items()}
+
+
+def results_of_other_models(cohort, times):
+    plain = {"structure": "PH", "baseline": "weibull"}
+    model = fh.fit(cohort, "sex + stage", **plain)
+    smooth = fh.fit(cohort, "age + sex", baseline=fh.Smooth(3, nonlinear={"age": 3}))
+    cure = fh.fit(cohort, "sex", cure="mixture", cure_formula="stage", **plain)
+    clustered = fh.fit(cohort, "sex", random="age", **plain)
+    check = model.check()
+    return {
+        "Smooth": smooth.baseline,
+        "Model.summary of a smooth model": smooth.summary(),
+        "Model.params of a cure model": cure.params,
+        "Model.cure_fraction": cure.cure_fraction(by="sex"),
+        "Model.uncured_median": cure.uncured_median(by="sex"),
+        "Model.params with a random effect": clustered.params,
+        "Model.random_effects": clustered.random_effects(),
+        "Model.median_survival": model.median_survival(by="sex"),
+        "Model.survival_quantile": model.survival_quantile([0.1], by="sex"),
+        "Model.marginal_hazard": model.marginal_hazard(times, by="sex"),
+        "Model.all_cause_survival": model.all_cause_survival(times, by="sex"),
+        "Model.life_expectancy": model.life_expectancy(by="sex"),
+        "Model.avoidable_deaths": model.avoidable_deaths(times, "stage", "I", by="sex"),
+        "Check": check,
+        "Check.table": check.table,
+        "Check.by_variable": check.by_variable,
+        "smr": fh.smr(cohort, [0, *times], by="sex"),
+        "survival_table": fh.survival_table(cohort, times, by="sex", totals=True, periods=5, standard="ICSS1"),
+    }
+
+
+def results_of_several_fits(frame, times):
+    chosen = fh.select(dated_cohort(frame), "sex + stage", baseline="loglogistic")
+    averaged = chosen.averaged()
+    incomplete = dated_cohort(frame.assign(stage=frame["stage"].mask(frame.index % 5 == 0)))
+    imputed = fh.impute(incomplete, "sex + stage", draws=2, seed=1, baseline="weibull", structure="PH")
+    pooled = imputed.fit(structure="PH", baseline="weibull")
+    return {
+        "Model.roles": chosen.roles,
+        "Model.role_weights": chosen.role_weights,
+        "Model.rivals": chosen.rivals,
+        "Model.averaged": averaged,
+        "Model.averaged.summary": averaged.summary(),
+        "Model.averaged.net_survival": averaged.net_survival(times, by="sex"),
+        "Model.averaged.predict": averaged.predict(frame.head(2), times),
+        "Imputed": imputed,
+        "Imputed.missingness": imputed.missingness(),
+        "Imputed.survival_by_missingness": imputed.survival_by_missingness(times),
+        "Imputed.shares": imputed.shares(),
+        "Imputed.trace": imputed.trace(),
+        "Imputed.pohar_perme": imputed.pohar_perme(times, by="stage"),
+        "ImputedModel": pooled,
+        "ImputedModel.params": pooled.params,
+        "ImputedModel.summary": pooled.summary(),
+        "ImputedModel.net_survival": pooled.net_survival(times, by="stage"),
+        "ImputedModel.explained_variation": pooled.explained_variation(),
+    }
 
 
 def describe_files():
@@ -195,6 +255,8 @@ def describe_files():
         "predict model.json patients.csv --id=age --output=out/predict.csv",
         "predict model.json patients.csv --by=sex --output=out/average.json",
         "study --scenario=PH --size=300 --replicates=2 --workers=1 --output=out/study.csv",
+        f"select {cohort} --formula=sex+stage --baseline=weibull --output=out/select.json",
+        f"table {cohort} --by=sex --output=table.html --workbook=out/table.xlsx",
         *(
             f"netsurv {cohort} --by=sex --method={method} --output=out/{method}.json"
             for method in ("pohar-perme", "ederer2", "kaplan-meier", "crude")
@@ -223,6 +285,7 @@ def describe_files():
 PARTS = {"python": describe_python, "flags": describe_flags, "results": describe_results, "files": describe_files}
 
 
+@functools.cache
 def describe(part):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fh.FitWarning)  # The cohorts are small, and no number is looked at.
@@ -248,8 +311,21 @@ def breaks(then, now, path=()):
 
 
 @pytest.mark.parametrize("part", PARTS)
-def test_nothing_released_is_lost(part):
-    assert list(breaks(json.loads(RECORD.read_text(encoding="utf-8"))[part], describe(part))) == []
+@pytest.mark.parametrize("release", ["81cefa5", "484dc64"])
+def test_nothing_released_is_lost(release, part):
+    record = json.loads((RECORDS / f"{release}.json").read_text(encoding="utf-8"))
+    assert list(breaks(record[part], describe(part))) == []
+
+
+def test_a_released_run_file_gives_the_same_table(tmp_path):
+    """`fasthaz table --save-run` wrote the run file in release 484dc64, and the table beside it."""
+    run_file = shutil.copy(RECORDS / "484dc64-run.toml", tmp_path)
+    registry(3000).to_csv(tmp_path / "patients.csv", index=False)
+    done = command("table", "--run", run_file)
+    assert done.exit_code == 0, done.output
+    expected = pd.read_csv(RECORDS / "484dc64-table.csv")
+    table = pd.read_excel(tmp_path / "survival.xlsx", engine="calamine")
+    pd.testing.assert_frame_equal(table[expected.columns], expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -273,4 +349,4 @@ def test_only_additions_pass(change, count):
 if __name__ == "__main__":
     parts = {part: [f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in describe(part).items()] for part in PARTS}
     text = ",\n".join(f'"{part}": {{\n' + ",\n".join(lines) + "\n}" for part, lines in parts.items())
-    RECORD.write_text(f"{{\n{text}\n}}\n", encoding="utf-8")
+    (RECORDS / f"{sys.argv[1]}.json").write_text(f"{{\n{text}\n}}\n", encoding="utf-8")
