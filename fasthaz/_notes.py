@@ -1,0 +1,109 @@
+"""Notes and warnings as data: a code, a fixed sentence, and the values that fill it.
+
+Disclosure control looks only at the values, so rewording a sentence cannot reveal a patient.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+
+@dataclass(frozen=True)
+class Count:
+    """A number of patients, deaths or rows. With a noun it reads "3 rows", and without one "3"."""
+
+    number: float
+    noun: str = ""
+
+    def __str__(self) -> str:
+        if not self.noun:
+            return f"{self.number:,.0f}"
+        plural = "" if self.number == 1 else "s"
+        return f"{self.number:,.0f} {self.noun}{plural}"
+
+
+@dataclass(frozen=True)
+class Level:
+    """One value of a variable, which few patients may have. It reads "stage = Distant", or as `text`."""
+
+    variable: str
+    label: str
+    text: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.variable} = {self.label}" if self.text is None else self.text
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """The name of a column of the design, such as stage[T.Distant]. It may contain a level."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Personal:
+    """Text that may describe one patient: a time of death, a date, a row number, or an extreme value."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Several values between commas. Those past the first `most` are only counted."""
+
+    items: Sequence["Value"]
+    most: int = 8
+    separator: str = ", "
+
+
+Sensitive = Count | Level | Coefficient | Personal
+# Plain text and numbers are those that reveal no patient: names of columns and options, estimates, and p-values.
+# A note may be a value in another note.
+Value = Sensitive | Listing | str | float
+Mask = Callable[[Sensitive], str]
+
+
+def _rendered(value: Value, mask: Mask) -> str | float:
+    if isinstance(value, Note):
+        return value.render(mask)
+    if isinstance(value, Listing):
+        shown = value.separator.join(str(_rendered(item, mask)) for item in value.items[: value.most])
+        hidden = len(value.items) - value.most
+        return f"{shown} and {hidden:,} more" if hidden > 0 else shown
+    return mask(value) if isinstance(value, Sensitive) else value
+
+
+class Note(str):
+    """A message whose values stay apart from its wording.
+
+    It is also its own unmasked text, because users receive notes as strings. String methods return plain text, so
+    combine notes by giving one as a value of another.
+
+    `template` is a literal in the syntax of `str.format`, never an f-string. Code tells notes apart by `code`.
+    """
+
+    code: str
+    template: str
+    values: Mapping[str, Value]
+
+    def __new__(cls, code: str, template: str, /, **values: Value) -> Self:
+        text = template.format(**{name: _rendered(value, str) for name, value in values.items()})
+        note = super().__new__(cls, text)
+        note.code = code
+        note.template = template
+        note.values = values
+        return note
+
+    def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, Value]]:
+        return (self.code, self.template), dict(self.values)
+
+    def render(self, mask: Mask) -> str:
+        """Write the sentence, with each value that could reveal a patient as `mask` gives it."""
+        return self.template.format(**{name: _rendered(value, mask) for name, value in self.values.items()})
