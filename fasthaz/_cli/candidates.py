@@ -8,11 +8,11 @@ from fasthaz._cohort.cohort import Cohort
 from fasthaz._errors import DataError, choose, whole_number
 from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.terms import parse
-from fasthaz._hazards.baselines import BASELINES
-from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.general.baselines import BASELINES
+from fasthaz._hazards.general.hazard import GeneralHazard
 from fasthaz._hazards.registry import Baseline, alternatives, baseline_names, clustered, family_of, specify
 from fasthaz._hazards.specification import Specification
-from fasthaz._hazards.spline_knots import Spline
+from fasthaz._hazards.spline.knots import Spline
 from fasthaz._model.fit import best_of
 from fasthaz._model.model import Model
 

@@ -4,6 +4,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
@@ -84,6 +85,9 @@ class CohortFlags(FileFlags):
     time: Annotated[Text, Option(help="Column of follow-up times.")] = None
     time_unit: Annotated[Text, Option(help="years, months or days. [default: years]")] = None
     time_is: Annotated[Text, Option(help="exact, or completed (rounded down) to add half a unit.")] = None
+    resolution: Annotated[
+        Text, Option(help="Rounding of times of death: day, week, month, quarter, year, a number or a column.")
+    ] = None
     diagnosis: Annotated[Text, Option(help="Column of dates, or decimal years, of diagnosis.")] = None
     exit: Annotated[Text, Option(help="Column of dates of death or last contact.")] = None
     date_format: Annotated[
@@ -117,6 +121,8 @@ class CohortFlags(FileFlags):
         options["recode"] = {
             name: pairs(items(rest or name), "--recode", "sex:0=female,1=male") for name, _, rest in recodes
         } or None
+        with suppress(TypeError, ValueError):  # Anything but a number names a unit or a column.
+            options["resolution"] = float(options["resolution"])
         options["life_table"] = life_table_from(self.life_table, self.select)
         return Cohort(self.source(file), **options)
 

@@ -14,6 +14,7 @@ from fasthaz._cohort.options import Options, Recoding
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.records import Records
 from fasthaz._cohort.registry_files import with_declared_units
+from fasthaz._cohort.resolution import checked_resolution
 from fasthaz._cohort.status import Codes
 from fasthaz._errors import DataError, choose, positive_number
 from fasthaz._files.cells import Changes
@@ -59,6 +60,9 @@ class Cohort:
         time_unit: Of `time` and `entry`: "years" (the default), "months" or "days".
         time_is: "exact", or "completed" if they were rounded down to whole units, to add half of one. The
             survival months of a SEER*Stat or NAACCR file are known to be completed months.
+        resolution: The unit to which times of death were rounded: "day", "week", "month", "quarter", "year", a
+            number of years, or a column of such numbers. A model then takes each death to lie anywhere within half
+            a unit of its recorded time.
         diagnosis, exit, birth: Columns of dates or decimal years.
         date_format: "dmy" or "mdy", a pattern such as "%d/%m/%y", or the program whose day counts the dates are.
         entry: The column of delayed entry, as times since diagnosis or as dates.
@@ -88,6 +92,7 @@ class Cohort:
         time: str | None = None,
         time_unit: str | None = None,
         time_is: str | None = None,
+        resolution: str | float | None = None,
         diagnosis: str | None = None,
         exit: str | None = None,
         date_format: str | None = None,
@@ -128,6 +133,7 @@ class Cohort:
             period=period,
             zero_time=choose("zero_time", zero_time, ["half", "drop"]),
             missing=choose("missing", missing, ["refuse", "drop"]),
+            resolution=None if resolution is None else checked_resolution(resolution),
         )
         from_file = Changes()
         frames = as_parts(data, from_file, [name for name in columns.values() if isinstance(name, str)], id)

@@ -16,6 +16,7 @@ from fasthaz._cohort.join import join
 from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.registry_files import check_cutoff, incomplete
+from fasthaz._cohort.resolution import read_resolution
 from fasthaz._cohort.status import count_statuses, read_status
 from fasthaz._cohort.strata import match_strata
 from fasthaz._cohort.ties import on_their_grid, tied
@@ -178,6 +179,8 @@ class Reader:
         (time, entry), (rate, unrated) = tied(time, entry), self.rates(event, age)
         cumhaz = self.numbers("cumhaz", "cumulative hazard")
         patients = Patients(self.frame, time, event, entry, weights, rate, cumhaz, age=age, year=year, unrated=unrated)
+        if self.options.resolution is not None:
+            patients = replace(patients, resolution=read_resolution(self.frame, self.options.resolution, event))
         if (table := self.options.life_table) is not None:
             _require_lifelike(patients, self.names, self.options.time_unit)
             patients = replace(patients, stratum=match_strata(table, self.frame, self.options, self.findings))
@@ -214,6 +217,14 @@ def follow_up(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings
     if time.size and time.min() == 0:
         sudden = (time == 0) & (event > 0)
         hint = "; if times were rounded down, give time_is='completed'" * ("time" in options.columns)
+        if options.zero_time == "half" and patients.resolution is not None:
+            # Such a death lies in (0, δ/2], which is an interval of half the width around δ/4.
+            rounded = sudden & (patients.resolution > 0)
+            time = np.where(rounded, patients.resolution / 4, time)
+            patients = replace(patients, resolution=np.where(rounded, patients.resolution / 2, patients.resolution))
+            note = f"with a death at time zero, taken to lie in the first half unit of resolution={hint}"
+            findings.surprises[note] += int(rounded.sum())
+            sudden &= ~rounded
         if options.zero_time == "half":
             unit = "month" if options.time_unit == "months" else "day"
             in_years = options.time_unit is not None or findings.longest <= OLDEST  # Undeclared days stay days.

@@ -56,6 +56,7 @@ def joined(patients: Patients, variables: Iterable[Hashable] = ()) -> Patients:
         time=ends.time,
         event=ends.event,
         rate=ends.rate,
+        resolution=ends.resolution,
         cumhaz=None if patients.cumhaz is None else np.add.reduceat(patients.cumhaz, firsts),
         entry=result.entry if result.start.any() else None,
         cumhaz_before=result.cumhaz_before if result.start.any() else None,

@@ -28,3 +28,4 @@ class Options:
     period: Period | None
     zero_time: str
     missing: str
+    resolution: float | str | None = None  # In years, or the name of a column.

@@ -33,6 +33,7 @@ class Patients(Piece):
     unrated: Array | None = None  # 1 for the censored whose rate was not given. `rate` holds 0 for them.
     patient: Positions | None = None  # With id=, whose each row is. Rows are in order of this, and then of time.
     later: Mask | None = None  # The rows that are not their patient's first in the cohort.
+    resolution: Array | None = None  # The unit δ to which a death's time was rounded. None or 0 means that it is exact.
 
     def __len__(self) -> int:
         return len(self.time)
@@ -86,6 +87,23 @@ class Patients(Piece):
     def cumhaz_since_diagnosis(self) -> Array:
         assert self.cumhaz is not None
         return self.cumhaz if self.cumhaz_before is None else self.cumhaz + self.cumhaz_before
+
+    @property
+    def is_rounded(self) -> Mask:
+        """Whether each row ends in a death that is known only to lie in an interval."""
+        if self.resolution is None:
+            return np.zeros(len(self), bool)
+        return (self.event > 0) & (self.resolution > 0)
+
+    def death_interval(self) -> tuple[Array, Array]:
+        """Return the ends of the interval (a, b] in which each death lies. Both are `time` in any other row."""
+        if self.resolution is None:
+            return self.time, self.time
+        half_unit = np.where(self.event > 0, self.resolution / 2, 0.0)
+        earliest = self.time - half_unit
+        # Round-off must not leave a sliver between the entry and the first unit.
+        earliest = np.where(earliest - self.start <= 1e-9 * half_unit, self.start, earliest)
+        return earliest, self.time + half_unit
 
     @property
     def is_first(self) -> Mask:
