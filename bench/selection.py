@@ -17,7 +17,7 @@ import pandas as pd
 import fasthaz as fh
 from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._fitting.stages import Stage
-from fasthaz._hazards.roles import ROLES, Subspaces
+from fasthaz._hazards.general.roles import ROLES, Subspaces
 from fasthaz._model.selection import candidates_of
 from fasthaz._simulation.scenarios import SCENARIOS
 

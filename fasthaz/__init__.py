@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from fasthaz import ew as ew, plot as plot
     from fasthaz._cohort.cohort import Cohort as Cohort
     from fasthaz._files.files import read as read
-    from fasthaz._hazards.smooth_options import Smooth as Smooth
-    from fasthaz._hazards.spline_knots import Spline as Spline
+    from fasthaz._hazards.smooth.options import Smooth as Smooth
+    from fasthaz._hazards.spline.knots import Spline as Spline
     from fasthaz._imputation.impute import impute as impute
     from fasthaz._imputation.imputed import Imputed as Imputed
     from fasthaz._imputation.model import ImputedModel as ImputedModel
@@ -43,8 +43,8 @@ if TYPE_CHECKING:
 _MODULES = {
     "_cohort.cohort": ["Cohort"],
     "_files.files": ["read"],
-    "_hazards.smooth_options": ["Smooth"],
-    "_hazards.spline_knots": ["Spline"],
+    "_hazards.smooth.options": ["Smooth"],
+    "_hazards.spline.knots": ["Spline"],
     "_imputation.impute": ["impute"],
     "_imputation.imputed": ["Imputed"],
     "_imputation.model": ["ImputedModel"],

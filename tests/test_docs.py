@@ -13,7 +13,7 @@ import pytest
 from support import FORMULA, ROOT, cohort_of, command, shared, simulated
 
 import fasthaz as fh
-from fasthaz._hazards.baselines import BASELINES, Baseline
+from fasthaz._hazards.general.baselines import BASELINES, Baseline
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = re.compile(r"\d+\.\d+")

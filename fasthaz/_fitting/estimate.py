@@ -45,6 +45,7 @@ class Estimate:
     last_time: float = 0.0
     extremes: Array = field(default_factory=lambda: np.empty((0, 2)))  # Each column's least and greatest value.
     first_entry: float = 0.0
+    resolution: float | None = None  # The coarsest unit to which deaths were rounded, in years. None if all are exact.
     relative: bool = True  # False for overall survival.
     weights_column: str | None = None
     age_column: str | None = None
@@ -57,14 +58,14 @@ class Estimate:
     considered: tuple[str, ...] = ()  # Variables to answer for as well, with no effect, when averaged with others.
 
     @cached_property
-    def asked(self) -> TotalHazard:
+    def specified_hazard(self) -> TotalHazard:
         """The model that the user asked for, whose parameters are reported."""
         return self.specification.hazard(self.design, self.centre, self.scale)
 
     @cached_property
     def hazard(self) -> TotalHazard:
         """The model that θ belongs to."""
-        return (self.in_limit and self.asked.limit()) or self.asked
+        return (self.in_limit and self.specified_hazard.limit()) or self.specified_hazard
 
     @property
     def excess(self) -> Family:
@@ -76,7 +77,7 @@ class Estimate:
 
     @property
     def edf(self) -> float:
-        return self.asked.size if self.shrinkage is None else float(self.shrinkage.edfs.sum())
+        return self.specified_hazard.size if self.shrinkage is None else float(self.shrinkage.edfs.sum())
 
     @property
     def precision(self) -> Array:
@@ -122,7 +123,7 @@ class Estimate:
         covariance = jacobian @ self.covariance @ jacobian.T
         held = self.covariance.diagonal() == 0
         if self.in_limit:
-            alpha = next(k for k, p in enumerate(self.asked.parameters) if p not in self.hazard.parameters)
+            alpha = next(k for k, p in enumerate(self.specified_hazard.parameters) if p not in self.hazard.parameters)
             values, held = np.insert(values, alpha, np.inf), np.insert(held, alpha, True)
             values[:alpha], held[:alpha] = -np.inf, True
             covariance = np.insert(np.insert(covariance, alpha, 0, axis=0), alpha, 0, axis=1)

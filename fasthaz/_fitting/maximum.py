@@ -58,7 +58,11 @@ def maximise(
     found: Found | None = None,
 ) -> Estimate:
     asked, penalties = frame.hazard, frame.hazard.excess.penalties
-    with_spread = None if start is None else working_point(frame.asked, parameter_values(frame.asked, start, "start"))
+    with_spread = (
+        None
+        if start is None
+        else working_point(frame.specified_hazard, parameter_values(frame.specified_hazard, start, "start"))
+    )
     given = None if with_spread is None else with_spread[: asked.size]
     shrunk = penalties and shrink(frame, penalties, given, max_iterations)
     stages = [shrunk.stage] if shrunk else ladder(frame, max_iterations)
@@ -69,8 +73,11 @@ def maximise(
     climber = stages[-1].climber(hazard)
     point = climber.polish(point)
     clusters, cluster_notes = None, list[str]()
-    if isinstance(frame.asked, ClusteredHazard):  # That was the fit without the random effect.
-        random, asked = RandomEffectFit(frame, frame.asked, stages[-1], hazard, point), frame.asked
+    if isinstance(frame.specified_hazard, ClusteredHazard):  # That was the fit without the random effect.
+        random, asked = (
+            RandomEffectFit(frame, frame.specified_hazard, stages[-1], hazard, point),
+            frame.specified_hazard,
+        )
         shrunk = shrunk and random.shrunk(shrunk)
         maxima = Maxima(shrunk.modes, [], True) if shrunk else random.maxima(maxima, with_spread)
         hazard, point, limit_notes = _follow_to_limit(random.stage, asked, maxima)

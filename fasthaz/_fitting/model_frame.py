@@ -80,8 +80,8 @@ class ModelFrame:
         self.extremes, varies = np.column_stack([least, most]), most > least
         self.centre = np.where(varies, np.nanmean(means, axis=0), least)
         self.scale = np.where(varies, most - least, 1.0)
-        self.asked = specification.hazard(self.design, self.centre, self.scale)
-        self.hazard = self.asked.fixed
+        self.specified_hazard = specification.hazard(self.design, self.centre, self.scale)
+        self.hazard = self.specified_hazard.fixed
         self.likelihood = self.hazard.excess.likelihood(self.designed, self.hazard)
         for part, chosen in self.hazard.parts.items():
             names = ["the baseline", *(self.hazard.columns.names[j] for j in chosen)]

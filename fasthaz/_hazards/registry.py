@@ -5,14 +5,14 @@ from dataclasses import replace
 from fasthaz._errors import DataError, choose
 from fasthaz._formula.terms import Term, variables_of, written
 from fasthaz._hazards.correction import CORRECTIONS
-from fasthaz._hazards.cure import Cure
+from fasthaz._hazards.cure.family import Cure
 from fasthaz._hazards.family import Family
-from fasthaz._hazards.general import GeneralHazard
-from fasthaz._hazards.smooth import SmoothHazard
-from fasthaz._hazards.smooth_options import Smooth
+from fasthaz._hazards.general.hazard import GeneralHazard
+from fasthaz._hazards.smooth.hazard import SmoothHazard
+from fasthaz._hazards.smooth.options import Smooth
 from fasthaz._hazards.specification import Specification
-from fasthaz._hazards.spline import SplineHazard
-from fasthaz._hazards.spline_knots import Spline
+from fasthaz._hazards.spline.hazard import SplineHazard
+from fasthaz._hazards.spline.knots import Spline
 
 Baseline = str | Spline | Smooth
 FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard, SmoothHazard, Cure]

@@ -102,7 +102,7 @@ class ImputedModel(Pooled):
         estimates = [fitted_of(model).estimate for model in self._models]
         mean = np.mean([estimate.natural()[0] for estimate in estimates], axis=0)
         with np.errstate(over="ignore"):
-            values = np.where([one.logged for one in estimates[0].asked.parameters], np.exp(mean), mean)
+            values = np.where([one.logged for one in estimates[0].specified_hazard.parameters], np.exp(mean), mean)
         return pd.Series(values, self._models[0].params.index, name="estimate")
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -111,7 +111,7 @@ class ImputedModel(Pooled):
             tables = [self._models[0].summary(level=level)] * len(self._models)
         else:
             tables = of_each(lambda model: model.summary(level=level, profile=False), self._models)
-        parameters = fitted_of(self._models[0]).estimate.asked.parameters
+        parameters = fitted_of(self._models[0]).estimate.specified_hazard.parameters
         logged = tables[0].index.isin([one[:2] for one in parameters if one.logged])
         pooled, of_logs = (
             by_rubins_rules([on_scale(one, scale, level) for one in tables]) for scale in ("linear", "log")

@@ -16,7 +16,7 @@ from fasthaz._files.columns import find_column, name_key
 from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._hazards.clusters.labels import Label, positions
-from fasthaz._hazards.clusters.seen import InOneCluster, InOwnCluster, OverClusters
+from fasthaz._hazards.clusters.marginal import InOneCluster, InOwnCluster, OverClusters
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._measures.intervals import normal_quantile

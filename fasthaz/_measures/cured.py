@@ -5,7 +5,7 @@ import numpy as np
 from fasthaz._errors import DataError, listing, warn
 from fasthaz._files.columns import name_key
 from fasthaz._formula.terms import variables_of
-from fasthaz._hazards.plateau import NOBODY, is_still_falling
+from fasthaz._hazards.cure.plateau import NOBODY, is_still_falling
 from fasthaz._measures.averaging import Averaging, Quantities
 from fasthaz._measures.subgroups import outside_columns
 from fasthaz._parts import Array

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fasthaz._errors import choose, counted
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._hazards.roles import ROLES
+from fasthaz._hazards.general.roles import ROLES
 from fasthaz._measures.fitted import Fitted
 from fasthaz._measures.intervals import normal_quantile
 from fasthaz._measures.pooling import by_weights, on_scale
@@ -98,7 +98,7 @@ class Choice:
 
 def _coefficients(estimate: Estimate, z: float) -> dict[tuple[str, str], tuple[float, ...]]:
     """Those that mean the same in every rival, with their errors and limits, under each part that they act in."""
-    (values, covariance), excess = estimate.natural(), estimate.asked.excess
+    (values, covariance), excess = estimate.natural(), estimate.specified_hazard.excess
     errors, of_shapes = np.sqrt(covariance.diagonal()), {k for group in excess.groups.values() for k in group}
     return {
         (part, parameter.term): (values[k], errors[k], values[k] - z * errors[k], values[k] + z * errors[k])

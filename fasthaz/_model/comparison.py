@@ -28,14 +28,14 @@ def _names(models: list[Model]) -> list[str]:
 
 def _likelihood_ratio(small: Model, large: Model) -> tuple[float, int, float]:
     narrow, wide = fitted_of(small).estimate, fitted_of(large).estimate
-    statistic, df = 2 * (large.loglik - small.loglik), wide.asked.size - narrow.asked.size
+    statistic, df = 2 * (large.loglik - small.loglik), wide.specified_hazard.size - narrow.specified_hazard.size
     if statistic < -0.02:
         warn(f"A {large.structure} model fits worse than one nested in it. Fit it again with start= set to that one.")
         return statistic, df, np.nan
     statistic = max(statistic, 0.0)
     p_value = chdtrc(df, statistic)
     gains_spread = large.correction == "frailty" != small.correction or (wide.clusters and not narrow.clusters)
-    if gains_spread or wide.asked.excess.bounds_at(narrow.asked.excess):
+    if gains_spread or wide.specified_hazard.excess.bounds_at(narrow.specified_hazard.excess):
         # A parameter such as b = 0 is on its boundary, so the statistic is an even mixture of two chi-squares.
         p_value = 0.5 * (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic == 0))
     gains_time_effects = wide.excess.needs_shape and not narrow.excess.needs_shape
@@ -81,7 +81,7 @@ def compare(models: Iterable[Model] | Mapping[str, Model]) -> pd.DataFrame:
         row_numbers = {"parameters": model.edf, "loglik": model.loglik, "aic": model.aic}
         row_numbers |= {"delta_aic": model.aic - min(other.aic for other in fits), "bic": model.bic}
         nested = [k for k, other in enumerate(held) if not robust and can_be_tested(other, own)]
-        null = max(nested, key=lambda k: (held[k].estimate.asked.size, fits[k].loglik), default=None)
+        null = max(nested, key=lambda k: (held[k].estimate.specified_hazard.size, fits[k].loglik), default=None)
         test = (None, np.nan, np.nan, np.nan) if null is None else (names[null], *_likelihood_ratio(fits[null], model))
         tested = dict(zip(("against", "statistic", "df", "p_value"), test, strict=True))
         rows.append(row | row_numbers | tested | {"converged": model.converged, "at_boundary": model.at_boundary})

@@ -26,7 +26,7 @@ def _products(patients: Patients, *estimates: Estimate) -> Array:
     values, size = [_columns(patients, one) for one in estimates], sum(1 + len(one.centre) for one in estimates)
     total = np.zeros((size, size))
     for rows in batches(np.arange(len(patients))):
-        x = np.vstack([one.asked.columns.x(own, rows) for one, own in zip(estimates, values, strict=True)])
+        x = np.vstack([one.specified_hazard.columns.x(own, rows) for one, own in zip(estimates, values, strict=True)])
         total += x @ x.T
     return total
 
@@ -43,7 +43,7 @@ class _Pair:
         if any(large.design.states[key] != small.design.states[key] for key in of_columns & large.design.states.keys()):
             return False
         sums = [
-            dict(zip(estimate.asked.columns.names, model.parts.total(_signatures, estimate), strict=True))
+            dict(zip(estimate.specified_hazard.columns.names, model.parts.total(_signatures, estimate), strict=True))
             for model, estimate in zip(self.models, self.estimates, strict=True)
             if model.parts is not None and not self.one_cohort
         ]
@@ -57,7 +57,7 @@ class _Pair:
         rows = iter(directions * np.sqrt(np.maximum(sizes, 0.0)))
         result = []
         for one in self.estimates:
-            constant, named = next(rows), zip(one.asked.columns.names, one.centre / one.scale, strict=True)
+            constant, named = next(rows), zip(one.specified_hazard.columns.names, one.centre / one.scale, strict=True)
             result.append({None: constant} | {name: next(rows) + shift * constant for name, shift in named})
         return result
 
@@ -74,7 +74,7 @@ class _Pair:
 
 
 def can_be_tested(small: Fitted, large: Fitted) -> bool:
-    narrow, wide = small.estimate.asked, large.estimate.asked
+    narrow, wide = small.estimate.specified_hazard, large.estimate.specified_hazard
     corrections = [_CORRECTIONS.index(one.estimate.specification.correction) for one in (small, large)]
     if narrow.size >= wide.size or corrections[0] > corrections[1]:
         return False
@@ -90,6 +90,6 @@ def can_be_tested(small: Fitted, large: Fitted) -> bool:
 
 def could_be_weibull(estimate: Estimate) -> bool:
     """Whether its baseline is a Weibull at α = 1, and the data allow that."""
-    shape, (values, covariance) = estimate.asked.excess.weibull_at, estimate.natural()
+    shape, (values, covariance) = estimate.specified_hazard.excess.weibull_at, estimate.natural()
     # The likelihood is far from quadratic in log α, so a large α with a large error is no Weibull.
     return shape is not None and bool(abs(values[shape]) < min(1.0, 1.96 * np.sqrt(covariance[shape, shape])))

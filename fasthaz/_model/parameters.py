@@ -29,7 +29,7 @@ def _index(keys: Sequence[tuple[str, str]]) -> pd.MultiIndex:
 
 class ParameterTable:
     def __init__(self, estimate: Estimate, parts: Parts[Patients] | None, profiled: Limits) -> None:
-        self.estimate, self.parts, self.parameters = estimate, parts, estimate.asked.parameters
+        self.estimate, self.parts, self.parameters = estimate, parts, estimate.specified_hazard.parameters
         self.logged = np.array([parameter.logged for parameter in self.parameters])
         self.profiled = profiled
 
@@ -99,7 +99,7 @@ class ParameterTable:
 
     def _grouped(self, table: pd.DataFrame) -> pd.DataFrame:
         """With one row for each group of parameters, which holds only its effective degrees of freedom."""
-        groups, shrinkage = self.estimate.asked.excess.groups, self.estimate.shrinkage
+        groups, shrinkage = self.estimate.specified_hazard.excess.groups, self.estimate.shrinkage
         if not groups:
             return table
         names = {k: name for name, members in groups.items() for k in members}

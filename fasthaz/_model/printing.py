@@ -56,9 +56,8 @@ def heading(model: "Model", estimate: Estimate) -> list[str]:
     from fasthaz._model.model import choice_of
 
     asked, kind = estimate.specification, "Excess hazard" if estimate.relative else "Overall hazard"
-    lines = [
-        f"{kind} model: {asked.structure} ({_STRUCTURES[asked.structure]}), {estimate.asked.excess.title} baseline"
-    ]
+    baseline = estimate.specified_hazard.excess.title
+    lines = [f"{kind} model: {asked.structure} ({_STRUCTURES[asked.structure]}), {baseline} baseline"]
     formulas = {"Formula": asked.formula, "Time part": asked.time_formula, "Tied in both parts": asked.tied_formula}
     formulas |= {"Correction": asked.correction, "Correction's covariates": asked.correction_formula}
     formulas |= {"Cure model": asked.cure, "Cure fraction's covariates": asked.cure_formula}
@@ -68,7 +67,9 @@ def heading(model: "Model", estimate: Estimate) -> list[str]:
     lines.append(f"{estimate.patients:,.0f} patients, {estimate.deaths:,.0f} deaths")
     lines.append(f"Log-likelihood {model.loglik:.2f}, AIC {model.aic:.2f}, BIC {model.bic:.2f}")
     if estimate.shrinkage is not None:
-        lines.append(f"{model.edf:.1f} effective degrees of freedom (edf), of {estimate.asked.size} coefficients")
+        lines.append(
+            f"{model.edf:.1f} effective degrees of freedom (edf), of {estimate.specified_hazard.size} coefficients"
+        )
     if estimate.clusters is not None:
         entry = "; entry is conditioned on for each patient" * (asked.random_entry == "patient")
         lines.append(f"Random effect: {len(estimate.clusters.labels):,} clusters of {asked.random}{entry}")

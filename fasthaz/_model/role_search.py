@@ -20,8 +20,8 @@ from fasthaz._fitting.search import highest_maxima
 from fasthaz._fitting.stages import ladder
 from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.family import Family, Search
+from fasthaz._hazards.general.roles import ROLES, Roles, Subspaces
 from fasthaz._hazards.parameters import Point
-from fasthaz._hazards.roles import ROLES, Roles, Subspaces
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array
 

@@ -157,7 +157,7 @@ def _require_consistent(estimate: Estimate) -> None:
     for name, shape in zip(_ARRAYS, shapes, strict=True):
         if getattr(estimate, name).shape != shape:
             raise ValueError(f"its {name} does not fit its formula")
-    if estimate.in_limit and estimate.hazard is estimate.asked:
+    if estimate.in_limit and estimate.hazard is estimate.specified_hazard:
         raise ValueError("its baseline has no limit to be in")
     if estimate.shrinkage is not None and not len(estimate.shrinkage.edfs) == len(estimate.precision) == size:
         raise ValueError("its penalties do not fit its formula")

@@ -11,9 +11,9 @@ from fasthaz._fitting.maximum import Found, maximise
 from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._fitting.optimiser import MAX_ITERATIONS
 from fasthaz._fitting.sandwich import Sampling
-from fasthaz._hazards.baselines import BASELINES
+from fasthaz._hazards.general.baselines import BASELINES
+from fasthaz._hazards.general.roles import ROLES, Candidates, Keep, Roles, Subspaces
 from fasthaz._hazards.registry import alternatives, specify
-from fasthaz._hazards.roles import ROLES, Candidates, Keep, Roles, Subspaces
 from fasthaz._measures.fitted import Fitted
 from fasthaz._model.choice import CRITERIA, Choice, Search
 from fasthaz._model.model import Model

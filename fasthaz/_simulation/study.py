@@ -51,22 +51,23 @@ def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
     """What each parameter estimates. NaN where the fitted excess hazard does not contain the true one."""
     truth = generator.truth
     values = {
-        p[:2]: np.exp(v) if p.logged else v for p, v in zip(truth.asked.parameters, truth.natural()[0], strict=True)
+        p[:2]: np.exp(v) if p.logged else v
+        for p, v in zip(truth.specified_hazard.parameters, truth.natural()[0], strict=True)
     }
-    for p in truth.asked.parameters:
-        if len(parts := truth.asked.excess.acts_in(p)) > 1:
+    for p in truth.specified_hazard.parameters:
+        if len(parts := truth.specified_hazard.excess.acts_in(p)) > 1:
             values |= {(part, p.term): values[p[:2]] for part in (*parts, "tied")}
     mismatch = generator.mismatch
     mean = mismatch.mean if mismatch else values.get(("correction", "mu"), values.get(("correction", "gamma"), 1.0))
     scale = mismatch.scale if mismatch else values.get(("correction", "b"), 0.0)
     values |= {("correction", "gamma"): mean, ("correction", "mu"): mean, ("correction", "b"): scale}
     values.setdefault(("random", "sd"), 0.0)
-    excess, true_excess = fitted.asked.excess, truth.asked.excess
+    excess, true_excess = fitted.specified_hazard.excess, truth.specified_hazard.excess
     contains = excess.nests(true_excess, lambda narrow, wide, _: narrow <= wide) and excess.estimates(true_excess)
     contains = contains and fitted.design.learnt == truth.design.learnt
     return [
         values.get(p[:2], float(p.logged)) if contains or p.part == "correction" else np.nan
-        for p in fitted.asked.parameters
+        for p in fitted.specified_hazard.parameters
     ]
 
 

@@ -25,11 +25,11 @@ from fasthaz_kernels.lanes import (
     Lanes,
     Memory,
     at_most,
+    broadcast,
     get,
     new_scratch,
     put,
     put_rows,
-    spread,
     where,
 )
 from fasthaz_kernels.likelihood import DEATHS, EXPECTED, ONES, WEIGHT, Model, predictor
@@ -51,7 +51,7 @@ _LAYOUT = likelihood.Layout(_VALUE, _BY, _DATA)
 def _fill_baseline(scratch: Memory, baseline: int, s: float, model: Model) -> None:
     for i in steps(0, BLOCK, WIDTH):
         put(scratch, standard.Y, i, predictor(scratch, i, Y, model))
-        put_rows(scratch, _POPULATION, i, (get(scratch, _DATA + EXPECTED, i), spread(0.0)))
+        put_rows(scratch, _POPULATION, i, (get(scratch, _DATA + EXPECTED, i), broadcast(0.0)))
     fill_terms(baseline, scratch, BLOCK, s)
 
 
@@ -73,7 +73,7 @@ def _excess(scratch: Memory, i: int, at: Link, k: float, H: Lanes, scale: Lanes,
     # With no population hazard the scale stays in logarithms, where it cannot underflow.
     alone = population == 0.0
     all_causes, w, rest = formula.hazard_shares(
-        deaths, population, spread(1.0), k * hazard * where(alone, at.factor, scale * at.G_H)
+        deaths, population, broadcast(1.0), k * hazard * where(alone, at.factor, scale * at.G_H)
     )
     logarithm = log(all_causes) + where(alone, log_scale - H, 0.0)
     put(scratch, _VALUE, i, get(scratch, _VALUE, i) + where(deaths > 0.0, deaths * logarithm, 0.0) - weight * at.G)
@@ -82,7 +82,7 @@ def _excess(scratch: Memory, i: int, at: Link, k: float, H: Lanes, scale: Lanes,
 
     H_y, H_s = scale * hazard, scale * get(scratch, standard.CUMULATIVE_S, i)
     psi_y, psi_s = get(scratch, standard.PSI_Y, i), get(scratch, standard.PSI_S, i)
-    zero, per_k = spread(0.0), spread(1.0) / k
+    zero, per_k = broadcast(0.0), broadcast(1.0) / k
     put_rows(scratch, _SLOPES, i, (psi_y + at.g_H * H_y, 1.0 + at.g_H * H, per_k, psi_s + at.g_H * H_s, at.g_e))
 
     l_H, l_HH, l_He = dw * at.g_H - weight * at.G_H, dw * at.g_HH - weight * at.G_HH, dw * at.g_HH - weight * at.G_He
@@ -103,9 +103,9 @@ def _correct(scratch: Memory, i: int, last_row: int, b: float, model: Model) -> 
     """Correct the population hazard, and write C's part of the value and of the derivatives by m and b."""
     weight, hazard, cumhaz = (get(scratch, row, i) for row in (_DATA + WEIGHT, _DATA + EXPECTED, last_row))
     population, frailty = formula.frailty_correction(weight, hazard, cumhaz, exp(predictor(scratch, i, M, model)), b)
-    zeros = [spread(0.0)] * M
+    zeros = [broadcast(0.0)] * M
     put_rows(scratch, _POPULATION, i, (population.hazard, -population.added))
-    put_rows(scratch, _SLOPES + M, i, (spread(-1.0), frailty.d))
+    put_rows(scratch, _SLOPES + M, i, (broadcast(-1.0), frailty.d))
     put_rows(scratch, _BY[M], i, (-population.C, *zeros, -population.C))
     put_rows(scratch, _BY[B], i, (-frailty.C_b, *zeros, -frailty.C_b, -frailty.C_bb))
 

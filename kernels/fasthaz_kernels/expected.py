@@ -7,7 +7,7 @@ import numpy as np
 
 from fasthaz_kernels.elementary import exp, log_one_plus
 from fasthaz_kernels.jit import Blocks, Index, OutIndex, OutMatrix, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, copy_numbers, get, new_scratch, put, spread
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, broadcast, copy_numbers, get, new_scratch, put
 from fasthaz_kernels.threads import claim, in_parallel
 from fasthaz_kernels.tracing import steps, summed, traced
 
@@ -33,7 +33,7 @@ def _survive(scratch: Memory, times: int) -> None:
 @traced
 def _combine(scratch: Memory, places: Memory, factors: Memory, first: int, end: int) -> None:
     def total(i: int) -> Any:
-        return summed(first, end, spread(0.0), lambda j: factors[j] * get(scratch, _FIRST_TIME + places[j], i))
+        return summed(first, end, broadcast(0.0), lambda j: factors[j] * get(scratch, _FIRST_TIME + places[j], i))
 
     for i in steps(0, BLOCK, WIDTH):
         put(scratch, _SUM, i, total(i))

@@ -25,7 +25,7 @@ Memory: TypeAlias = Any  # An array of doubles, taken as rows of `BLOCK` numbers
 
 
 @traced
-def spread(number: float) -> Lanes:
+def broadcast(number: float) -> Lanes:
     """`number` in every lane."""
     return widened(number, WIDTH)
 

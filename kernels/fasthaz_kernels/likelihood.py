@@ -35,13 +35,13 @@ from fasthaz_kernels.lanes import (
     WIDTH,
     Lanes,
     Memory,
+    broadcast,
     get,
     get_narrow,
     mask_bits,
     new_scratch,
     put,
     put_rows,
-    spread,
     where,
 )
 from fasthaz_kernels.products import Products, add_products, copy_rows, fill_row, flush, plan_products
@@ -69,7 +69,7 @@ Model = tuple[Index, Index, Vector]  # Where each predictor's coefficients start
 def predictor(scratch: Memory, i: int, which: int, model: Model) -> Lanes:
     starts, columns, coefficients = model
     first, end = starts[which], starts[which + 1]
-    return summed(first, end, spread(0.0), lambda j: coefficients[j] * get(scratch, columns[j], i))
+    return summed(first, end, broadcast(0.0), lambda j: coefficients[j] * get(scratch, columns[j], i))
 
 
 @traced
@@ -126,7 +126,7 @@ def _share_deaths(scratch: Memory, population_row: int, model: Model) -> None:
 @traced
 def _product_of_hazards(scratch: Memory) -> Lanes:
     """Of t·h_P + t·h_E over every `WIDTH`-th row. A weight, or a value that could ruin the product, makes it NaN."""
-    product, spoilt, limit = spread(1.0), spread(0.0), 10.0 ** (280 * WIDTH // BLOCK)
+    product, spoilt, limit = broadcast(1.0), broadcast(0.0), 10.0 ** (280 * WIDTH // BLOCK)
     for i in range(0, BLOCK, WIDTH):
         all_causes, deaths = get(scratch, _ALL_CAUSES, i), get(scratch, _DATA + DEATHS, i)
         product *= where(all_causes > 1 / limit, all_causes, math.nan)  # Joined masks would be slow on AVX2.

@@ -15,11 +15,11 @@ from fasthaz_kernels.lanes import (
     WIDTH,
     Lanes,
     Memory,
+    broadcast,
     get,
     get_narrow,
     prefetch,
     put,
-    spread,
     total,
 )
 from fasthaz_kernels.tracing import emit, steps, traced, widened
@@ -104,4 +104,4 @@ def copy_rows(source: Memory, source_row: int, target: Memory, target_row: int, 
 @traced
 def fill_row(scratch: Memory, row: int, number: float) -> None:
     for i in steps(0, BLOCK, WIDTH):
-        put(scratch, row, i, spread(number))
+        put(scratch, row, i, broadcast(number))

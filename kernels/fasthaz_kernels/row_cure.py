@@ -8,7 +8,7 @@ H = Λ(y, s)·e^c is a general hazard model's cumulative hazard, and η is the l
 from typing import NamedTuple
 
 from fasthaz_kernels.elementary import exp, exp_and_complement, log, log_one_plus
-from fasthaz_kernels.lanes import Lanes, at_least, at_most, spread
+from fasthaz_kernels.lanes import Lanes, at_least, at_most, broadcast
 from fasthaz_kernels.tracing import traced
 
 
@@ -53,4 +53,4 @@ def nonmixture(H: Lanes, eta: Lanes) -> Link:
     most = log_one_plus(1.0 / odds, 1.0 + 1.0 / odds)
     G_H, g_e = most * survival, -uncured / most
     of_G = G_H, -uncured * failure, -G_H, -uncured * survival, variance * failure
-    return Link(most * failure, most, *of_G, spread(-1.0), g_e, spread(0.0), variance / most - g_e * g_e)
+    return Link(most * failure, most, *of_G, broadcast(-1.0), g_e, broadcast(0.0), variance / most - g_e * g_e)

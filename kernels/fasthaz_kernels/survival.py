@@ -7,7 +7,7 @@ from fasthaz_kernels.baselines.standard import TERM_ROWS, Terms, address_of, fil
 from fasthaz_kernels.blocks import chunk_size
 from fasthaz_kernels.elementary import exp, exp_and_complement
 from fasthaz_kernels.jit import Blocks, Matrix, OutBlocks, OutIndex, OutMatrix, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, Memory, get, narrow, new_scratch, put, spread, where
+from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Lanes, Memory, broadcast, get, narrow, new_scratch, put, where
 from fasthaz_kernels.products import add_to_slot, flush
 from fasthaz_kernels.threads import claim, in_parallel
 from fasthaz_kernels.tracing import steps, summed, traced
@@ -21,7 +21,7 @@ _SETTINGS = 16  # To a task.
 def predictor(data: Memory, block: int, rows: int, i: int, coefficients: Memory, setting: int) -> Lanes:
     first = setting * rows
     return summed(
-        1, rows, spread(coefficients[first]), lambda j: coefficients[first + j] * get(data, block * rows + j, i)
+        1, rows, broadcast(coefficients[first]), lambda j: coefficients[first + j] * get(data, block * rows + j, i)
     )
 
 

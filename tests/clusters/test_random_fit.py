@@ -116,8 +116,8 @@ def test_derivatives_match_differences(name, options, with_kernels, monkeypatch)
         specify("agec + sex", **PH | options | entry),
     )
     if not with_kernels:
-        monkeypatch.setattr(type(model.asked.excess), "cluster_rows", ClusterRows)
-    at = model.asked.likelihood(model.designed).function(model.asked)
+        monkeypatch.setattr(type(model.specified_hazard.excess), "cluster_rows", ClusterRows)
+    at = model.specified_hazard.likelihood(model.designed).function(model.specified_hazard)
     theta = np.append(model.hazard.excess.start(0.2) + 0.05 * np.sin(np.arange(model.hazard.size)), 3.0)
     theta[2:4] *= 0.1
     point = at(theta)

@@ -9,7 +9,7 @@ from scipy import stats
 from support import FORMULA, cohort_of, command, simulated
 
 import fasthaz as fh
-from fasthaz._hazards.baselines import BASELINES
+from fasthaz._hazards.general.baselines import BASELINES
 from fasthaz_kernels.baselines import standard
 
 

@@ -16,7 +16,7 @@ import fasthaz as fh
 from fasthaz._fitting.model_frame import with_columns
 from fasthaz._fitting.shrinkage import refitted
 from fasthaz._hazards import lazy_scores, likelihood, plain
-from fasthaz._hazards.smooth_basis import Basis
+from fasthaz._hazards.smooth.basis import Basis
 from fasthaz._model.model import fitted_of
 from fasthaz_kernels.blocks import pack
 

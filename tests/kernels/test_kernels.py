@@ -17,7 +17,7 @@ from support import FORMULA, cohort_of, fitted, gradient, python, simulated
 
 import fasthaz as fh
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._hazards.baselines import BASELINES
+from fasthaz._hazards.general.baselines import BASELINES
 from fasthaz._hazards.likelihood import Likelihood
 from fasthaz._hazards.registry import specify
 from fasthaz_kernels import elementary, lanes, threads

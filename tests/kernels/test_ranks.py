@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fasthaz._hazards.baselines import BASELINES
+from fasthaz._hazards.general.baselines import BASELINES
 from fasthaz_kernels import threads
 from fasthaz_kernels.patterns import rows_along_lines
 from fasthaz_kernels.ranks import moving, separable, spline, windows

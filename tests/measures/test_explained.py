@@ -9,8 +9,8 @@ from support import FORMULA, cohort_of, command, fitted, plain_hazards, shared, 
 
 import fasthaz as fh
 from fasthaz._cohort.timeline import Timeline
-from fasthaz._hazards.baselines import BASELINES
-from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.general.baselines import BASELINES
+from fasthaz._hazards.general.hazard import GeneralHazard
 from fasthaz._hazards.specification import Specification
 from fasthaz._model.model import fitted_of
 

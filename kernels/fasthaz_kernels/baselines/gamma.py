@@ -8,7 +8,7 @@ import math
 
 from fasthaz_kernels.elementary import exp, exp_and_complement, log, log_one_plus
 from fasthaz_kernels.jit import inline
-from fasthaz_kernels.lanes import Lanes, at_least, at_most, mask_bits, spread, where
+from fasthaz_kernels.lanes import Lanes, at_least, at_most, broadcast, mask_bits, where
 
 
 @inline
@@ -24,7 +24,7 @@ def _digamma_and_trigamma(k: float) -> tuple[float, float]:
 @inline
 def _left(y: Lanes, z: Lanes, k: float, digamma: float, trigamma: float) -> tuple[Lanes, ...]:
     """P = z^k·e^(−z)/Γ(k + 1)·Σ z^n/((k + 1)···(k + n)). The shift is log P."""
-    term, total, total_k, total_kk = spread(1.0), spread(1.0), spread(0.0), spread(0.0)
+    term, total, total_k, total_kk = broadcast(1.0), broadcast(1.0), broadcast(0.0), broadcast(0.0)
     harmonic = squares = n = 0.0
     while mask_bits(term > 1e-18 * total):
         n += 1
@@ -55,7 +55,7 @@ def _left(y: Lanes, z: Lanes, k: float, digamma: float, trigamma: float) -> tupl
 @inline
 def _right(y: Lanes, z: Lanes, k: float, digamma: float, trigamma: float) -> tuple[Lanes, ...]:
     """Q = z^k·e^(−z)/(Γ(k)·λ), where λ = z + 1 − k − r_1 and r_n = n·(n − k)/(z + 2n + 1 − k − r_(n+1))."""
-    r = r_k = r_kk = spread(0.0)
+    r = r_k = r_kk = broadcast(0.0)
     for n in range(int(14 + 100 / (k + 1) + 6 * math.sqrt(k)), 0, -1):
         inverse = 1.0 / (z + (2 * n + 1 - k) - r)
         r, fall = n * (n - k) * inverse, 1.0 + r_k  # How fast the denominator falls with k.
@@ -66,7 +66,18 @@ def _right(y: Lanes, z: Lanes, k: float, digamma: float, trigamma: float) -> tup
     psi_kk = -r_kk / hazard - psi_k * psi_k
     cumulative = z - k * y + math.lgamma(k) + log(hazard)
     psi_yy = (psi_y - k) * psi_y - z * r
-    return spread(0.0), cumulative, hazard, digamma - y + psi_k, trigamma + psi_kk, psi_y, psi_k, psi_yy, -r_k, psi_kk
+    return (
+        broadcast(0.0),
+        cumulative,
+        hazard,
+        digamma - y + psi_k,
+        trigamma + psi_kk,
+        psi_y,
+        psi_k,
+        psi_yy,
+        -r_k,
+        psi_kk,
+    )
 
 
 @inline

@@ -1,7 +1,7 @@
 """The log-logistic: Λ = log(1 + e^y). It has no shape."""
 
 from fasthaz_kernels.elementary import exp, log_one_plus
-from fasthaz_kernels.lanes import Lanes, at_least, at_most, spread, where
+from fasthaz_kernels.lanes import Lanes, at_least, at_most, broadcast, where
 from fasthaz_kernels.tracing import traced
 
 
@@ -23,5 +23,5 @@ def softplus(y: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
 @traced
 def terms(y: Lanes, s: float) -> tuple[Lanes, ...]:
     _, cumulative, hazard, p, q = softplus(y)
-    zero = spread(0.0)
+    zero = broadcast(0.0)
     return at_most(y, 0.0), cumulative, hazard, zero, zero, q, zero, -p * q, zero, zero

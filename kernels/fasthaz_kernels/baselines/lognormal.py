@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from fasthaz_kernels.elementary import exp_and_complement, log, log_one_plus
-from fasthaz_kernels.lanes import Lanes, at_least, at_most, spread, where
+from fasthaz_kernels.lanes import Lanes, at_least, at_most, broadcast, where
 from fasthaz_kernels.tracing import traced
 
 
@@ -23,7 +23,7 @@ _CHEBYSHEV = tuple(np.polynomial.chebyshev.chebinterpolate(_smooth_ratio, 24).to
 @traced
 def _mills_ratio(x: Lanes) -> Lanes:
     inverse = 1.0 / (x + 4.0)
-    t, later, latest = (x - 4.0) * inverse, spread(0.0), spread(0.0)
+    t, later, latest = (x - 4.0) * inverse, broadcast(0.0), broadcast(0.0)
     for k in range(len(_CHEBYSHEV) - 1, 0, -1):
         later, latest = _CHEBYSHEV[k] + 2.0 * t * later - latest, later
     return (_CHEBYSHEV[0] + t * later - latest) * inverse
@@ -32,7 +32,7 @@ def _mills_ratio(x: Lanes) -> Lanes:
 @traced
 def terms(y: Lanes, s: float) -> tuple[Lanes, ...]:
     x = at_most(at_least(y, 0.0) - at_most(y, 0.0), 1e100)
-    ratio, left, zero = _mills_ratio(x), y < 0.0, spread(0.0)
+    ratio, left, zero = _mills_ratio(x), y < 0.0, broadcast(0.0)
     log_tail = log(ratio) - 0.5 * x * x - 0.5 * math.log(2 * math.pi)
     tail, rest = exp_and_complement(log_tail)
     cumulative = where(left, where(tail < 1e-17, 1.0, -log_one_plus(-tail, rest) / tail), -log_tail)

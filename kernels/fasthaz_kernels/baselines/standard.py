@@ -23,13 +23,13 @@ from fasthaz_kernels.lanes import (
     Lanes,
     Memory,
     at_least,
+    broadcast,
     copy_numbers,
     get,
     mask_bits,
     new_scratch,
     put,
     put_rows,
-    spread,
     where,
 )
 from fasthaz_kernels.threads import claim, in_parallel
@@ -90,8 +90,8 @@ def evaluate(terms: Terms, y: Vector, s: float, last_row: int = PSI_SS) -> OutMa
 
 @traced
 def _start_solving(scratch: Memory, s: float) -> None:
-    put(scratch, Y, 0, log(at_least(spread(s), 1.0)))
-    put_rows(scratch, _LOW, 0, (spread(-math.inf), spread(math.inf)))
+    put(scratch, Y, 0, log(at_least(broadcast(s), 1.0)))
+    put_rows(scratch, _LOW, 0, (broadcast(-math.inf), broadcast(math.inf)))
 
 
 @traced
@@ -151,7 +151,7 @@ def _describe_median(baseline: int, s: float, scratch: Memory, out: Memory, row:
 @kernel
 def _at_median(baseline: int, shapes: Vector, out: OutMatrix) -> None:
     scratch = new_scratch((_HIGH + 1) * BLOCK)
-    put(scratch, _TARGET, 0, spread(_LOG_LOG_2))
+    put(scratch, _TARGET, 0, broadcast(_LOG_LOG_2))
     for i in range(shapes.size):
         _start_solving(scratch, shapes[i])
         for _ in range(_MOST_STEPS):

@@ -5,7 +5,19 @@ from fasthaz_kernels.baselines.standard import TERM_ROWS, fill_terms
 from fasthaz_kernels.clusters.nodes import GRADIENT, HAZARD, WEIGHT
 from fasthaz_kernels.elementary import exp
 from fasthaz_kernels.jit import Blocks, Index, OutMatrix, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, copy_numbers, get, new_scratch, put, spread, total, where
+from fasthaz_kernels.lanes import (
+    BLOCK,
+    WIDTH,
+    Lanes,
+    Memory,
+    broadcast,
+    copy_numbers,
+    get,
+    new_scratch,
+    put,
+    total,
+    where,
+)
 from fasthaz_kernels.likelihood import FIRST_COLUMN, ONES, C, K, S, Y
 from fasthaz_kernels.tracing import steps, summed, traced
 
@@ -16,7 +28,10 @@ _DATA = _OF_HAZARD + 4 - ONES
 
 def _predictor(scratch: Memory, i: int, which: int, starts: Memory, columns: Memory, coefficients: Memory) -> Lanes:
     return summed(
-        starts[which], starts[which + 1], spread(0.0), lambda j: coefficients[j] * get(scratch, _DATA + columns[j], i)
+        starts[which],
+        starts[which + 1],
+        broadcast(0.0),
+        lambda j: coefficients[j] * get(scratch, _DATA + columns[j], i),
     )
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fasthaz_kernels.jit import Matrix, OutVector, subroutine
-from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, get, put, spread, total, where
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, broadcast, get, put, total, where
 from fasthaz_kernels.tracing import steps, traced
 
 WEIGHT, RATE, HAZARD, GRADIENT = range(4)  # Rows of the deaths: δ, r and h; then δ·∇h.
@@ -39,7 +39,7 @@ class Own(NamedTuple):
 def _sum_shares(deaths: Memory, own: Own, factor: float, scratch: Memory) -> tuple[Lanes, Lanes]:
     """Σ δ·w and Σ δ·w², where w = h·e^u/(r + h·e^u)."""
     for k in (0, WIDTH):
-        put(scratch, SPARE, k, spread(0.0))
+        put(scratch, SPARE, k, broadcast(0.0))
     for d in steps(0, own.size, WIDTH):
         excess, inside = get(deaths, 0, own.at(HAZARD, d)) * factor, get(scratch, PLACE, 0) < own.size - d
         w = where(inside, excess / (get(deaths, 0, own.at(RATE, d)) + excess), 0.0)

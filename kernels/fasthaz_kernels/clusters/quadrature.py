@@ -34,11 +34,11 @@ from fasthaz_kernels.lanes import (
     WIDTH,
     Lanes,
     Memory,
+    broadcast,
     get,
     get_narrow,
     new_scratch,
     put,
-    spread,
     total,
     where,
 )
@@ -54,7 +54,7 @@ def _start_nodes(scratch: Memory, nodes: int, mode: float, edge: float, cumulati
     for k in steps(0, nodes, WIDTH):
         u = get(scratch, U, k)
         factor, prior = exp(where(u < edge, u, mode)), (mode - u) * (mode + u) / (2.0 * v)
-        chance = get(scratch, CHANCE, k) + prior - cumulative * (factor - exp(spread(mode)))
+        chance = get(scratch, CHANCE, k) + prior - cumulative * (factor - exp(broadcast(mode)))
         put(scratch, _FACTOR, k, factor)
         put(scratch, CHANCE, k, where(u < edge, chance, -1e300))
         put(scratch, last, k, (u * u - v) / (2.0 * v * v))
@@ -63,8 +63,8 @@ def _start_nodes(scratch: Memory, nodes: int, mode: float, edge: float, cumulati
 @traced
 def _at_mode(deaths: Memory, own: Own, mode: float, scratch: Memory, inverses: Memory) -> Lanes:
     """Σ δ·log(r + h·e^u). It leaves the inverse of each total hazard."""
-    factor = exp(spread(mode))
-    put(scratch, SPARE, 0, spread(0.0))
+    factor = exp(broadcast(mode))
+    put(scratch, SPARE, 0, broadcast(0.0))
     for d in steps(0, own.size, WIDTH):
         all_causes = get(deaths, 0, own.at(RATE, d)) + get(deaths, 0, own.at(HAZARD, d)) * factor
         all_causes = where(get(scratch, PLACE, 0) < own.size - d, all_causes, 1.0)
@@ -79,7 +79,7 @@ def _add_deaths(
 ) -> None:
     """Add δ·log(r + h·e^u), less the mode's, for a run of deaths of equal weight. It leaves t = e^u/(r + h·e^u)."""
     for k in steps(0, nodes, WIDTH):
-        put(scratch, SPARE, k, spread(1.0))
+        put(scratch, SPARE, k, broadcast(1.0))
     for d in steps(start, end):
         rate, hazard, inverse = deaths[own.at(RATE, d)], deaths[own.at(HAZARD, d)], inverses[d]
         for first in steps(0, nodes, FEWEST_NODES):

@@ -5,7 +5,7 @@ import numpy as np
 from fasthaz_kernels.blocks import chunk_size
 from fasthaz_kernels.elementary import exp
 from fasthaz_kernels.jit import Blocks, Index, IndexMatrix, Matrix, OutBlocks, OutIndex, OutMatrix, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, get, new_scratch, put, spread, total, where
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, broadcast, get, new_scratch, put, total, where
 from fasthaz_kernels.products import copy_rows
 from fasthaz_kernels.smooth import panels
 from fasthaz_kernels.smooth.panels import LOADING, MOMENT, WEIGHT, Panels
@@ -69,7 +69,7 @@ def _add_slopes(scratch: Memory, features: int, slopes: int, cells: Memory, coun
     for j in steps(0, count):
         left, right = features + cells[2 * j], slopes + cells[2 * j + 1]
         products = (get(scratch, left, i) * get(scratch, right, i) for i in range(0, BLOCK, WIDTH))
-        out[at + j] = out[at + j] - total(sum(products, spread(0.0)))
+        out[at + j] = out[at + j] - total(sum(products, broadcast(0.0)))
 
 
 @kernel

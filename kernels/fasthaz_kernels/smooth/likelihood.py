@@ -22,7 +22,7 @@ from fasthaz_kernels.jit import (
     inline,
     kernel,
 )
-from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Memory, get, new_scratch, put, spread, total, where
+from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Memory, broadcast, get, new_scratch, put, total, where
 from fasthaz_kernels.products import add_products, copy_rows, flush
 from fasthaz_kernels.smooth import panels
 from fasthaz_kernels.smooth.panels import CUBIC, LOADING, MASS, MASSES, MOMENT, NODES, POINTS, Panels
@@ -102,7 +102,7 @@ def plan(cells: IndexMatrix, features: int, cubics: Blocks) -> Plan:
 @traced
 def _take_integrals(scratch: Memory, slopes: int) -> float:
     """Start the score's moments from them, and return their total."""
-    whole = spread(0.0)
+    whole = broadcast(0.0)
     for i in range(0, BLOCK, WIDTH):
         # Some pooled masses are negative, and a hazard too steep for the nodes could gain by them.
         whole = whole + where(get(scratch, MOMENT, i) < -1e-6, math.inf, get(scratch, MOMENT, i))

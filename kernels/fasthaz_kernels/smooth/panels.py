@@ -12,7 +12,7 @@ import numpy as np
 
 from fasthaz_kernels.elementary import exp
 from fasthaz_kernels.jit import Blocks, Matrix, OutMatrix, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, at_least, at_most, get, put, spread, total, where
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, at_least, at_most, broadcast, get, put, total, where
 from fasthaz_kernels.tracing import steps, summed, traced
 
 NODES = 8
@@ -69,7 +69,7 @@ def add_sums(scratch: Memory, source: int, count: int, matrices: Memory, which: 
 @traced
 def clear(scratch: Memory, first: int, rows: int) -> None:
     for i in steps(0, rows * BLOCK, WIDTH):
-        put(scratch, first, i, spread(0.0))
+        put(scratch, first, i, broadcast(0.0))
 
 
 @traced
@@ -100,8 +100,8 @@ def share_nodes(scratch: Memory, start: float, stay: float) -> None:
     """The same Gauss nodes for every row."""
     for i in steps(0, BLOCK, WIDTH):
         for q in range(NODES):
-            put(scratch, NODE + q, i, spread(start + stay * POINTS[q]))
-            put(scratch, MASS + q, i, spread(stay * MASSES[q]))
+            put(scratch, NODE + q, i, broadcast(start + stay * POINTS[q]))
+            put(scratch, MASS + q, i, broadcast(stay * MASSES[q]))
 
 
 @traced
@@ -110,7 +110,7 @@ def expand(scratch: Memory, cubics: Memory, panel: int, functions: int) -> None:
     for r in steps(0, 4):
         for i in steps(0, BLOCK, WIDTH):
             at = (4 * panel + r) * functions
-            put(scratch, CUBIC + r, i, _dot(scratch, LOADING, functions, i, spread(0.0), cubics, at, 1))
+            put(scratch, CUBIC + r, i, _dot(scratch, LOADING, functions, i, broadcast(0.0), cubics, at, 1))
 
 
 def _integrate(scratch: Memory, stretch: Memory, panel: int, powers: int) -> None:

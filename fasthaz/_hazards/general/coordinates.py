@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from fasthaz._hazards.baselines import BASELINES, Baseline
+from fasthaz._hazards.general.baselines import BASELINES, Baseline
 from fasthaz._hazards.parameters import Columns, Parameter
 from fasthaz._hazards.predictors import PredictorFamily
 from fasthaz._hazards.slots import Curvature, Slot

@@ -5,8 +5,8 @@ import numpy as np
 from fasthaz import _parts
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
-from fasthaz._hazards.smooth_basis import TimeAxis
-from fasthaz._hazards.smooth_options import Smooth
+from fasthaz._hazards.smooth.basis import TimeAxis
+from fasthaz._hazards.smooth.options import Smooth
 from fasthaz._parts import Array, Parts, Sample
 
 _MOST_DISTINCT = 2000

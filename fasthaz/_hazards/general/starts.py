@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fasthaz._hazards.family import Search
-from fasthaz._hazards.general_coordinates import MEDIAN, STEEPNESS, GeneralCoordinates
+from fasthaz._hazards.general.coordinates import MEDIAN, STEEPNESS, GeneralCoordinates
 from fasthaz._hazards.parameters import Point
 from fasthaz._parts import Array
 

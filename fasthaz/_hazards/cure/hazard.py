@@ -12,7 +12,7 @@ from scipy.special import expit
 from fasthaz._cohort.patients import Values
 from fasthaz._cohort.timeline import Timeline
 from fasthaz._hazards.family import Family
-from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.general.hazard import GeneralHazard
 from fasthaz._hazards.packed import PackedLikelihood
 from fasthaz._hazards.parameters import Logarithm, Parameter, side_by_side
 from fasthaz._hazards.slots import Curvature, Kernel, Slot, SlottedExcess

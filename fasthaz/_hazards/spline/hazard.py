@@ -17,7 +17,7 @@ from fasthaz._hazards.plain import first_crossing
 from fasthaz._hazards.predictors import PredictorFamily
 from fasthaz._hazards.slots import Curvature, Slot
 from fasthaz._hazards.specification import Specification
-from fasthaz._hazards.spline_knots import Spline, arguments_of, place_knots, varying_terms
+from fasthaz._hazards.spline.knots import Spline, arguments_of, place_knots, varying_terms
 from fasthaz._parts import Array, Mask, Parts
 from fasthaz_kernels.baselines import weibull
 from fasthaz_kernels.likelihood import K, Y

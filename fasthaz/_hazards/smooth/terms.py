@@ -10,9 +10,9 @@ from fasthaz._formula.design import Design
 from fasthaz._formula.terms import written
 from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.parameters import Columns, Parameter, Penalties
-from fasthaz._hazards.smooth_basis import Basis
-from fasthaz._hazards.smooth_layout import MOST_PARAMETERS, Layout
-from fasthaz._hazards.smooth_shapes import Shape
+from fasthaz._hazards.smooth.basis import Basis
+from fasthaz._hazards.smooth.layout import MOST_PARAMETERS, Layout
+from fasthaz._hazards.smooth.shapes import Shape
 from fasthaz._parts import Array
 
 _VAGUE = 1 / 5**2  # The precision that keeps a level with no excess deaths from running to −∞.

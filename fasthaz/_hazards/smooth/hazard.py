@@ -14,10 +14,10 @@ from fasthaz._formula.terms import parse
 from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.family import Family, Spans
 from fasthaz._hazards.parameters import Columns, Logarithm
-from fasthaz._hazards.smooth_layout import Layout, learn_layout
-from fasthaz._hazards.smooth_likelihood import SmoothLikelihood, as_blocks
-from fasthaz._hazards.smooth_options import Smooth, arguments_of, named_terms
-from fasthaz._hazards.smooth_terms import Terms
+from fasthaz._hazards.smooth.layout import Layout, learn_layout
+from fasthaz._hazards.smooth.likelihood import SmoothLikelihood, as_blocks
+from fasthaz._hazards.smooth.options import Smooth, arguments_of, named_terms
+from fasthaz._hazards.smooth.terms import Terms
 from fasthaz._hazards.specification import Specification
 from fasthaz._parts import ROWS_AT_ONCE, Array, Parts, batches
 from fasthaz_kernels.patterns import distinct_rows

@@ -21,7 +21,7 @@ from fasthaz_kernels.smooth import likelihood
 from fasthaz_kernels.smooth.panels import FIRST_MARGIN, Panels, evaluate
 
 if TYPE_CHECKING:
-    from fasthaz._hazards.smooth import SmoothHazard
+    from fasthaz._hazards.smooth.hazard import SmoothHazard
 
 _FEWEST_TO_POOL, _MOST_PATTERNS = 2000, 100_000
 

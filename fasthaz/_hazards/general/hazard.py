@@ -10,10 +10,10 @@ from fasthaz._cohort.timeline import Timeline
 from fasthaz._errors import SOUND, DataError, choose, listing
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, parse, written
-from fasthaz._hazards.baselines import BASELINES
 from fasthaz._hazards.family import Family, Search, Spans
-from fasthaz._hazards.general_coordinates import STEEPNESS, GeneralCoordinates
-from fasthaz._hazards.general_starts import Explorer
+from fasthaz._hazards.general.baselines import BASELINES
+from fasthaz._hazards.general.coordinates import STEEPNESS, GeneralCoordinates
+from fasthaz._hazards.general.starts import Explorer
 from fasthaz._hazards.parameters import Columns, Point
 from fasthaz._hazards.specification import Specification
 from fasthaz._parts import Array

@@ -10,8 +10,8 @@ from fasthaz._errors import DataError, choose, listing, suggestion
 from fasthaz._files.columns import as_list, name_key
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, parse, variables_of, written
-from fasthaz._hazards.baselines import BASELINES
-from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.general.baselines import BASELINES
+from fasthaz._hazards.general.hazard import GeneralHazard
 from fasthaz._hazards.parameters import Parameter
 from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.total import TotalHazard

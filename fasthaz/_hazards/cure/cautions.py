@@ -5,9 +5,9 @@ from scipy.special import expit
 
 from fasthaz._cohort.patients import Designed
 from fasthaz._errors import listing
-from fasthaz._hazards.cure_hazard import CureHazard
+from fasthaz._hazards.cure.hazard import CureHazard
+from fasthaz._hazards.cure.plateau import NOBODY, is_still_falling
 from fasthaz._hazards.family import Caution
-from fasthaz._hazards.plateau import NOBODY, is_still_falling
 from fasthaz._parts import Array, Parts
 
 _ROWS_ENOUGH, _LOST = 5000, 30.0**2

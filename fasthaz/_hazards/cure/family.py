@@ -10,10 +10,10 @@ from fasthaz._cohort.patients import Designed
 from fasthaz._errors import DataError, choose
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, parse
-from fasthaz._hazards.cure_cautions import cautions
-from fasthaz._hazards.cure_hazard import FARTHEST_LOGIT, CureHazard
+from fasthaz._hazards.cure.cautions import cautions
+from fasthaz._hazards.cure.hazard import FARTHEST_LOGIT, CureHazard
 from fasthaz._hazards.family import Caution, Family, Search, Spans
-from fasthaz._hazards.general import GeneralHazard
+from fasthaz._hazards.general.hazard import GeneralHazard
 from fasthaz._hazards.parameters import Columns, Parameter, Point
 from fasthaz._hazards.specification import Specification
 from fasthaz._parts import Array, Parts

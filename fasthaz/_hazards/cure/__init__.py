@@ -1,0 +1,1 @@
+"""A cure fraction, which wraps another hazard."""

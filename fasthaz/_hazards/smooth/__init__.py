@@ -1,0 +1,1 @@
+"""The smooth family: penalised splines for the log hazard."""

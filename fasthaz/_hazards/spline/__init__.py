@@ -1,0 +1,1 @@
+"""The Royston-Parmar family: a restricted cubic spline for the log cumulative hazard."""
