@@ -3,7 +3,7 @@
 Disclosure control looks only at the values, so rewording a sentence cannot reveal a patient.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -20,6 +20,16 @@ class Count:
             return f"{self.number:,.0f}"
         plural = "" if self.number == 1 else "s"
         return f"{self.number:,.0f} {self.noun}{plural}"
+
+
+@dataclass(frozen=True)
+class Tally(Count):
+    """A label with its number of rows, as "'Dead' (120)". The tallies in a note add up to a total of the cohort."""
+
+    label: str = ""  # As it is shown.
+
+    def __str__(self) -> str:
+        return f"{self.label} ({super().__str__()})"
 
 
 @dataclass(frozen=True)
@@ -70,6 +80,31 @@ Value = Sensitive | Listing | str | float
 Mask = Callable[[Sensitive], str]
 
 
+def quoted(text: object) -> str:
+    """Put the start of a name or a label in quotation marks. Anything but text is shown as it is."""
+    return repr(str(text)[:60]) if isinstance(text, str) else str(text)
+
+
+def quoted_level(variable: object, label: str) -> Level:
+    """Return a level that reads as its label alone, in quotation marks."""
+    return Level(str(variable), label, quoted(label))
+
+
+def quoted_levels(variable: object, labels: Iterable[str], most: int = 8) -> Listing:
+    """List several levels of one variable, each in quotation marks."""
+    return Listing([quoted_level(variable, label) for label in labels], most)
+
+
+def _sensitive_values(value: Value) -> Iterator[Sensitive]:
+    if isinstance(value, Note):
+        yield from value.sensitive_values()
+    elif isinstance(value, Listing):
+        for item in value.items:
+            yield from _sensitive_values(item)
+    elif isinstance(value, Sensitive):
+        yield value
+
+
 def _rendered(value: Value, mask: Mask) -> str | float:
     if isinstance(value, Note):
         return value.render(mask)
@@ -103,6 +138,11 @@ class Note(str):
 
     def __getnewargs_ex__(self) -> tuple[tuple[str, str], dict[str, Value]]:
         return (self.code, self.template), dict(self.values)
+
+    def sensitive_values(self) -> Iterator[Sensitive]:
+        """Yield each value that could reveal a patient, including those in lists and in nested notes."""
+        for value in self.values.values():
+            yield from _sensitive_values(value)
 
     def render(self, mask: Mask) -> str:
         """Write the sentence, with each value that could reveal a patient as `mask` gives it."""

@@ -9,6 +9,7 @@ import pandas as pd
 from fasthaz._cohort.expected_rates import RateSums
 from fasthaz._cohort.status import Statuses
 from fasthaz._files.cells import Changes
+from fasthaz._notes import Level, Listing, Note, Personal, quoted, quoted_level
 from fasthaz._parts import Array
 
 _TITLES = {"birth": "Born", "diagnosis": "Diagnosed", "entry": "Entered", "exit": "Left", "age": "Aged"}
@@ -43,20 +44,39 @@ class Findings:
         if values.size:
             self.ends |= {(option, float(values.min()), in_days), (option, float(values.max()), in_days)}
 
-    def ranges(self) -> dict[str, str]:
-        """The first and last of each column of dates, and of the ages, in the rows read."""
-        shown = {}
+    def ranges(self) -> dict[str, Note]:
+        """Give the first and last value of each column of dates, and of the ages, in the rows that were read."""
+        ranges = {}
         for option, title in _TITLES.items():
             ends = sorted(end[1:] for end in self.ends if end[0] == option)
-            texts = [str(np.datetime64(int(end), "D")) if is_day else f"{round(end, 2):g}" for end, is_day in ends]
-            if texts:
-                shown[title] = f"{texts[0]} to {texts[-1]}"
-        return shown
+            if ends:
+                ranges[title] = Note("range", "{first} to {last}", first=_shown(*ends[0]), last=_shown(*ends[-1]))
+        return ranges
 
-    def describe_matches(self) -> list[str]:
-        lines = []
+    def describe_matches(self) -> list[Note]:
+        """Say, for each stratum of the life table, which of its levels each of the patients' values was given."""
+        notes = []
         for stratum, column in sorted({match[:2] for match in self.matches}):
-            pairs = sorted(match[2:] for match in self.matches if match[0] == stratum)
-            shown = [f"{value[:60]!r} as {level[:60]!r}" for value, level in pairs[:12]] + ["..."] * (len(pairs) > 12)
-            lines.append(f"Matched {column!r} to the life table's {stratum}: {', '.join(shown)}")
-        return lines
+            pairs = [
+                Note(
+                    "match",
+                    "{value} as {level}",
+                    value=quoted_level(column, value),
+                    level=Level(column, value, quoted(level)),
+                )
+                for value, level in sorted(match[2:] for match in self.matches if match[0] == stratum)
+            ]
+            notes.append(
+                Note(
+                    "matched",
+                    "Matched {column!r} to the life table's {stratum}: {pairs}",
+                    column=column,
+                    stratum=stratum,
+                    pairs=Listing(pairs, 12),
+                )
+            )
+        return notes
+
+
+def _shown(value: float, is_day: bool) -> Personal:
+    return Personal(str(np.datetime64(int(value), "D")) if is_day else f"{round(value, 2):g}")

@@ -1,6 +1,6 @@
 """Checked follow-up as plain arrays: what every analysis works on."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fasthaz._files.cells import Changes, as_labels, is_text
+from fasthaz._files.cells import as_labels, is_text
+from fasthaz._files.changes import LEFT_OUT, Changes, change_sentences, rows_left_out
 from fasthaz._files.columns import find_column
-from fasthaz._files.files import describe_changes
+from fasthaz._notes import Note
 from fasthaz._parts import Array, Mask, Piece, Positions, weighted_sum
 
 
@@ -141,37 +142,69 @@ class Patients(Piece):
 
 Values = list[Array | Mask]  # Of each design column. Indicators stay boolean, to spare memory.
 Designed = tuple[Patients, Values]
-_LEFT_OUT = "left out for missing values in"
+_SHARE_THAT_MAY_BIAS = 0.05  # Of the rows, left out for missing covariates.
+
+
+def _count_special_codes(frame: pd.DataFrame, name: Hashable, changes: Changes) -> None:
+    """Count the values of a measurement that its file labels, as Stata's "999 = not measured"."""
+    if frame[name].dtype.kind not in "iuf":
+        return
+    for code, label in frame.attrs.get("special_codes", {}).get(name, {}).items():
+        what = Note(
+            "labelled_number",
+            "used {name} = {number} as a number, though the file labels it {label!r}",
+            name=str(name),
+            number=code,
+            label=label,
+        )
+        changes[what] += int((frame[name] == float(code)).sum())
 
 
 def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.DataFrame, Mask | None, Changes]:
-    """The frame with those variables' text as tidy labels; a mask of the rows that have them all, if some do not."""
-    frame, keep, lacking, changes = frame.copy(deep=False), None, list[str](), Changes()
+    """Find the rows that have a value of every variable.
+
+    Return the frame with those variables' text as tidy labels, a mask of the complete rows (None if all are), and
+    the counts of what was changed or is to be left out.
+    """
+    frame = frame.copy(deep=False)
+    changes = Changes()
+    is_complete = None
+    incomplete_names = []
     for name in dict.fromkeys(find_column(frame, variable, "The formula") for variable in variables):
-        column = frame[name]
-        if column.dtype == object:
-            column = frame[name] = column.infer_objects()
-        if is_text(column):
-            column = frame[name] = as_labels(column, changes)
-        for code, label in frame.attrs.get("special_codes", {}).get(name, {}).items():
-            note = f"used {name} = {code} as a number, though the file labels it {label!r}"
-            changes[note] += int((column == float(code)).sum()) if column.dtype.kind in "iuf" else 0
-        if column.hasnans:
-            present = column.notna().to_numpy()
-            keep, lacking = present if keep is None else keep & present, [*lacking, name]
-    if keep is not None:
-        changes[f"{_LEFT_OUT} {', '.join(map(str, lacking))}"] += int(len(frame) - keep.sum())
-    return frame, keep, changes
+        if frame[name].dtype == object:
+            frame[name] = frame[name].infer_objects()
+        if is_text(frame[name]):
+            frame[name] = as_labels(frame[name], changes)
+        _count_special_codes(frame, name, changes)
+        if frame[name].hasnans:
+            is_present = frame[name].notna().to_numpy()
+            is_complete = is_present if is_complete is None else is_complete & is_present
+            incomplete_names.append(str(name))
+    if is_complete is not None:
+        what = Note(LEFT_OUT, "left out for missing values in {names}", names=", ".join(incomplete_names))
+        changes[what] += int(len(frame) - is_complete.sum())
+    return frame, is_complete, changes
 
 
 def complete_cases(patients: Patients, variables: Sequence[str]) -> tuple[Patients, Changes]:
-    frame, keep, changes = complete_rows(patients.frame, variables)
+    """Keep the patients' rows that have a value of every variable, and count the others."""
+    frame, is_complete, changes = complete_rows(patients.frame, variables)
     patients = replace(patients, frame=frame)
-    return patients if keep is None else patients.take(keep), changes
+    if is_complete is not None:
+        patients = patients.take(is_complete)
+    return patients, changes
 
 
-def describe_complete_cases(changes: Changes, kept: int) -> list[str]:
-    """As sentences. If over 5% of the rows were left out, they name the remedy."""
-    lost = sum(count for what, count in changes.items() if what.startswith(_LEFT_OUT))
-    remedy = " Leaving out so many can bias the results: fh.impute keeps them." * (lost > 0.05 * (lost + kept))
-    return [f"{note}.{remedy * (_LEFT_OUT in note)}" for note in describe_changes(changes)]
+def describe_complete_cases(changes: Changes, kept: int) -> list[Note]:
+    """Write the counts of `complete_cases` as sentences, which name the remedy if many rows were left out."""
+    notes = change_sentences(changes)
+    lost = sum(rows_left_out(notes))
+    if lost <= _SHARE_THAT_MAY_BIAS * (lost + kept):
+        return notes
+    return [_with_advice_to_impute(note) if note.code == LEFT_OUT else note for note in notes]
+
+
+def _with_advice_to_impute(note: Note) -> Note:
+    return Note(
+        LEFT_OUT, "{rows} {what}. Leaving out so many can bias the results: fh.impute keeps them.", **note.values
+    )

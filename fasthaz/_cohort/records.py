@@ -12,7 +12,8 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.plausibility import check_options, check_units
 from fasthaz._cohort.status import check_codes_seen, check_meanings, describe_statuses
 from fasthaz._errors import DataError, counted, warn
-from fasthaz._files.files import describe_changes
+from fasthaz._files.changes import change_sentences, describe_changes
+from fasthaz._notes import Count, Listing, Note
 from fasthaz._parts import Parts
 
 
@@ -38,9 +39,11 @@ class Records:
         deaths, expected = findings.uncut if findings.uncut.any() else (self.deaths, self.expected)
         of_units = check_units(self.parts.derive(joined), options, findings.longest, self.size, deaths, expected)
         of_units += findings.rates.doubts(options.columns)  # Signs of one slip, so they make one warning.
-        doubts += [" ".join(of_units)] * bool(of_units) + check_options(options, findings)
+        if of_units:
+            doubts.append(Note("doubtful_units", "{signs}", signs=Listing(of_units, len(of_units), " ")))
+        doubts += check_options(options, findings)
         self.doubts = doubts
-        self.warnings = [*(f"{note}." for note in describe_changes(findings.surprises)), *doubts]
+        self.warnings = [*change_sentences(findings.surprises), *doubts]
         for message in self.warnings:
             warn(message)
 
@@ -75,17 +78,36 @@ class Records:
     def has_cumhaz(self) -> bool:
         return self.options.life_table is not None or "cumhaz" in self.options.columns
 
-    def counts(self) -> dict[str, str]:
-        counts = {"Rows read": f"{self.rows_read:,}", "Patients": f"{self.size:,.0f}", "Deaths": f"{self.deaths:,.0f}"}
-        if self.size != self.rows:
-            link = "in" if "id" in self.options.columns else "as the weights of"
-            counts["Patients"] += f", {link} {counted(self.rows, 'row')}"
-        if np.isnan(self.expected):
-            counts["Expected deaths"] = "not known without rates for the censored, so fits cannot check for an excess"
-        elif self.is_relative:
-            caveat = "" if self.has_cumhaz else ", roughly: from the rates at exit"
-            counts["Expected deaths"] = f"{self.expected:,.1f}{caveat}"
-        return counts | {"Person-years": f"{self.years:,.1f}"}
+    def counts(self) -> dict[str, Note]:
+        """Give the cohort's headline numbers, by their titles."""
+        counts = {
+            "Rows read": Note("rows_read", "{rows}", rows=Count(self.rows_read)),
+            "Patients": self._describe_size(),
+            "Deaths": Note("deaths", "{deaths}", deaths=Count(self.deaths)),
+        }
+        if self.is_relative:
+            counts["Expected deaths"] = self._describe_expected_deaths()
+        counts["Person-years"] = Note("person_years", "{years:,.1f}", years=self.years)
+        return counts
 
-    def notes(self) -> list[str]:
-        return [*self.statuses, *self.matches, *(self.changes or ["No row was changed or left out"])]
+    def _describe_size(self) -> Note:
+        patients, rows = Count(self.size), Count(self.rows, "row")
+        if self.size == self.rows:
+            return Note("patients", "{patients}", patients=patients)
+        if "id" in self.options.columns:
+            return Note("patients", "{patients}, in {rows}", patients=patients, rows=rows)
+        return Note("patients", "{patients}, as the weights of {rows}", patients=patients, rows=rows)
+
+    def _describe_expected_deaths(self) -> Note:
+        if np.isnan(self.expected):
+            return Note(
+                "expected_deaths", "not known without rates for the censored, so fits cannot check for an excess"
+            )
+        if self.has_cumhaz:
+            return Note("expected_deaths", "{deaths:,.1f}", deaths=self.expected)
+        return Note("expected_deaths", "{deaths:,.1f}, roughly: from the rates at exit", deaths=self.expected)
+
+    def notes(self) -> list[Note]:
+        """List how the statuses and strata were read, and what was done to the rows."""
+        changes = self.changes or [Note("no_changes", "No row was changed or left out")]
+        return [*self.statuses, *self.matches, *changes]

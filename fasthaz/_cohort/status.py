@@ -10,6 +10,7 @@ import pandas as pd
 from fasthaz._errors import FILL_OR_DROP, DataError, counted, listing, suggestion
 from fasthaz._files.cells import distinct, is_missing, tally
 from fasthaz._files.columns import as_list, code_key, fail_rows, fold, label_of, name_key, refuse_rows
+from fasthaz._notes import Listing, Note, Tally, quoted, quoted_levels
 from fasthaz._parts import Array
 
 _DEATH = {"dead", "died", "death", "deceased"}
@@ -57,7 +58,7 @@ def with_counts(frame: pd.DataFrame, name: Hashable) -> str:
     return ", ".join(shown[:12]) + f" and {len(shown) - 12:,} more" * (len(shown) > 12)
 
 
-def _leaning(label: object) -> float | None:
+def _implied_status(label: object) -> float | None:
     """1 or 0 if a longer label speaks plainly of death or of life."""
     words = set(words_of(label))
     if bool(words & _DEATH) == bool(words & _LIFE) or words & {"other", "emigrated", "lost", "unknown"}:
@@ -71,7 +72,7 @@ def _meaning(value: object, keys: set[str], of_death: bool) -> float:
     if said in _WORDS or said in _ANSWERS:
         return (_WORDS | _ANSWERS)[said]
     coded = next((_ANSWERS[key] for key in keys if key in _ANSWERS), np.nan)
-    return np.nan if of_death and _leaning(value) not in (None, coded) else coded
+    return np.nan if of_death and _implied_status(value) not in (None, coded) else coded
 
 
 def read_status(
@@ -102,13 +103,23 @@ def read_status(
     return status, set()
 
 
-def check_codes_seen(name: Hashable, dead: Codes | None, seen: set[str], option: str = "dead") -> list[str]:
+def check_codes_seen(name: Hashable, dead: Codes | None, seen: set[str], option: str = "dead") -> list[Note]:
     """A mistyped label would turn deaths into censorings. A number that never occurs only gets a note."""
     absent = [value for value in as_list(dead) if code_key(value) not in seen] if dead is not None else []
     for value in absent:
         if not code_key(value).lstrip("-").isdigit() or len(absent) == len(as_list(dead)):
             raise DataError(f"{option}= names {value!r}, which is not in {name!r}. {suggestion(value, sorted(seen))}")
-    return [f"{option}= names {listing(absent)}, which no row of {name!r} has."] if absent else []
+    if not absent:
+        return []
+    return [
+        Note(
+            "code_never_seen",
+            "{option}= names {codes}, which no row of {name!r} has.",
+            option=option,
+            codes=listing(absent),
+            name=str(name),
+        )
+    ]
 
 
 def count_statuses(column: pd.Series, event: Array, by_default: bool) -> Statuses:
@@ -123,32 +134,52 @@ def count_statuses(column: pd.Series, event: Array, by_default: bool) -> Statuse
     return +counts
 
 
-def describe_statuses(counts: Statuses) -> list[str]:
-    def kind(title: str, is_death: bool) -> list[str]:
-        own = sorted((-count, label) for (label, died), count in counts.items() if died == is_death)
-        shown = [f"{label[:60]!r} ({-count:,})" for count, label in own[:10]] + ["..."] * (len(own) > 10)
-        return [f"Read as {title}: {', '.join(shown)}"] * bool(own)
+def describe_statuses(counts: Statuses) -> list[Note]:
+    """List the labels that were read as death, and those read as censoring, the commonest first."""
+    notes = []
+    for meaning, is_death in (("death", True), ("censoring", False)):
+        by_frequency = sorted((-count, label) for (label, died), count in counts.items() if died == is_death)
+        tallies = [Tally(-negative_count, label=quoted(label)) for negative_count, label in by_frequency]
+        if tallies:
+            notes.append(Note("statuses", "Read as {meaning}: {labels}", meaning=meaning, labels=Listing(tallies, 10)))
+    return notes
 
-    return kind("death", True) + kind("censoring", False)
 
+def check_meanings(name: str, counts: Statuses, is_relative: bool, by_default: bool) -> list[Note]:
+    """Return a warning wherever the words of a label, or of the column's name, contradict how it was read."""
+    notes = []
+    living = [label for label, died in counts if died and _implied_status(label) == 0]
+    if living:
+        labels = quoted_levels(name, living)
+        notes.append(Note("life_read_as_death", "dead= counts {labels} as death. Check it.", labels=labels))
 
-def check_meanings(name: Hashable, counts: Statuses, relative: bool, by_default: bool) -> list[str]:
-    """Warnings where the words, of the labels or of the column's name, speak against how they were read."""
-    living = [label for label, died in counts if died and _leaning(label) == 0]
     censored = {label: set(words_of(label)) for label, died in counts if not died}
     fatal = [label for label, words in censored.items() if words & _DEATH and not words & _NOT_QUITE]
-    missed = [label for label in fatal if relative or censored[label] <= _DEATH]
-    notes = [f"dead= counts {listing(living)} as death. Check it."] * bool(living)
+    # In overall survival, censoring the deaths of one cause is how a cause-specific analysis is done.
+    missed = [label for label in fatal if is_relative or censored[label] <= _DEATH]
     if missed:
+        if is_relative:
+            remedy = "Excess mortality needs every death, whatever its cause: add it to dead=."
+        else:
+            remedy = "If it is a death, add it to dead=."
         notes.append(
-            f"{listing(missed)} in {name!r} is read as censoring. "
-            + "Excess mortality needs every death, whatever its cause: " * relative
-            + f"{'add' if relative else 'If it is a death, add'} it to dead=."
+            Note(
+                "death_read_as_censoring",
+                "{labels} in {name!r} is read as censoring. {remedy}",
+                labels=quoted_levels(name, missed),
+                name=name,
+                remedy=remedy,
+            )
         )
-    bare = by_default and all(_leaning(label) is None for label, _ in counts)
-    if bare and _NAME_OF_LIFE.search(name_key(name)) and not set(words_of(name)) & _DEATH:
+
+    has_bare_codes = by_default and all(_implied_status(label) is None for label, _ in counts)
+    if has_bare_codes and _NAME_OF_LIFE.search(name_key(name)) and not set(words_of(name)) & _DEATH:
         notes.append(
-            f"1 or yes in {name!r} is read as death, though its name says otherwise, or may: some registries write 0 "
-            "for dead and 1 for alive. Which code means death? Settle it with dead=."
+            Note(
+                "status_named_for_life",
+                "1 or yes in {name!r} is read as death, though its name says otherwise, or may: some registries write "
+                "0 for dead and 1 for alive. Which code means death? Settle it with dead=.",
+                name=name,
+            )
         )
     return notes

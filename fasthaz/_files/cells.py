@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError
+from fasthaz._files.changes import Changes as Changes
 from fasthaz._files.columns import fold, label_of, refuse_rows, sort_labels, trim
+from fasthaz._notes import Level, Note, quoted_level
 from fasthaz._parts import Array, Integers
 
 # "None" and "Unknown" are not here: in a registry they are levels.
@@ -22,8 +24,7 @@ MISSING = (
 _MISSING = {fold(text) for text in MISSING}
 _NUMBER = re.compile(r"([+-]?[\d.,' ]*\d[.,]?(?:e[+-]?\d+)?) ?(\+?) ?(?:years?|yrs?)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{2,3}})*[{mark}' ]\d{{3}}") for mark in ",."}
-Changes = Counter[str]  # What was done to rows, and to how many.
-ALL_MISSING = "with every value missing, skipped"
+ALL_MISSING = Note("all_missing", "with every value missing, skipped")
 EXACT_BELOW = 2**53  # Larger whole numbers, which are identifiers, lose digits as floats.
 
 
@@ -136,7 +137,14 @@ def tally(codes: Integers, size: int) -> Integers:
 def _count_open_ended(name: Hashable, codes: Integers, values: list[Any], changes: Changes) -> None:
     for k, value in enumerate(values):
         if isinstance(value, str) and "+" in value[1:] and (match := _digits(value)) and match[2]:
-            changes[f"had {name} {trim(value)!r}, read as {match[1]}"] += int(np.count_nonzero(codes == k))
+            what = Note(
+                "open_ended",
+                "had {name} {written}, read as {number}",
+                name=str(name),
+                written=quoted_level(name, trim(value)),
+                number=Level(str(name), trim(value), match[1]),
+            )
+            changes[what] += int(np.count_nonzero(codes == k))
 
 
 def as_numbers(frame: pd.DataFrame, name: Hashable, changes: Changes) -> Array:
@@ -170,7 +178,9 @@ def as_labels(column: pd.Series, changes: Changes, keep_order: bool = True) -> p
     chosen = {key: labels[max(group, key=lambda k: (counts[k], labels[k]))] for key, group in spellings.items()}
     for key, group in spellings.items():
         if respelt := sum(counts[k] for k in group if labels[k] != chosen[key]):
-            changes[f"had {column.name} {chosen[key]!r} in another letter case"] += int(respelt)
+            level = quoted_level(column.name, chosen[key])
+            what = Note("letter_case", "had {name} {level} in another letter case", name=str(column.name), level=level)
+            changes[what] += int(respelt)
     declared = keep_order and isinstance(column.dtype, pd.CategoricalDtype)
     levels = list(chosen.values()) if declared else sort_labels(chosen.values())
     position = {fold(level): k for k, level in enumerate(levels)}

@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from fasthaz._errors import DataError, counted, listing, suggestion
+from fasthaz._errors import DataError, listing, suggestion
+from fasthaz._notes import Count, Note, Personal, quoted
 from fasthaz._parts import Array, Mask
 
 
@@ -79,27 +80,36 @@ def spread_rows(size: int, most: int = 8000) -> slice:
     return slice(None, None, 1 if size <= most else size // most + 1 | 1)  # Odd, as rows may alternate.
 
 
-def describe_rows(frame: pd.DataFrame, mask: Mask, values: pd.Series | Array | None = None) -> str:
-    """A count and the first rows: by their index in a frame, and from 1 below the header in a file."""
+def describe_rows(frame: pd.DataFrame, mask: Mask, values: pd.Series | Array | None = None) -> Note:
+    """Count the rows under `mask` and name the first five, each with its entry in `values`.
+
+    Rows of a frame are named by its index. Rows of a file are numbered from 1, below the header.
+    """
     rows = np.flatnonzero(mask)
-    from_file = frame.attrs.get("from_file") and frame.index.dtype.kind == "i"
-    names = [str(label + 1 if from_file else label) for label in frame.index[rows[:5]]]
+    first = rows[:5]
+    is_from_file = frame.attrs.get("from_file") and frame.index.dtype.kind == "i"
+    names = [str(label + 1 if is_from_file else label) for label in frame.index[first]]
     if values is not None:
-        shown = values.iloc[rows[:5]] if isinstance(values, pd.Series) else values[rows[:5]]
-        texts = (f"{value:.10g}" if isinstance(value, float) else listing([value]) for value in shown.tolist())
+        shown = values.iloc[first] if isinstance(values, pd.Series) else values[first]
+        texts = (f"{value:.10g}" if isinstance(value, float) else quoted(value) for value in shown.tolist())
         names = [f"{name} ({text})" for name, text in zip(names, texts, strict=True)]
-    more = ", ..." * (len(rows) > 5)
-    return f"{counted(len(rows), 'row')}: {'data row' if from_file else 'index'} {', '.join(names)}{more}"
+    if len(rows) > len(first):
+        names.append("...")
+    which = Personal(f"{'data row' if is_from_file else 'index'} {', '.join(names)}")
+    return Note("rows", "{rows}: {which}", rows=Count(len(rows), "row"), which=which)
 
 
 def fail_rows(
     frame: pd.DataFrame, mask: Mask, problem: str, remedy: str, values: pd.Series | Array | None = None
 ) -> NoReturn:
-    raise DataError(f"{problem} in {describe_rows(frame, mask, values)}. {remedy}")
+    """Raise an error that states a problem, names the rows under `mask` that have it, and gives the remedy."""
+    rows = describe_rows(frame, mask, values)
+    raise DataError(Note("refused_rows", "{problem} in {rows}. {remedy}", problem=problem, rows=rows, remedy=remedy))
 
 
 def refuse_rows(
     frame: pd.DataFrame, mask: Mask, problem: str, remedy: str, values: pd.Series | Array | None = None
 ) -> None:
+    """Raise the error of `fail_rows` if there is any row under `mask`."""
     if mask.any():
         fail_rows(frame, mask, problem, remedy, values)

@@ -8,8 +8,9 @@ from typing import TypeAlias
 import pandas as pd
 import pyarrow
 
-from fasthaz._errors import DataError, choose, counted, suggestion, warn
+from fasthaz._errors import DataError, choose, suggestion, warn
 from fasthaz._files.cells import ALL_MISSING, Changes, interpret, is_text
+from fasthaz._files.changes import describe_changes as describe_changes
 from fasthaz._files.columns import matching_columns
 from fasthaz._files.compression import MOST_BYTES, decompressed
 from fasthaz._files.reticulate import mended
@@ -32,10 +33,6 @@ def checked_path(path: object) -> Path:
     if path.stat().st_size > MOST_BYTES:
         raise DataError(f"{path.name} is over {MOST_BYTES >> 30} GB, the limit for a file. Split it, and use Dask.")
     return Path(path)
-
-
-def describe_changes(changes: Changes) -> list[str]:
-    return [f"{counted(count, 'row')} {what}" for what, count in changes.items() if count > 0]
 
 
 def _tidy(frame: pd.DataFrame, decimal: str | None, changes: Changes, keep: Sequence[object] = ()) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from fasthaz._errors import DataError
 from fasthaz._files.cells import Changes, is_missing, readings
 from fasthaz._files.columns import fold, label_of, name_key, trim
+from fasthaz._notes import Note
 
 MOST_COLUMNS = 5000
 Row = Sequence[Any]
@@ -81,9 +82,8 @@ def column_names(header: Row, width: int) -> list[str]:
 
 def count_preamble(rows: Sequence[Row], header: int, start: int, changes: Changes) -> str:
     """Count the rows that are skipped, and return the text of those above the header."""
-    changes["above the header, or of units below it, skipped"] += sum(
-        bool(filled(row)) for k, row in enumerate(rows[:start]) if k != header
-    )
+    skipped = sum(bool(filled(row)) for k, row in enumerate(rows[:start]) if k != header)
+    changes[Note("rows_above_header", "above the header, or of units below it, skipped")] += skipped
     return "\n".join(" ".join(map(str, filled(row))) for row in rows[: max(header, 0)])[:2000]
 
 
