@@ -48,23 +48,38 @@ def _protect(path: Path, target: Path, inputs: Iterable[str | Path], header: byt
         )
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """Replaces an earlier output, but never data."""
-    with _writing(path) as target:
-        is_csv = path.suffix.lower() == ".csv" and not content.startswith(b"{")
-        _protect(path, target, (), content.partition(b"\n")[0] if is_csv else None)
-        draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-        try:
-            with draft.open("xb") as file:
-                if target.is_file():
-                    draft.chmod(target.stat().st_mode & 0o777)
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
+def write_together(files: Mapping[Path, bytes], inputs: Iterable[str | Path] = ()) -> list[Path]:
+    """Write all of the files or none of them. An earlier output is replaced, but data never are.
+
+    Every file is first written in full under a temporary name, so a full disk leaves the earlier outputs as they were.
+    """
+    inputs = list(inputs)
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, content in files.items():
+            with _writing(path) as target:
+                is_csv = path.suffix.lower() == ".csv" and not content.startswith(b"{")
+                _protect(path, target, inputs, content.partition(b"\n")[0] if is_csv else None)
+                drafts[path] = target.with_name(f".{uuid.uuid4().hex}.tmp")
+                with drafts[path].open("xb") as file:
+                    if target.is_file():
+                        drafts[path].chmod(target.stat().st_mode & 0o777)
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+        for path, draft in drafts.items():
+            with _writing(path) as target:
+                draft.replace(target)
+    finally:
+        for draft in drafts.values():
             with suppress(OSError):
                 draft.unlink()
+    return list(files)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Write one file whole, or leave it as it was."""
+    write_together({path: content})
 
 
 def check_destination(path: Path | None, suffixes: Sequence[str], inputs: Iterable[str | Path] = ()) -> None:
@@ -135,21 +150,21 @@ def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
     return content.getvalue()
 
 
-def write_tables(path: Path, tables: Mapping[str, pd.DataFrame], inputs: Iterable[str | Path] = ()) -> list[Path]:
-    """JSON and Excel hold every table. For CSV the first goes to `path`, and the others beside it under their names."""
+def table_files(path: Path, tables: Mapping[str, pd.DataFrame]) -> dict[Path, bytes]:
+    """Return the content of the files that hold the tables.
+
+    JSON and Excel hold every table. For CSV the first goes to `path`, and the others beside it under their names.
+    """
     suffix = path.suffix.lower()
     if suffix == ".csv":
         places = [path, *(path.with_stem(f"{path.stem}-{name}") for name in list(tables)[1:])]
-        files = dict(zip(places, map(_csv, tables.values()), strict=True))
-    elif suffix == ".json":
+        return dict(zip(places, map(_csv, tables.values()), strict=True))
+    if suffix == ".json":
         document = {name: _records(frame) for name, frame in tables.items()}
-        files = {path: json.dumps(document, indent=1, default=str, ensure_ascii=False).encode()}
-    else:
-        files = {path: _workbook(tables)}
-    inputs = list(inputs)
-    for file, content in files.items():
-        with _writing(file) as target:
-            _protect(file, target, inputs, content.partition(b"\n")[0] if suffix == ".csv" else None)
-    for file, content in files.items():
-        write_atomically(file, content)
-    return list(files)
+        return {path: json.dumps(document, indent=1, default=str, ensure_ascii=False).encode()}
+    return {path: _workbook(tables)}
+
+
+def write_tables(path: Path, tables: Mapping[str, pd.DataFrame], inputs: Iterable[str | Path] = ()) -> list[Path]:
+    """Write the tables in the format that the suffix of `path` names, and return the files written."""
+    return write_together(table_files(path, tables), inputs)
