@@ -1,48 +1,35 @@
-"""`Model`: a fit, and the questions that can be put to it."""
+"""`Model`: one fit, and the questions that can be put to it."""
 
-import html
-import os
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import TypedDict, Unpack
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from fasthaz._cohort.cohort import Cohort
-from fasthaz._cohort.groups import By, group_names
-from fasthaz._cohort.status import Codes
-from fasthaz._errors import DataError, choose, true_or_false
-from fasthaz._files.files import Source, as_frame
-from fasthaz._measures import prediction
-from fasthaz._measures.check.result import Check, as_html
-from fasthaz._measures.clusters import Cluster, effects_table, seen_from
-from fasthaz._measures.explained.of_model import explain
-from fasthaz._measures.explained.result import ExplainedVariation
+from fasthaz._errors import DataError, true_or_false, warn
 from fasthaz._measures.fitted import Fitted
-from fasthaz._measures.intervals import Times, checked_times
-from fasthaz._measures.late_entry import warn_of_unseen_start
-from fasthaz._measures.methods import Measures
-from fasthaz._model import printing
-from fasthaz._model.choice import Averaged, Choice
-from fasthaz._model.parameters import Limits, ParameterTable, Profile, share_above_one
-from fasthaz._signatures import options_of
-
-Variables = str | Sequence[str] | None
-
-
-class RankingOptions(TypedDict, total=False):
-    until: float | None
-    censoring: str
-    data: Cohort | None
-    cause: str | None
-    cause_codes: Codes | None
-    level: float
-    cluster: str | None
+from fasthaz._model import heading, writing
+from fasthaz._model.any_model import AnyModel, require_model
+from fasthaz._model.assessment import Assessment
+from fasthaz._model.averaged import Averaged, Weighting
+from fasthaz._model.choice import Choice, information_criterion
+from fasthaz._model.file_format import Content
+from fasthaz._model.parameters import ParameterTable, Profile, ProfileIntervals, share_of_frailty_above_one
+from fasthaz._model.ratios import as_ratios
+from fasthaz._notes import Note
 
 
-class Model(Measures):
-    """A fitted model, made by `fasthaz.fit` or `fasthaz.load`. Print it for a summary."""
+class Model(Assessment, AnyModel):
+    """A fitted model, made by `fasthaz.fit`, `fasthaz.select` or `fasthaz.load`. Print it for a summary.
+
+    Examples
+    --------
+    >>> model = fh.fit(fh.simulate("PH", 2000, seed=1), "agec + sex + w", structure="PH")
+    >>> model.converged
+    True
+    >>> list(model.params["level"].index)
+    ['agec', 'sex', 'w']
+    """
 
     __module__ = "fasthaz"
 
@@ -50,28 +37,34 @@ class Model(Measures):
         self,
         fitted: Fitted,
         selection: pd.DataFrame | None = None,
-        profiled: Limits | None = None,
+        profiled: ProfileIntervals | None = None,
         choice: Choice | None = None,
     ) -> None:
-        self._choice, self._search = choice, None if choice is None else choice.search
-        self._fitted, self._estimate, self._selection = fitted, fitted.estimate, selection
+        self._fitted = fitted
+        self._estimate = fitted.estimate
+        self._selection = selection
+        self._choice = choice
+        self._search = None if choice is None else choice.search
         self._table = ParameterTable(fitted.estimate, fitted.parts, profiled or {})
 
     @property
     def formula(self) -> str:
+        """The formula of the covariates."""
         return self._estimate.specification.formula
 
     @property
     def structure(self) -> str:
+        """The structure of the hazard, such as "PH" or "GH"."""
         return self._estimate.specification.structure
 
     @property
     def baseline(self) -> object:
-        """Its name, or its options such as a `Spline`."""
+        """The name of the baseline hazard, or its options, such as a `Spline`."""
         return self._estimate.specification.baseline
 
     @property
     def correction(self) -> str | None:
+        """The correction of the life table, if there is one: "constant" or "frailty"."""
         return self._estimate.specification.correction
 
     @property
@@ -80,13 +73,19 @@ class Model(Measures):
         return self._estimate.specification.cure
 
     @property
+    def resolution(self) -> float | None:
+        """The coarsest unit, in years, to which the fit took times of death as rounded. None if all were exact."""
+        return self._estimate.resolution
+
+    @property
     def knots(self) -> list[float] | None:
-        """A spline baseline's knots, in years, the boundary ones included."""
-        return self._estimate.excess.knots and list(self._estimate.excess.knots)
+        """A spline baseline's knots in years, with the boundary knots."""
+        knots = self._estimate.excess.knots
+        return None if knots is None else list(knots)
 
     @property
     def loglik(self) -> float:
-        """The maximum, without the constant −ΣΔH."""
+        """The maximum of the log-likelihood, without the constant −ΣΔH."""
         return self._estimate.loglik
 
     @property
@@ -96,200 +95,165 @@ class Model(Measures):
 
     @property
     def aic(self) -> float:
-        return 2 * self.edf - 2 * self.loglik
+        """Akaike's information criterion."""
+        return information_criterion(self._estimate, "aic")
 
     @property
     def bic(self) -> float:
-        """With the number of patients as the sample size."""
-        return float(np.log(self._estimate.patients)) * self.edf - 2 * self.loglik
-
-    @property
-    def converged(self) -> bool:
-        return self._estimate.converged
-
-    @property
-    def at_boundary(self) -> bool:
-        """Whether a parameter ran to the edge of its range. `warnings` says which."""
-        return self._estimate.at_boundary
+        """The Bayesian information criterion, with the number of patients as the sample size."""
+        return information_criterion(self._estimate, "bic")
 
     @property
     def warnings(self) -> list[str]:
-        """What `fit` warned of."""
+        """The warnings that the fit raised."""
         return list(self._estimate.notes)
 
     @property
     def selection(self) -> pd.DataFrame | None:
-        """If this model was chosen by AIC, as under `correction="auto"`, the comparison that it won."""
+        """The comparison that this model won, if it was chosen by AIC, as under `correction="auto"`."""
         return None if self._selection is None else self._selection.copy()
 
     @property
     def roles(self) -> pd.Series | None:
-        """If `select` chose this model, each variable's role: "none", "time", "level", "tied" or "both"."""
+        """Each variable's role, if `select` chose this model: "none", "time", "level", "tied" or "both"."""
         return None if self._search is None else self._search.role_series()
 
     @property
     def role_weights(self) -> pd.DataFrame | None:
-        """And each variable's weight for each role, over all the models that were searched. A row sums to 1."""
+        """Each variable's weight for each role, over all the models that `select` fitted. A row sums to 1."""
         return None if self._search is None else self._search.weight_table()
 
     @property
     def rivals(self) -> pd.DataFrame | None:
-        """If it was chosen, by `select` or by `correction="auto"`, this model and the next best, with their weights."""
-        return None if self._choice is None else self._choice.table([Model(one) for one in self._choice.rivals])
-
-    def averaged(self) -> Averaged:
-        """Those rivals as one, whose measures, `predict` and `summary` have intervals that allow for the choice."""
-        if self._choice is None:
-            raise DataError("This model has no rivals to average over. Choose one with select, or correction='auto'.")
-        self._fitted.warn_of_misfit()
-        return Averaged(self._choice, [Model(member) for member in self._choice.members()])
+        """This model and the next best, with their weights, if `select` or `correction="auto"` chose it."""
+        return None if self._choice is None else self._choice.table()
 
     @property
     def frailty_above_one(self) -> float | None:
-        """The share of patients whose other-cause hazard exceeds the life table's, at correction covariates of 0."""
-        if self.correction != "frailty":
-            return None
-        return share_above_one(*self.params["correction"][["mu", "b"]])
+        """The share of patients whose other-cause hazard exceeds the life table's, under `correction="frailty"`.
+
+        It is for patients whose covariates in `correction_formula` are 0.
+        """
+        return share_of_frailty_above_one(self._estimate)
 
     @property
     def params(self) -> pd.Series:
         """The estimates by (part, term), on the natural scale."""
-        return pd.Series(self._table.unlogged(self._estimate.natural()[0]), self._table.index, name="estimate")
+        return pd.Series(self._table.on_natural_scale(self._estimate.natural()[0]), self._table.index, name="estimate")
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Of the coefficients, and of the logarithms of the positive parameters (sigma, kappa, alpha, gamma, mu, b)."""
+        """The covariance of the estimates. A positive parameter, such as sigma, enters as its logarithm."""
         return pd.DataFrame(self._estimate.natural()[1], self._table.index, self._table.index)
 
-    def summary(self, *, level: float = 0.95, profile: Profile = None) -> pd.DataFrame:
-        """Estimates with standard errors, limits and Wald tests of 0.
+    def summary(self, *, level: float = 0.95, profile: Profile = None, exponentiate: bool = False) -> pd.DataFrame:
+        """Tabulate the estimates with their standard errors, confidence intervals and Wald tests.
 
-        A positive parameter has no test. Its Wald limits are formed on its logarithm, whose standard error is
-        `std_error / estimate`. A smooth model's shapes have one row each, with their effective degrees of freedom.
-        A random effect's sd does have a test, by the likelihood ratio.
+        A positive parameter has no test, and its Wald interval is formed on its logarithm. A random effect's sd has
+        a likelihood-ratio test. Each of a smooth model's shapes has one row, with its effective degrees of freedom.
 
-        Args:
-            profile: The parameters that get profile-likelihood limits: terms, parts or (part, term) pairs; True for
-                all; False for none. By default, the correction's gamma, mu and b, and a random effect's sd.
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        profile : bool, str or list, optional
+            The parameters that get profile-likelihood intervals: terms, parts or (part, term) pairs; True for all;
+            False for none. By default they are the correction's gamma, mu and b, and a random effect's sd.
+        exponentiate : bool
+            Whether to give the covariates' effects as ratios. The column `meaning` then says what each is a ratio
+            of, since only under proportional hazards is it a hazard ratio, and `reference` what it is compared with.
+
+        Returns
+        -------
+        DataFrame
+            It is indexed by (part, term).
+
+        Examples
+        --------
+        >>> model = fh.fit(fh.simulate("PH", 2000, seed=1), "agec + C(sex)", structure="PH")
+        >>> model.summary(exponentiate=True).loc["level", ["meaning", "reference"]].to_numpy().tolist()
+        [['excess hazard ratio', 'per unit'], ['excess hazard ratio', '0']]
         """
-        return self._table.summary(level, profile)
+        table = self._table.summary(level, profile)
+        return as_ratios(table, [self._estimate]) if true_or_false("exponentiate", exponentiate) else table
 
-    def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Each cluster's effect on the log excess hazard: its posterior mean, with limits that allow for the fit."""
-        self._fitted.warn_if_untrusted()
-        return effects_table(self._estimate, level)
+    def averaged(self) -> Averaged:
+        """Average the models among which this one was chosen, by `select` or by `correction="auto"`.
 
-    def predict(
-        self,
-        new_data: Source | Cohort,
-        times: Times,
-        *,
-        kind: str = "survival",
-        level: float = 0.95,
-        cluster: Cluster = None,
-    ) -> pd.DataFrame:
-        """Net "survival", excess "hazard" or "cumulative_hazard" for each row at each time, with delta intervals.
+        Returns
+        -------
+        object
+            It has the measures and methods of a `Model`, and its intervals allow for the choice.
 
-        The result runs by row, then time. Its column `row` holds the index of `new_data`. Under a random effect,
-        `cluster` is "average" (the default), "typical" or one cluster's label, as in `net_survival`.
+        Examples
+        --------
+        >>> best = fh.select(fh.simulate("PH", 1000, seed=1), "agec + w", baseline="weibull")
+        >>> len(best.averaged().net_survival([1, 5]))
+        2
         """
-        kind, times = choose("kind", kind, prediction.KINDS), checked_times(times)
-        rows = pd.DataFrame([new_data]) if isinstance(new_data, pd.Series) else new_data
-        frame = rows.data if isinstance(rows, Cohort) else as_frame(rows, Counter(), self._estimate.hazard_variables)
-        self._fitted.warn_if_untrusted()
-        prediction.warn_of_far_times(self._estimate, times)
-        if kind != "hazard":
-            warn_of_unseen_start(self._estimate)
-        return prediction.predict(seen_from(self._estimate, cluster), frame, times, kind, level)
+        if self._choice is None:
+            raise DataError("This model has no rivals to average over. Choose one with select, or correction='auto'.")
+        self._fitted.warn_of_misfit()
+        members = self._choice.to_average()
+        share = None if self._search is None else self._search.share
+        weighting = Weighting([weight for _, weight in members], self._choice.criterion, share)
+        return Averaged([Model(fitted) for fitted, _ in members], weighting)
 
-    def check(self, *, data: Cohort | None = None, by: By = None, all_rows: bool = False) -> Check:
-        """Whether the model fits: deaths from the disease against those it expects, by time and by each covariate.
+    def _measured(self, measure: Callable[..., pd.DataFrame], options: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        frame = measure(self)
+        self._warn_if_correction_was_chosen()
+        return frame
 
-        A saved model gives the verdict that it was saved with.
+    def _warn_if_correction_was_chosen(self) -> None:
+        """Warn that the intervals are too narrow. The corrections fit much alike, but give different survival."""
+        if self._choice is not None:
+            is_open = self._choice.is_open_on_correction()
+            remedy = "Ask model.averaged() instead, or give --averaged on the command line."
+        else:  # A file of format 1 holds the comparison, but not the other models.
+            is_open = self._selection is not None and self._selection["correction"].nunique() > 1
+            remedy = "Fit the model again, and ask model.averaged() instead."
+        if is_open:
+            template = (
+                "This model's correction was chosen by AIC, and these confidence intervals ignore that choice, so they "
+                "can be far too narrow. {remedy}"
+            )
+            warn(Note("correction_was_chosen", template, remedy=remedy))
 
-        Args:
-            data: Another cohort, on which to validate the model.
-            by: More columns to check it by, such as those that the formula leaves out.
-            all_rows: Of a large cohort, examine every row. A sample of 100,000 or more can miss a rare group's misfit.
-        """
-        return self._fitted.check(data, group_names(by), true_or_false("all_rows", all_rows))
+    def _fits(self) -> list[Fitted]:
+        return [self._fitted]
 
-    def explained_variation(
-        self,
-        until: float | None = None,
-        *,
-        censoring: str = "stare",
-        data: Cohort | None = None,
-        cause: str | None = None,
-        cause_codes: Codes | None = None,
-        level: float = 0.95,
-        progress: bool = False,
-        cluster: str | None = None,
-    ) -> ExplainedVariation:
-        """RE_w: how well the predicted excess hazards rank the deaths, each weighted by its chance of being excess.
+    def _saved_fits(self) -> list[Fitted]:
+        return [self._fitted] if self._choice is None else self._choice.candidates
 
-        For a model of overall survival every death has weight 1, which gives RE.
+    def _heading(self) -> list[Note]:
+        compared = 1 if self._selection is None else len(self._selection)
+        return [*heading.describe_fit(self._estimate), *heading.describe_choice(compared, self._choice)]
 
-        Args:
-            until: Count only the deaths up to this time.
-            censoring: Weight each death by 1/G² ("stare"), 1/G ("single", as the 2018 paper prints it) or 1 ("none").
-            data: Another cohort, on which to validate the model.
-            cause: A 0/1 column that marks deaths from the disease, for cause-specific RE.
-            cause_codes: The codes or labels that do so, if that column is not 0/1.
-            progress: Show a progress bar.
-            cluster: Under a random effect: "own" (the default) adds each patient's cluster's, and "typical" none.
-        """
-        return explain(self._fitted, until, censoring, data, cause, cause_codes, level, progress, cluster)
-
-    @options_of(explained_variation)
-    def explained_by_variable(
-        self,
-        base: Variables = None,
-        *,
-        variables: Variables | Mapping[str, Variables] = None,
-        progress: bool = False,
-        **options: Unpack[RankingOptions],
-    ) -> pd.DataFrame:
-        """Each variable's gain in RE_w when added to a base model, and the loss when it is removed from this one.
-
-        A variable leaves both parts of the model, with every term that involves it. `percent` is of the base model's
-        RE_w for a gain, and of the full model's for a loss.
-
-        Args:
-            base: The base model's variables, as a list or a formula. By default it has none.
-            variables: Those to assess, by default all. A mapping names sets that move together: {"TNM": ["T", "N"]}.
-            options: Those of `explained_variation`, such as `until`.
-        """
-        from fasthaz._model.variables import variable_table
-
-        return variable_table(self, base, variables, progress, options)
-
-    def save(self, path: str | os.PathLike[str], *, min_count: int = 5) -> None:
-        """Write the model as JSON, for `fasthaz.load`. The file holds no patient's row.
-
-        It warns of any factor level that has fewer than `min_count` patients.
-        """
-        from fasthaz._model.saving import save
-
-        save(self, self._table.profiled, path, min_count)
-
-    def __repr__(self) -> str:
-        return printing.printed(self, self._estimate, self._fitted.verdict)
-
-    def _repr_html_(self) -> str:
-        head = "<br>".join(map(html.escape, printing.heading(self, self._estimate)))
-        notes = "".join(f"<p><strong>Warning:</strong> {html.escape(note)}</p>" for note in self.warnings)
-        notes = as_html(printing.checked(self._fitted.verdict)) + notes
-        return f"<p>{head}</p>{printing.as_text(self.summary()).to_html()}{notes}"
+    def _content(self, min_count: int, in_full: bool = True) -> Content:
+        """Return what its file holds. Only `in_full` does that include the check and the profile intervals."""
+        content = writing.fit_content(self._fitted, self._table, None if in_full else False)
+        content["selection"] = writing.table_content(self._selection)
+        verdict = self._fitted.verdict if in_full else None
+        content["check"] = None if verdict is None else verdict.saved(min_count)
+        if self._choice is not None:
+            content["choice"] = {
+                "criterion": self._choice.criterion,
+                # The chosen model is not repeated among them.
+                "rivals": [Model(other)._content(min_count, False) for other in self._choice.candidates[1:]],
+                "names": self._choice.names,
+                "search": None if self._search is None else asdict(self._search),
+            }
+        return content
 
 
-def fitted_of(model: Model) -> Fitted:
-    """What a model holds, for the rest of fasthaz."""
+def fitted_of(model: object) -> Fitted:
+    """Return what a single `Model` holds, for the rest of fasthaz."""
     if not isinstance(model, Model):
-        remedy = "Give one of its .models." if hasattr(model, "models") else "Make one with fasthaz.fit(cohort)."
-        raise DataError(f"Expected a fitted Model, not a {type(model).__name__}. {remedy}")
+        kind = type(require_model(model)).__name__
+        raise DataError(f"Expected a fitted Model, not a {kind}. Give one of its .models.")
     return model._fitted
 
 
 def choice_of(model: Model) -> Choice | None:
+    """Return the candidates among which a model was chosen, if it was."""
     return model._choice

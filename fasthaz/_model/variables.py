@@ -1,16 +1,33 @@
 """What each variable adds to a base model's explained variation, and what the full model loses without it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort.cohort import Cohort
+from fasthaz._cohort.status import Codes
 from fasthaz._errors import DataError, collecting_warnings, suggestion, warn
 from fasthaz._files.columns import as_list, name_key
+from fasthaz._fitting.maximum import maximise
+from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._formula.terms import parse, variables_of
-from fasthaz._model.fit import refit
-from fasthaz._model.model import Model, RankingOptions, Variables, fitted_of
+from fasthaz._measures.explained.result import ExplainedVariation
+from fasthaz._measures.fitted import Fitted
 from fasthaz._progress import progress_bar
+
+Variables = str | Sequence[str] | None
+
+
+class RankingOptions(TypedDict, total=False):
+    until: float | None
+    censoring: str
+    data: Cohort | None
+    cause: str | None
+    cause_codes: Codes | None
+    level: float
+    cluster: str | None
 
 
 def _variables(given: Variables, known: list[str], option: str) -> frozenset[str]:
@@ -28,14 +45,15 @@ def _variables(given: Variables, known: list[str], option: str) -> frozenset[str
 
 
 def variable_table(
-    model: Model,
+    fitted: Fitted,
     base: Variables,
     variables: Variables | Mapping[str, Variables],
     progress: bool,
-    options: RankingOptions,
+    explained: Callable[[Fitted], ExplainedVariation],
 ) -> pd.DataFrame:
-    fitted_of(model).require_cohort("This table refits the model, so it")
-    estimate = fitted_of(model).estimate
+    cohort = fitted.require_cohort("This table refits the model, so it")
+    estimate = fitted.estimate
+    needed = (*estimate.design.variables, *fitted.rows_need)
     known = estimate.hazard_variables
     full, start = frozenset(known), _variables(base or [], known, "base")
     named = variables if isinstance(variables, Mapping) else {name: name for name in as_list(variables or known)}
@@ -48,12 +66,13 @@ def variable_table(
 
     results = {}
     with progress_bar("Fitting and ranking", len({kept for _, _, kept in plan}), progress) as advance:
-        results[full] = model.explained_variation(**options)
+        results[full] = explained(fitted)
         advance(1)
         for kept in dict.fromkeys(kept for _, _, kept in plan if kept != full):
             with collecting_warnings():
-                smaller = refit(model, estimate.specification.keeping(kept))
-                results[kept] = smaller.explained_variation(**options)
+                frame = ModelFrame(cohort, estimate.specification.keeping(kept), estimate.sampling, needed)
+                smaller = maximise(frame)
+                results[kept] = explained(Fitted(smaller, cohort, frame.parts))
             if not smaller.converged:
                 warn(f"The model with {sorted(kept)} has not converged, so its row cannot be trusted.")
             advance(1)

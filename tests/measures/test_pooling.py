@@ -1,5 +1,6 @@
 """Pooling, against the same arithmetic done by hand."""
 
+import copy
 import inspect
 from functools import partial
 
@@ -12,7 +13,8 @@ from support import dated_cohort, fitted, registry, simulated
 import fasthaz as fh
 from fasthaz._measures.methods import Measures
 from fasthaz._measures.pooling import by_rubins_rules, by_weights, on_scale
-from fasthaz._model.pooled import Pooled
+from fasthaz._model.averaged import Averaged, Weighting
+from fasthaz._model.imputed_model import ImputationRecord, ImputedModel
 
 NUMBERS = ["estimate", "std_error", "lower", "upper"]
 WAYS = {
@@ -51,10 +53,18 @@ def test_values_off_the_scale_are_pooled_as_they_are():
     assert by_weights([1, 1], frames([np.inf] * 2, [0.0] * 2, "log"))["estimate"].item() == np.inf
 
 
-@pytest.mark.parametrize("rule", [partial(by_weights, [0.7, 0.3]), by_rubins_rules])
-def test_fits_that_agree_give_their_own_result(rule):
+def as_averaged(models):
+    return Averaged(models, Weighting([0.7, 0.3], "aic"))
+
+
+def as_imputed(models):
+    return ImputedModel(models, ImputationRecord([], []))
+
+
+@pytest.mark.parametrize("combined", [as_averaged, as_imputed])
+def test_fits_that_agree_give_their_own_result(combined):
     model = fh.fit(dated_cohort(registry()), "stage", structure="PH", baseline="weibull")
-    pooled, rows = Pooled([model, model], rule), registry().head(3)
+    pooled, rows = combined([model, copy.copy(model)]), registry().head(3)
     questions = [
         lambda m: m.net_survival([0, 1, 5], by="stage", level=0.8),
         lambda m: m.restricted_mean(5),
@@ -73,7 +83,7 @@ def test_every_measure_is_pooled():
         pass
 
     class Spy(Measures):
-        def _measured(self, measure):
+        def _measured(self, measure, options=None):
             raise Asked
 
     for name, _ in inspect.getmembers(Measures, inspect.isfunction):
@@ -84,7 +94,7 @@ def test_every_measure_is_pooled():
 
 def test_a_warning_is_raised_once_and_other_groups_are_refused():
     with pytest.warns(fh.FitWarning, match="far past") as caught:
-        Pooled([fitted()] * 3, by_rubins_rules).net_survival(50)
+        as_imputed([copy.copy(fitted()) for _ in range(3)]).net_survival(50)
     assert len(caught) == 1
     results = [fitted().net_survival(1, by="sex", data=simulated().query(q)) for q in ("sex == 0", "sex == 1")]
     with pytest.raises(fh.DataError, match="different groups"):

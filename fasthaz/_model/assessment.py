@@ -1,0 +1,164 @@
+"""The methods that assess one fit: the check of fit, explained variation, and the clusters' effects."""
+
+from collections.abc import Mapping
+from typing import Unpack
+
+import pandas as pd
+
+from fasthaz._cohort.cohort import Cohort
+from fasthaz._cohort.groups import By, group_names
+from fasthaz._cohort.status import Codes
+from fasthaz._errors import true_or_false
+from fasthaz._measures.check.result import Check
+from fasthaz._measures.clusters import effects_table
+from fasthaz._measures.explained.of_model import explain
+from fasthaz._measures.explained.result import ExplainedVariation
+from fasthaz._measures.fitted import Fitted
+from fasthaz._model.variables import RankingOptions, Variables, variable_table
+from fasthaz._signatures import options_of
+
+
+class Assessment:
+    """These are methods of `Model`. Several fits take their options from here."""
+
+    _fitted: Fitted
+
+    def check(self, *, data: Cohort | None = None, by: By = None, all_rows: bool = False) -> Check:
+        """Compare the deaths from the disease with those that the model expects, by time and by each covariate.
+
+        A saved model gives the verdict that it was saved with.
+
+        Parameters
+        ----------
+        data : Cohort, optional
+            Another cohort, on which to validate the model.
+        by : str or list of str, optional
+            More columns to check it by, such as those that the formula leaves out.
+        all_rows : bool
+            Whether to examine every row of a large cohort. A sample can miss a rare group's misfit.
+
+        Returns
+        -------
+        Check
+            The verdict, with its tables.
+
+        Examples
+        --------
+        >>> model = fh.fit(fh.simulate("PH", 2000, seed=1), "agec + sex + w", structure="PH")
+        >>> model.check().passed
+        True
+        """
+        return self._fitted.check(data, group_names(by), true_or_false("all_rows", all_rows))
+
+    def explained_variation(
+        self,
+        until: float | None = None,
+        *,
+        censoring: str = "stare",
+        data: Cohort | None = None,
+        cause: str | None = None,
+        cause_codes: Codes | None = None,
+        level: float = 0.95,
+        progress: bool = False,
+        cluster: str | None = None,
+    ) -> ExplainedVariation:
+        """Measure by RE_w how well the predicted excess hazards rank the deaths.
+
+        Each death is weighted by its chance of being due to the disease. For a model of overall survival every death
+        has weight 1, which gives RE.
+
+        Parameters
+        ----------
+        until : float, optional
+            Count only the deaths up to this time.
+        censoring : {"stare", "single", "none"}
+            Weight each death by 1/G², by 1/G as the 2018 paper prints it, or by 1.
+        data : Cohort, optional
+            Another cohort, on which to validate the model.
+        cause : str, optional
+            A 0/1 column that marks deaths from the disease, for cause-specific RE.
+        cause_codes : list, optional
+            The codes or labels that mark them, if that column is not 0/1.
+        level : float
+            The confidence level.
+        progress : bool
+            Whether to show a progress bar.
+        cluster : {"own", "typical"}, optional
+            Under a random effect, whether to add each patient's own cluster's effect (the default) or none.
+
+        Returns
+        -------
+        ExplainedVariation
+
+        Examples
+        --------
+        >>> model = fh.fit(fh.simulate("PH", 2000, seed=1), "agec + sex + w", structure="PH")
+        >>> round(model.explained_variation().estimate, 1)
+        0.3
+        """
+        return explain(self._fitted, until, censoring, data, cause, cause_codes, level, progress, cluster)
+
+    @options_of(explained_variation)
+    def explained_by_variable(
+        self,
+        base: Variables = None,
+        *,
+        variables: Variables | Mapping[str, Variables] = None,
+        progress: bool = False,
+        **options: Unpack[RankingOptions],
+    ) -> pd.DataFrame:
+        """Give each variable's gain in RE_w when added to a base model, and the loss when removed from this one.
+
+        A variable leaves both parts of the model, with every term that involves it. The other options are those of
+        `explained_variation`.
+
+        Parameters
+        ----------
+        base : str or list of str, optional
+            The base model's variables, as a list or a formula. By default it has none.
+        variables : list or dict, optional
+            Those to assess, by default all. A mapping names sets that move together: {"TNM": ["T", "N"]}.
+
+        Returns
+        -------
+        DataFrame
+            One row for each model. `percent` is of the base model's RE_w for a gain, and of the full one's for a loss.
+
+        Examples
+        --------
+        >>> model = fh.fit(fh.simulate("PH", 2000, seed=1), "agec + sex", structure="PH")
+        >>> list(model.explained_by_variable("agec")["model"])
+        ['base', 'added', 'full', 'removed', 'removed']
+        """
+
+        def explained(fitted: Fitted) -> ExplainedVariation:
+            one = Assessment()
+            one._fitted = fitted
+            return one.explained_variation(**options)
+
+        return variable_table(self._fitted, base, variables, progress, explained)
+
+    def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Give each cluster's effect on the log excess hazard, in a model that was fitted with `random=`.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Each cluster's patients and deaths, and the posterior mean of its effect. The intervals allow for the
+            uncertainty of the fit.
+
+        Examples
+        --------
+        >>> frame = fh.simulate("PH", 2000, seed=1).data.assign(hospital=np.arange(2000) % 8)
+        >>> cohort = fh.Cohort(frame, time="time", event="dead")
+        >>> model = fh.fit(cohort, "agec", structure="PH", baseline="weibull", random="hospital")
+        >>> len(model.random_effects())
+        8
+        """
+        self._fitted.warn_if_untrusted()
+        return effects_table(self._fitted.estimate, level)
