@@ -61,3 +61,25 @@ def test_bad_parameters_are_named():
         fh.ew.hazard(1, 1, -1, 1)
     with pytest.raises(fh.DataError, match="probability"):
         fh.ew.quantile(2, 1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fh.ew.hazard("soon", 1, 1, 1), "t must be a number"),
+        (lambda: fh.ew.cdf(1, 1, 1, "two"), "alpha must be a number"),
+        (lambda: fh.ew.survival([1, 2, 3], [1, 2], 1, 1), "do not broadcast"),
+        (lambda: fh.ew.random(3, [1, 2], 1, 1), "size=3 does not broadcast"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(fh.DataError, match=message):
+        call()
+
+
+@pytest.mark.parametrize("size", [None, 1, 3000])
+def test_each_set_of_parameters_has_an_independent_draw(size):
+    sigma = np.linspace(1, 5, 3000)
+    times = fh.ew.random(size, sigma, 1.2, 2, seed=1)
+    assert stats.kstest(fh.ew.cdf(times, sigma, 1.2, 2), "uniform").pvalue > 0.01
+    assert isinstance(fh.ew.random(None, 1, 1, 1), float)
