@@ -1,4 +1,4 @@
-"""Numba's options, the disk cache and lazy compilation, all set in one place."""
+"""The decorators that compile kernels, with Numba's options and the disk cache set in one place."""
 
 import functools
 import hashlib
@@ -15,10 +15,11 @@ import numba
 import numpy as np
 import platformdirs
 from numba import types
-from numba.core import config
-from numba.core.errors import NumbaError
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from fasthaz_kernels.interrupts import interruptible_compilation
+from fasthaz_kernels.numba_internals import NumbaError, UnusableNumbaError, config, unsupported_numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -33,35 +34,52 @@ OutMatrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 OutBlocks = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 OutIndex = Annotated[NDArray[np.int64], types.int64[::1]]
 OutIndexMatrix = Annotated[NDArray[np.int64], types.int64[:, ::1]]
-_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+_SCALAR_TYPES = {int: types.int64, float: types.float64, bool: types.boolean}
 
-# No fastmath: it would delete the NaN checks that the optimiser relies on.
+# fastmath stays off, because it would delete the checks for NaN that the optimiser relies on.
 _OPTIONS = {"error_model": "numpy"}
-_ROOT = Path(__file__).parent
-_lock = threading.RLock()
+_PACKAGE = Path(__file__).parent
+# It matches the module's path below the package, and then the imported names, in brackets or to the end of the line.
+_KERNEL_IMPORT = re.compile(r"^from fasthaz_kernels([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+
+_compiler_lock = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child forked in the middle of a compilation would inherit a lock that nobody releases.
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+    os.register_at_fork(
+        before=_compiler_lock.acquire, after_in_parent=_compiler_lock.release, after_in_child=_compiler_lock.release
+    )
 
 
 @functools.cache
-def _sources(file: Path) -> frozenset[Path]:
-    """A file, and the kernel files that it imports, directly or not."""
-    imports = re.findall(r"(?m)^from fasthaz_kernels([\w.]*) import (\([^)]*|.*)", file.read_text("utf-8"))
-    places = [(_ROOT.joinpath(*module.split(".")), re.findall(r"\w+", names)) for module, names in imports]
-    files = [path.with_suffix(".py") for place, names in places for path in (place, *map(place.joinpath, names))]
-    return frozenset([file]).union(*(_sources(path) for path in files if path.is_file()))
+def _source_files(file: Path) -> frozenset[Path]:
+    """Return a file together with the kernel files that it imports, directly or not."""
+    files = {file}
+    for module, names in _KERNEL_IMPORT.findall(file.read_text("utf-8")):
+        module_path = _PACKAGE.joinpath(*module.split("."))
+        # If the module is a package, each imported name may be a file in it.
+        name_paths = [module_path / name for name in re.findall(r"\w+", names)]
+        for path in (module_path, *name_paths):
+            imported = path.with_suffix(".py")
+            if imported.is_file():
+                files |= _source_files(imported)
+    return frozenset(files)
 
 
 def cache_directory(*functions: Callable[..., Any]) -> Path | None:
-    """Where these functions are kept once compiled, or None if no folder can be written.
+    """Return the folder that keeps these functions once compiled, or None if no folder can be written.
 
-    The name holds a hash of their sources, because Numba's own check misses edits to helpers in other files.
+    Its name holds a hash of their sources, because Numba's own check misses edits to helpers in other files.
     """
+    sources: set[Path] = set()
+    for function in functions:
+        sources |= _source_files(Path(inspect.getfile(function)))
     digest = hashlib.sha256(numba.__version__.encode())
-    for source in sorted(set[Path]().union(*(_sources(Path(inspect.getfile(function))) for function in functions))):
+    for source in sorted(sources):
         digest.update(source.read_bytes())
-    for root in filter(None, (config.CACHE_DIR, platformdirs.user_cache_dir("fasthaz"))):
+
+    for root in (config.CACHE_DIR, platformdirs.user_cache_dir("fasthaz")):
+        if not root:
+            continue
         directory = Path(root) / f"kernels-{digest.hexdigest()[:16]}"
         try:
             directory.mkdir(parents=True, exist_ok=True)
@@ -72,51 +90,78 @@ def cache_directory(*functions: Callable[..., Any]) -> Path | None:
     return None
 
 
-def _compiled(compile: Callable[[bool], Any], *functions: Callable[..., Any]) -> Any:
-    """`compile(cache)`. A damaged cache is emptied and filled again, and one that cannot be is done without."""
-    with _lock:
-        previous = config.CACHE_DIR
-        for _ in range(2):
-            if (directory := cache_directory(*functions)) is None:
-                break
-            config.CACHE_DIR = str(directory)
-            try:
-                return compile(True)
-            except NumbaError:
-                raise
-            except Exception:  # Unpickling a damaged file can raise anything.
-                shutil.rmtree(directory, ignore_errors=True)
-            finally:
-                config.CACHE_DIR = previous
-        return compile(False)
+def _compile_with_cache(build: Callable[[bool], Any], *functions: Callable[..., Any]) -> Any:
+    """Return `build(use_cache)`. A damaged cache is emptied and filled again, and is not used if that fails too."""
+    users_directory = config.CACHE_DIR
+    for _ in range(2):
+        directory = cache_directory(*functions)
+        if directory is None:
+            break
+        config.CACHE_DIR = str(directory)
+        try:
+            return build(True)
+        except NumbaError:
+            raise
+        except Exception:  # Unpickling a damaged file can raise anything.
+            shutil.rmtree(directory, ignore_errors=True)
+        finally:
+            config.CACHE_DIR = users_directory
+    return build(False)
+
+
+def _compile(build: Callable[[bool], Any], function: Callable[..., Any], *inlined: Callable[..., Any]) -> Any:
+    """Compile `function` by calling `build`, or load it from the cache. Explain any failure to the user."""
+    if config.DISABLE_JIT:
+        raise UnusableNumbaError(
+            "Numba's compiler is switched off by NUMBA_DISABLE_JIT, and fasthaz cannot run without it. Unset that "
+            "environment variable, or remove disable_jit from .numba_config.yaml, and start again."
+        )
+    with _compiler_lock, interruptible_compilation():
+        try:
+            return _compile_with_cache(build, function, *inlined)
+        except MemoryError:
+            raise
+        except Exception as error:
+            problem = f"could not compile {function.__module__}.{function.__name__}"
+            raise unsupported_numba(problem, error) from error
+
+
+def _signature(function: Callable[..., Any]) -> tuple[Any, ...]:
+    """Return the Numba types of a kernel's arguments, which its annotations give."""
+    annotations = get_type_hints(function, include_extras=True)
+    del annotations["return"]
+    return tuple(_SCALAR_TYPES.get(annotation) or annotation.__metadata__[0] for annotation in annotations.values())
+
+
+def _with_64_bit_indices(argument: Any, numba_type: Any) -> Any:
+    """Convert an argument to 64-bit integers if the kernel only reads it, as an array of those."""
+    is_index = getattr(numba_type, "dtype", None) == types.int64 and not numba_type.mutable
+    return argument.astype(np.int64, casting="safe") if is_index else argument
 
 
 def kernel(function: F) -> F:
     """Compile `function` with `njit` on its first call. It releases the GIL, so threads run it in parallel."""
+    compiled: Any = None
 
-    def compile(cache: bool) -> Any:
-        hints = get_type_hints(function, include_extras=True)
-        del hints["return"]
-        dispatcher = numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-        dispatcher.compile(tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values()))
+    def build(use_cache: bool) -> Any:
+        dispatcher = numba.njit(cache=use_cache, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        dispatcher.compile(_signature(function))
         dispatcher.disable_compile()
         return dispatcher
 
-    compiled = functools.cache(lambda: _compiled(compile, function))
-
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            with _compiler_lock:
+                if compiled is None:  # Another thread may have compiled it while this one waited.
+                    compiled = _compile(build, function)
         try:
-            return compiled()(*arguments)
-        except TypeError:  # On Windows, NumPy 1 counts in 32 bits.
-            return compiled()(*map(_widened, arguments, compiled().signatures[0]))
+            return compiled(*arguments)
+        except TypeError:  # On Windows, NumPy 1 makes 32-bit integers by default.
+            return compiled(*map(_with_64_bit_indices, arguments, compiled.signatures[0]))
 
     return cast(F, call)
-
-
-def _widened(argument: Any, kind: Any) -> Any:
-    is_index = getattr(kind, "dtype", None) == types.int64 and not kind.mutable
-    return argument.astype(np.int64, casting="safe") if is_index else argument
 
 
 def inline(function: F) -> F:
@@ -125,15 +170,23 @@ def inline(function: F) -> F:
 
 
 def subroutine(function: F) -> F:
-    """Make `function` callable from kernels, as a real call: for large bodies used in several places."""
+    """Make `function` callable from kernels as a real call, which suits a large body that several places use."""
     return cast(F, register_jitable(**_OPTIONS)(function))
 
 
 def callback(function: Callable[..., None], signature: Any, inlined: Callable[..., Any]) -> Any:
-    """Compile `function` so that kernels can call it by address. Passed as an object, it would defeat their cache."""
-    return _compiled(lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function), function, inlined)
+    """Compile `function` so that kernels can call it by its address.
+
+    A kernel that took it as an object could not be cached. `inlined` is a function from another file that `function`
+    calls: an edit to that file makes it compile again.
+    """
+
+    def build(use_cache: bool) -> Any:
+        return numba.cfunc(signature, cache=use_cache, **_OPTIONS)(function)
+
+    return _compile(build, function, inlined)
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
-    """Numba's `intrinsic`, typed as the function that kernels see."""
+    """Apply Numba's `intrinsic`, and give the result the type of the function that kernels see."""
     return cast(Callable[..., Any], numba.extending.intrinsic(definition))

@@ -1,1 +1,1 @@
-"""Baseline distributions, one to a file. `standard.py` says what each must provide."""
+"""The baseline distributions, one to a file. `terms.py` names what each returns, and `standard.py` calls them."""
