@@ -54,7 +54,7 @@ class Completed(Sequence[Cohort]):
 
 
 def _pooled(
-    estimator: Callable[Concatenate[Cohort, P], pd.DataFrame], scale: str
+    estimator: Callable[Concatenate[Cohort, P], pd.DataFrame], scale: str, last: Sequence[str] = ("at_risk",)
 ) -> Callable[Concatenate["Imputed", P], pd.DataFrame]:
     """The estimator as a method, pooled on the scale of its own limits."""
     signature = inspect.signature(estimator)
@@ -63,7 +63,9 @@ def _pooled(
     def method(self: "Imputed", /, *arguments: P.args, **options: P.kwargs) -> pd.DataFrame:
         given = signature.bind(None, *arguments, **options).arguments
         self.warn_of_outsiders([*group_names(given.get("by")), *group_names(given.get("sampling_weights"))])
-        return self.pool(lambda one: estimator(one, *arguments, **options), scale=scale, level=given.get("level", 0.95))
+        level = given.get("level", 0.95)
+        pooled = self.pool(lambda one: estimator(one, *arguments, **options), scale=scale, level=level)
+        return pooled[[*pooled.columns.drop(list(last)), *last]]
 
     cohort, *others = signature.parameters.values()
     method.__signature__ = signature.replace(parameters=[cohort.replace(name="self"), *others])  # type: ignore[attr-defined]
@@ -137,7 +139,7 @@ class Imputed:
 
     pohar_perme = _pooled(curves.pohar_perme, "log")
     ederer2 = _pooled(curves.ederer2, "log")
-    kaplan_meier = _pooled(curves.kaplan_meier, "survival")
+    kaplan_meier = _pooled(curves.kaplan_meier, "survival", last=())
     crude_probability = _pooled(crude.crude_probability, "linear")
     piecewise_hazard = _pooled(piecewise.piecewise_hazard, "log")
 

@@ -1,62 +1,121 @@
-"""Crude probabilities of death without a model (Cronin and Feuer, 2000)."""
+"""Estimate crude probabilities of death without a model (Cronin and Feuer, 2000)."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from fasthaz._cohort import join
-from fasthaz._cohort.cohort import Cohort
+from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.groups import By
 from fasthaz._cohort.histories import sum_of_squares
 from fasthaz._life_tables.table import LifeTable
-from fasthaz._measures.estimators.curves import Columns, by_group, read_off, with_limits
+from fasthaz._measures.estimators.grouping import Columns, Grouping, Stratum
+from fasthaz._measures.estimators.requests import Request, require_few_passes
 from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of
-from fasthaz._parts import Array
+from fasthaz._measures.estimators.sparse_data import estimable_times
+from fasthaz._measures.estimators.step_functions import columns_at, estimate_by_stratum, stacked_by_cause
+from fasthaz._parts import Array, Parts
 from fasthaz_kernels import lexis
 
-_STEPS = 16  # Over each, a patient's share of the risk set is held at its mean. Only the errors use them.
+_STEPS = 16  # Over each step, a patient's share of the risk set is held at its mean. Only the errors use them.
 
 
-def _errors(risk: RiskTable, table: LifeTable, expected: Array, other: Array, times: Array) -> Array:
-    """Standard errors for the two causes, at the places of `times` in the grid, from each patient's influence.
+def _standard_errors(risk: RiskTable, table: LifeTable, request: Request, expected: Array, other: Array) -> Array:
+    """Return the standard errors at the requested times, with a row for the disease and one for other causes.
 
-    A patient moves the estimates through Kaplan-Meier, and through the mean population hazard of those at risk.
+    They come from each patient's influence. A patient moves the estimates through Kaplan-Meier, and through the mean
+    population hazard of those at risk. `expected` is that hazard and `other` the probability of other causes.
     """
-    patients, alive, errors = risk.patients, risk.kaplan_meier(), np.zeros((2, len(risk.grid)))
-    wanted = risk.places(times)
-    mean_hazard, exposure = np.cumsum(expected), np.cumsum(expected * risk.at_risk)
-    greenwood, jumps = risk.greenwood_terms(), patients.event * risk.per_survivor()[risk.exits]
-    paths, by_rates, before, start = join.paths(table, patients), np.zeros(len(patients)), None, 0
-    for end in np.unique([0, *wanted, *np.linspace(0, wanted.max(), _STEPS + 1).astype(int)]):
+    patients = risk.patients
+    paths = join.paths(table, patients)
+    survival = risk.kaplan_meier()
+    greenwood = risk.greenwood_terms()
+    own_death = patients.event * risk.per_survivor()[risk.exits]
+    mean_hazard = np.cumsum(expected)
+    expected_deaths = np.cumsum(expected * risk.at_risk)
+
+    def hazard_above_mean(place: int) -> Array:
+        reached = np.clip(place, risk.entries, risk.exits)
+        return np.asarray(lexis.integrate(*paths, risk.grid[reached])[lexis.CUMULATIVE] - mean_hazard[reached])
+
+    def through_deaths(end: int, final_value: float) -> Array:
+        # A death at time u moves the estimate in proportion to final_value − other(u).
+        remaining = final_value - other
+        while_at_risk = np.cumsum(greenwood * remaining)
         reached = np.clip(end, risk.entries, risk.exits)
-        surplus = lexis.integrate(*paths, risk.grid[reached])[lexis.CUMULATIVE] - mean_hazard[reached]
-        if exposure[end] > exposure[start]:
-            by_rates += (surplus - before) * ((other[end] - other[start]) / (exposure[end] - exposure[start]))
-        before, start = surplus, end
-        # A death at u moves the estimate at t in proportion to anchor(t) − other(u).
-        for cause, anchor in enumerate((alive[end] + other[end], other[end]) if end in wanted else ()):
-            due = np.cumsum(greenwood * (anchor - other))
-            by_deaths = jumps * (risk.exits <= end) * (anchor - other[risk.exits]) - due[reached] + due[risk.entries]
-            errors[cause, end] = np.sqrt(sum_of_squares(patients, by_deaths - by_rates))
+        at_death = own_death * (risk.exits <= end) * remaining[risk.exits]
+        return np.asarray(at_death - while_at_risk[reached] + while_at_risk[risk.entries])
+
+    places = risk.places(request.times)
+    errors = np.zeros((2, len(places)))
+    through_rates = np.zeros(len(patients))
+    start = int(risk.places(np.array([request.start]))[0])
+    before = hazard_above_mean(start)
+    for end in np.union1d(places, np.linspace(start, places.max(), _STEPS + 1).astype(int)):
+        if expected_deaths[end] > expected_deaths[start]:
+            after = hazard_above_mean(end)
+            slope = (other[end] - other[start]) / (expected_deaths[end] - expected_deaths[start])
+            through_rates += (after - before) * slope
+            before = after
+        start = end
+        if end in places:
+            for cause, final_value in enumerate((survival[end] + other[end], other[end])):
+                influences = through_deaths(end, final_value) - through_rates
+                errors[cause, places == end] = np.sqrt(sum_of_squares(patients, influences))
     return errors
 
 
 def crude_probability(
-    cohort: Cohort, times: ArrayLike, *, by: By = None, sampling_weights: str | None = None, level: float = 0.95
+    cohort: Cohort,
+    times: ArrayLike,
+    *,
+    by: By = None,
+    given: float | None = None,
+    sampling_weights: str | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
-    """The chance of having died, by `cause`: of the "disease", and of "other" causes.
+    """Estimate the probabilities of dying of the disease and of other causes, with no recorded cause of death.
 
     That of other causes is the integral of Kaplan-Meier against the population hazard of those at risk. The two add up
-    to one minus Kaplan-Meier. The estimate for the disease may be negative, so the limits are symmetric.
+    to one minus Kaplan-Meier. The estimate for the disease may be negative, so the limits are symmetric. Where causes
+    of death are recorded, see `cumulative_incidence`.
+
+    Parameters
+    ----------
+    cohort, times, by, given, sampling_weights, level
+        As in `pohar_perme`.
+
+    Returns
+    -------
+    DataFrame
+        The grouping columns, then `cause` ("disease" or "other"), `time`, `estimate`, `std_error`, `lower`, `upper`
+        and the number `at_risk`.
+
+    Examples
+    --------
+    >>> patients = pd.DataFrame({"time": [1, 2, 3, 4], "dead": [1, 0, 1, 0], "age": 70, "sex": "female", "dx": 2000})
+    >>> table = fh.LifeTable.us()
+    >>> cohort = fh.Cohort(patients, time="time", event="dead", age="age", diagnosis="dx", life_table=table)
+    >>> fh.crude_probability(cohort, [2])[["cause", "estimate"]].round(2)
+         cause  estimate
+    0  disease      0.22
+    1    other      0.03
     """
     table = life_table_of(cohort, "A crude probability")
+    request = Request.of(times, given, level)
+    patients = records_of(cohort).parts.whole("A crude probability")
+    grouping = Grouping.of(Parts(patients), by, sampling_weights)
+    require_few_passes(len(request.times), grouping.stratum_count, len(patients))
 
-    def one(risk: RiskTable, times: Array, label: str) -> Columns:
-        alive, expected = risk.kaplan_meier(), risk.expected_hazard(table)
-        other = np.cumsum(np.append(1.0, alive[:-1]) * expected)
-        curves = zip((1 - alive - other, other), _errors(risk, table, expected, other, times), strict=True)
-        causes = [with_limits(read_off(risk, times, label, value, error), "linear", level) for value, error in curves]
-        stacked = {name: np.concatenate([columns[name] for columns in causes]) for name in causes[0]}
-        return {"cause": np.repeat(["disease", "other"], len(times))} | stacked
+    def probabilities(risk: RiskTable, stratum: Stratum) -> Columns:
+        survival = risk.kaplan_meier()
+        expected = risk.expected_hazard(table)
+        other = np.cumsum(np.append(1.0, survival[:-1]) * expected)
+        places = risk.places(request.times)
+        estimates = (1 - survival[places] - other[places], other[places])
+        errors = _standard_errors(risk, table, request, expected, other)
+        is_estimable = estimable_times(risk, request, stratum, survival)
+        curves = [columns_at(risk, request.times, is_estimable, *own) for own in zip(estimates, errors, strict=True)]
+        return stacked_by_cause(["disease", "other"], curves)
 
-    return by_group(cohort, times, by, sampling_weights, "A crude probability", one, a_pass_for_each_time=True)
+    return estimate_by_stratum(grouping, request, probabilities, "linear")

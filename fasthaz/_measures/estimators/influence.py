@@ -1,6 +1,8 @@
-"""Variances under sampling weights, from each patient's influence on an estimate.
+"""Compute variances under sampling weights from each patient's influence on an estimate.
 
-The usual variances count only the deaths. They would miss the noise that comes of sampling the survivors.
+The usual variances count only the deaths. They would miss the noise that comes from sampling the survivors.
+
+Each function takes `ends`, increasing places in the risk table's grid, and gives one result for each.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -14,52 +16,67 @@ from fasthaz._measures.estimators.risk_table import RiskTable
 from fasthaz._parts import Array, Positions
 from fasthaz_kernels import lexis
 
-_STEP = 0.25  # Years. Over each, a patient's ΔH, or its exponential, is taken to be a straight line.
+_STEP = 0.25  # Years. Over each step, a patient's ΔH, or its exponential, is taken to be a straight line.
 
 
-def of_deaths(risk: RiskTable, ends: Positions) -> Iterator[Array]:
-    """Each patient's influence on the logarithm of Kaplan-Meier, at each of the places `ends`."""
-    jumps = risk.patients.event * risk.per_survivor()[risk.exits]
-    for end, due in zip(ends, over_stay(risk, ends, risk.greenwood_terms()), strict=True):
-        yield due - jumps * (risk.exits <= end)
-
-
-def over_stay(risk: RiskTable, ends: Positions, terms: Array) -> Iterator[Array]:
-    """For each patient, the sum of `terms` over the times at which they are at risk, up to each end."""
+def sum_while_at_risk(risk: RiskTable, ends: Positions, terms: Array) -> Iterator[Array]:
+    """For each patient, add up `terms` over the times at which they are at risk."""
     sums = np.cumsum(terms)
-    return (sums[np.clip(end, risk.entries, risk.exits)] - sums[risk.entries] for end in ends)
+    at_entry = sums[risk.entries]
+    for end in ends:
+        yield sums[np.clip(end, risk.entries, risk.exits)] - at_entry
 
 
-def along_paths(
-    risk: RiskTable, table: LifeTable, ends: Positions, value: Callable[[Array], Array], now: Array, before: Array
+def on_log_kaplan_meier(risk: RiskTable, ends: Positions) -> Iterator[Array]:
+    """Yield each patient's influence on the logarithm of Kaplan-Meier."""
+    own_death = risk.patients.event * risk.per_survivor()[risk.exits]
+    for end, while_at_risk in zip(ends, sum_while_at_risk(risk, ends, risk.greenwood_terms()), strict=True):
+        yield while_at_risk - own_death * (risk.exits <= end)
+
+
+def sum_along_paths(
+    risk: RiskTable, table: LifeTable, ends: Positions, function: Callable[[Array], Array], now: Array, before: Array
 ) -> Iterator[Array]:
-    """As `over_stay`, of the terms now·v(t) − before·v(the time before t), where v is the `value` of their own ΔH."""
-    grid, paths, total = risk.grid, join.paths(table, risk.patients), np.zeros(len(risk.patients))
-    levels, slopes = np.cumsum(now - before), np.cumsum(now * grid - before * np.roll(grid, 1))
-    low, at_low = risk.entries, value(lexis.integrate(*paths, grid[risk.entries])[lexis.CUMULATIVE])
+    """For each patient, add up now·v(t) − before·v(the time before t) over the times t at which they are at risk.
+
+    Here v is `function` of the patient's own cumulative population hazard ΔH.
+    """
+    grid = risk.grid
+    paths = join.paths(table, risk.patients)
+    # Where v(t) = intercept + slope·t, the sum is a difference of these two running sums.
+    by_intercept = np.cumsum(now - before)
+    by_slope = np.cumsum(now * grid - before * np.roll(grid, 1))
+
+    def value_at(places: Positions) -> Array:
+        return function(lexis.integrate(*paths, grid[places])[lexis.CUMULATIVE])
+
+    total = np.zeros(len(risk.patients))
+    low = risk.entries
+    at_low = value_at(low)
     for end in np.union1d(ends, risk.places(np.arange(0, grid[ends[-1]], _STEP))):
         high = np.clip(end, risk.entries, risk.exits)
-        at_high = value(lexis.integrate(*paths, grid[high])[lexis.CUMULATIVE])
+        at_high = value_at(high)
         slope = (at_high - at_low) / np.where(high > low, grid[high] - grid[low], 1.0)
-        total = total + (at_low - slope * grid[low]) * (levels[high] - levels[low])
-        total += slope * (slopes[high] - slopes[low])
-        low, at_low = high, at_high
+        intercept = at_low - slope * grid[low]
+        total = total + intercept * (by_intercept[high] - by_intercept[low]) + slope * (by_slope[high] - by_slope[low])
+        low = high
+        at_low = at_high
         if end in ends:
             yield total
 
 
-def of_weighted_deaths(
+def on_weighted_sums(
     risk: RiskTable, table: LifeTable, ends: Positions, now: Array, before: Array, at_death: Array
 ) -> Iterator[Array]:
-    """The same of Pohar-Perme's weight, less `at_death` times that weight if they die."""
-    weight = np.exp(lexis.integrate(*join.paths(table, risk.patients), risk.patients.time)[lexis.CUMULATIVE])
-    jumps = risk.patients.event * weight * at_death[risk.exits]
-    for end, due in zip(ends, along_paths(risk, table, ends, np.exp, now, before), strict=True):
-        yield due - jumps * (risk.exits <= end)
+    """Yield `sum_along_paths` of each patient's Pohar-Perme weight, less `at_death` times that weight if they die."""
+    patients = risk.patients
+    weight_at_exit = np.exp(lexis.integrate(*join.paths(table, patients), patients.time)[lexis.CUMULATIVE])
+    own_death = patients.event * weight_at_exit * at_death[risk.exits]
+    for end, while_at_risk in zip(ends, sum_along_paths(risk, table, ends, np.exp, now, before), strict=True):
+        yield while_at_risk - own_death * (risk.exits <= end)
 
 
-def variance(risk: RiskTable, ends: Positions, influences: Iterable[Array]) -> Array:
-    """On the grid, but only at `ends`."""
-    result = np.zeros(len(risk.grid))
-    result[ends] = [sum_of_squares(risk.patients, own) for own in influences]
-    return result
+def variances(risk: RiskTable, times: Array, influences: Callable[[Positions], Iterable[Array]]) -> Array:
+    """Return the variance at each of `times`. The function `influences` takes `ends`, as those above do."""
+    ends, of_time = np.unique(risk.places(times), return_inverse=True)
+    return np.array([sum_of_squares(risk.patients, own) for own in influences(ends)])[of_time]

@@ -1,4 +1,4 @@
-"""The standardised mortality ratio: the deaths, over those that the population's rates would give."""
+"""Estimate the standardised mortality ratio: the deaths, over those that the population's rates would give."""
 
 from itertools import pairwise
 
@@ -8,42 +8,85 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 from fasthaz._cohort import groups, join
-from fasthaz._cohort.cohort import Cohort, records_of, require_cohort
+from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.groups import By
+from fasthaz._cohort.histories import people_in
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
 from fasthaz._life_tables.table import LifeTable
+from fasthaz._measures.estimators.grouping import Columns
 from fasthaz._measures.estimators.requests import as_in_the_data, checked_breaks, require_few_passes
 from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.intervals import long_frame, normal_quantile
+from fasthaz._notes import Note
 from fasthaz._parts import Array, weighted_sum
 from fasthaz_kernels import lexis
 
 
-def _by_band(patients: Patients, table: LifeTable, breaks: Array) -> Array:
-    """Rows of the observed and the expected deaths."""
-    paths, weights = join.paths(table, patients), patients.weights
-    cumhazes = (lexis.integrate(*paths, np.clip(at, patients.start, patients.time))[lexis.CUMULATIVE] for at in breaks)
-    expected = [weighted_sum(after - before, weights) for before, after in pairwise(cumhazes)]
-    bands = np.searchsorted(breaks, patients.time)
-    return np.array([np.bincount(bands, patients.event * patients.frequency, len(breaks) + 1)[1:-1], expected])
+def _counts_overall(patients: Patients) -> Array:
+    """Count the observed deaths, the expected deaths and the people at risk, each in a row of one column."""
+    observed = weighted_sum(patients.event, patients.weights)
+    return np.array([[observed], [patients.expected_deaths()], [patients.size()]])
 
 
-def _ratios(deaths: Array, level: float) -> dict[str, Array]:
-    observed, expected = deaths
+def _counts_by_interval(patients: Patients, table: LifeTable, breaks: Array) -> Array:
+    """Count the same as `_counts_overall`, with a column for each interval."""
+    paths = join.paths(table, patients)
+    entry = patients.start
+    cumulative = (lexis.integrate(*paths, np.clip(time, entry, patients.time))[lexis.CUMULATIVE] for time in breaks)
+    expected = [weighted_sum(after - before, patients.weights) for before, after in pairwise(cumulative)]
+    interval_of_exit = np.searchsorted(breaks, patients.time)
+    observed = np.bincount(interval_of_exit, patients.event * patients.frequency, len(breaks) + 1)[1:-1]
+    at_risk = [people_in(patients, (entry < end) & (patients.time > start)) for start, end in pairwise(breaks)]
+    return np.array([observed, expected, at_risk])
+
+
+def _ratios(counts: Array, level: float) -> Columns:
+    """Divide the observed deaths, their standard error and their exact Poisson limits by the expected deaths."""
+    observed, expected, at_risk = counts
     lower = np.where(observed > 0, gammaincinv(np.where(observed > 0, observed, 1), 0.5 - level / 2), 0.0)
-    counts = observed, np.sqrt(observed), lower, gammaincinv(observed + 1, 0.5 + level / 2)
-    ratios = np.array(counts) / np.where(expected > 0, expected, np.nan)
-    columns = dict(zip(("estimate", "std_error", "lower", "upper"), ratios, strict=True))
-    return columns | {"observed": observed, "expected": expected}
+    upper = gammaincinv(observed + 1, 0.5 + level / 2)
+    divisor = np.where(expected > 0, expected, np.nan)
+    return {
+        "estimate": observed / divisor,
+        "std_error": np.sqrt(observed) / divisor,
+        "lower": lower / divisor,
+        "upper": upper / divisor,
+        "observed": observed,
+        "expected": expected,
+        "at_risk": at_risk,
+    }
 
 
 def smr(cohort: Cohort, breaks: ArrayLike | None = None, *, by: By = None, level: float = 0.95) -> pd.DataFrame:
-    """The standardised mortality ratio: `observed` deaths over those `expected`, with exact Poisson limits.
+    """Estimate the standardised mortality ratio, observed over expected deaths, with exact Poisson limits.
 
-    It is of all follow-up, or of each interval between `breaks`, in years since diagnosis.
+    Parameters
+    ----------
+    cohort : Cohort
+        The patients, with a life table. Without `breaks`, the columns `rate=` and `cumhaz=` will do.
+    breaks : array-like, optional
+        The ends of some intervals, in years since diagnosis. By default there is one ratio for all follow-up.
+    by, level
+        As in `pohar_perme`.
+
+    Returns
+    -------
+    DataFrame
+        The grouping columns and any `start` and `end`, then `estimate`, `std_error`, `lower`, `upper`, the `observed`
+        and `expected` deaths, and the number of patients who are `at_risk` at some time in the interval.
+
+    Examples
+    --------
+    >>> patients = pd.DataFrame({"time": [1, 2, 3, 4], "dead": [1, 0, 1, 0], "rate": 0.05})
+    >>> patients["cumhaz"] = patients["rate"] * patients["time"]
+    >>> cohort = fh.Cohort(patients, time="time", event="dead", rate="rate", cumhaz="cumhaz")
+    >>> fh.smr(cohort)[["estimate", "observed", "expected"]]
+       estimate  observed  expected
+    0       4.0       2.0       0.5
     """
-    names, records = groups.group_names(by), records_of(require_cohort(cohort))
+    names = groups.group_names(by)
+    records = records_of(cohort)
     normal_quantile(level)
     if not records.has_cumhaz:
         raise DataError(
@@ -51,17 +94,29 @@ def smr(cohort: Cohort, breaks: ArrayLike | None = None, *, by: By = None, level
             "rate= and cumhaz=, the column of the population rate integrated over follow-up."
         )
     everyone = records.parts.whole("The mortality ratio")
-    members, bare, bands = groups.split(everyone.frame, names), everyone.bare(), {}
-    those = (bare.take(rows) for rows in members.values())
+    rows_by_group = groups.split(everyone.frame, names)
+    bare = everyone.bare()
+    members = (bare.take(rows) for rows in rows_by_group.values())
+    intervals: Columns = {}
     if breaks is None:
-        counts = [np.array([[weighted_sum(one.event, one.weights)], [one.expected_deaths()]]) for one in those]
+        counts = [_counts_overall(patients) for patients in members]
     else:
-        table, breaks = life_table_of(cohort, "The mortality ratio by interval"), checked_breaks(breaks)
-        require_few_passes(len(breaks), len(members), len(everyone), "breaks")
-        cuts, bands = as_in_the_data(breaks, everyone), {"start": breaks[:-1], "end": breaks[1:]}
-        counts = [_by_band(one, table, cuts) for one in those]
-    if empty := sum(np.count_nonzero(expected <= 0) for _, expected in counts):
+        table = life_table_of(cohort, "The mortality ratio by interval")
+        breaks = checked_breaks(breaks)
+        require_few_passes(len(breaks), len(rows_by_group), len(everyone), "breaks")
+        intervals = {"start": breaks[:-1], "end": breaks[1:]}
+        cuts = as_in_the_data(breaks, everyone)
+        counts = [_counts_by_interval(patients, table, cuts) for patients in members]
+
+    missing = sum(np.count_nonzero(expected <= 0) for _, expected, _ in counts)
+    if missing:
         warn(
-            f"{empty:,} of the ratios are missing, as no deaths are expected there: nobody is followed, or rates are 0."
+            Note(
+                "no_expected_deaths",
+                "{missing:,} of the ratios are missing, as no deaths are expected there: nobody is followed, or rates "
+                "are 0.",
+                missing=int(missing),
+            )
         )
-    return long_frame(names, [(key, bands | _ratios(own, level)) for key, own in zip(members, counts, strict=True)])
+    results = [(key, intervals | _ratios(own, level)) for key, own in zip(rows_by_group, counts, strict=True)]
+    return long_frame(names, results)

@@ -1,6 +1,7 @@
-"""The piecewise-constant excess hazard, against which the first paper checks a fit."""
+"""Estimate the excess hazard as a constant on each of some intervals, to check a fitted hazard against."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,64 +9,108 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from fasthaz._cohort import groups
-from fasthaz._cohort.cohort import Cohort
+from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.groups import By
-from fasthaz._cohort.histories import sum_of_squares
+from fasthaz._cohort.histories import people_in, sum_of_squares
 from fasthaz._cohort.patients import Patients
+from fasthaz._measures.estimators.grouping import Columns
 from fasthaz._measures.estimators.requests import as_in_the_data, checked_breaks, require_few_passes
-from fasthaz._measures.estimators.risk_table import sampled_patients
+from fasthaz._measures.estimators.risk_table import RiskTable, sampled_patients
 from fasthaz._measures.intervals import long_frame, normal_quantile
 from fasthaz._parts import Array, Positions, weighted_sum
 
-_COLUMNS = ("time", "estimate", "std_error", "lower", "upper", "start", "end", "deaths", "person_years")
+_DEFAULT_INTERVALS = 12
 
 
-def _constant_hazard(rates: Array, weights: Array, years: float, z: float) -> tuple[float, float, float, float]:
-    """The λ ≥ 0 that maximises Σ log(rate + λ) − λ·years over the deaths, with likelihood-ratio limits."""
+class _Hazard(NamedTuple):
+    estimate: float = np.nan
+    std_error: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+
+
+def _constant_hazard(rates: Array, weights: Array, years: float, z: float) -> _Hazard:
+    """Find the λ ≥ 0 that maximises Σ log(rate + λ) − λ·years, with its likelihood-ratio limits.
+
+    `rates` and `weights` are those of the deaths, and `z` is the normal quantile of the confidence level.
+    """
     deaths = weights.sum()
+    drop = z * z / 2
     if not deaths:
-        return 0.0, np.nan, 0.0, z * z / 2 / years
-    least, most = 1e-12 * deaths / years, 2 * (deaths + z * z) / years
+        return _Hazard(0.0, np.nan, 0.0, drop / years)
+    smallest = 1e-12 * deaths / years
+    largest = 2 * (deaths + z * z) / years
 
     def score(hazard: float) -> float:
         return weighted_sum(1 / (rates + hazard), weights) - years
 
-    def loglik(hazard: float) -> float:
+    def log_likelihood(hazard: float) -> float:
         return weighted_sum(np.log(rates + hazard), weights) - hazard * years
 
-    best = brentq(score, least, most, xtol=least) if score(least) > 0 else least
-    cutoff = loglik(best) - z * z / 2
-    lower = 0.0 if loglik(least) > cutoff else brentq(lambda hazard: loglik(hazard) - cutoff, least, best, xtol=least)
-    upper = brentq(lambda hazard: loglik(hazard) - cutoff, best, 2 * most, xtol=least)
-    return (best if best > least else 0.0), weighted_sum((rates + best) ** -2.0, weights) ** -0.5, lower, upper
+    best = brentq(score, smallest, largest, xtol=smallest) if score(smallest) > 0 else smallest
+    cutoff = log_likelihood(best) - drop
+
+    def above_cutoff(hazard: float) -> float:
+        return log_likelihood(hazard) - cutoff
+
+    lower = 0.0 if above_cutoff(smallest) > 0 else brentq(above_cutoff, smallest, best, xtol=smallest)
+    upper = brentq(above_cutoff, best, 2 * largest, xtol=smallest)
+    information = weighted_sum((rates + best) ** -2.0, weights)
+    return _Hazard(best if best > smallest else 0.0, information**-0.5, lower, upper)
 
 
 def _design_effect(patients: Patients, years: Array, died: Positions, rates: Array, hazard: float) -> float:
-    """The sandwich variance over the usual one, under sampling weights."""
+    """Return the sandwich variance over the usual one, under sampling weights."""
     if not died.size:
         return weighted_sum(years, patients.squared_weights) / weighted_sum(years, patients.weights)
-    scores, by_death = -years, 1 / (rates + hazard)
-    scores[died] += by_death
-    return sum_of_squares(patients, scores) / weighted_sum(by_death**2, patients.frequency[died])
+    death_scores = 1 / (rates + hazard)
+    scores = -years
+    scores[died] += death_scores
+    return sum_of_squares(patients, scores) / weighted_sum(death_scores**2, patients.frequency[died])
 
 
-def _pieces(patients: Patients, breaks: Array, z: float) -> dict[str, Array]:
-    rows, frequency, heads, entry = [], patients.frequency, patients.heads, patients.start
-    for start, end in pairwise(breaks):
-        spent = np.clip(patients.time, start, end) - np.clip(entry, start, end)
-        years = weighted_sum(spent, patients.weights)
-        died = np.flatnonzero((patients.event > 0) & (patients.time > start) & (patients.time <= end))
-        rates = np.zeros(died.size) if patients.rate is None else patients.rate[died]
-        fit = _constant_hazard(rates, frequency[died], years, z) if years > 0 else (np.nan,) * 4
-        if patients.sampling is not None and years > 0:
-            # Weights divided by the design effect give a likelihood with the sandwich's curvature.
-            effect = _design_effect(patients, spent, died, rates, fit[0])
-            fit, years = (
-                _constant_hazard(rates, frequency[died] / effect, years / effect, z),
-                weighted_sum(spent, heads),
-            )
-        rows.append(((start + end) / 2, *fit, start, end, heads[died].sum(), years))
-    return dict(zip(_COLUMNS, np.array(rows).T, strict=True))
+def _in_interval(patients: Patients, start: float, end: float, z: float) -> tuple[float, ...]:
+    """Return the hazard's four numbers, then the deaths, the person-years and the people at risk."""
+    years = np.clip(patients.time, start, end) - np.clip(patients.start, start, end)
+    total_years = weighted_sum(years, patients.weights)
+    if total_years <= 0:
+        return (*_Hazard(), 0.0, 0.0, 0.0)
+    died = np.flatnonzero((patients.event > 0) & (patients.time > start) & (patients.time <= end))
+    rates = np.zeros(died.size) if patients.rate is None else patients.rate[died]
+    weights = patients.frequency[died]
+    hazard = _constant_hazard(rates, weights, total_years, z)
+    if patients.sampling is not None:
+        # Weights divided by the design effect give a likelihood with the sandwich's curvature.
+        effect = _design_effect(patients, years, died, rates, hazard.estimate)
+        hazard = _constant_hazard(rates, weights / effect, total_years / effect, z)
+        total_years = weighted_sum(years, patients.heads)
+    return (*hazard, patients.heads[died].sum(), total_years, people_in(patients, years > 0))
+
+
+def _columns(patients: Patients, breaks: Array, cuts: Array, z: float) -> Columns:
+    """Estimate one group's hazards. `cuts` are the `breaks` as they are in the data."""
+    rows = [_in_interval(patients, start, end, z) for start, end in pairwise(cuts)]
+    *hazards, deaths, person_years, at_risk = np.array(rows).T
+    return {
+        "time": (breaks[:-1] + breaks[1:]) / 2,
+        **dict(zip(_Hazard._fields, hazards, strict=True)),
+        "start": breaks[:-1],
+        "end": breaks[1:],
+        "deaths": deaths,
+        "person_years": person_years,
+        "at_risk": at_risk,
+    }
+
+
+def _default_breaks(patients: Patients) -> Array:
+    """Choose intervals with about equal numbers of deaths."""
+    risk = RiskTable.of(patients, np.empty(0))
+    times = risk.grid[risk.deaths > 0]
+    deaths = np.cumsum(risk.deaths[risk.deaths > 0])
+    quantiles = np.searchsorted(deaths / deaths[-1], np.arange(1, _DEFAULT_INTERVALS) / _DEFAULT_INTERVALS)
+    # Halfway to the next death time, so that an interval holds whole units of coarsely recorded time.
+    inner = (times[quantiles] + times[np.minimum(quantiles + 1, len(times) - 1)]) / 2
+    return np.unique([*patients.span(), *inner])
 
 
 def piecewise_hazard(
@@ -76,24 +121,41 @@ def piecewise_hazard(
     sampling_weights: str | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """The excess hazard as a constant on each interval between `breaks`, by maximum likelihood.
+    """Estimate the excess hazard as a constant on each interval, by maximum likelihood.
 
-    By default there are up to twelve intervals, with about equal numbers of deaths. `time` is an interval's middle.
+    For a regression on such hazards, see `Piecewise`.
+
+    Parameters
+    ----------
+    cohort : Cohort
+        The patients. Without population rates, the result is the overall hazard.
+    breaks : array-like, optional
+        The ends of the intervals, in years since diagnosis. By default there are up to twelve intervals, with about
+        equal numbers of deaths.
+    by, sampling_weights, level
+        As in `pohar_perme`.
+
+    Returns
+    -------
+    DataFrame
+        The grouping columns, then the middle of the interval as `time`, `estimate`, `std_error`, the likelihood-ratio
+        limits `lower` and `upper`, `start`, `end`, `deaths`, `person_years`, and the number of patients who are
+        `at_risk` at some time in the interval. The estimate is missing where that number is 0.
+
+    Examples
+    --------
+    >>> patients = pd.DataFrame({"time": [1, 2, 3, 4], "dead": [1, 0, 1, 0], "rate": 0.05})
+    >>> cohort = fh.Cohort(patients, time="time", event="dead", rate="rate")
+    >>> fh.piecewise_hazard(cohort, [0, 4])[["estimate", "deaths", "person_years"]].round(3)
+       estimate  deaths  person_years
+    0      0.15     2.0          10.0
     """
-    names, z = groups.group_names(by), normal_quantile(level)
-    everyone = sampled_patients(cohort, sampling_weights, names).whole("The piecewise hazard")
-    if breaks is None:
-        died = everyone.event > 0
-        times = np.unique(everyone.time[died])
-        order = np.argsort(everyone.time[died])
-        shares = np.cumsum(everyone.frequency[died][order]) / everyone.frequency[died].sum()
-        inner = everyone.time[died][order][np.searchsorted(shares, np.arange(1, 12) / 12)]
-        # Halfway to the next death time, so that an interval holds whole units of coarsely recorded time.
-        inner = (inner + times[np.minimum(np.searchsorted(times, inner) + 1, len(times) - 1)]) / 2
-        breaks = np.unique([everyone.start.min(), *inner, everyone.time.max()])
-    breaks = checked_breaks(breaks)
-    members = groups.split(everyone.frame, names)
-    require_few_passes(len(breaks), len(members), len(everyone), "breaks")
-    cuts, bare = as_in_the_data(breaks, everyone), everyone.bare()
-    as_asked = {"time": (breaks[:-1] + breaks[1:]) / 2, "start": breaks[:-1], "end": breaks[1:]}
-    return long_frame(names, [(key, _pieces(bare.take(rows), cuts, z) | as_asked) for key, rows in members.items()])
+    names = groups.group_names(by)
+    z = normal_quantile(level)
+    everyone = sampled_patients(records_of(cohort).parts, sampling_weights, names).whole("The piecewise hazard")
+    bare = everyone.bare()
+    breaks = _default_breaks(bare) if breaks is None else checked_breaks(breaks)
+    rows_by_group = groups.split(everyone.frame, names)
+    require_few_passes(len(breaks), len(rows_by_group), len(everyone), "breaks")
+    cuts = as_in_the_data(breaks, everyone)
+    return long_frame(names, [(key, _columns(bare.take(rows), breaks, cuts, z)) for key, rows in rows_by_group.items()])

@@ -1,39 +1,78 @@
-"""The times that an estimator is asked for: how many there may be, and when one equals a time in the data."""
+"""Check the times at which an estimate is requested, and limit how many there may be."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, require_within_limit
-from fasthaz._measures.intervals import Times, checked_times
+from fasthaz._measures.intervals import Times, checked_times, normal_quantile, with_condition
+from fasthaz._notes import Count, Note
 from fasthaz._parts import Array
 
-ROUND_OFF = 3e-7  # Relative: a few roundings in single precision, which is Stata's default type.
-_MOST_ROWS = 5_000_000
-_MOST_PASSES, _MOST_VISITS = 100_000, 5_000_000_000
+# Two times are equal if they differ by this fraction: a few roundings in single precision, Stata's default type.
+ROUND_OFF = 3e-7
+_MAX_RESULT_ROWS = 5_000_000
+_MAX_PASSES = 100_000
+_MAX_ROW_VISITS = 5_000_000_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """The times at which a curve is wanted, the time from which it starts, and its confidence level."""
+
+    times: Array
+    start: float
+    level: float
+
+    @classmethod
+    def of(cls, times: Times, given: float | None, level: float) -> "Request":
+        """Check an estimator's arguments of these names."""
+        times = checked_times(times)
+        start = 0.0 if given is None else float(with_condition(times, given)[0])
+        normal_quantile(level)
+        return cls(times, start, level)
 
 
 def require_few_rows(times: int, groups: int) -> None:
-    require_within_limit({"times": times, "group(s)": groups}, "Ask for fewer times or groups.", _MOST_ROWS)
+    """Refuse a request whose result would be too large to hold."""
+    require_within_limit({"times": times, "group(s)": groups}, "Ask for fewer times or groups.", _MAX_RESULT_ROWS)
 
 
 def require_few_passes(times: int, groups: int, rows: int, option: str = "times") -> None:
-    """For an estimator that visits every patient again for each time."""
-    if times > (most := min(_MOST_PASSES // groups, _MOST_VISITS // rows)):
+    """Refuse a request that would take too long in an estimator that visits every patient again for each time."""
+    max_times = min(_MAX_PASSES // groups, _MAX_ROW_VISITS // rows)
+    if times > max_times:
         raise DataError(
-            f"{times:,} {option} are over {most:,}, the limit for {rows:,} rows in {groups:,} group(s). "
-            f"Ask for fewer {option} or groups."
+            Note(
+                "too_many_times",
+                "{times:,} {option} are over {max_times:,}, the limit for {rows} in {groups:,} group(s). "
+                "Ask for fewer {option} or groups.",
+                times=times,
+                option=option,
+                max_times=max_times,
+                rows=Count(rows, "row"),
+                groups=groups,
+            )
         )
 
 
 def checked_breaks(given: Times) -> Array:
+    """Return the ends of some intervals as an array, or refuse them and name the first one at fault."""
     breaks = checked_times(given, "breaks")
-    if len(breaks) < 2 or (np.diff(breaks) <= 0).any():
-        raise DataError("breaks= must be two or more increasing times, such as [0, 1, 2, 5].")
+    rule = "breaks= must be two or more increasing times, such as [0, 1, 2, 5]"
+    if len(breaks) < 2:
+        raise DataError(f"{rule}. Give the start of the first interval as well as the end of each.")
+    out_of_order = np.flatnonzero(breaks[1:] <= breaks[:-1] * (1 + 2 * ROUND_OFF))
+    if out_of_order.size:
+        k = out_of_order[0]
+        raise DataError(f"{rule}, but break {k + 2} is {breaks[k + 1]:g}, and the one before it is {breaks[k]:g}.")
     return breaks
 
 
 def as_in_the_data(times: Array, patients: Patients) -> Array:
-    """`times`, each moved to the latest exit or entry that is within round-off of it, if there is one."""
-    known = np.sort(np.append(patients.time, patients.start))
-    near = known[np.maximum(np.searchsorted(known, times * (1 + ROUND_OFF), "right") - 1, 0)]
-    return np.where(np.abs(near - times) <= ROUND_OFF * times, near, times)
+    """Move each of `times` to the latest exit or entry that is within round-off of it, if there is one."""
+    recorded = np.sort(np.append(patients.time, patients.start))
+    latest = np.searchsorted(recorded, times * (1 + ROUND_OFF), "right") - 1
+    nearest = recorded[np.maximum(latest, 0)]
+    return np.where(np.abs(nearest - times) <= ROUND_OFF * times, nearest, times)
