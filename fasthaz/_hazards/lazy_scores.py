@@ -1,4 +1,4 @@
-"""Each row's score, made a stretch of rows at a time. A million rows of 200 parameters would fill 1.6 GB."""
+"""Each row's score, computed for a batch of rows at a time. A million rows of 200 parameters would fill 1.6 GB."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -13,35 +13,40 @@ _VALUES_AT_ONCE = 1 << 22
 
 
 class LazyScores(Parts[Scored]):
-    """`gather` sees more pieces than the patients are in. None of them splits a patient's rows."""
+    """Patients with their scores. `gather` sees each batch as a piece, and no batch splits a patient's rows."""
 
     def __init__(self, designed: Parts[Designed], scores: Callable[[Designed], Array], parameters: int) -> None:
-        self.local, self._designed, self._scores = designed.local, designed, scores
-        self._rows = _VALUES_AT_ONCE // parameters
+        self.local = designed.local
+        self._designed = designed
+        self._scores = scores
+        self._batch_size = _VALUES_AT_ONCE // parameters
 
     def gather(self, function: Callable[..., U], *arguments: object) -> list[U]:
-        pieces = self._designed.gather(_by_stretch, self._scores, self._rows, function, arguments)
+        pieces = self._designed.gather(_apply_in_batches, self._scores, self._batch_size, function, arguments)
         return [result for piece in pieces for result in piece]
 
     def derive(self, function: Callable[..., U], *arguments: object) -> Parts[U]:
-        return self._designed.derive(_scored, self._scores).derive(function, *arguments)
+        return self._designed.derive(_with_scores, self._scores).derive(function, *arguments)
 
     def whole(self, purpose: str) -> Scored:
-        return _scored(self._designed.whole(purpose), self._scores)
+        return _with_scores(self._designed.whole(purpose), self._scores)
 
 
-def _scored(designed: Designed, scores: Callable[[Designed], Array]) -> Scored:
+def _with_scores(designed: Designed, scores: Callable[[Designed], Array]) -> Scored:
     return designed[0], scores(designed)
 
 
-def _by_stretch(
+def _apply_in_batches(
     designed: Designed,
     scores: Callable[[Designed], Array],
-    rows: int,
+    batch_size: int,
     function: Callable[..., U],
     arguments: tuple[object, ...],
 ) -> list[U]:
     patients, values = designed
-    firsts = np.arange(len(patients))[patients.is_first]
-    stretches = (slice(*ends) for ends in pairwise([0, *firsts[rows::rows], len(patients)]))
-    return [function(_scored((patients.take(own), [v[own] for v in values]), scores), *arguments) for own in stretches]
+    first_rows = np.flatnonzero(patients.is_first)
+    results = []
+    for start, stop in pairwise([0, *first_rows[batch_size::batch_size], len(patients)]):
+        batch = (patients.take(slice(start, stop)), [column[start:stop] for column in values])
+        results.append(function(_with_scores(batch, scores), *arguments))
+    return results

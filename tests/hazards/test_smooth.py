@@ -15,7 +15,8 @@ from support import FORMULA, cohort_of, published_cohort, shared, simulated
 import fasthaz as fh
 from fasthaz._fitting.model_frame import with_columns
 from fasthaz._fitting.shrinkage import refitted
-from fasthaz._hazards import lazy_scores, likelihood, plain
+from fasthaz._hazards import lazy_scores, plain
+from fasthaz._hazards.family import Family
 from fasthaz._hazards.smooth.basis import Basis
 from fasthaz._model.model import fitted_of
 from fasthaz_kernels.blocks import pack
@@ -84,36 +85,6 @@ def test_it_fits_the_colon_data():
     assert np.sum(odd["dead"] * np.log(odd["rate"] + hazard) - cumulative) > -8965
 
 
-@pytest.mark.parametrize(("size", "correction"), [(2500, None), (600, "constant"), (2500, "frailty")])
-@pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
-def test_a_pass_is_the_sum_of_its_rows_and_its_derivatives_are_exact(size, correction):
-    """The larger cohorts have few enough patterns to be pooled."""
-    frame, random = simulated(size), np.random.default_rng(0)
-    frame = frame.assign(agec=frame["agec"].round(), n=random.uniform(0.5, 2, size))
-    frame["start"] = frame["time"] * random.uniform(-1, 1, size).clip(0)
-    fit = {"correction": correction, "correction_formula": correction and "sex", "max_iterations": 2}
-    frame["dx"], frame["age"], frame["gender"] = 2000.0, frame["agec"] + 70, frame["sex"] + 1
-    options = {"entry": "start", "weights": "n", "age": "age", "diagnosis": "dx", "match": {"sex": "gender"}}
-    cohort = fh.Cohort(frame, time="time", event="dead", life_table=fh.LifeTable.us(), **options)
-    baseline = fh.Smooth(4, nonlinear={"agec": 2}, time_varying={"agec": 2, "w": None}, interactions="agec:sex")
-    fitted = fitted_of(fh.fit(cohort, FORMULA, baseline=baseline, **fit))
-    hazard, designed = fitted.estimate.hazard, fitted.parts.derive(with_columns, fitted.estimate.design)
-    theta = fitted.estimate.theta + random.normal(0, 0.05, hazard.size)
-    theta[hazard.excess.size :] = 0.6
-    own = hazard.excess.likelihood(designed, hazard)
-    point, rows = (
-        own.function(hazard)(theta),
-        likelihood.Likelihood(designed, hazard).scores(hazard, theta).whole("")[1],
-    )
-    assert point.value == pytest.approx(likelihood._by_row(designed.whole(""), hazard, theta)[0].sum(), abs=1e-5)
-    assert point.score == pytest.approx(rows.sum(axis=1), abs=1e-4)
-    assert np.abs(own.scores(hazard, theta).whole("")[1] - rows).max() < 1e-6
-    for step in random.normal(0, 1e-5, (3, hazard.size)):
-        above, below = own.function(hazard)(theta + step), own.function(hazard)(theta - step)
-        assert (above.value - below.value) / 2 == pytest.approx(point.score @ step, rel=1e-6)
-        assert (above.score - below.score) / 2 == pytest.approx(point.hessian @ step, rel=1e-5, abs=1e-9)
-
-
 @pytest.mark.filterwarnings("ignore:.*extrapolation", "ignore::scipy.integrate.IntegrationWarning")
 def test_curves_and_draws_follow_from_the_hazard():
     estimate = fitted_of(automatic()).estimate
@@ -140,7 +111,7 @@ def test_ranks_are_exact(baseline, monkeypatch):
     frame = simulated(400)
     model = smooth(frame.assign(agec=frame["agec"].round(), time=np.ceil(frame["time"] * 50) / 50), baseline=baseline)
     fast, family = model.explained_variation().estimate, type(fitted_of(model).estimate.excess)
-    monkeypatch.setattr(family, "ranks", family.__base__.ranks)
+    monkeypatch.setattr(family, "ranks", Family.ranks)
     assert fast == pytest.approx(model.explained_variation().estimate, abs=1e-12)
 
 

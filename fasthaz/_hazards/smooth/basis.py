@@ -11,66 +11,81 @@ from fasthaz_kernels.smooth.panels import MASSES, POINTS, Panels, evaluate
 _LEAST_PANELS = 6
 
 
-def _natural_cubics(knots: Array) -> tuple[Array, Array]:
-    """Of the splines that are 1 at one knot and 0 at the others: their cubics by interval, and ∫f''·g''."""
-    gaps, values = np.diff(knots), np.eye(len(knots))
+def _cardinal_splines(knots: Array) -> tuple[Array, Array]:
+    """Find the natural splines that are 1 at one knot and 0 at the others.
+
+    Return their cubics, of shape (intervals, powers, splines), and the matrix of ∫f''·g''.
+    """
+    gaps = np.diff(knots)
+    values = np.eye(len(knots))
     slopes = np.diff(values, axis=0) / gaps[:, None]
-    band = np.diag((gaps[:-1] + gaps[1:]) / 3) + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1))[: len(gaps) - 1] / 6
-    bends, jumps = np.zeros_like(values), np.diff(slopes, axis=0)
+    slope_changes = np.diff(slopes, axis=0)
+    second_derivatives = np.zeros_like(values)
     if len(knots) > 2:
-        bends[1:-1] = np.linalg.solve(band, jumps)
-    linear = slopes - gaps[:, None] * (2 * bends[:-1] + bends[1:]) / 6
-    cubics = np.stack([values[:-1], linear, bends[:-1] / 2, np.diff(bends, axis=0) / (6 * gaps[:, None])], axis=1)
-    return cubics, jumps.T @ bends[1:-1]
+        band = np.diag((gaps[:-1] + gaps[1:]) / 3) + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
+        second_derivatives[1:-1] = np.linalg.solve(band, slope_changes)
+    linear = slopes - gaps[:, None] * (2 * second_derivatives[:-1] + second_derivatives[1:]) / 6
+    quadratic = second_derivatives[:-1] / 2
+    cubic = np.diff(second_derivatives, axis=0) / (6 * gaps[:, None])
+    return np.stack([values[:-1], linear, quadratic, cubic], axis=1), slope_changes.T @ second_derivatives[1:-1]
 
 
-def _moved(cubic: Array, by: float) -> Array:
-    """The same cubics about an origin further on."""
+def _shifted(cubic: Array, by: float) -> Array:
+    """Write the same cubics about an origin that is `by` further on."""
     shift = [[1, by, by**2, by**3], [0, 1, 2 * by, 3 * by**2], [0, 0, 1, 3 * by], [0, 0, 0, 1]]
     return np.asarray(np.array(shift) @ cubic)
 
 
 class Basis:
-    """The constant, a line, then ever rougher curves. They are orthonormal when each interval has the same weight."""
+    """The Demmler-Reinsch basis of natural cubic splines: the constant, a line, and then ever rougher curves.
+
+    They are orthonormal when each interval between knots has the same weight.
+    """
 
     def __init__(self, knots: Array) -> None:
         if not (len(knots) > 1 and np.isfinite(knots).all() and (np.diff(knots) > 0).all()):
             raise ValueError("its knots do not increase")
-        self.knots, span = knots, knots[-1] - knots[0]
-        unit = (knots - knots[0]) / span
-        cardinal, roughness = _natural_cubics(unit)
-        at_nodes = (np.outer(np.diff(unit), POINTS)[:, :, None] ** np.arange(4)) @ cardinal
+        self.knots = knots
+        span = knots[-1] - knots[0]
+        unit_knots = (knots - knots[0]) / span
+        cardinal, penalty = _cardinal_splines(unit_knots)
+        at_nodes = (np.outer(np.diff(unit_knots), POINTS)[:, :, None] ** np.arange(4)) @ cardinal
         gram = np.einsum("q,pqi,pqj->ij", MASSES / len(cardinal), at_nodes, at_nodes)
         root = np.linalg.cholesky(gram).T
-        # The line is split off first, because an eigenvalue of 0 is only found roughly.
-        values = np.linalg.solve(root, np.linalg.qr(root @ np.vander(unit, 2, increasing=True), "complete")[0])
-        sizes, turn = np.linalg.eigh(values[:, 2:].T @ roughness @ values[:, 2:])
-        values[:, 2:] = values[:, 2:] @ turn
-        values *= np.where(values[-1] < 0, -1.0, 1.0)
-        self.roughness = np.concatenate([[0.0, 0.0], sizes / sizes[:1]])  # ∫f''², over that of the smoothest curve.
-        self.cubics = cardinal @ values / span ** np.arange(4)[:, None]
+
+        # The constant and the line are split off first, because an eigenvalue of 0 is only found roughly.
+        lines = np.vander(unit_knots, 2, increasing=True)
+        at_knots = np.linalg.solve(root, np.linalg.qr(root @ lines, "complete")[0])
+        eigenvalues, eigenvectors = np.linalg.eigh(at_knots[:, 2:].T @ penalty @ at_knots[:, 2:])
+        at_knots[:, 2:] = at_knots[:, 2:] @ eigenvectors
+        at_knots *= np.where(at_knots[-1] < 0, -1.0, 1.0)
+
+        # Each function's ∫f''², over that of the smoothest curve.
+        self.roughness = np.concatenate([[0.0, 0.0], eigenvalues / eigenvalues[:1]])
+        self.cubics = cardinal @ at_knots / span ** np.arange(4)[:, None]
         self.cubics[:, :, 0] = [1.0, 0.0, 0.0, 0.0]
 
-    def about(self, edges: Array) -> Array:
-        """The cubics of panels that start at `edges` and cross no knot. Beyond the outer knots they are lines."""
+    def in_panels(self, edges: Array) -> Array:
+        """Give the cubics of panels that start at `edges` and cross no knot. Beyond the outer knots they are lines."""
         result = []
         for edge in edges:
             anchor = min(max(edge, self.knots[0]), self.knots[-1])
             interval = min(int(np.searchsorted(self.knots, anchor, "right")), len(self.cubics)) - 1
-            cubic = _moved(self.cubics[interval], anchor - self.knots[interval])
+            cubic = _shifted(self.cubics[interval], anchor - self.knots[interval])
             if not self.knots[0] <= edge < self.knots[-1]:
-                cubic = _moved(cubic * [[1], [1], [0], [0]], edge - anchor)
+                tangent = cubic * [[1], [1], [0], [0]]
+                cubic = _shifted(tangent, edge - anchor)
             result.append(cubic)
         return np.array(result)
 
     @cached_property
-    def _everywhere(self) -> tuple[Array, Array]:
+    def _curves_in_panels(self) -> tuple[Array, Array]:
         edges = np.append(2 * self.knots[0] - self.knots[-1], self.knots)
-        return edges, np.ascontiguousarray(self.about(edges)[:, :, 2:])
+        return edges, np.ascontiguousarray(self.in_panels(edges)[:, :, 2:])
 
     def curves(self, values: Array) -> Array:
-        """All but the constant and the line, of shape (curves, values)."""
-        return evaluate(*self._everywhere, values)
+        """Evaluate all but the constant and the line. The shape is (curves, values)."""
+        return evaluate(*self._curves_in_panels, values)
 
 
 @dataclass(frozen=True)
@@ -86,38 +101,41 @@ class TimeAxis:
     last: float
 
     def position(self, times: Array) -> Array:
+        """Turn times into positions."""
         if self.shift is None:
             return np.minimum(times, 1e30)
         inside = np.clip(times, self.first, self.last)
-        curved = np.log1p((inside - self.first) / (self.first + self.shift))
-        return np.asarray(np.minimum(times, self.first) + curved + np.clip(times - self.last, 0.0, 1e30))
+        logarithmic = np.log1p((inside - self.first) / (self.first + self.shift))
+        return np.asarray(np.minimum(times, self.first) + logarithmic + np.clip(times - self.last, 0.0, 1e30))
 
     def time(self, positions: Array) -> Array:
+        """Turn positions into times."""
         if self.shift is None:
             return positions
         end = self.position(np.array([self.last]))
-        curved = np.expm1(np.clip(positions, self.first, end) - self.first) * (self.first + self.shift)
-        return np.asarray(np.minimum(positions, self.first) + curved + np.maximum(positions - end, 0.0))
+        inside = np.expm1(np.clip(positions, self.first, end) - self.first) * (self.first + self.shift)
+        return np.asarray(np.minimum(positions, self.first) + inside + np.maximum(positions - end, 0.0))
 
     @cached_property
     def basis(self) -> Basis:
+        """The functions of time, as splines of the position."""
         return Basis(self.position(np.array(self.knots)))
 
     @cached_property
     def panels(self) -> Panels:
+        """The same functions by panel. Long intervals between knots are cut, so that the quadrature stays accurate."""
         breaks = np.unique(self.position(np.array([self.first, *self.knots, self.last])))
         counts = np.ceil(np.diff(breaks) / np.ptp(breaks) * _LEAST_PANELS - 0.5).clip(1).astype(int)
-        starts = np.concatenate(
-            [np.linspace(breaks[k], breaks[k + 1], n, endpoint=False) for k, n in enumerate(counts)]
-        )
-        edges = np.array([*[0.0] * (self.first > 0), *starts, breaks[-1], np.inf])
-        held = (edges[:-1] < breaks[0]) | (edges[:-1] >= breaks[-1])
-        cubics, stretch = self.basis.about(np.maximum(edges[:-1], breaks[0])), np.zeros((len(held), 2))
-        cubics[held, 1:] = 0.0
-        if self.shift is not None:
-            stretch[~held, 0], stretch[~held, 1] = np.log(self.first + self.shift) + starts - self.first, 1.0
-        return Panels(edges, cubics, stretch)
+        pieces = [np.linspace(breaks[k], breaks[k + 1], count, endpoint=False) for k, count in enumerate(counts)]
+        starts = np.concatenate(pieces)
+        before_first = [0.0] if self.first > 0 else []
+        edges = np.array([*before_first, *starts, breaks[-1], np.inf])
 
-    def functions(self, times: Array) -> Array:
-        """Of shape (functions, times)."""
-        return evaluate(self.panels.edges, self.panels.cubics, self.position(times))
+        is_constant = (edges[:-1] < breaks[0]) | (edges[:-1] >= breaks[-1])
+        cubics = self.basis.in_panels(np.maximum(edges[:-1], breaks[0]))
+        cubics[is_constant, 1:] = 0.0
+        log_jacobians = np.zeros((len(is_constant), 2))
+        if self.shift is not None:
+            log_jacobians[~is_constant, 0] = np.log(self.first + self.shift) + starts - self.first
+            log_jacobians[~is_constant, 1] = 1.0
+        return Panels(edges, cubics, log_jacobians)

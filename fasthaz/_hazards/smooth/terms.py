@@ -1,6 +1,7 @@
 """A smooth model's parameters, each the coefficient of a feature times a function of time, and their penalties."""
 
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -9,124 +10,171 @@ from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import written
 from fasthaz._hazards.blas import one_blas_thread
+from fasthaz._hazards.log_linear.predictor import Predictor
 from fasthaz._hazards.parameters import Columns, Parameter, Penalties
 from fasthaz._hazards.smooth.basis import Basis
 from fasthaz._hazards.smooth.layout import MOST_PARAMETERS, Layout
 from fasthaz._hazards.smooth.shapes import Shape
 from fasthaz._parts import Array
 
-_VAGUE = 1 / 5**2  # The precision that keeps a level with no excess deaths from running to −∞.
-_LINE = 0.2  # The roughness that a straight departure is charged, where the smoothest curve has 1.
+_VAGUE_PRECISION = 1 / 5**2  # It keeps a level with no excess deaths from running to −∞.
+_LINE_ROUGHNESS = 0.2  # What a straight departure is charged, where the smoothest curve has 1.
+# The straight part of an interaction is what a trend in a gap rests on, so it is never shrunk to nothing. The prior
+# variances of its coefficients add up to at least this, as if there were at least so many of them.
+_LEAST_INTERACTION_VARIANCE = 0.2**2
+_FEWEST_SHARING = 4
 
 
 class _Margin(NamedTuple):
     row: int
     label: str
-    roughness: float
+    roughness: float  # It is 0 for a column of the formula.
 
 
-class Terms:
-    """The margins are 1, the formula's mixed columns, the same held within their limits, and each term's curves."""
+class _Penalty(NamedTuple):
+    parameters: list[int]
+    diagonal: list[float]
+    largest_weight: float = np.inf
+
+
+class SmoothTerms(Predictor):
+    """The predictor of a smooth model.
+
+    Its margins are the constant, the formula's mixed columns, the same with each column held within its bounds, and
+    each term's curves.
+    """
 
     def __init__(self, layout: Layout, design: Design, columns: Columns, penalised: bool, automatic: bool) -> None:
-        self.layout, self.columns, self.level = layout, columns, columns.parts.get("level", [])
-        named, count = design.columns_of("level"), len(self.level)
-        self._terms, self.names = list(named), [written((term,)) for term in named]
-        self._curves: list[tuple[int, Basis]] = []
-        self._margins: list[list[_Margin]] = []
-        self.places: list[list[int]] = []  # Of each term, among the formula's columns.
-        row = 1 + 2 * count
-        for name, own, knots in zip(self.names, named.values(), layout.knots, strict=True):
-            first = sum(map(len, self.places))
-            self.places.append(list(range(first, first + len(own))))
-            labels = [name] if len(own) == 1 else [f"{name}[{k + 1}]" for k in range(len(own))]
-            self._margins.append([_Margin(1 + count + first + k, label, 0.0) for k, label in enumerate(labels)])
-            if knots:
-                self._curves.append((first, basis := Basis(np.array(knots, float))))
-                rough = basis.roughness[2:]
-                self._margins[-1] += [_Margin(row + k, f"s{k + 2}({name})", one) for k, one in enumerate(rough)]
-                row += len(rough)
+        self.layout = layout
+        self.axis = layout.axis
+        self.columns = columns
+        self.used = columns.parts.get("level", [])
+        self._terms = list(design.columns_of("level"))
+        self.names = [written((term,)) for term in self._terms]
+        self._list_margins([len(named) for named in design.columns_of("level").values()])
 
         self.parameters: list[Parameter] = []
-        self.groups: dict[tuple[str, str], list[int]] = {}  # The parameters of each line of the summary.
-        self.owners: list[tuple[int, ...]] = []  # Of each parameter, the terms that it involves.
-        self._features, self._cells, self._penalties = {(0, 0): 0}, list[tuple[int, int]](), list[dict[int, float]]()
+        self.groups: dict[tuple[str, str], list[int]] = {}  # The parameters of each row of the summary.
+        self.straight_interactions: dict[tuple[str, ...], list[int]] = {}  # Their parameters, by the two terms.
+        self._features = {(0, 0): 0}
+        self._cells: list[tuple[int, int]] = []
+        self._penalties: list[_Penalty] = []
         self._add_main_effects()
         for shape in sorted(layout.shapes, key=lambda shape: shape.times > 0):
             self._add_shape(shape)
-        self.pairs, self.cells = np.array(list(self._features)), np.array(self._cells)
-        chosen = np.zeros((len(self._penalties), len(self.parameters)))
-        for k, penalty in enumerate(self._penalties):
-            chosen[k, list(penalty)] = list(penalty.values())
-        fixed = np.where(chosen.any(axis=0), 0.0, automatic * _VAGUE)
-        fixed[0] /= 4
-        self.penalties = Penalties(chosen, fixed) if penalised and (len(chosen) or automatic) else None
+        self.pairs = np.array(list(self._features))
+        self.cells = np.array(self._cells)
+        self.penalties = self._gather_penalties(automatic) if penalised and (self._penalties or automatic) else None
 
-    def _add(self, parameter: Parameter, pair: tuple[int, int], function: int, owners: tuple[int, ...]) -> int:
+    def _list_margins(self, widths: list[int]) -> None:
+        """List the margins from which each term's shapes are made, and the columns on which all margins depend."""
+        count = len(self.used)
+        mixes = self.layout.mixing.T != 0
+        dependences = [np.zeros((1, count), bool), mixes, mixes]
+        self._bases: list[tuple[int, Basis]] = []
+        self._margins: list[list[_Margin]] = []
+        self._places: list[range] = []  # Of each term, among the formula's columns.
+        first = 0
+        next_row = 1 + 2 * count
+        for name, width, knots in zip(self.names, widths, self.layout.knots, strict=True):
+            labels = [name] if width == 1 else [f"{name}[{k + 1}]" for k in range(width)]
+            margins = [_Margin(1 + count + first + k, label, 0.0) for k, label in enumerate(labels)]
+            if knots:
+                basis = Basis(np.array(knots, float))
+                self._bases.append((first, basis))
+                for k, roughness in enumerate(basis.roughness[2:], start=2):
+                    margins.append(_Margin(next_row, f"s{k}({name})", roughness))
+                    dependences.append(np.arange(count)[None] == first)
+                    next_row += 1
+            self._margins.append(margins)
+            self._places.append(range(first, first + width))
+            first += width
+        self.depends_on = np.vstack(dependences)
+
+    def _add(self, parameter: Parameter, pair: tuple[int, int], function: int) -> int:
+        """Add the coefficient of a pair of margins times a function of time. Return its place in θ."""
         if len(self.parameters) == MOST_PARAMETERS:
             raise DataError(f"The smooth model has over {MOST_PARAMETERS:,} parameters, the limit. Name fewer terms.")
         self.parameters.append(parameter)
-        self.owners.append(owners)
         self._cells.append((self._features.setdefault(pair, len(self._features)), function))
         return len(self.parameters) - 1
 
-    def _penalise(self, at: list[int], sizes: list[float]) -> None:
-        if any(sizes):
-            self._penalties.append(dict(zip(at, sizes, strict=True)))
+    def _penalise(self, penalty: _Penalty) -> None:
+        if any(penalty.diagonal):
+            self._penalties.append(penalty)
 
     def _add_main_effects(self) -> None:
-        rough = self.layout.axis.basis.roughness
-        at = [self._add(Parameter("baseline", f"s{k}(time)"), (0, 0), k, ()) for k in range(len(rough))]
-        self.groups["baseline", "time"] = at
-        self._penalise(at, list(rough))
-        for k, own in enumerate(self.places):
-            for j in own:
-                self._add(Parameter("level", self.columns.names[self.level[j]]), (0, 1 + j), 0, (k,))
-        for k, margins in enumerate(self._margins):
-            if curves := [margin for margin in margins if margin.roughness]:
-                at = [self._add(Parameter("nonlinear", one.label), (0, one.row), 0, (k,)) for one in curves]
-                self.groups["nonlinear", self.names[k]] = at
-                self._penalise(at, [one.roughness for one in curves])
+        """Add the spline of time, the formula's columns, and each term's curves."""
+        roughness = self.layout.axis.basis.roughness
+        baseline = [self._add(Parameter("baseline", f"s{k}(time)"), (0, 0), k) for k in range(len(roughness))]
+        self.groups["baseline", "time"] = baseline
+        self._penalise(_Penalty(baseline, list(roughness)))
+        for place, j in enumerate(self.used):
+            self._add(Parameter("level", self.columns.names[j]), (0, 1 + place), 0)
+        for name, margins in zip(self.names, self._margins, strict=True):
+            curves = [margin for margin in margins if margin.roughness]
+            if curves:
+                added = [self._add(Parameter("nonlinear", curve.label), (0, curve.row), 0) for curve in curves]
+                self.groups["nonlinear", name] = added
+                self._penalise(_Penalty(added, [curve.roughness for curve in curves]))
 
     def _add_shape(self, shape: Shape) -> None:
-        part, rough = "time_varying" if shape.times else "interaction", self.layout.axis.basis.roughness
+        """Add a tensor product, whose penalty is the product of its margins' roughnesses."""
+        part = "time_varying" if shape.times else "interaction"
+        functions = range(1, shape.times + 1) if shape.times else range(1)
+        time_roughness = self.layout.axis.basis.roughness
         atoms = {atom for k in shape.terms for atom in self._terms[k]}
-        is_written = len(shape.terms) > 1 and any(set(term) == atoms for term in self._terms)
-        at, sizes = [], []
-        for margins in product(*(self._margins[k][: len(self.places[k]) + shape.curves] for k in shape.terms)):
-            if is_written and not any(one.roughness for one in margins):
+        is_in_formula = len(shape.terms) > 1 and any(set(term) == atoms for term in self._terms)
+        choices = [self._margins[k][: len(self._places[k]) + shape.curves] for k in shape.terms]
+
+        straight: list[int] = []
+        others: dict[int, float] = {}
+        for margins in product(*choices):
+            is_straight = not any(margin.roughness for margin in margins)
+            if is_straight and is_in_formula:
                 continue
-            pair, label = (0, *(one.row for one in margins))[-2:], ":".join(one.label for one in margins)
-            for k in range(1, shape.times + 1) if shape.times else [0]:
-                parameter = Parameter(part, f"{label}:s{k}(time)" if k else label)
-                at.append(self._add(parameter, (pair[0], pair[1]), k, shape.terms))
-                sizes.append([*(one.roughness for one in margins), rough[k]])
-        if not at:
-            return
-        self.groups[part, ":".join(self.names[k] for k in shape.terms)] = at
-        self._penalise(at, list(np.maximum(np.array(sizes) / _LINE, 1).prod(axis=1)))
+            pair = (margins[0].row if len(margins) > 1 else 0, margins[-1].row)
+            label = ":".join(margin.label for margin in margins)
+            for k in functions:
+                place = self._add(Parameter(part, f"{label}:s{k}(time)" if k else label), pair, k)
+                if is_straight and not shape.times and not self.layout.is_older:
+                    straight.append(place)
+                else:
+                    roughnesses = [*(margin.roughness for margin in margins), time_roughness[k]]
+                    others[place] = prod(max(one / _LINE_ROUGHNESS, 1.0) for one in roughnesses)
+
+        names = tuple(self.names[k] for k in shape.terms)
+        if straight:
+            self.straight_interactions[names] = straight
+            largest_weight = max(len(straight), _FEWEST_SHARING) / _LEAST_INTERACTION_VARIANCE
+            self._penalise(_Penalty(straight, [1.0] * len(straight), largest_weight))
+        self._penalise(_Penalty(list(others), list(others.values())))
+        if straight or others:
+            self._group(part, names, sorted([*straight, *others]))
+
+    def _group(self, part: str, names: tuple[str, ...], places: list[int]) -> None:
+        """Give some parameters a row of the summary. A written interaction shares that of the pair of its terms."""
+        key = (part, ":".join(names))
+        if self.layout.is_older:
+            self.groups[key] = places
+        else:
+            reversed_key = (part, ":".join(reversed(names)))
+            self.groups.setdefault(reversed_key if reversed_key in self.groups else key, []).extend(places)
+
+    def _gather_penalties(self, automatic: bool) -> Penalties:
+        chosen = np.zeros((len(self._penalties), len(self.parameters)))
+        for row, penalty in zip(chosen, self._penalties, strict=True):
+            row[penalty.parameters] = penalty.diagonal
+        fixed = np.where(chosen.any(axis=0), 0.0, _VAGUE_PRECISION if automatic else 0.0)
+        fixed[0] /= 4  # The intercept is further from 0 than an effect is.
+        return Penalties(chosen, fixed)
 
     @one_blas_thread()
     def margins(self, x: Array) -> Array:
-        """Of shape (margins, rows), from the columns as a hazard takes them."""
-        layout, level = self.layout, self.level
-        values = x[[j + 1 for j in level]] * self.columns.scale[level, None] + self.columns.centre[level, None]
-        held = np.clip(values, layout.limits[0, :, None], layout.limits[1, :, None])
-        mixed = [layout.mixing.T @ (own - layout.means[:, None]) for own in (values, held)]
-        return np.vstack([x[:1], *mixed, *(basis.curves(held[j]) for j, basis in self._curves)])
-
-    def features(self, margins: Array) -> Array:
-        return np.asarray(margins[self.pairs[:, 0]] * margins[self.pairs[:, 1]])
-
-    def tables(self, thetas: Array) -> Array:
-        """θ as a table by feature and function of time; or many, for many."""
-        tables = np.zeros((*thetas.shape[:-1], len(self.pairs), len(self.layout.axis.knots)))
-        tables[..., self.cells[:, 0], self.cells[:, 1]] = thetas
-        return tables
-
-    def by_parameter(self, features: Array, functions: Array) -> Array:
-        """Each parameter's feature times its function, of shape (parameters, rows)."""
-        result = features[self.cells[:, 0]]
-        for row, k in zip(result, self.cells[:, 1], strict=True):
-            row *= functions[k]
-        return np.asarray(result)
+        layout = self.layout
+        values = x[[j + 1 for j in self.used]]
+        values *= self.columns.scale[self.used, None]
+        values += self.columns.centre[self.used, None]
+        held = np.clip(values, layout.bounds[0, :, None], layout.bounds[1, :, None])
+        mixed = [layout.mixing.T @ (columns - layout.means[:, None]) for columns in (values, held)]
+        return np.vstack([x[:1], *mixed, *(basis.curves(held[j]) for j, basis in self._bases)])

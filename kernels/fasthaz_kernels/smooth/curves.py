@@ -8,11 +8,12 @@ from fasthaz_kernels.jit import Blocks, Index, IndexMatrix, Matrix, OutBlocks, O
 from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, broadcast, get, new_scratch, put, total, where
 from fasthaz_kernels.products import copy_rows
 from fasthaz_kernels.smooth import panels
-from fasthaz_kernels.smooth.panels import LOADING, MOMENT, WEIGHT, Panels
+from fasthaz_kernels.smooth.panels import CUBIC_POWERS, LOADING, MOMENT, Panels
 from fasthaz_kernels.threads import claim, in_parallel
 from fasthaz_kernels.tracing import steps, traced
 
-_CHUNK = 8
+_CHUNK = 8  # Blocks.
+_MOST_PARTIAL_SUMS = 2**22
 
 
 @kernel
@@ -23,12 +24,12 @@ def _integrals(
     table: Matrix,
     edges: Vector,
     cubics: Blocks,
-    stretch: Matrix,
+    log_jacobians: Matrix,
     out: OutBlocks,
 ) -> None:
     functions = table.shape[1]
-    sums = LOADING + functions + len(pairs)
-    scratch = new_scratch((sums + functions) * BLOCK)
+    integrals = LOADING + functions + len(pairs)
+    scratch = new_scratch((integrals + functions) * BLOCK)
     while True:
         first = claim(counter) * _CHUNK
         if first >= len(data):
@@ -36,38 +37,42 @@ def _integrals(
         for block in range(first, min(first + _CHUNK, len(data))):
             row = block * data.shape[1]
             panels.load(scratch, data, row, pairs, len(pairs), table, 0, functions)
-            panels.clear(scratch, sums, functions)
+            panels.clear(scratch, integrals, functions)
             for panel in range(len(cubics)):
                 if panels.reaches(data, row, edges[panel], edges[panel + 1]):
                     panels.place_nodes(scratch, data, row, edges[panel], edges[panel + 1])
                     panels.expand(scratch, cubics, panel, functions)
-                    panels.integrate(scratch, stretch, panel)
-                    panels.add_sums(scratch, MOMENT, 4, cubics, panel, sums, functions)
+                    panels.moments_for_gradient(scratch, log_jacobians, panel)
+                    panels.add_sums(scratch, MOMENT, CUBIC_POWERS, cubics, panel, integrals, functions)
             for k in range(functions):
-                copy_rows(scratch, sums + k, out, k * len(data) + block, 1)
+                copy_rows(scratch, integrals + k, out, k * len(data) + block, 1)
 
 
 def integrals(data: Blocks, pairs: IndexMatrix, table: Matrix, shape: Panels) -> OutMatrix:
-    """weight·∫h·B_k from each row's entry to its exit, of shape (functions, rows with their padding)."""
+    """Compute weight·∫h·B_k from each row's entry to its exit. The shape is (functions, rows with their padding)."""
     out = np.empty((table.shape[1], len(data), BLOCK))
     in_parallel(_integrals, len(data) // _CHUNK, data, pairs, table, *shape, out)
-    return out.reshape(len(out), -1)
+    return out.reshape(len(out), len(data) * BLOCK)
 
 
 @traced
-def _add_survival(scratch: Memory, data: Memory, row: int, sums: int, functions: int, out: Memory, at: int) -> None:
-    """It leaves weight·S·∫h·B_k in the rows after those integrals."""
+def _add_survival(scratch: Memory, weights: Memory, row: int, integrals: int, count: int, out: Memory, at: int) -> None:
+    """Add a block's Σ weight·S to `out`, and leave weight·S·∫h·B_k in the rows after the `count` integrals."""
     for i in steps(0, BLOCK, WIDTH):
-        alive = get(data, row + WEIGHT, i) * exp(-get(scratch, sums, i))
+        alive = get(weights, row, i) * exp(-get(scratch, integrals, i))
         out[at] = out[at] + total(alive)
-        for k in steps(0, functions):
-            put(scratch, sums + functions + k, i, where(alive > 0.0, alive * get(scratch, sums + k, i), 0.0))
+        for k in steps(0, count):
+            put(scratch, integrals + count + k, i, where(alive == 0.0, 0.0, alive * get(scratch, integrals + k, i)))
 
 
 @traced
-def _add_slopes(scratch: Memory, features: int, slopes: int, cells: Memory, count: int, out: Memory, at: int) -> None:
+def _add_gradient(
+    scratch: Memory, features: int, weighted: int, cells: Memory, count: int, out: Memory, at: int
+) -> None:
+    """Add a block's −Σ feature_m·weight·S·∫h·B_k to `out`, for each cell (m, k)."""
     for j in steps(0, count):
-        left, right = features + cells[2 * j], slopes + cells[2 * j + 1]
+        left = features + cells[2 * j]
+        right = weighted + cells[2 * j + 1]
         products = (get(scratch, left, i) * get(scratch, right, i) for i in range(0, BLOCK, WIDTH))
         out[at + j] = out[at + j] - total(sum(products, broadcast(0.0)))
 
@@ -76,57 +81,82 @@ def _add_slopes(scratch: Memory, features: int, slopes: int, cells: Memory, coun
 def _survival_sums(
     counter: OutIndex,
     data: Blocks,
+    weights: Matrix,
     pairs: IndexMatrix,
     tables: Blocks,
     edges: Vector,
     cubics: Blocks,
-    stretch: Matrix,
+    log_jacobians: Matrix,
     stops: Vector,
-    panel_of: Index,
-    wanted: Index,
+    step_panels: Index,
+    step_outputs: Index,
     cells: IndexMatrix,
     integrands: Blocks,
     chunk_blocks: int,
     out: OutBlocks,
 ) -> None:
-    functions, needed = tables.shape[2], integrands.shape[2]
-    sums = LOADING + functions + len(pairs)
-    scratch = new_scratch((sums + 2 * needed) * BLOCK)
+    functions = tables.shape[2]
+    integrand_count = integrands.shape[2]
+    features = LOADING + functions
+    integrals = features + len(pairs)
+    scratch = new_scratch((integrals + 2 * integrand_count) * BLOCK)
     while True:
         task = claim(counter)
         if task >= len(out):
             return
-        chunk, draw = task // len(tables), task % len(tables)
+        chunk = task // len(tables)
+        draw = task % len(tables)
         for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
-            panels.load(scratch, data, block * data.shape[1], pairs, len(pairs), tables, draw, functions)
-            panels.clear(scratch, sums, needed)
-            for step in range(len(panel_of)):
-                panel = panel_of[step]
-                if step == 0 or panel != panel_of[step - 1]:
+            row = block * data.shape[1]
+            panels.load(scratch, data, row, pairs, len(pairs), tables, draw, functions)
+            panels.clear(scratch, integrals, integrand_count)
+            for step in range(len(step_panels)):
+                panel = step_panels[step]
+                if step == 0 or panel != step_panels[step - 1]:
                     panels.expand(scratch, cubics, panel, functions)
                 panels.share_nodes(scratch, stops[step] - edges[panel], stops[step + 1] - stops[step])
-                panels.integrate(scratch, stretch, panel)
-                panels.add_sums(scratch, MOMENT, 4, integrands, panel, sums, needed)
-                if wanted[step] >= 0:
-                    at = (task * out.shape[1] + wanted[step]) * out.shape[2]
-                    _add_survival(scratch, data, block * data.shape[1], sums, needed, out, at)
-                    _add_slopes(scratch, LOADING + functions, sums + needed, cells, len(cells), out, at + 1)
+                panels.moments_for_gradient(scratch, log_jacobians, panel)
+                panels.add_sums(scratch, MOMENT, CUBIC_POWERS, integrands, panel, integrals, integrand_count)
+                if step_outputs[step] >= 0:
+                    at = (task * out.shape[1] + step_outputs[step]) * out.shape[2]
+                    weight_row = (step_outputs[step] if len(weights) > 1 else 0) * len(data) + block
+                    _add_survival(scratch, weights, weight_row, integrals, integrand_count, out, at)
+                    _add_gradient(scratch, features, integrals + integrand_count, cells, len(cells), out, at + 1)
 
 
 def survival_sums(
-    data: Blocks, pairs: IndexMatrix, tables: Blocks, shape: Panels, positions: Vector, cells: IndexMatrix
+    data: Blocks,
+    weights: Matrix,
+    pairs: IndexMatrix,
+    tables: Blocks,
+    shape: Panels,
+    positions: Vector,
+    cells: IndexMatrix,
 ) -> OutBlocks:
-    """Σ weight·S, then its slope in each of the table's `cells`: of shape (tables, positions, 1 + cells)."""
-    edges, integrands = shape.edges, np.ascontiguousarray(shape.cubics[:, :, : None if len(cells) else 1])
-    distinct, places = np.unique(np.maximum(positions, 1e-300), return_inverse=True)
-    stops = np.union1d(distinct, edges[edges < distinct.max(initial=0.0)])
-    wanted = np.where(np.isin(stops[1:], distinct), np.searchsorted(distinct, stops[1:]), -1)
-    route = (stops, np.searchsorted(edges, stops[:-1], "right") - 1, wanted)
-    each = len(tables) * len(distinct) * (1 + len(cells))
-    step = max(chunk_size(len(data)), len(data) * each // 2**22)  # The chunks' sums stay small.
-    out = np.zeros((-(-len(data) // step) * len(tables), len(distinct), 1 + len(cells)))
+    """Compute Σ weight·S, then its derivative by each of the table's `cells`.
+
+    `weights` has one row, or one for each position, and is 0 in the padding. The result has the shape
+    (tables, positions, 1 + cells).
+    """
+    # Without derivatives, only the integral of the hazard itself is needed.
+    integrands = shape.cubics if len(cells) else np.ascontiguousarray(shape.cubics[:, :, :1])
+
+    # The integral advances in steps that stop at every position, and at every edge on the way.
+    edges = shape.edges[shape.edges < positions.max(initial=0.0)]
+    ends = np.append(positions, edges[1:])
+    order = np.argsort(ends, kind="stable")
+    stops = np.append(0.0, ends[order])
+    step_panels = np.maximum(np.searchsorted(shape.edges, stops[1:]) - 1, 0)
+    step_outputs = np.where(order < len(positions), order, -1)
+
+    sums_in_a_chunk = len(tables) * len(positions) * (1 + len(cells))
+    chunk_blocks = max(chunk_size(len(data)), len(data) * sums_in_a_chunk // _MOST_PARTIAL_SUMS)
+    chunks = -(-len(data) // chunk_blocks)
+    out = np.zeros((chunks * len(tables), len(positions), 1 + len(cells)))
     if out.size:
-        work = len(data) * len(tables) * len(stops) // 64
-        in_parallel(_survival_sums, work, data, pairs, tables, *shape, *route, cells, integrands, step, out)
-    totals: OutBlocks = out.reshape(-(-len(data) // step), len(tables), *out.shape[1:]).sum(axis=0)[:, places]
+        useful_threads = len(data) * len(tables) * len(stops) // 64
+        rows = (data, np.ascontiguousarray(weights), pairs)
+        route = (stops, step_panels, step_outputs)
+        in_parallel(_survival_sums, useful_threads, *rows, tables, *shape, *route, cells, integrands, chunk_blocks, out)
+    totals: OutBlocks = out.reshape(chunks, len(tables), *out.shape[1:]).sum(axis=0)
     return totals

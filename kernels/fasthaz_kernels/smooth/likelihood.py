@@ -1,13 +1,13 @@
-"""Σ δ·log(h_P + h) − ∫h, with its score and Hessian in the cells of the table.
+"""The log-likelihood, with its score and information: what the deaths add, less the integrated hazard of every row.
 
-A row of the data is a patient, or all those of one pattern. Their stays are then pooled as masses on fixed nodes.
+A row of the data is one patient, or all the patients of one pattern (see `pooling`). The rows are in strata, each with
+a table of coefficients of its own.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre, polynomial
 
 from fasthaz_kernels.jit import (
     Blocks,
@@ -19,152 +19,118 @@ from fasthaz_kernels.jit import (
     OutMatrix,
     OutVector,
     Vector,
-    inline,
     kernel,
 )
 from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Memory, broadcast, get, new_scratch, put, total, where
 from fasthaz_kernels.products import add_products, copy_rows, flush
-from fasthaz_kernels.smooth import panels
-from fasthaz_kernels.smooth.panels import CUBIC, LOADING, MASS, MASSES, MOMENT, NODES, POINTS, Panels
+from fasthaz_kernels.smooth import deaths, panels
+from fasthaz_kernels.smooth.deaths import ExactDeaths, RoundedDeaths
+from fasthaz_kernels.smooth.panels import CUBIC_POWERS, FIRST_MARGIN, LOADING, MASS, MOMENT, NODES, WEIGHT, Panels
+from fasthaz_kernels.smooth.plan import Plan
 from fasthaz_kernels.threads import claim, in_parallel
 from fasthaz_kernels.tracing import traced
 
-# By power of z, the integral from −1 to z of each node's Lagrange polynomial, over a panel from −1 to 1 of length 1.
-_LAGRANGE = np.linalg.inv(legendre.legvander(2 * POINTS - 1, NODES - 1))
-_PARTIAL = polynomial.polyint(np.array([legendre.leg2poly(one) for one in _LAGRANGE.T]).T, lbnd=-1) / 2
 _MOST_CHUNKS = 64
 
 
-class Deaths(NamedTuple):
-    """In order of block, then panel."""
+class Rows(NamedTuple):
+    """The rows of data, in blocks. No block holds two strata."""
 
-    starts: Index  # Of each block's deaths in each panel.
-    lanes: Index  # The place of each one's row in its block.
-    offsets: Vector  # s.
-    weights: Vector
-
-
-class Plan(NamedTuple):
-    """Which sums a pass needs, and where it leaves them."""
-
-    squares: Blocks  # For each panel, the products B_k·B_l by power of s.
-    pairs: IndexMatrix  # With `thirds`, as `add_products` takes them.
-    thirds: Index
-    score: Index
-    hessian: IndexMatrix
+    data: Blocks
+    masses: Blocks  # Of the quadrature nodes in every panel, if the rows are patterns. Otherwise it is empty.
+    pairs: IndexMatrix  # The two margins of each feature.
+    stratum_starts: Index  # The first block of each stratum.
 
 
-@kernel
-def _pool(patterns: Index, positions: Vector, weights: Vector, edges: Vector, whole: OutMatrix, out: OutBlocks) -> None:
-    for i in range(patterns.size):
-        panel = 0
-        for edge in range(1, len(edges) - 1):
-            panel += positions[i] > edges[edge]
-        z, term = 2 * (positions[i] - edges[panel]) / (edges[panel + 1] - edges[panel]) - 1, weights[i]
-        whole[patterns[i], panel] += term
-        for power in range(NODES + 1):
-            out[patterns[i], panel, power] += term
-            term *= z
+class Sums(NamedTuple):
+    """What one pass gives."""
 
-
-def pooled_masses(patterns: Index, count: int, positions: Vector, weights: Vector, edges: Vector) -> OutMatrix:
-    """Of shape (panels·nodes, patterns): masses that integrate a function from 0 to each position, times its weight."""
-    ending, powers = np.zeros((count, len(edges) - 1)), np.zeros((count, len(edges) - 1, NODES + 1))
-    _pool(patterns, positions, weights, edges, ending, powers)
-    passing = np.cumsum(ending[:, ::-1], axis=1)[:, ::-1] - ending
-    masses = (passing[:, :, None] * MASSES + powers @ _PARTIAL) * np.diff(edges)[:, None]
-    return np.ascontiguousarray(masses.reshape(count, -1).T)
-
-
-def plan(cells: IndexMatrix, features: int, cubics: Blocks) -> Plan:
-    """Feature 0 must be the constant 1."""
-    functions, (m, k) = cubics.shape[2], cells.T
-    first, second = np.triu_indices(functions)
-    squares = np.zeros((len(cubics), 7, len(first)))
-    for power in range(4):
-        squares[:, power : power + 4] += cubics[:, power : power + 1, first] * cubics[:, :, second]
-    square = np.zeros((functions, functions), np.int64)
-    square[first, second] = square[second, first] = functions + np.arange(len(first))
-    width = functions + len(first)
-    keys = (np.minimum.outer(m, m) * features + np.maximum.outer(m, m)) * width + square[k][:, k]
-    needed = np.zeros(features * features * width, bool)
-    needed[keys] = needed[m * width + k] = True
-    sums = np.flatnonzero(needed)
-    (pair, third), place = np.divmod(sums, width), np.zeros(len(needed), np.int32)
-    place[sums] = 1 + np.arange(len(sums))
-    ends, base = np.flatnonzero(np.diff(pair, append=-1)), LOADING + functions
-    pairs = np.column_stack(
-        [base + pair[ends] // features, base + pair[ends] % features, np.append(0, ends[:-1] + 1), ends + 1]
-    )
-    return Plan(squares, pairs, base + features + third, place[m * width + k].astype(int), place[keys].astype(int))
+    value: float
+    by_stratum: OutMatrix  # The sums of the plan, of shape (strata, sums).
+    population_shares: OutVector  # 1 − w for each exact death.
+    odds_of_surviving: OutVector  # q for each rounded death.
+    interval_integrals: OutMatrix  # ∫h·B_k over each interval, of shape (functions, places in the tiles).
 
 
 @traced
-def _take_integrals(scratch: Memory, slopes: int) -> float:
-    """Start the score's moments from them, and return their total."""
-    whole = broadcast(0.0)
+def _start_score_moments(scratch: Memory, score_moments: int) -> float:
+    """Start the score's moments as minus those of the hazard. Return the block's integrated hazard in this panel."""
+    integral = broadcast(0.0)
     for i in range(0, BLOCK, WIDTH):
         # Some pooled masses are negative, and a hazard too steep for the nodes could gain by them.
-        whole = whole + where(get(scratch, MOMENT, i) < -1e-6, math.inf, get(scratch, MOMENT, i))
-        for r in range(4):
-            put(scratch, slopes + r, i, -get(scratch, MOMENT + r, i))
-    return total(whole)  # type: ignore[no-any-return]
+        integral = integral + where(get(scratch, MOMENT, i) < -1e-6, math.inf, get(scratch, MOMENT, i))
+        for r in range(CUBIC_POWERS):
+            put(scratch, score_moments + r, i, -get(scratch, MOMENT + r, i))
+    return total(integral)  # type: ignore[no-any-return]
 
 
-@inline
-def _add_death(scratch: OutVector, slopes: int, lane: int, s: float, weight: float, rate: float) -> tuple[float, float]:
-    """Its log excess hazard and its log-likelihood. With w = h/(h + h_P), it adds w·s^r and takes w(1 − w)·s^r."""
-    at = CUBIC * BLOCK + lane
-    log_excess = ((scratch[at + 3 * BLOCK] * s + scratch[at + 2 * BLOCK]) * s + scratch[at + BLOCK]) * s + scratch[at]
-    log_total, first, second = log_excess, weight, 0.0
-    if rate > 0:
-        excess = math.exp(log_excess)
-        log_total, share = math.log(excess + rate), excess / (excess + rate)
-        first, second = weight * share, weight * share * (1 - share)
-    for r in range(4):
-        scratch[(slopes + r) * BLOCK + lane] += first
-        first *= s
-    for r in range(7):
-        scratch[(MOMENT + r) * BLOCK + lane] -= second
-        second *= s
-    return log_excess, weight * log_total
+@traced
+def _count_intervals(tiles: Memory, row: int) -> float:
+    weights = (get(tiles, row + WEIGHT, i) for i in range(0, BLOCK, WIDTH))
+    return total(sum(weights, broadcast(0.0)))  # type: ignore[no-any-return]
 
 
 @kernel
 def _log_likelihood(
     counter: OutIndex,
+    chunk_starts: Index,
+    chunk_strata: Index,
+    tables: Blocks,
+    rates: Vector,
+    populations: Vector,
+    # Rows
     data: Blocks,
     masses: Blocks,
     pairs: IndexMatrix,
-    table: Matrix,
+    # Panels
     edges: Vector,
     cubics: Blocks,
-    stretch: Matrix,
-    starts: Index,
-    lanes: Index,
-    offsets: Vector,
-    weights: Vector,
-    rates: Vector,
-    squares: Blocks,
-    products: IndexMatrix,
-    thirds: Index,
-    chunk_blocks: int,
-    log_excess: OutVector,
+    log_jacobians: Matrix,
+    # ExactDeaths
+    exact_starts: Index,
+    exact_lanes: Index,
+    exact_offsets: Vector,
+    exact_weights: Vector,
+    # RoundedDeaths
+    tile_starts: Index,
+    tiles: Blocks,
+    interval_lanes: Index,
+    rounded_starts: Index,
+    rounded_slots: Index,
+    rounded_weights: Vector,
+    # Plan
+    function_pairs: IndexMatrix,
+    function_products: Blocks,
+    product_places: IndexMatrix,
+    feature_pairs: IndexMatrix,
+    derivative_rows: Index,
+    # Results
     values: OutVector,
-    out: OutMatrix,
+    sums: OutMatrix,
+    population_shares: OutVector,
+    odds_of_surviving: OutVector,
+    interval_integrals: OutMatrix,
 ) -> None:
-    functions = table.shape[1]
+    functions = tables.shape[2]
+    products = product_places.shape[1]
+    derivatives = functions + len(function_pairs)
+    # The further rows of the scratch. A tile's has integrals where a block's has their score and information.
     score = LOADING + functions + len(pairs)
-    information, slopes = score + functions, score + functions + squares.shape[2]
-    scratch, running = new_scratch((slopes + 4) * BLOCK), new_scratch(len(thirds) * NARROW)
+    information = score + functions
+    spare = score + derivatives
+    scratch = new_scratch((spare + CUBIC_POWERS) * BLOCK)
+    tile_scratch = new_scratch((spare + 2) * BLOCK if len(tiles) else 0)
+    running = new_scratch(len(derivative_rows) * NARROW)
     while True:
         chunk = claim(counter)
-        if chunk >= len(out):
+        if chunk >= len(sums):
             return
-        for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
+        for block in range(chunk_starts[chunk], chunk_starts[chunk + 1]):
             row = block * data.shape[1]
-            panels.load(scratch, data, row, pairs, len(pairs), table, 0, functions)
-            panels.clear(scratch, score, slopes - score)
+            panels.load(scratch, data, row, pairs, len(pairs), tables, chunk_strata[chunk], functions)
+            panels.clear(scratch, score, derivatives)
+
+            # The time at risk, and the deaths at exact times.
             for panel in range(len(cubics)):
                 cell = block * len(cubics) + panel
                 if len(masses):
@@ -175,27 +141,129 @@ def _log_likelihood(
                 else:
                     continue
                 panels.expand(scratch, cubics, panel, functions)
-                panels.integrate_further(scratch, stretch, panel)
-                value = -_take_integrals(scratch, slopes)
-                for d in range(starts[cell], starts[cell + 1]):
-                    log_excess[d], own = _add_death(scratch, slopes, lanes[d], offsets[d], weights[d], rates[d])
-                    value += own
+                panels.moments_for_hessian(scratch, log_jacobians, panel)
+                value = -_start_score_moments(scratch, spare)
+                for d in range(exact_starts[cell], exact_starts[cell + 1]):
+                    term, population_shares[d] = deaths.add_exact_death(
+                        scratch, spare, exact_lanes[d], exact_offsets[d], exact_weights[d], rates[d]
+                    )
+                    value += term
                 values[chunk] += value
-                panels.add_sums(scratch, slopes, 4, cubics, panel, score, functions)
-                panels.add_sums(scratch, MOMENT, 7, squares, panel, information, slopes - information)
-            add_products(products, len(products), thirds, scratch, running, data, row + data.shape[1], data.shape[1])
-        flush(running, len(thirds), out, chunk)
+                panels.add_sums(scratch, spare, CUBIC_POWERS, cubics, panel, score, functions)
+                panels.add_product_integrals(scratch, function_products, product_places, panel, information, products)
+
+            # The deaths in intervals.
+            for tile in range(tile_starts[block], tile_starts[block + 1]):
+                tile_row = tile * tiles.shape[1]
+                deaths.gather_rows(scratch, tile_scratch, LOADING, functions, interval_lanes, tile * BLOCK)
+                panels.clear(tile_scratch, score, derivatives + 2)
+                for panel in range(len(cubics)):
+                    if not panels.reaches(tiles, tile_row, edges[panel], edges[panel + 1]):
+                        continue
+                    panels.place_nodes(tile_scratch, tiles, tile_row, edges[panel], edges[panel + 1])
+                    panels.expand(tile_scratch, cubics, panel, functions)
+                    panels.moments_for_hessian(tile_scratch, log_jacobians, panel)
+                    panels.add_sums(tile_scratch, MOMENT, CUBIC_POWERS, cubics, panel, score, functions)
+                    panels.add_product_integrals(
+                        tile_scratch, function_products, product_places, panel, information, products
+                    )
+                for k in range(functions):
+                    copy_rows(tile_scratch, score + k, interval_integrals, k * len(tiles) + tile, 1)
+                value = 0.0
+                for d in range(rounded_starts[tile], rounded_starts[tile + 1]):
+                    term, odds_of_surviving[d] = deaths.add_rounded_death(
+                        tile_scratch, score, spare, rounded_slots[d], rounded_weights[d], populations[d]
+                    )
+                    value += term
+                values[chunk] += value
+                deaths.integrals_to_derivatives(
+                    tile_scratch, score, functions, function_pairs, len(function_pairs), spare
+                )
+                count = int(_count_intervals(tiles, tile_row))
+                deaths.scatter_rows(tile_scratch, scratch, score, derivatives, interval_lanes, tile * BLOCK, count)
+
+            next_row = row + data.shape[1]
+            add_products(
+                feature_pairs, len(feature_pairs), derivative_rows, scratch, running, data, next_row, data.shape[1]
+            )
+        flush(running, len(derivative_rows), sums, chunk)
 
 
 def log_likelihood(
-    data: Blocks, masses: Blocks, pairs: IndexMatrix, table: Matrix, shape: Panels, deaths: Deaths, rates: Vector,
+    tables: Blocks,
+    rows: Rows,
+    shape: Panels,
+    exact: ExactDeaths,
+    rates: Vector,
+    rounded: RoundedDeaths,
+    populations: Vector,
     planned: Plan,
-) -> tuple[OutVector, OutVector]:  # fmt: skip
-    """The value, then the sums that `planned` makes a score and an information of; and log h at each death."""
-    step = max(-(-len(data) // _MOST_CHUNKS), 1 if len(rates) > 5000 * len(data) else 8)
-    out, log_excess = np.zeros((-(-len(data) // step), len(planned.thirds))), np.empty(len(rates))
-    values = np.zeros(len(out))
-    work = len(data) * len(planned.thirds) // 50_000 + len(rates) // 10_000 + len(data) // 16
-    arguments = (data, masses, pairs, table, *shape, *deaths, rates, *planned[:3], step, log_excess, values, out)
-    in_parallel(_log_likelihood, min(work, len(out)), *arguments)
-    return np.append(values.sum(), out.sum(axis=0)), log_excess
+) -> Sums:
+    """Make one pass over the rows.
+
+    `tables` holds each stratum's coefficients by feature and function of time. `rates` is h_P at each exact death, and
+    `populations` is P for each rounded one. The value leaves out the constant −Σ weight·log(b − a).
+    """
+    blocks = len(rows.data)
+    death_count = len(rates) + len(populations)
+    least_blocks = 1 if death_count > 5000 * blocks else 8
+    # The chunks depend on the data alone, so that sums keep their order on any number of threads.
+    regular_starts = np.arange(0, blocks, max(-(-blocks // _MOST_CHUNKS), least_blocks))
+    chunk_starts = np.union1d(regular_starts, rows.stratum_starts)
+    chunk_strata = np.searchsorted(rows.stratum_starts, chunk_starts[:-1], "right") - 1
+
+    values = np.zeros(len(chunk_strata))
+    sums = np.zeros((len(chunk_strata), len(planned.derivative_rows)))
+    by_death = (np.empty(len(rates)), np.empty(len(populations)), np.empty((tables.shape[2], rounded.tiles.size // 3)))
+    useful_threads = blocks * sums.shape[1] // 50_000 + death_count // 10_000 + blocks // 16
+    in_parallel(
+        _log_likelihood,
+        min(useful_threads, len(sums)),
+        *(chunk_starts, chunk_strata, tables, rates, populations),
+        *(rows.data, rows.masses, rows.pairs),
+        *shape,
+        *exact,
+        *rounded,
+        *(planned.function_pairs, planned.function_products, planned.product_places),
+        *(planned.feature_pairs, planned.derivative_rows),
+        *(values, sums, *by_death),
+    )
+    by_stratum = np.zeros((len(tables), sums.shape[1]))
+    for stratum, chunk_sums in zip(chunk_strata, sums, strict=True):
+        by_stratum[stratum] += chunk_sums
+    return Sums(float(values.sum()), by_stratum, *by_death)
+
+
+@kernel
+def _cross_products(
+    data: Blocks,
+    pairs: IndexMatrix,
+    block_strata: Index,
+    death_rows: Index,
+    by_function: Matrix,
+    by_parameter: Matrix,
+    out: OutBlocks,
+) -> None:
+    for d in range(len(death_rows)):
+        block = death_rows[d] // BLOCK
+        lane = death_rows[d] % BLOCK
+        for m in range(len(pairs)):
+            feature = data[block, FIRST_MARGIN + pairs[m, 0], lane] * data[block, FIRST_MARGIN + pairs[m, 1], lane]
+            for j in range(len(by_parameter)):
+                factor = feature * by_parameter[j, d]
+                at = block_strata[block] * len(by_parameter) + j
+                for k in range(by_function.shape[1]):
+                    out[at, m, k] += factor * by_function[d, k]
+
+
+def cross_products(rows: Rows, death_rows: Index, by_function: Matrix, by_parameter: Matrix) -> OutBlocks:
+    """Sum feature_m·by_function[k]·by_parameter[j] over some deaths, for the Hessian's terms in a correction and θ.
+
+    Each matrix has a column for each death. The result has the shape (strata, j, m, k).
+    """
+    strata = len(rows.stratum_starts) - 1
+    out = np.zeros((strata * len(by_parameter), len(rows.pairs), len(by_function)))
+    block_strata = np.repeat(np.arange(strata), np.diff(rows.stratum_starts))
+    by_death = np.ascontiguousarray(by_function.T)
+    _cross_products(rows.data, rows.pairs, block_strata, death_rows, by_death, np.ascontiguousarray(by_parameter), out)
+    return out.reshape(strata, len(by_parameter), *out.shape[1:])

@@ -1,7 +1,10 @@
-"""The steps that the smooth kernels share.
+"""The steps that the kernels of this folder share.
 
-log h = Σ_k L_k·B_k(v), where v is a position along time, and the loadings L are `table`'s sums of a patient's features.
-In a panel, with s = v − its first edge, each B_k is a cubic in s. So ∫h·B_k·B_l follows from the moments ∫h·s^r.
+The log hazard is Σ_k L_k·B_k(v). Here v is a position along time, the B_k are the functions of time, and the loadings
+are L_k = Σ_m table[m, k]·feature_m. Time is cut into panels. In a panel, with s = v − its first edge, each B_k is a
+cubic in s. So ∫h·B_k and ∫h·B_k·B_l are linear in the moments ∫h·s^r, which Gauss-Legendre quadrature gives.
+
+Each step works on one block of rows, and keeps its results in rows of a scratch array.
 """
 
 import functools
@@ -16,17 +19,29 @@ from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, at_least, at_most
 from fasthaz_kernels.tracing import steps, summed, traced
 
 NODES = 8
-_POINTS, _MASSES = np.polynomial.legendre.leggauss(NODES)
-POINTS, MASSES = (_POINTS + 1) / 2, _MASSES / 2  # Gauss-Legendre, from 0 to 1.
-WEIGHT, ENTRY, EXIT, FIRST_MARGIN = range(4)  # Rows of the data. A feature is the product of two margins.
-# Rows of the scratch. The loadings come last, and the features after them.
-CUBIC, MOMENT, NODE, MASS, LOADING = 0, 4, 11, 11 + NODES, 11 + 2 * NODES
+_LEGENDRE_POINTS, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(NODES)
+POINTS = (_LEGENDRE_POINTS + 1) / 2  # The quadrature rule, moved to the interval from 0 to 1.
+MASSES = _LEGENDRE_WEIGHTS / 2
+CUBIC_POWERS = 4  # The powers of s in a function of time, from s^0.
+PRODUCT_POWERS = 7  # The powers of s in a product of two such functions.
+
+# The rows of a block of data. A feature is the product of two margins.
+WEIGHT, ENTRY, EXIT, FIRST_MARGIN = range(4)
+
+# The first rows of the scratch. The features follow the loadings.
+CUBIC = 0
+MOMENT = CUBIC + CUBIC_POWERS
+NODE = MOMENT + PRODUCT_POWERS
+MASS = NODE + NODES
+LOADING = MASS + NODES
 
 
 class Panels(NamedTuple):
+    """The functions of time, as a cubic in each panel. A panel includes its last edge, and not its first."""
+
     edges: Vector
     cubics: Blocks  # Of shape (panels, powers of s, functions).
-    stretch: Matrix  # For each panel, log(dt/dv) at its first edge, and its slope in s.
+    log_jacobians: Matrix  # For each panel, log(dt/dv) at its first edge, and its slope in s.
 
 
 @kernel
@@ -42,32 +57,43 @@ def _evaluate(edges: Vector, cubics: Blocks, positions: Vector, out: OutMatrix) 
 
 
 def evaluate(edges: Vector, cubics: Blocks, positions: Vector) -> OutMatrix:
-    """Piecewise cubics, of shape (functions, positions)."""
+    """Evaluate piecewise cubics. The result has the shape (functions, positions)."""
     out = np.empty((cubics.shape[2], len(positions)))
     _evaluate(edges, cubics, np.ascontiguousarray(positions, float), out)
     return out
 
 
 def _dot(scratch: Memory, source: int, count: int, i: int, first: Lanes, matrix: Memory, at: int, stride: int) -> Lanes:
+    """Add to `first` the `count` rows from `source` on, each times its number in a column of `matrix`."""
     return summed(0, count, first, lambda r: matrix[at + r * stride] * get(scratch, source + r, i))
+
+
+def _add_column(scratch: Memory, source: int, count: int, matrix: Memory, at: int, stride: int, target: int) -> None:
+    for i in steps(0, BLOCK, WIDTH):
+        before = get(scratch, target, i)
+        put(scratch, target, i, _dot(scratch, source, count, i, before, matrix, at, stride))
 
 
 @traced
 def add_sums(scratch: Memory, source: int, count: int, matrices: Memory, which: int, target: int, width: int) -> None:
-    """To each of `width` rows from `target` on, add `count` rows from `source` on, weighted by a matrix's column."""
+    """Multiply the `count` rows from `source` on by a matrix, and add the result to `width` rows from `target` on."""
     for j in steps(0, width):
-        for i in steps(0, BLOCK, WIDTH):
-            before = get(scratch, target + j, i)
-            put(
-                scratch,
-                target + j,
-                i,
-                _dot(scratch, source, count, i, before, matrices, which * count * width + j, width),
-            )
+        _add_column(scratch, source, count, matrices, which * count * width + j, width, target + j)
+
+
+@traced
+def add_product_integrals(
+    scratch: Memory, products: Memory, places: Memory, panel: int, first: int, width: int
+) -> None:
+    """Turn a panel's moments into ∫h·B_k·B_l, and add each to its row after `first`. See `Plan.function_products`."""
+    for j in steps(0, width):
+        column = panel * PRODUCT_POWERS * width + j
+        _add_column(scratch, MOMENT, PRODUCT_POWERS, products, column, width, first + places[panel * width + j])
 
 
 @traced
 def clear(scratch: Memory, first: int, rows: int) -> None:
+    """Set some rows to 0."""
     for i in steps(0, rows * BLOCK, WIDTH):
         put(scratch, first, i, broadcast(0.0))
 
@@ -76,9 +102,10 @@ def clear(scratch: Memory, first: int, rows: int) -> None:
 def load(
     scratch: Memory, data: Memory, row: int, pairs: Memory, features: int, tables: Memory, which: int, functions: int
 ) -> None:
-    """The features and the loadings of the block that starts at `row`."""
+    """Compute the features and the loadings of the block of data that starts at `row`."""
     for m in steps(0, features):
-        left, right = (row + FIRST_MARGIN + pairs[2 * m + side] for side in (0, 1))
+        left = row + FIRST_MARGIN + pairs[2 * m]
+        right = row + FIRST_MARGIN + pairs[2 * m + 1]
         for i in steps(0, BLOCK, WIDTH):
             put(scratch, LOADING + functions + m, i, get(data, left, i) * get(data, right, i))
     clear(scratch, LOADING, functions)
@@ -87,42 +114,43 @@ def load(
 
 @traced
 def place_nodes(scratch: Memory, data: Memory, row: int, first: float, last: float) -> None:
-    """Gauss nodes over each row's own stay in a panel."""
+    """Place the quadrature nodes over each row's own time at risk in the panel from `first` to `last`."""
     for i in steps(0, BLOCK, WIDTH):
-        start, end = (at_most(at_least(get(data, row + one, i), first), last) - first for one in (ENTRY, EXIT))
+        start = at_most(at_least(get(data, row + ENTRY, i), first), last) - first
+        end = at_most(at_least(get(data, row + EXIT, i), first), last) - first
         for q in range(NODES):
             put(scratch, NODE + q, i, start + (end - start) * POINTS[q])
             put(scratch, MASS + q, i, (end - start) * MASSES[q] * get(data, row + WEIGHT, i))
 
 
 @traced
-def share_nodes(scratch: Memory, start: float, stay: float) -> None:
-    """The same Gauss nodes for every row."""
+def share_nodes(scratch: Memory, start: float, length: float) -> None:
+    """Place the same quadrature nodes for every row."""
     for i in steps(0, BLOCK, WIDTH):
         for q in range(NODES):
-            put(scratch, NODE + q, i, broadcast(start + stay * POINTS[q]))
-            put(scratch, MASS + q, i, broadcast(stay * MASSES[q]))
+            put(scratch, NODE + q, i, broadcast(start + length * POINTS[q]))
+            put(scratch, MASS + q, i, broadcast(length * MASSES[q]))
 
 
 @traced
 def expand(scratch: Memory, cubics: Memory, panel: int, functions: int) -> None:
-    """Each row's log hazard in a panel, as a cubic."""
-    for r in steps(0, 4):
+    """Write each row's log hazard in a panel as a cubic in s."""
+    for r in steps(0, CUBIC_POWERS):
         for i in steps(0, BLOCK, WIDTH):
-            at = (4 * panel + r) * functions
+            at = (CUBIC_POWERS * panel + r) * functions
             put(scratch, CUBIC + r, i, _dot(scratch, LOADING, functions, i, broadcast(0.0), cubics, at, 1))
 
 
-def _integrate(scratch: Memory, stretch: Memory, panel: int, powers: int) -> None:
+def _integrate(scratch: Memory, log_jacobians: Memory, panel: int, powers: int) -> None:
+    level = log_jacobians[2 * panel]
+    slope = log_jacobians[2 * panel + 1]
     clear(scratch, MOMENT, powers)
     for q in steps(0, NODES):
         for i in steps(0, BLOCK, WIDTH):
-            s, mass, c = (
-                get(scratch, NODE + q, i),
-                get(scratch, MASS + q, i),
-                [get(scratch, CUBIC + r, i) for r in range(4)],
-            )
-            exponent = ((c[3] * s + c[2]) * s + (c[1] + stretch[2 * panel + 1])) * s + (c[0] + stretch[2 * panel])
+            s = get(scratch, NODE + q, i)
+            mass = get(scratch, MASS + q, i)
+            c = [get(scratch, CUBIC + r, i) for r in range(CUBIC_POWERS)]
+            exponent = ((c[3] * s + c[2]) * s + (c[1] + slope)) * s + (c[0] + level)
             term = where(mass == 0.0, 0.0, mass * exp(exponent))
             for r in range(powers):
                 put(scratch, MOMENT + r, i, get(scratch, MOMENT + r, i) + term)
@@ -130,19 +158,19 @@ def _integrate(scratch: Memory, stretch: Memory, panel: int, powers: int) -> Non
 
 
 @traced
-def integrate(scratch: Memory, stretch: Memory, panel: int) -> None:
-    """The moments Σ mass·h·(dt/dv)·s^r that a gradient needs: r is up to 3."""
-    _integrate(scratch, stretch, panel, 4)
+def moments_for_gradient(scratch: Memory, log_jacobians: Memory, panel: int) -> None:
+    """Compute the moments Σ mass·h·(dt/dv)·s^r, for r up to 3."""
+    _integrate(scratch, log_jacobians, panel, CUBIC_POWERS)
 
 
 @traced
-def integrate_further(scratch: Memory, stretch: Memory, panel: int) -> None:
-    """And up to 6, for a Hessian."""
-    _integrate(scratch, stretch, panel, 7)
+def moments_for_hessian(scratch: Memory, log_jacobians: Memory, panel: int) -> None:
+    """Compute the moments Σ mass·h·(dt/dv)·s^r, for r up to 6."""
+    _integrate(scratch, log_jacobians, panel, PRODUCT_POWERS)
 
 
 @traced
 def reaches(data: Memory, row: int, first: float, last: float) -> bool:
-    """Whether any row of a block stays in a panel."""
-    stays = [(get(data, row + EXIT, i) > first) & (get(data, row + ENTRY, i) <= last) for i in range(0, BLOCK, WIDTH)]
-    return total(where(functools.reduce(operator.or_, stays), 1.0, 0.0)) > 0.0  # type: ignore[no-any-return]
+    """Tell whether any row of a block is at risk in the panel from `first` to `last`."""
+    at_risk = [(get(data, row + EXIT, i) > first) & (get(data, row + ENTRY, i) <= last) for i in range(0, BLOCK, WIDTH)]
+    return total(where(functools.reduce(operator.or_, at_risk), 1.0, 0.0)) > 0.0  # type: ignore[no-any-return]
