@@ -15,7 +15,7 @@ from fasthaz._cli.table_flags import TableFlags
 from fasthaz._cohort.age_standard import Standard
 from fasthaz._errors import DataError, warnings_so_far
 from fasthaz._files.columns import name_key
-from fasthaz._files.output import check_destination, write_atomically, write_tables
+from fasthaz._files.output import check_destination, table_files, write_together
 from fasthaz._report.disclosure import without_small_counts
 from fasthaz._report.table_page import table_page
 from fasthaz._tables.layout import StandardsByLevel, position_in_by
@@ -136,9 +136,8 @@ def table(file: Path, flags: CohortFlags, asked: TableFlags) -> None:
         warnings=warnings,
         made=made,
     )
-    written = [page, *write_tables(workbook, sheets, inputs)]
-    write_atomically(page, content)
+    files = {page: content} | table_files(workbook, sheets)
     if asked.save_run is not None:
-        write_atomically(asked.save_run, run_text(settings, asked.save_run.parent).encode("utf-8", "replace"))
-        written.append(asked.save_run)
+        files[asked.save_run] = run_text(settings, asked.save_run.parent).encode("utf-8", "replace")
+    written = write_together(files, inputs)
     say(f"\nWrote {', '.join(map(str, written))}")

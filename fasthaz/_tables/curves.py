@@ -1,4 +1,4 @@
-"""Pohar-Perme for runs of slots: an age group of a cell, several merged, or all of them."""
+"""Compute Pohar-Perme curves for runs of slots: one age group of a cell, several that were merged, or all of them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,86 +15,100 @@ from fasthaz._parts import Array, Mask, Parts, Positions
 from fasthaz._tables.layout import Block, atoms_of
 from fasthaz_kernels.net_curves import net_curves, rows_by_slot
 
-LARGE = 1_000_000  # Rows. A larger group is shared among threads or workers, and smaller ones are dealt out whole.
+LARGE = 1_000_000  # Rows. A larger run is shared among threads or workers, and each smaller one goes to one of them.
 _BATCH = 4_000_000  # Rows that Dask brings to one worker.
 
 
 @dataclass(frozen=True)
 class _Runs:
-    """Each is the slots from `first` to before `last`."""
+    """Runs of a block's slots, each from `first` to before `end`."""
 
     block: Block
     first: Positions
-    last: Positions
-    factors: Array | None  # Brenner's weight for each slot.
+    end: Positions
+    brenner_weights: Array | None  # For each slot.
 
     def __getitem__(self, which: Mask | Positions) -> "_Runs":
-        return replace(self, first=self.first[which], last=self.last[which])
+        return replace(self, first=self.first[which], end=self.end[which])
 
-    def keep(self, patients: Patients) -> Patients:
-        count = self.block.slots + 1
-        covered = np.cumsum(np.bincount(self.first, minlength=count) - np.bincount(self.last, minlength=count)) > 0
+    def patients_in_any(self, patients: Patients) -> Patients:
+        """Keep the patients who are in one of the runs."""
+        slots = self.block.slots + 1
+        covered = np.cumsum(np.bincount(self.first, minlength=slots) - np.bincount(self.end, minlength=slots)) > 0
         return patients.take(covered[self.block.slot_of_atom][atoms_of(patients)])
 
     def locate(self, patients: Patients) -> tuple[tuple[Positions, Positions, Positions], Array | None]:
-        """An order of the rows, with where each run begins and ends in it; and each row's factor."""
+        """Order the rows by slot. Return the order with where each run begins and ends, and each row's weight."""
         slots = self.block.slot_of_atom[atoms_of(patients)]
-        order, firsts = rows_by_slot(slots, self.block.slots + 1)
-        factors = None if self.factors is None else np.append(self.factors, 0.0)[slots]
-        return (order, firsts[self.first], firsts[self.last]), factors
+        order, first_rows = rows_by_slot(slots, self.block.slots + 1)
+        weights = None if self.brenner_weights is None else np.append(self.brenner_weights, 0.0)[slots]
+        return (order, first_rows[self.first], first_rows[self.end]), weights
 
     def members(self, patients: Patients) -> dict[Key, Patients]:
-        (order, firsts, lasts), factors = self.locate(patients)
-        bare = patients.bare() if factors is None else patients.bare().weighed(factors)
-        return {(k,): bare.take(order[firsts[k] : lasts[k]]) for k in np.flatnonzero(lasts > firsts)}
+        """Return the patients of each run, by its number."""
+        (order, firsts, ends), weights = self.locate(patients)
+        bare = patients.bare() if weights is None else patients.bare().weighed(weights)
+        return {(run,): bare.take(order[firsts[run] : ends[run]]) for run in np.flatnonzero(ends > firsts)}
 
-    def at_once(self, patients: Patients, table: LifeTable, start: float, times: Array) -> Array:
-        groups, factors = self.locate(patients)
-        follow_up, weights = (patients.entry, patients.time, patients.event), (patients.weights, factors)
-        return net_curves(join.paths(table, patients), follow_up, weights, groups, start, times, ROUND_OFF)
+    def curves(self, patients: Patients, table: LifeTable, start: float, times: Array) -> Array:
+        """Compute the curves of all the runs in one call of the kernel."""
+        rows, weights = self.locate(patients)
+        follow_up = (patients.entry, patients.time, patients.event)
+        paths = join.paths(table, patients)
+        return net_curves(paths, follow_up, (patients.weights, weights), rows, start, times, ROUND_OFF)
 
 
 @dataclass(frozen=True)
 class Curves:
+    """One period's patients, from whom the curves of any cells can be computed."""
+
     parts: Parts[Patients]  # With their atoms.
     atoms: int
     table: LifeTable
     times: Array  # Increasing.
     start: float
-    sampled: bool
+    has_sampling_weights: bool
 
     @cached_property
-    def _rows(self) -> Array:
-        atoms = self.atoms
+    def _rows_by_atom(self) -> Array:
+        atoms = self.atoms  # A function that goes to Dask's workers must not take `self` with it.
         return np.asarray(self.parts.total(lambda patients: np.bincount(atoms_of(patients), minlength=atoms)), float)
 
     @cached_property
-    def _weight_at_start(self) -> Array:
-        atoms, table, start = self.atoms, self.table, self.start
-        sums = self.parts.total(lambda some: np.bincount(atoms_of(some), weight_at_start(some, table, start), atoms))
-        return np.asarray(sums, float)
+    def _weight_by_atom(self) -> Array:
+        return np.asarray(self.parts.total(_weight_by_atom, self.atoms, self.table, self.start), float)
 
     def weight_at_start(self, block: Block) -> Array:
-        """By cell and age group."""
-        sums = np.bincount(block.slot_of_atom, self._weight_at_start, block.slots + 1)
+        """Sum the weights of those at risk at the start, by cell and age group."""
+        sums = np.bincount(block.slot_of_atom, self._weight_by_atom, block.slots + 1)
         return np.asarray(sums[:-1].reshape(-1, block.bands), float)
 
-    def of_runs(self, block: Block, first: Positions, last: Positions, factors: Array | None = None) -> Array:
-        """For each run of slots, none empty: the kernel's rows ESTIMATE, ERROR and GAP, at each time."""
-        runs, result = _Runs(block, first, last, factors), np.empty((len(first), 3, len(self.times)))
-        before = np.append(0.0, np.cumsum(np.bincount(block.slot_of_atom, self._rows, block.slots)))
-        sizes = before[last] - before[first]
-        # The kernel does not give the variance that sampling weights need.
-        singly = (sizes > LARGE) | self.sampled
-        if singly.any():
-            members = self.parts.derive(runs[singly].members)
-            curves = net_survival_curves(members, self.table, self.times, self.start, self.sampled)
-            for (k,), curve in curves:
+    def of_runs(self, block: Block, first: Positions, end: Positions, brenner_weights: Array | None = None) -> Array:
+        """Return the kernel's rows ESTIMATE, ERROR and GAP for each run of slots, at each time. None may be empty."""
+        runs = _Runs(block, first, end, brenner_weights)
+        result = np.empty((len(first), 3, len(self.times)))
+        rows_before = np.append(0.0, np.cumsum(np.bincount(block.slot_of_atom, self._rows_by_atom, block.slots)))
+        sizes = rows_before[end] - rows_before[first]
+
+        # The kernel for many runs does not give the variance that sampling weights need.
+        one_by_one = (sizes > LARGE) | self.has_sampling_weights
+        if one_by_one.any():
+            members = self.parts.derive(runs[one_by_one].members)
+            numbers = np.flatnonzero(one_by_one)
+            curves = net_survival_curves(members, self.table, self.times, self.start, self.has_sampling_weights)
+            for (run,), curve in curves:
                 at = curve.risk.places(self.times)
-                result[np.flatnonzero(singly)[k]] = curve.estimate[at], curve.error[at], curve.risk.gaps(self.start)[at]
-        batch = np.where(singly, -1, 0 if self.parts.local else np.cumsum(sizes * ~singly) // _BATCH)
-        for number in np.unique(batch[~singly]):
-            some = runs[batch == number]
-            parts = self.parts if self.parts.local else self.parts.derive(some.keep).merged(Patients.joined)
-            result[batch == number] = parts.gather(some.at_once, self.table, self.start, self.times)[0]
+                result[numbers[run]] = curve.estimate[at], curve.error[at], curve.risk.gaps(self.start)[at]
+
+        batches = np.where(one_by_one, -1, 0 if self.parts.local else np.cumsum(sizes * ~one_by_one) // _BATCH)
+        for number in np.unique(batches[~one_by_one]):
+            batch = runs[batches == number]
+            parts = self.parts
+            if not parts.local:
+                parts = parts.derive(batch.patients_in_any).merged(Patients.joined)
+            result[batches == number] = parts.gather(batch.curves, self.table, self.start, self.times)[0]
         return result
+
+
+def _weight_by_atom(patients: Patients, atoms: int, table: LifeTable, start: float) -> Array:
+    return np.asarray(np.bincount(atoms_of(patients), weight_at_start(patients, table, start), atoms), float)

@@ -1,7 +1,8 @@
-"""A block's estimates by each method, under the rules."""
+"""Estimate net survival in a block's cells, by each method of standardisation and under the rules for thin cells."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,109 +20,133 @@ Texts = NDArray[np.object_]
 
 @dataclass(frozen=True)
 class Estimates:
-    """By cell and time. The `remark` says why an estimate is missing, or else which age groups were merged."""
+    """Estimates by cell and time. The `remark` says why one is missing, or else which age groups were merged."""
 
     value: Array
     error: Array
     remark: Texts
 
 
-def _texts(keys: Positions, text: Callable[[list[int]], str]) -> Texts:
-    """`text` of each row of keys. Few rows differ."""
-    known: dict[tuple[int, ...], str] = {}
-    rows = map(tuple, keys.tolist())
-    return np.array([known[row] if row in known else known.setdefault(row, text(list(row))) for row in rows], object)
+def _cell_remarks(faults: Positions, rules: Rules) -> Texts:
+    """Describe the fault of each whole cell."""
+    return np.asarray(np.array(["", *map(rules.describe, range(1, faults.max() + 1))], object)[faults])
 
 
-def _remarks(standard: AgeStandard, merging: Merging, faults: Positions, rules: Rules) -> Texts:
-    def text(key: list[int]) -> str:
-        fault, band, *lasts = key
+def _age_remarks(standard: AgeStandard, merging: Merging, faults: Positions, rules: Rules) -> Texts:
+    """Describe each estimate's youngest failing age group, or else the groups that were merged."""
+
+    @cache  # Few estimates differ in these.
+    def remark(fault: int, band: int, *last_bands: int) -> str:
+        def ages(last: int) -> str:
+            return standard.label(last_bands.index(last), last)
+
         if fault:
-            return f"{rules.describe(fault)} at ages {standard.label(lasts.index(lasts[band]), lasts[band])}"
-        merged = [standard.label(lasts.index(last), last) for last in sorted(set(lasts)) if lasts.count(last) > 1]
+            return f"{rules.describe(fault)} at ages {ages(last_bands[band])}"
+        merged = [ages(last) for last in sorted(set(last_bands)) if last_bands.count(last) > 1]
         return f"ages {' and '.join(merged)} merged" if merged else ""
 
-    band = (faults > 0).argmax(axis=1)
-    return _texts(np.column_stack([faults[np.arange(len(band)), band], band, merging.last]), text)
+    youngest = (faults > 0).argmax(axis=1)
+    keys = np.column_stack([faults[np.arange(len(youngest)), youngest], youngest, merging.last])
+    return np.array([remark(*key) for key in keys.tolist()], object)
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """Each method works out only the estimates that are `wanted`, by cell and time."""
+    """The estimators of one block. Each computes only the estimates that are `wanted`, by cell and time."""
 
     block: Block
     counts: Counts  # By cell and age group.
     curves: Curves
     rules: Rules
 
-    def unstandardised(self, wanted: Mask, factors: Array | None = None) -> Estimates:
-        faults, bands = self.rules.by_counts(self.counts.of_ages()), self.block.bands
+    def unstandardised(self, wanted: Mask, brenner_weights: Array | None = None) -> Estimates:
+        """Estimate from all of a cell's patients together."""
+        bands = self.block.bands
+        faults = self.rules.of_cells(self.counts.of_ages())
         cells = np.flatnonzero((wanted & (faults == 0)).any(axis=1))
         curves = np.full((len(wanted), 3, wanted.shape[1]), np.nan)
-        curves[cells] = self.curves.of_runs(self.block, cells * bands, (cells + 1) * bands, factors)
+        curves[cells] = self.curves.of_runs(self.block, cells * bands, (cells + 1) * bands, brenner_weights)
         faults = np.where(faults > 0, faults, self.rules.by_curves(curves))
-        value, error = (np.where(faults > 0, np.nan, curves[:, row]) for row in (ESTIMATE, ERROR))
-        remarks = np.array(["", *map(self.rules.describe, range(1, faults.max() + 1))], object)
-        return Estimates(value, error, remarks[faults])
+        value = np.where(faults > 0, np.nan, curves[:, ESTIMATE])
+        error = np.where(faults > 0, np.nan, curves[:, ERROR])
+        return Estimates(value, error, _cell_remarks(faults, self.rules))
 
     def brenner(self, wanted: Mask) -> Estimates:
-        """One estimate of all ages, in which each patient weighs their age group's share of the standard."""
-        standard, cell = self.block.standard, np.arange(len(wanted))[:, None]
+        """Estimate from all ages together, weighting the patients so that each age group has its standard share."""
+        standard = self.block.standard
         assert standard is not None
+        cell = np.arange(len(wanted))[:, None]
         merging = Merging(self.counts.patients, self.rules.max_merges)
-        known = self._of_each_merger(self.rules.for_weighting, merging.most)
-        while merging.merge((faults := known[merging.first, merging.last - merging.first, cell]) > 0):
-            pass
-        # Σ over each band's merged group, as a product with the matrix of which bands are together.
-        together = merging.first[:, :, None] == merging.first[:, None, :]
-        share, size = (
-            together @ np.array(standard.weights),
-            together @ self.curves.weight_at_start(self.block)[..., None],
-        )
-        factors = np.divide(share, size[..., 0], out=np.zeros_like(share), where=size[..., 0] > 0)
-        sound = ~faults.any(axis=1)[:, None]
-        result = self.unstandardised(wanted & sound, factors.ravel())
-        of_ages = _remarks(standard, merging, faults, self.rules)[:, None]
-        own_fault = np.isnan(result.value) & sound | (self.rules.by_counts(self.counts.of_ages()) > 0)
-        return Estimates(result.value, result.error, np.where(own_fault, result.remark, of_ages))
+        fault_of_merger = self._faults_of_each_merger(self.rules.for_weighting, merging.max_merges)
+        while True:
+            faults = fault_of_merger[merging.first, merging.last - merging.first, cell]
+            if not merging.merge(faults > 0):
+                break
+
+        # A product with this matrix sums over the age groups that were merged with each.
+        merged_with = merging.first[:, :, None] == merging.first[:, None, :]
+        share = merged_with @ np.array(standard.weights)
+        size = (merged_with @ self.curves.weight_at_start(self.block)[..., None])[..., 0]
+        weights = np.divide(share, size, out=np.zeros_like(share), where=size > 0)
+        ages_pass = ~faults.any(axis=1)[:, None]
+        result = self.unstandardised(wanted & ages_pass, weights.ravel())
+
+        cell_fails = (np.isnan(result.value) & ages_pass) | (self.rules.of_cells(self.counts.of_ages()) > 0)
+        of_ages = _age_remarks(standard, merging, faults, self.rules)[:, None]
+        return Estimates(result.value, result.error, np.where(cell_fails, result.remark, of_ages))
 
     def direct(self, wanted: Mask) -> Estimates:
-        """The standard's mean of the age groups' estimates. Each time has its own merges."""
-        standard, bands = self.block.standard, self.block.bands
+        """Average the age groups' estimates with the standard's weights. Each time has its own merges."""
+        standard = self.block.standard
         assert standard is not None
-        of_cell = self.rules.by_counts(self.counts.of_ages())
-        remark = np.array(["", *map(self.rules.describe, range(1, of_cell.max() + 1))], object)[of_cell]
-        cell, time = (index[:, None] for index in np.nonzero(wanted & (of_cell == 0)))
+        bands = self.block.bands
+        cell_faults = self.rules.of_cells(self.counts.of_ages())
+        cell, time = np.array(np.nonzero(wanted & (cell_faults == 0)))[..., None]
         merging = Merging(self.counts.patients[cell[:, 0]], self.rules.max_merges)
-        # These are by first band, further bands, cell and time. Curves are found only once counts allow them.
-        known = self._of_each_merger(self.rules.by_counts, merging.most)
-        values, errors, found = np.zeros(known.shape), np.zeros(known.shape), np.zeros(known.shape[:3], bool)
+
+        # These are indexed by a merger's first band, its number of further bands, the cell and the time.
+        fault_of_merger = self._faults_of_each_merger(self.rules.by_counts, merging.max_merges)
+        values = np.zeros(fault_of_merger.shape)
+        errors = np.zeros(fault_of_merger.shape)
+        is_computed = np.zeros(fault_of_merger.shape[:3], bool)
+        # Curves are computed only once the counts allow them, and a curve may then call for another merge.
         while True:
-            at = merging.first, merging.last - merging.first, cell, time
-            faults = known[at]
+            further = merging.last - merging.first
+            mergers = merging.first, further, cell, time
+            faults = fault_of_merger[mergers]
             if merging.merge(faults > 0):
                 continue
-            sound, needed = ~faults.any(axis=1), np.zeros_like(found)
-            needed[at[0][sound], at[1][sound], cell[sound]] = True
-            # In the order of the cells, so that a batch of them shares its rows.
-            cells, first, further = np.nonzero((needed & ~found).transpose(2, 0, 1))
-            if not cells.size:
+            passes = ~faults.any(axis=1)
+            is_needed = np.zeros_like(is_computed)
+            is_needed[merging.first[passes], further[passes], cell[passes]] = True
+            # They are taken in the order of the cells, so that a batch of them shares its rows.
+            new_cells, new_first, new_further = np.nonzero((is_needed & ~is_computed).transpose(2, 0, 1))
+            if not new_cells.size:
                 break
-            curves = self.curves.of_runs(self.block, cells * bands + first, cells * bands + first + further + 1)
-            new = first, further, cells
-            values[new], errors[new], found[new] = curves[:, ESTIMATE], curves[:, ERROR], True
-            known[new] = np.where(known[new] > 0, known[new], self.rules.by_curves(curves))
+            first_slots = new_cells * bands + new_first
+            curves = self.curves.of_runs(self.block, first_slots, first_slots + new_further + 1)
+            new = new_first, new_further, new_cells
+            values[new] = curves[:, ESTIMATE]
+            errors[new] = curves[:, ERROR]
+            is_computed[new] = True
+            fault_of_merger[new] = np.where(
+                fault_of_merger[new] > 0, fault_of_merger[new], self.rules.by_curves(curves)
+            )
 
-        before = np.append(0.0, np.cumsum(standard.weights))
-        shares = (before[merging.last + 1] - before[merging.first]) * (merging.first == np.arange(bands))
-        result, rows = Estimates(np.full(wanted.shape, np.nan), np.full(wanted.shape, np.nan), remark), (cell, time)
-        result.value[rows] = np.where(sound, (shares * values[at]).sum(axis=1), np.nan)[:, None]
-        result.error[rows] = np.where(sound, np.linalg.norm(shares * errors[at], axis=1), np.nan)[:, None]
-        result.remark[rows] = _remarks(standard, merging, faults, self.rules)[:, None]
+        # A merged group's whole weight is given to its first band.
+        weight_before = np.append(0.0, np.cumsum(standard.weights))
+        shares = (weight_before[merging.last + 1] - weight_before[merging.first]) * (merging.first == np.arange(bands))
+        missing = np.full(wanted.shape, np.nan)
+        result = Estimates(missing, missing.copy(), _cell_remarks(cell_faults, self.rules))
+        result.value[cell, time] = np.where(passes, (shares * values[mergers]).sum(axis=1), np.nan)[:, None]
+        result.error[cell, time] = np.where(passes, np.linalg.norm(shares * errors[mergers], axis=1), np.nan)[:, None]
+        result.remark[cell, time] = _age_remarks(standard, merging, faults, self.rules)[:, None]
         return result
 
-    def _of_each_merger(self, faults: Callable[[Counts], Positions], most: int) -> Positions:
-        """By first band and further bands."""
-        mergers = [(first, first + further + 1) for first in range(self.block.bands) for further in range(most + 1)]
-        each = np.array([faults(self.counts.of_ages(*bands)).astype(np.int8) for bands in mergers])
-        return each.reshape(self.block.bands, most + 1, *each.shape[1:])
+    def _faults_of_each_merger(self, faults_of: Callable[[Counts], Positions], max_merges: int) -> Positions:
+        """Apply a rule to every merger of age groups, indexed by its first band and its number of further bands."""
+        faults = [
+            [faults_of(self.counts.of_ages(first, first + further + 1)) for further in range(max_merges + 1)]
+            for first in range(self.block.bands)
+        ]
+        return np.array(faults, np.int8)

@@ -1,7 +1,7 @@
-"""The cells of a table, and the patients in them.
+"""Lay out the cells of a table, and place the patients in them.
 
-A patient is given one number, their atom: a combination of the `by=` columns and of the finest classes of age. Any age
-group of any cell, or of a total, is then a set of atoms.
+Each patient is given one number, their *atom*: a combination of the `by=` columns and of the finest classes of age. A
+*slot* is one age group of one cell. Any slot, even that of a total, is then a set of atoms.
 """
 
 import itertools
@@ -20,39 +20,47 @@ from fasthaz._files.columns import fold, label_of, name_key
 from fasthaz._parts import Mask, Parts, Positions
 
 TOTAL = "Total"
-MOST_CELLS = 500_000
+MAX_CELLS = 500_000
 ATOM = "atom of the table"  # The column that is added.
 StandardsByLevel = Mapping[str, Mapping[object, Standard]] | None
+_CodedColumn = tuple[Positions, list[object]]
 
 
 @dataclass(frozen=True)
 class Block:
-    """Cells that share no patient and one standard. Each has a slot for each age group, and these lie side by side."""
+    """Cells that have no patient in common and the same standard. The slots of each cell lie side by side."""
 
-    cells: Positions  # In the whole table.
+    cells: Positions  # Their places in the whole table.
     axes: list[int]  # The columns that are not totalled.
     standard: AgeStandard | None
-    slot_of_atom: Positions  # `slots` for an atom that is in none.
+    slot_of_atom: Positions  # An atom that is in no slot has the value `slots`.
 
     @property
     def bands(self) -> int:
+        """The number of age groups."""
         return 1 if self.standard is None else len(self.standard.starts)
 
     @property
     def slots(self) -> int:
+        """The number of slots."""
         return len(self.cells) * self.bands
 
 
 def position_in_by(name: object, by: Sequence[str], option: str) -> int:
-    for k, own in enumerate(by):
-        if name_key(own) == name_key(name):
-            return k
+    """Find a column among those of `by=`, in any spelling."""
+    for position, column in enumerate(by):
+        if name_key(column) == name_key(name):
+            return position
     raise DataError(f"{option} names {name!r}, which is not in by=. Add it there.")
+
+
+def _read_standard(given: Standard) -> AgeStandard | None:
+    return None if given is None else AgeStandard.of(given)
 
 
 @dataclass(frozen=True)
 class Standards:
-    """The usual standard, and those of some levels of one column."""
+    """The usual age standard, and the special ones of some levels of the column `axis`."""
 
     usual: AgeStandard | None
     axis: int = 0
@@ -60,29 +68,40 @@ class Standards:
 
     @classmethod
     def of(cls, standard: Standard, standard_for: StandardsByLevel, by: Sequence[str]) -> "Standards":
-        def read(given: Standard) -> AgeStandard | None:
-            return None if given is None else AgeStandard.of(given)
-
+        """Read the arguments `standard=` and `standard_for=`."""
         if standard_for is None:
-            return cls(read(standard))
-        items = list(standard_for.items()) if isinstance(standard_for, Mapping) else []
-        if len(items) != 1 or not isinstance(items[0][1], Mapping):
+            return cls(_read_standard(standard))
+        columns = list(standard_for) if isinstance(standard_for, Mapping) else []
+        if len(columns) != 1 or not isinstance(standard_for[columns[0]], Mapping):
             raise DataError("standard_for= takes levels of one column, as in {'site': {'melanoma': 'ICSS2'}}.")
-        special = tuple((level, read(own)) for level, own in items[0][1].items())
-        return cls(read(standard), position_in_by(items[0][0], by, "standard_for="), special)
+        special = tuple((level, _read_standard(given)) for level, given in standard_for[columns[0]].items())
+        return cls(_read_standard(standard), position_in_by(columns[0], by, "standard_for="), special)
 
     @property
     def distinct(self) -> list[AgeStandard | None]:
+        """The different standards, the usual one first. None stands for no standardisation."""
         return list(dict.fromkeys([self.usual, *(standard for _, standard in self.special)]))
 
     @property
+    def in_use(self) -> list[AgeStandard]:
+        """The same without None, so it is empty if no cell is standardised."""
+        return [standard for standard in self.distinct if standard is not None]
+
+    @property
+    def most_bands(self) -> int:
+        """The greatest number of age groups in any cell."""
+        return max((len(standard.starts) for standard in self.in_use), default=1)
+
+    @property
     def classes(self) -> list[float]:
-        """Where the finest classes of age begin."""
-        return sorted({0.0}.union(*(standard.starts for standard in self.distinct if standard is not None)))
+        """The ages at which the finest classes begin."""
+        edges = {0.0}.union(*((*standard.starts, standard.end) for standard in self.in_use))
+        return sorted(edges - {math.inf})
 
     def by_level(self, levels: Sequence[object]) -> Positions:
-        """Which of the distinct standards each level has, and then their total."""
-        labels, chosen = [fold(label_of(level)) for level in levels], np.zeros(len(levels) + 1, np.int64)
+        """Return the place in `distinct` of each level's standard, and last that of their total."""
+        labels = [fold(label_of(level)) for level in levels]
+        chosen = np.zeros(len(levels) + 1, np.int64)
         for level, standard in self.special:
             if fold(label_of(level)) not in labels:
                 raise DataError(f"standard_for= names {level!r}, which no patient has. {suggestion(level, levels)}")
@@ -92,97 +111,120 @@ class Standards:
 
 @dataclass(frozen=True)
 class Layout:
+    """The grid of one period's cells, which has an axis for each column of `by=`."""
+
     names: list[str]
     levels: list[list[object]]
-    totalled: list[int]  # The columns that have a total, which follows their levels.
+    totalled: list[int]  # The axes that have a total, which follows their levels.
     standards: Standards
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The length of each axis, with its total."""
         return tuple(len(levels) + (axis in self.totalled) for axis, levels in enumerate(self.levels))
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return math.prod(self.shape)
 
     @property
     def atoms(self) -> int:
+        """The number of atoms."""
         return math.prod(map(len, self.levels)) * len(self.standards.classes)
 
     def labels(self) -> pd.DataFrame:
-        """The `by=` columns, with a row for each cell."""
+        """Return the `by=` columns, with a row for each cell."""
         places = np.indices(self.shape).reshape(len(self.shape), self.size)
-        levels = (pd.Series([*own, *[TOTAL] * (axis in self.totalled)]) for axis, own in enumerate(self.levels))
-        columns = {name: own.to_numpy()[at] for name, own, at in zip(self.names, levels, places, strict=True)}
+        columns = {}
+        for axis, name in enumerate(self.names):
+            levels = [*self.levels[axis], TOTAL] if axis in self.totalled else self.levels[axis]
+            columns[name] = pd.Series(levels).to_numpy()[places[axis]]
         return pd.DataFrame(columns, index=pd.RangeIndex(self.size))
 
     def blocks(self, totals: bool = True) -> Iterator[Block]:
-        sizes, standards = [len(levels) for levels in self.levels], self.standards
-        finest = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
-        for count in range(len(self.totalled) * totals + 1):
+        """Yield the finest cells, and then the totals over each set of axes, with a block for each standard."""
+        for count in range(len(self.totalled) + 1 if totals else 1):
             for summed in itertools.combinations(self.totalled, count):
-                places, cell = finest.copy(), np.zeros(finest.shape[1], np.int64)
-                for axis, length in enumerate(self.shape):
-                    places[axis] = sizes[axis] if axis in summed else places[axis]
-                    cell = cell * length + places[axis]
-                chosen = np.zeros_like(cell)
-                if standards.special:
-                    chosen = standards.by_level(self.levels[standards.axis])[places[standards.axis]]
-                axes = [axis for axis in range(len(sizes)) if axis not in summed]
-                yield from (self._block(cell, chosen == k, axes, standards.distinct[k]) for k in np.unique(chosen))
+                yield from self._blocks_summed_over(summed)
+
+    def _blocks_summed_over(self, summed: tuple[int, ...]) -> Iterator[Block]:
+        sizes = [len(levels) for levels in self.levels]
+        # For each combination of levels: its place on each axis once summed, and so its cell.
+        places = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
+        cell = np.zeros(places.shape[1], np.int64)
+        for axis, length in enumerate(self.shape):
+            if axis in summed:
+                places[axis] = sizes[axis]
+            cell = cell * length + places[axis]
+        standards = self.standards
+        chosen = np.zeros_like(cell)
+        if standards.special:
+            chosen = standards.by_level(self.levels[standards.axis])[places[standards.axis]]
+        axes = [axis for axis in range(len(sizes)) if axis not in summed]
+        for number in np.unique(chosen):
+            yield self._block(cell, chosen == number, axes, standards.distinct[number])
 
     def _block(self, cell: Positions, inside: Mask, axes: list[int], standard: AgeStandard | None) -> Block:
-        cells, starts = np.unique(cell[inside]), (0.0,) if standard is None else standard.starts
-        band = np.searchsorted(starts, self.standards.classes, "right") - 1
-        slots = np.searchsorted(cells, cell)[:, None] * len(starts) + band
-        slots = np.where(inside[:, None] & (band >= 0), slots, len(cells) * len(starts))
+        cells = np.unique(cell[inside])
+        age_groups = standard or AgeStandard((0.0,), (1.0,))
+        bands = len(age_groups.starts)
+        band_of_class = age_groups.band_of(self.standards.classes)
+        slots = np.searchsorted(cells, cell)[:, None] * bands + band_of_class
+        slots = np.where(inside[:, None] & (band_of_class >= 0), slots, len(cells) * bands)
         return Block(cells, axes, standard, slots.ravel())
 
 
 def lay_out(
     parts: Parts[Patients], by: list[str], totalled: list[int], standards: Standards, age: str | None
 ) -> tuple[Layout, Parts[Patients]]:
-    """The table's cells, and the patients with a column for their atom."""
-    if any(standards.distinct):
+    """Find the table's cells, and give the patients a column for their atom."""
+    if standards.in_use:
         classes = standards.classes
         parts = AgeStandard(tuple(classes), (1 / len(classes),) * len(classes)).banded(parts, age)
     elif age is not None:
         raise DataError("age= names the column for age standardisation, so it needs standard=.")
     coded = parts.derive(lambda patients: (patients, [groups.coded(patients.frame, name) for name in by]))
-    found = coded.gather(lambda piece: [levels for _, levels in piece[1]])
-    numbers: list[dict[object, int]] = []  # Of each level, as any partition spells it.
+    levels_by_partition = coded.gather(lambda piece: [levels for _, levels in piece[1]])
+
     levels: list[list[object]] = []
+    level_numbers: list[dict[object, int]] = []  # Of each level, however a partition spells it.
     for axis, declared in enumerate(groups.declared_levels(parts, by)):
-        own = [[(level,) for level in piece[axis]] for piece in found]
-        common = groups.common_keys(own, [declared])
-        number = {key: k for k, key in enumerate(dict.fromkeys(common.values()))}
-        numbers.append({spelt[0]: number[key] for spelt, key in common.items()})
-        levels.append([level for (level,) in number])
+        keys = [[(level,) for level in partition[axis]] for partition in levels_by_partition]
+        common_spelling = groups.common_keys(keys, [declared])
+        number_of = {key: number for number, key in enumerate(dict.fromkeys(common_spelling.values()))}
+        level_numbers.append({spelt: number_of[key] for (spelt,), key in common_spelling.items()})
+        levels.append([level for (level,) in number_of])
         if axis in totalled and TOTAL in levels[-1]:
             raise DataError(f"{by[axis]!r} has a level {TOTAL!r}, which totals= would repeat. Rename or remove it.")
     layout = Layout(by, levels, totalled, standards)
+    if layout.size > MAX_CELLS:
+        raise DataError(f"by= makes {layout.size:,} cells, over the limit of {MAX_CELLS:,}. Make several tables.")
+    return layout, coded.derive(_with_atoms, layout, level_numbers)
 
-    def with_atoms(piece: tuple[Patients, list[tuple[Positions, list[object]]]]) -> Patients:
-        patients, columns = piece
-        atoms, stride = np.zeros(len(patients), np.int64), layout.atoms
-        for (codes, own), number, everyone in zip(columns, numbers, levels, strict=True):
-            stride //= len(everyone)
-            atoms += (np.array([number[level] for level in own], np.int64) * stride)[codes]
-        if any(standards.distinct):
-            atoms += patients.frame[BAND].to_numpy()
-        frame = patients.frame.copy(deep=False)
-        frame[ATOM] = atoms
-        return replace(patients, frame=frame)
 
-    if layout.size > MOST_CELLS:
-        raise DataError(f"by= makes {layout.size:,} cells, over the limit of {MOST_CELLS:,}. Make several tables.")
-    return layout, coded.derive(with_atoms)
+def _with_atoms(
+    piece: tuple[Patients, list[_CodedColumn]], layout: Layout, level_numbers: list[dict[object, int]]
+) -> Patients:
+    patients, columns = piece
+    atoms = np.zeros(len(patients), np.int64)
+    stride = layout.atoms
+    for axis, (codes, spellings) in enumerate(columns):
+        stride //= len(layout.levels[axis])
+        numbers = np.array([level_numbers[axis][level] for level in spellings], np.int64)
+        atoms += (numbers * stride)[codes]
+    if layout.standards.in_use:
+        atoms += patients.frame[BAND].to_numpy()
+    frame = patients.frame.copy(deep=False)
+    frame[ATOM] = atoms
+    return replace(patients, frame=frame)
 
 
 def atoms_of(patients: Patients) -> Positions:
+    """Return each row's atom."""
     return np.asarray(patients.frame[ATOM])
 
 
 def with_atoms_only(patients: Patients) -> Patients:
-    """Without what the estimates do not need, which would be costly to move."""
+    """Drop what the estimates do not need, which would be costly to move between Dask's workers."""
     return replace(patients, frame=patients.frame[[ATOM]].reset_index(drop=True), rate=None, cumhaz=None)

@@ -1,5 +1,6 @@
 """Calendar periods: of diagnosis in a cohort analysis, and of follow-up in a period analysis."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,16 +16,23 @@ from fasthaz._errors import DataError, whole_number
 from fasthaz._parts import Array
 
 Periods = int | Sequence[tuple[int, int]] | None
-_MOST = 200
+_MAX_PERIODS = 200
 
 
-def _years(patients: Patients) -> Array:
+def _years_of_diagnosis(patients: Patients) -> Array:
     assert patients.year is not None
     return np.floor(patients.year)
 
 
+def _range_of_years(patients: Patients) -> tuple[float, float]:
+    years = _years_of_diagnosis(patients)
+    return years.min(initial=np.inf), years.max(initial=0)
+
+
 @dataclass(frozen=True)
 class Period:
+    """The calendar years from `first` to `last`, both included."""
+
     first: int
     last: int
 
@@ -32,35 +40,61 @@ class Period:
         return str(self.first) if self.first == self.last else f"{self.first}-{self.last}"
 
     def diagnosed(self, patients: Patients) -> Patients:
-        years = _years(patients)
+        """Keep the patients who were diagnosed in the period."""
+        years = _years_of_diagnosis(patients)
         return patients.take((self.first <= years) & (years <= self.last))
 
     def followed(self, patients: Patients, options: Options) -> Patients:
-        """Read again from the dates, so that the cut falls just where that of `Cohort(period=)` does."""
+        """Keep the follow-up within the period. The dates are read again, so the cut is that of `Cohort(period=)`."""
         read = follow_up_in_rows if "id" in options.columns else follow_up
         return read(patients.frame, replace(options, period=(self.first, self.last)))[0]
 
 
 def periods_of(given: int | Sequence[tuple[int, int]], records: Records) -> list[Period]:
-    """A number of years makes periods of that length, which end with the last year of diagnosis."""
+    """Read the argument `periods=`. A number makes periods of that length, up to the last year of diagnosis."""
     if "diagnosis" not in records.options.columns:
         raise DataError("periods= needs the date of diagnosis. Make the cohort with diagnosis=.")
     if records.options.period is not None:
         raise DataError("Give either period= to the cohort, for one window, or periods= to the table, not both.")
     if isinstance(given, numbers.Real):
-        length = whole_number("periods", given, 1, _MOST)
-        ends = records.parts.gather(lambda some: (_years(some).min(initial=np.inf), _years(some).max(initial=0)))
-        first, last = int(min(own for own, _ in ends)), int(max(own for _, own in ends))
-        pairs = np.array([(max(end - length + 1, first), end) for end in range(last, first - 1, -length)][::-1], float)
+        length = whole_number("periods", given, 1, _MAX_PERIODS)
+        ranges = np.array(records.parts.gather(_range_of_years))
+        first_year = int(ranges[:, 0].min())
+        last_years = range(int(ranges[:, 1].max()), first_year - 1, -length)
+        pairs = np.array([(max(last - length + 1, first_year), last) for last in reversed(last_years)], float)
     else:
         try:
             pairs = np.array(given, float)
         except (TypeError, ValueError):
             pairs = np.empty(0)
-    are_years = pairs.ndim == 2 and pairs.shape[1] == 2 and ((pairs >= 1000) & (pairs < 3000)).all()
-    if not (are_years and 0 < len(pairs) <= _MOST and not (pairs % 1).any() and (pairs[:, 0] <= pairs[:, 1]).all()):
+    are_pairs = pairs.ndim == 2 and pairs.shape[1] == 2 and 0 < len(pairs) <= _MAX_PERIODS
+    are_years = ((pairs >= 1000) & (pairs < 3000) & (pairs % 1 == 0)).all()
+    if not (are_pairs and are_years and (pairs[:, 0] <= pairs[:, 1]).all()):
         raise DataError(
-            f"periods= takes a length in years, or up to {_MOST} pairs of a first and a last year, as in "
+            f"periods= takes a length in years, or up to {_MAX_PERIODS} pairs of a first and a last year, as in "
             "[(2010, 2014), (2015, 2019)]."
         )
     return list(dict.fromkeys(Period(int(first), int(last)) for first, last in pairs))
+
+
+def total_period(periods: Sequence[Period]) -> int | None:
+    """Find the period, if there is one, that all the others divide up with no gap and no overlap."""
+    for number, whole in enumerate(periods):
+        parts = sorted((period for period in periods if period != whole), key=lambda period: period.first)
+        starts = [whole.first, *(period.last + 1 for period in parts)]
+        if starts == [*(period.first for period in parts), whole.last + 1]:
+            return number
+    return None
+
+
+def overlap_unprotected(periods: Sequence[Period]) -> bool:
+    """Return whether periods overlap in a way that disclosure control does not allow for."""
+    overlap = any(a.first <= b.last and b.first <= a.last for a, b in itertools.combinations(periods, 2))
+    return overlap and total_period(periods) is None
+
+
+def some_period_follows_from_others(periods: Sequence[Period]) -> bool:
+    """Return whether adding and subtracting some periods gives another exactly."""
+    years = np.arange(min(period.first for period in periods), max(period.last for period in periods) + 1)
+    holds_year = np.array([(period.first <= years) & (years <= period.last) for period in periods], float)
+    return bool(np.linalg.matrix_rank(holds_year) < len(periods))

@@ -1,6 +1,7 @@
-"""`survival_table`."""
+"""`survival_table`: check what is asked for, fill the cells, and arrange them as a frame."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from fasthaz._cohort.follow_up import OLDEST
 from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.histories import joined, require_constant
 from fasthaz._cohort.patients import Patients
-from fasthaz._errors import DataError, choose, counted, listing, require_within_limit, warn, whole_number
+from fasthaz._errors import DataError, choose, listing, require_within_limit, warn, whole_number
 from fasthaz._files.columns import name_key
 from fasthaz._fitting.sandwich import with_sampling_weights
 from fasthaz._formula.terms import parse, variables_of
@@ -20,82 +21,202 @@ from fasthaz._measures.estimators.curves import is_brenner
 from fasthaz._measures.estimators.requests import require_few_passes, require_few_rows
 from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.intervals import checked_times, normal_quantile, with_condition
-from fasthaz._parts import Parts
+from fasthaz._notes import Count, Note
+from fasthaz._parts import Array, Mask, Parts
 from fasthaz._tables.counts import years_begun
-from fasthaz._tables.filling import fill
+from fasthaz._tables.filling import Cells, fill, with_counts_withheld
 from fasthaz._tables.layout import Layout, Standards, StandardsByLevel, atoms_of, lay_out, position_in_by
-from fasthaz._tables.periods import Periods, periods_of
-from fasthaz._tables.plan import FALLBACKS, Plan
-from fasthaz._tables.rules import Rules
+from fasthaz._tables.periods import Periods, overlap_unprotected, periods_of, some_period_follows_from_others
+from fasthaz._tables.plan import APPROACHES, FALLBACKS, Plan
+from fasthaz._tables.rules import Rules, named_rules
+from fasthaz._tables.smoothing import COLUMNS
 
 PERIOD = "period"
-RESULTS = ("time", "estimate", "std_error", "lower", "upper", "patients", "deaths", "note")
-_MOST_COUNTS = 60_000_000
+RESULTS = ("time", *COLUMNS, "patients", "deaths", "note")
+_MAX_COUNTS = 60_000_000
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """The arguments of `survival_table`, as they were given."""
+
+    by: By
+    totals: bool | By
+    periods: Periods
+    approach: str
+    standard: Standard
+    standard_for: StandardsByLevel
+    age: str | None
+    weighting: str
+    given: float | None
+    sampling_weights: str | None
+    rules: str | None
+    thresholds: Rules
+    min_count: int
+    fallback: str | None
+    formula: str | None
+    model_by: By
+    level: float
+
+
+@dataclass(frozen=True)
+class SurvivalTable:
+    """The frame that users get, and what a page needs to know besides."""
+
+    frame: pd.DataFrame
+    is_fallback: Mask  # For each row.
+    plan: Plan
+    methods: list[str]
+
+
+def _plan(cohort: Cohort, times: Array, options: TableOptions) -> Plan:
+    normal_quantile(options.level)
+    by = group_names(options.by)
+    publisher = None if options.rules is None else named_rules(options.rules, options.thresholds)
+    standard = publisher.standard if publisher and options.standard is None else options.standard
+    standards = Standards.of(standard, options.standard_for, by)
+    brenner = is_brenner(options.weighting, bool(standards.in_use))
+    plan = Plan(
+        times=np.unique(times),
+        start=0.0 if options.given is None else float(with_condition(times, options.given)[0]),
+        by=by,
+        standards=standards,
+        brenner=publisher.weighting == "brenner" if publisher else brenner,
+        periods=[] if options.periods is None else periods_of(options.periods, records_of(cohort)),
+        approach=choose("approach", options.approach, list(APPROACHES)),
+        sampling_weights=options.sampling_weights,
+        rules=publisher.rules if publisher else options.thresholds,
+        source_of_rules=publisher.source if publisher else None,
+        min_count=whole_number("min_count", options.min_count, 0),
+        fallback=None if options.fallback is None else choose("fallback", options.fallback, list(FALLBACKS)),
+        formula=options.formula,
+        model_by=[position_in_by(name, by, "model_by=") for name in group_names(options.model_by)],
+        level=options.level,
+    )
+    _require_coherent(plan)
+    return plan
 
 
 def _require_coherent(plan: Plan) -> None:
-    standardised = any(plan.standards.distinct)
-    rules = [
-        (plan.times[-1] > OLDEST, f"times= reaches {plan.times[-1]:g}. Give years, not months or days."),
-        (plan.by_follow_up and not plan.periods, "approach='period' needs periods=, the windows of follow-up."),
-        (
-            plan.fallback in ("brenner", "unstandardised") and not standardised,
-            f"fallback={plan.fallback!r} needs standard=.",
-        ),
-        (
-            plan.fallback == "brenner" and plan.brenner,
-            "weighting='brenner' leaves nothing for fallback='brenner' to do.",
-        ),
-        (
-            plan.fallback != "model" and (plan.formula is not None or bool(plan.model_by)),
-            "formula= and model_by= need fallback='model'.",
-        ),
-        *(
-            (name in plan.by, f"by= names {name!r}, which is also a column of the result. Rename it in the data.")
-            for name in (*RESULTS, *[PERIOD] * bool(plan.periods))
-        ),
-    ]
-    for broken, remedy in rules:
-        if broken:
-            raise DataError(remedy)
+    if plan.times[-1] > OLDEST:
+        raise DataError(f"times= reaches {plan.times[-1]:g}. Give years, not months or days.")
+    if plan.approach != "cohort" and not plan.periods:
+        raise DataError(f"approach={plan.approach!r} needs periods=, the windows of follow-up.")
+    if plan.fallback in ("brenner", "unstandardised") and not plan.standards.in_use:
+        raise DataError(f"fallback={plan.fallback!r} needs standard=.")
+    if plan.fallback == "brenner" and plan.brenner:
+        raise DataError("The table already has Brenner's weights, which leaves nothing for fallback='brenner' to do.")
+    if plan.fallback != "model" and (plan.formula is not None or plan.model_by):
+        raise DataError("formula= and model_by= need fallback='model'.")
+    for name in (*RESULTS, PERIOD) if plan.periods else RESULTS:
+        if name in plan.by:
+            raise DataError(f"by= names {name!r}, which is also a column of the result. Rename it in the data.")
+
+
+def _totalled_axes(totals: bool | By, by: list[str]) -> list[int]:
+    if isinstance(totals, bool | np.bool_):
+        return list(range(len(by))) if totals else []
+    return sorted({position_in_by(name, by, "totals=") for name in group_names(totals)})
 
 
 def _require_room(layout: Layout, plan: Plan, rows: int) -> None:
     require_few_rows(len(plan.times), layout.size * max(len(plan.periods), 1))
     if plan.sampling_weights is not None:
         require_few_passes(len(plan.times), layout.size, rows)
-    bands, moments = len(plan.standards.classes), 2 * len(plan.times) + int(years_begun(plan.times, plan.start)[-1])
+    bands = len(plan.standards.classes)
     sizes = {
         "cells": layout.size,
         "age groups": bands * max(min(plan.rules.max_merges, bands - 2), 1),
-        "counts": moments,
+        "counts": 2 * len(plan.times) + int(years_begun(plan.times, plan.start)[-1]),
     }
-    require_within_limit(sizes, "Ask for fewer times, or make several tables.", _MOST_COUNTS)
+    require_within_limit(sizes, "Ask for fewer times, or make several tables.", _MAX_COUNTS)
 
 
-def _warn_of_the_young(parts: Parts[Patients], layout: Layout) -> None:
-    if any(layout.standards.distinct):
-        placed = np.logical_or.reduce([block.slot_of_atom < block.slots for block in layout.blocks(totals=False)])
-        if young := parts.total(lambda patients: np.count_nonzero(~placed[atoms_of(patients)] & patients.is_first)):
-            warn(f"{counted(young, 'row')} left out: under their standard's first age.")
+def _warn_of_ages_left_out(parts: Parts[Patients], layout: Layout) -> None:
+    if not layout.standards.in_use:
+        return
+    is_placed = np.logical_or.reduce([block.slot_of_atom < block.slots for block in layout.blocks(totals=False)])
+    left_out = parts.total(lambda patients: np.count_nonzero(~is_placed[atoms_of(patients)] & patients.is_first))
+    if left_out:
+        has_last_age = any(np.isfinite(standard.end) for standard in layout.standards.in_use)
+        ages = "outside their standard's ages" if has_last_age else "under their standard's first age"
+        warn(Note("outside_standard", "{rows} left out: {ages}.", rows=Count(left_out, "row"), ages=ages))
 
 
 def _warn_of_unused_columns(plan: Plan) -> None:
-    if plan.formula is not None:
-        used = {name_key(name) for name in variables_of(parse(plan.formula))}
-        if unused := [name for k, name in enumerate(plan.by) if name_key(name) not in used and k not in plan.model_by]:
-            warn(f"formula= does not use {listing(unused)}, so the model cannot tell its levels apart. Add it.")
+    if plan.formula is None:
+        return
+    used = {name_key(name) for name in variables_of(parse(plan.formula))}
+    unused = [name for axis, name in enumerate(plan.by) if name_key(name) not in used and axis not in plan.model_by]
+    if unused:
+        template = "formula= does not use {columns}, so the model cannot tell its levels apart. Add it."
+        warn(Note("unused_columns", template, columns=listing(unused)))
+
+
+def _warn_of_dependent_periods(plan: Plan) -> None:
+    if plan.min_count > 1 and overlap_unprotected(plan.periods) and some_period_follows_from_others(plan.periods):
+        template = (
+            "One period can be made by adding and subtracting others, which may reveal a withheld count. Before you "
+            "publish, keep to periods that do not overlap, with at most one more that covers them all."
+        )
+        warn(Note("dependent_periods", template))
 
 
 def _each_period(cohort: Cohort, parts: Parts[Patients], plan: Plan) -> Iterator[tuple[str, Parts[Patients]]]:
+    """Yield each period's label and its patients."""
     if not plan.periods:
         yield "", parts
     for period in plan.periods:
-        options = records_of(cohort).options
-        yield (
-            str(period),
-            parts.derive(period.followed, options) if plan.by_follow_up else parts.derive(period.diagnosed),
-        )
+        if plan.approach == "cohort":
+            yield str(period), parts.derive(period.diagnosed)
+        else:
+            yield str(period), parts.derive(period.followed, records_of(cohort).options)
+
+
+def _as_frame(cells: Cells, layout: Layout, plan: Plan, times: Array) -> pd.DataFrame:
+    """Arrange the cells with a row for each cell, period and time, and with the times in the order given."""
+    rows_per_cell = max(len(plan.periods), 1) * len(times)
+    frame = layout.labels().iloc[np.arange(layout.size).repeat(rows_per_cell)].reset_index(drop=True)
+    if plan.periods:
+        frame[PERIOD] = np.tile(np.repeat([str(period) for period in plan.periods], len(times)), layout.size)
+    frame["time"] = np.tile(times, len(frame) // len(times))
+    at = np.searchsorted(plan.times, times)
+    frame[COLUMNS] = cells.values[:, :, at].reshape(-1, len(COLUMNS))
+    frame["patients"] = cells.patients.repeat(len(times))
+    frame["deaths"] = cells.deaths[:, :, at].ravel()
+    frame[["patients", "deaths"]] = frame[["patients", "deaths"]].round().astype("Int64")
+    frame["note"] = cells.notes[:, :, at].ravel()
+    frame["note"] = frame["note"].str.rstrip()
+    return frame
+
+
+def build_table(cohort: Cohort, times: ArrayLike, options: TableOptions) -> SurvivalTable:
+    """Do the work of `survival_table`."""
+    life_table_of(cohort, "A survival table")
+    records = records_of(cohort)
+    times = checked_times(times)
+    plan = _plan(cohort, times, options)
+    totalled = _totalled_axes(options.totals, plan.by)
+    records.parts.gather(require_constant, [*plan.by, *filter(None, [options.age])], "a survival table")
+    layout, parts = lay_out(records.parts, plan.by, totalled, plan.standards, options.age)
+    _require_room(layout, plan, len(cohort))
+    _warn_of_ages_left_out(parts, layout)
+    _warn_of_unused_columns(plan)
+    _warn_of_dependent_periods(plan)
+
+    columns_used = [*variables_of(parse(plan.formula or "1")), *filter(None, [plan.sampling_weights])]
+    periods = []
+    for label, patients in _each_period(cohort, parts, plan):
+        patients = patients.derive(joined, columns_used)
+        if plan.sampling_weights is not None and patients.total(len):
+            patients = with_sampling_weights(patients, plan.sampling_weights)
+        periods.append(fill(cohort, patients, layout, plan, label))
+    cells = with_counts_withheld(Cells.of_periods(periods), layout, plan)
+
+    frame = _as_frame(cells, layout, plan, times)
+    methods = plan.methods(records.options.period)
+    frame.attrs["methods"] = " ".join(methods)
+    return SurvivalTable(frame, cells.is_fallback[:, :, np.searchsorted(plan.times, times)].ravel(), plan, methods)
 
 
 def survival_table(
@@ -112,81 +233,98 @@ def survival_table(
     weighting: str = "direct",
     given: float | None = None,
     sampling_weights: str | None = None,
+    rules: str | None = None,
     min_at_risk: int = 10,
     min_deaths: int = 2,
     max_std_error: float | None = 0.2,
     max_merges: int = 1,
     min_age_group: int = 3,
+    min_patients: int = 0,
     min_count: int = 5,
     fallback: str | None = None,
     formula: str | None = None,
     model_by: By = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """Net survival by Pohar-Perme for every combination of the `by` columns. A thin cell gets a `note`, not an error.
+    """Estimate net survival by Pohar-Perme for every combination of some columns, ready to publish.
 
-    The frame adds `patients`, their `deaths` up to each time, and the `note`. Its `attrs["methods"]` is a paragraph on
-    what was done. `standard`, `age`, `weighting`, `given` and `sampling_weights` are as in `pohar_perme`.
+    A cell that is too thin for an estimate gets a note and stops nothing. Small counts are withheld.
 
-    Args:
-        totals: Add the level "Total" to these columns, or with True to all of `by`.
-        periods: Add a column `period`: pairs of a first and a last year, or a length in years.
-        approach: A period holds those diagnosed in it ("cohort"), or the follow-up that falls in it ("period").
-        standard_for: Other standards for some levels of one column: {"site": {"melanoma": "ICSS2"}}.
-        min_at_risk: Needed as each year of follow-up begins. This rule and the next two hold in each age group, or
-            under Brenner's weights in the whole cell.
-        min_deaths: Needed by the time of the estimate.
-        max_std_error: The most allowed, or None.
-        max_merges: How often, in one estimate, an age group that fails may be merged with a neighbour.
-        min_age_group: The patients that an age group needs under Brenner's weights.
-        min_count: Withhold smaller counts but 0, and what would give them away.
-        fallback: What replaces an estimate that still fails: nothing, "brenner", "unstandardised" or "model".
-        formula: For that smooth model. By default, age and the `by` columns.
-        model_by: Columns of `by` whose levels each get a model of their own, such as the site.
+    Parameters
+    ----------
+    cohort : Cohort
+        The patients, with a life table.
+    times : array-like
+        Years since diagnosis.
+    by : str or list of str, optional
+        The columns whose levels form the cells.
+    totals : bool, str or list of str
+        The columns that also get the level "Total". True means all of `by`.
+    periods : int or list of (int, int), optional
+        Calendar periods, as pairs of a first and a last year, or as a length in years.
+    approach : {"cohort", "period"}
+        Whether a period holds the patients diagnosed in it, or the follow-up that falls in it.
+    standard, age, weighting, given, sampling_weights
+        As in `pohar_perme`.
+    standard_for : dict, optional
+        Other standards for some levels of one column, as in ``{"site": {"melanoma": "ICSS2"}}``.
+    rules : {"NORDCAN"}, optional
+        A publisher's rules, in place of the six thresholds below. NORDCAN's also bring Brenner's weights, and the
+        standard "NORDCAN1" unless you name another.
+    min_at_risk : int
+        The number needed at risk as each year of follow-up begins. This rule and the next two hold in each age group,
+        or in the whole cell under Brenner's weights.
+    min_deaths : int
+        The deaths needed by the time of the estimate.
+    max_std_error : float or None
+        The largest standard error allowed.
+    max_merges : int
+        How often, in one estimate, an age group that fails may be merged with a neighbour.
+    min_age_group : int
+        The patients that each age group needs under Brenner's weights.
+    min_patients : int
+        The patients that a whole cell needs.
+    min_count : int
+        Counts from 1 to one less than this are withheld, with whatever would give them away.
+    fallback : {"brenner", "unstandardised", "model"}, optional
+        What replaces an estimate that fails the rules. By default it is withheld.
+    formula : str, optional
+        The covariates of the fallback's smooth model. By default they are age and the columns of `by`.
+    model_by : str or list of str, optional
+        Columns of `by` whose levels each get a model of their own, such as the site.
+    level : float
+        The confidence level.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `by`, then any `period`, and `time, estimate, std_error, lower, upper, patients, deaths, note`.
+        Its ``attrs["methods"]`` is a paragraph that says what was done.
+
+    Examples
+    --------
+    >>> cohort = fh.simulate("PH", 2000, seed=1)
+    >>> table = fh.survival_table(cohort, [1], by="sex", totals=True)
+    >>> table["patients"].tolist()[-1]
+    2000
     """
-    life_table_of(cohort, "A survival table")
-    normal_quantile(level)
-    records, asked, names = records_of(cohort), checked_times(times), group_names(by)
-    standards = Standards.of(standard, standard_for, names)
-    plan = Plan(
-        times=np.unique(asked),
-        start=0.0 if given is None else float(with_condition(asked, given)[0]),
-        by=names,
-        standards=standards,
-        brenner=is_brenner(weighting, any(standards.distinct)),
-        periods=[] if periods is None else periods_of(periods, records),
-        by_follow_up=choose("approach", approach, ["cohort", "period"]) == "period",
+    options = TableOptions(
+        by=by,
+        totals=totals,
+        periods=periods,
+        approach=approach,
+        standard=standard,
+        standard_for=standard_for,
+        age=age,
+        weighting=weighting,
+        given=given,
         sampling_weights=sampling_weights,
-        rules=Rules(min_at_risk, min_deaths, max_std_error, max_merges, min_age_group),
-        min_count=whole_number("min_count", min_count, 0),
-        fallback=None if fallback is None else choose("fallback", fallback, list(FALLBACKS)),
+        rules=rules,
+        thresholds=Rules(min_at_risk, min_deaths, max_std_error, max_merges, min_age_group, min_patients),
+        min_count=min_count,
+        fallback=fallback,
         formula=formula,
-        model_by=[position_in_by(name, names, "model_by=") for name in group_names(model_by)],
+        model_by=model_by,
         level=level,
     )
-    _require_coherent(plan)
-    summed = names * bool(totals) if isinstance(totals, bool | np.bool_) else group_names(totals)
-    totalled = sorted({position_in_by(name, names, "totals=") for name in summed})
-    records.parts.gather(require_constant, [*names, *filter(None, [age])], "a survival table")
-    layout, parts = lay_out(records.parts, names, totalled, standards, age)
-    _require_room(layout, plan, len(cohort))
-    _warn_of_the_young(parts, layout)
-    _warn_of_unused_columns(plan)
-
-    filled, needed = [], [*variables_of(parse(formula or "1")), *filter(None, [sampling_weights])]
-    for label, some in _each_period(cohort, parts, plan):
-        some = some.derive(joined, needed)
-        weighed = sampling_weights is not None and some.total(len)
-        filled.append(
-            fill(cohort, with_sampling_weights(some, str(sampling_weights)) if weighed else some, layout, plan, label)
-        )
-    frame = layout.labels().iloc[np.arange(layout.size).repeat(len(filled) * len(asked))].reset_index(drop=True)
-    if plan.periods:
-        frame[PERIOD] = np.tile(np.repeat([str(period) for period in plan.periods], len(asked)), layout.size)
-    frame["time"], at = np.resize(asked, len(frame)), np.searchsorted(plan.times, asked)
-    for name in RESULTS[1:]:
-        frame[name] = np.stack([columns[name][:, at] for columns in filled], axis=1).ravel()
-    frame[["patients", "deaths"]] = frame[["patients", "deaths"]].round().astype("Int64")
-    frame["note"] = frame["note"].str.rstrip()
-    frame.attrs["methods"] = plan.methods(records.options.period)
-    return frame
+    return build_table(cohort, times, options).frame

@@ -259,3 +259,31 @@ def test_a_dask_cohort_gives_the_same(tied, monkeypatch):
             ours, theirs = (function(cohort, [1.25, 3], by="stage", **options) for cohort in (spread, here))
             pd.testing.assert_frame_equal(ours, theirs, rtol=1e-10)
             assert ours["estimate"].notna().all()
+
+
+def test_nordcans_rules_and_weights():
+    """The thresholds and weights are those of extract_define_survival_data.ado in nordcansurvival 1.4."""
+    frame = FRAME.assign(age=FRAME["age"] - 5 * (FRAME.index % 5), area="large")
+    frame.loc[:28, "area"] = "29 patients"
+    frame.loc[[*frame[29:].query("50 <= age < 90").index[:60], *frame[29:].query("age < 50").index[:2]], "area"] = "old"
+    with pytest.warns(fh.FitWarning, match=f"^{(frame['age'] >= 90).sum()} rows left out: outside"):
+        table = fh.survival_table(dated_cohort(frame), [3], by="area", rules="nordcan", min_count=0)
+    weights = {0: 0.12, 50: 0.17, 60: 0.27, 70: 0.29, 80: 0.15}
+    expected = single(frame.query("area == 'large' and age < 90"), [3], standard=weights, weighting="brenner")
+    np.testing.assert_allclose(table[NUMBERS][1:2], expected, rtol=1e-10)
+    named = single(frame.query("area == 'large'"), [3], standard="NORDCAN1", weighting="brenner")
+    np.testing.assert_allclose(named, expected, rtol=1e-10)
+    assert table["note"].tolist() == [
+        "Withheld: fewer than 30 patients.",
+        "",
+        "Withheld: fewer than 3 patients at the start at ages 0-49.",
+    ]
+    assert "NORDCAN1 (0-49: 0.12," in table.attrs["methods"] and "80-89: 0.15" in table.attrs["methods"]
+    with pytest.raises(fh.DataError, match="sets min_deaths= itself"):
+        fh.survival_table(dated_cohort(frame), [3], rules="NORDCAN", min_deaths=5)
+
+
+def test_the_icss_weights_for_prostate_cancer():
+    """They are sums of ICSS1's weights for five-year age groups, as popEpi's table `ICSS` has them."""
+    weights = {15: 19_000, 55: 9641 + 13_359, 65: 14_234 + 14_766, 75: 14_131 + 9347, 85: 5522}
+    np.testing.assert_allclose(single(FRAME, [2], standard="ICSS prostate"), single(FRAME, [2], standard=weights))

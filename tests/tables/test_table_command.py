@@ -1,6 +1,7 @@
 """`fasthaz table`: its workbook, its page and its run file."""
 
 import contextlib
+import errno
 import json
 import re
 import shutil
@@ -115,3 +116,18 @@ def test_netsurv_takes_both_kinds_of_weight(folder, tmp_path):
     options = {"standard": {50: 0.5, 75: 0.5}, "weighting": "brenner", "sampling_weights": "age", "by": "sex"}
     ours = fh.pohar_perme(dated_cohort(patients(1)[2:]), [1], **options)
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "n.csv"), ours)
+
+
+def test_a_full_disk_leaves_both_earlier_files(folder, tmp_path, monkeypatch):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    room = iter([True])
+
+    def sync(_):
+        if not next(room, False):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", sync)
+    result = command("table", "--run", tmp_path / "run.toml", "--level=0.9")
+    assert (result.exit_code, "No space left" in result.stderr) == (2, True)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
