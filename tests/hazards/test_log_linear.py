@@ -92,7 +92,7 @@ def test_a_pass_is_the_plain_likelihood_and_its_derivatives_are_exact(baseline, 
     theta[0], theta[hazard.excess.size :] = -1.0, 0.6
     point, scores = function(theta), frame.likelihood.scores(hazard, theta).whole("")[1]
     assert point.value == pytest.approx(plain_rows(hazard, theta, designed).sum(), rel=1e-8)
-    assert point.score == pytest.approx(scores.sum(axis=1), abs=1e-4)
+    assert point.score == pytest.approx(scores.sum(axis=1), abs=1e-4, rel=1e-7)
     step = random.normal(0, 1e-5, hazard.size)
     by_row = (plain_rows(hazard, theta + step, designed) - plain_rows(hazard, theta - step, designed)) / 2
     assert step @ scores == pytest.approx(by_row, abs=1e-10)

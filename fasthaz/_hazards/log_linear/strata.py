@@ -55,7 +55,7 @@ class Strata:
     def of(cls, predictor: Predictor, values: Values, size: int) -> tuple[Self, Positions]:
         """Find the strata of `size` rows with these columns. Return them, and each row's stratum."""
         chosen, codes, first_rows = _choose_factors(predictor, values, size)
-        is_kept = predictor.depends_on[:, ~np.isin(predictor.used, chosen)].any(axis=1)
+        is_kept: Mask = np.asarray(predictor.depends_on[:, ~np.isin(predictor.used, chosen)].any(axis=1))
         is_kept &= np.isin(np.arange(len(is_kept)), predictor.pairs)
         is_kept[0] = True
         reduced_margins = np.where(is_kept, np.cumsum(is_kept) - 1, 0)

@@ -132,7 +132,7 @@ def arguments_of(smooth: Smooth) -> dict[str, Any]:
 def with_terms_rewritten(smooth: Smooth, rewrite: Callable[[str], str]) -> Smooth:
     """Take terms out of each option with `rewrite`, which returns "1" if it leaves none."""
     pairs = map(rewrite, smooth.interactions)
-    changed = {
+    changed: dict[str, Any] = {
         "nonlinear": {rewrite(text): own for text, own in smooth.nonlinear if rewrite(text) != "1"},
         "time_varying": {rewrite(text): df for text, df in smooth.time_varying if rewrite(text) != "1"},
         "interactions": [text for text in pairs if any(len(term) > 1 for term in parse(text))],
