@@ -65,10 +65,16 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(given: object, choices: Sequence[object]) -> str:
+def closest(given: object, choices: Sequence[object]) -> str:
+    """Ask whether the choice nearest in spelling was meant. The result ends in a space, or is empty if none is near."""
     names = {str(choice).casefold(): choice for choice in choices}
     close = difflib.get_close_matches(str(given).casefold(), list(names), n=1)
-    return (f"Did you mean {names[close[0]]!r}? " if close else "") + f"Choose from {listing(choices, 30)}."
+    return f"Did you mean {names[close[0]]!r}? " if close else ""
+
+
+def suggestion(given: object, choices: Sequence[object]) -> str:
+    """Write the remedy for a name that is not among the choices."""
+    return f"{closest(given, choices)}Choose from {listing(choices, 30)}."
 
 
 def choose(option: str, given: object, choices: Sequence[str]) -> str:

@@ -3,6 +3,8 @@
 
 to_py <- function(frame) {
   stopifnot(is.data.frame(frame))
+  # These classes add nothing to the values. cal.yr and yrs are decimal years, and Hmisc's labelled is a caption.
+  plain <- c("AsIs", "numeric", "integer", "logical", "character", "cal.yr", "yrs", "labelled")
   pack <- function(x, name) {
     if (inherits(x, "POSIXt")) { # As the clock showed it, so that no date moves with the time zone.
       clock <- as.POSIXlt(x)
@@ -10,13 +12,20 @@ to_py <- function(frame) {
       x <- as.numeric(as.Date(clock)) * 86400 + clock$hour * 3600 + clock$min * 60 + clock$sec
     } else if (inherits(x, "Date")) {
       kind <- "date"
+    } else if (inherits(x, "date")) { # The packages date and relsurv count days from 1960.
+      kind <- "date"
+      x <- as.numeric(unclass(x)) - 3653
+    } else if (inherits(x, "dates")) { # chron counts days from an origin of its own.
+      kind <- "date"
+      origin <- if (is.null(attr(x, "origin"))) c(1, 1, 1970) else attr(x, "origin")
+      x <- as.numeric(unclass(x)) + as.numeric(as.Date(ISOdate(origin[3], origin[1], origin[2])))
     } else if (inherits(x, "difftime")) {
       kind <- "duration"
       x <- as.numeric(x, units = "secs")
     } else if (is.factor(x)) {
       kind <- if (is.ordered(x)) "ordered" else "factor"
       x <- factor(x, levels(x)) # A level that is itself NA becomes missing.
-    } else if (is.atomic(x) && !is.complex(x) && all(oldClass(x) %in% c("AsIs", "cal.yr", "numeric"))) {
+    } else if (is.atomic(x) && !is.complex(x) && all(oldClass(x) %in% plain) && is.null(attr(x, "labels"))) {
       kind <- typeof(x)
       if (is.character(x)) x <- factor(x, unique(x))
     } else {

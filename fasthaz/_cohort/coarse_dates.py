@@ -7,7 +7,7 @@ import pandas as pd
 
 from fasthaz._cohort.dates import Moments
 from fasthaz._files.cells import Changes
-from fasthaz._files.columns import spread_rows
+from fasthaz._files.columns import sample_rows
 from fasthaz._parts import Array
 
 _MONTHS = {"month": 1, "quarter": 3, "half-year": 6, "year": 12}
@@ -26,7 +26,7 @@ def _looks_like(dates: Moments) -> str | None:
     """The year or the month, if the dates seem to hold no more than that."""
     if not dates.in_days:
         return "year" if dates.whole_years else None
-    some = np.unique(dates.values[spread_rows(len(dates.values), 500)])
+    some = np.unique(dates.values[sample_rows(len(dates.values), 500)])
     return next((unit for unit in ("year", "month") if len(some) > 3 and (_last_days(some, unit) > some).all()), None)
 
 

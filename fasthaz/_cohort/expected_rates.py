@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.patients import Patients
-from fasthaz._files.columns import matching_columns, spread_rows
+from fasthaz._files.columns import matching_columns, sample_rows
 from fasthaz._parts import Array
 
 # Age; the rate in the bundled US table for 1990, averaged over the sexes; and the least and greatest multiples of it
@@ -79,7 +79,7 @@ class RateSums:
         """`last_ages` are those of each stratum, if the rates came from a life table."""
         if not len(patients):
             return cls()
-        rows = spread_rows(len(patients), 4000)
+        rows = sample_rows(len(patients), 4000)
         some, sums = patients.take(rows), cls()
         assert some.rate is not None
         age, span, weights = some.age, np.maximum(some.time - some.start, 0), some.frequency * rows.step

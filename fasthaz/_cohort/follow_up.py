@@ -22,7 +22,7 @@ from fasthaz._cohort.strata import match_strata
 from fasthaz._cohort.ties import on_their_grid, tied
 from fasthaz._errors import FILL_OR_DROP, DataError
 from fasthaz._files.cells import Changes, as_numbers
-from fasthaz._files.columns import fail_rows, find_column, matching_columns, refuse_rows, spread_rows
+from fasthaz._files.columns import fail_rows, find_column, matching_columns, refuse_rows, sample_rows
 from fasthaz._parts import Array, Mask, weighted_sum
 
 UNITS_A_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_A_YEAR}
@@ -133,7 +133,7 @@ class Reader:
             return middles
         given = non_negative(self.frame, name, "age", self.findings.changes)
         unknowns.check_numbers(self.frame, name, given, None, surprises)
-        some = given[spread_rows(len(given), 500)]
+        some = given[sample_rows(len(given), 500)]
         if for_rates and len(some) >= 50 and not (some % 5).any() and len(np.unique(some)) > 5:
             surprises[f"had {name!r} in steps of 5, read as exact: add 2.5 if these begin age groups"] += len(given)
         days = np.median(given) > 1500 if given.max(initial=0) > OLDEST else False

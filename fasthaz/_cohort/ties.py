@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fasthaz._files.columns import spread_rows
+from fasthaz._files.columns import sample_rows
 from fasthaz._parts import Array, Mask
 
 _STEPS_A_YEAR = (24.0, 730.5, 730.0, 1000.0)  # Half months, half days in either length of year, and decimals.
@@ -16,7 +16,7 @@ def on_their_grid(years: Array, noise: float = 0.0) -> Array:
         exact = np.rint(values * steps) / steps
         return exact, (np.abs(values - exact) <= _SINGLE * values + noise) & ((exact > 0) | (noise > 0))
 
-    some = years[spread_rows(len(years))]
+    some = years[sample_rows(len(years))]
     some = some[(some > 0) & (some < 1e9)]
     for steps in _STEPS_A_YEAR if some.size else ():
         exact, close = nearest(some, steps)
@@ -36,7 +36,7 @@ def tied(time: Array, entry: Array | None) -> tuple[Array, Array | None]:
         same = (np.diff(ordered) <= 1e-11 * ordered[1:] + 1e-12) & (ordered[:-1] > 1e-6)
         return ordered, np.delete(ordered, np.flatnonzero(same) + 1)
 
-    columns, rows = [time] if entry is None else [time, entry], spread_rows(len(time))
+    columns, rows = [time] if entry is None else [time, entry], sample_rows(len(time))
     ordered, firsts = runs(np.concatenate([column[rows] for column in columns]))
     if len(firsts) == len(ordered):
         return time, entry

@@ -8,7 +8,7 @@ import pandas as pd
 from fasthaz._cohort.dates import Moments
 from fasthaz._errors import DataError
 from fasthaz._files.cells import Changes
-from fasthaz._files.columns import fail_rows, spread_rows
+from fasthaz._files.columns import fail_rows, sample_rows
 from fasthaz._parts import Array
 
 _CODES = np.array([99, 99.9, 777, 888, 997, 998, 999, 999.9, 7777, 8888, 9997, 9998, 9999, 88888, 99998, 99999, 999999])
@@ -19,7 +19,7 @@ _DAYS = np.array([*_PLACEHOLDERS, "2099-09-09", "2099-12-31", "2100-01-01", "219
 
 def _heaps(values: Array, codes: Array, reach: Array) -> list[tuple[float, int]]:
     """The codes that far outnumber all other values within `reach` of them, with the number of those."""
-    some = np.sort(values[spread_rows(len(values))])
+    some = np.sort(values[sample_rows(len(values))])
 
     def within(distance: Array | float) -> Array:
         return np.subtract(np.searchsorted(some, codes + distance, "right"), np.searchsorted(some, codes - distance))

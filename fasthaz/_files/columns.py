@@ -14,28 +14,29 @@ from fasthaz._parts import Array, Mask
 
 
 def trim(text: str) -> str:
-    """Text with one spelling for each letter and space, and no stray spaces."""
+    """Give text one spelling for each letter and space, and no stray spaces."""
     return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "").split())
 
 
 def fold(text: object) -> str:
+    """Return the form in which labels are compared: trimmed, and in folded letter case."""
     return trim(unicodedata.normalize("NFKC", str(text))).casefold()
 
 
 def name_key(name: object) -> str:
-    """A column name, whatever its case and however its words are joined."""
+    """Return the form in which column names are compared, whatever their case and however their words are joined."""
     return re.sub(r"[\s_.\-]+", "", fold(name))
 
 
 def label_of(value: object) -> str:
-    """One text for a level, whether a file gave it as 1, 1.0 or "1"."""
+    """Return one text for a level, whether a file gave it as 1, 1.0 or "1"."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
 
 
 def code_key(value: object) -> str:
-    """One text for a code, so that 1, 1.0, "01" and " 1" agree, as do "Dead" and "dead"."""
+    """Return one text for a code, so that 1, 1.0, "01" and " 1" agree, as do "Dead" and "dead"."""
     text = fold(label_of(value))
     try:
         return label_of(float(text))
@@ -44,10 +45,12 @@ def code_key(value: object) -> str:
 
 
 def as_list(values: object) -> list[Any]:
+    """Accept one value or several. A string is one value."""
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
 
 
 def sort_labels(labels: Iterable[str]) -> list[str]:
+    """Sort labels as numbers if they all are, and otherwise alphabetically, whatever their letter case."""
     labels = list(labels)
     try:
         return sorted(labels, key=float)
@@ -56,6 +59,7 @@ def sort_labels(labels: Iterable[str]) -> list[str]:
 
 
 def matching_columns(frame: pd.DataFrame, name: object) -> list[Any]:
+    """Find the columns that `name` may mean. An exact match wins; otherwise letter case and spacing do not count."""
     columns = list(frame.columns)
     for key in (lambda text: text, fold, name_key):
         if found := [column for column in columns if key(column) == key(name)]:
@@ -63,21 +67,24 @@ def matching_columns(frame: pd.DataFrame, name: object) -> list[Any]:
     return []
 
 
-def find_column(frame: pd.DataFrame, name: object, asker: str) -> Any:
-    """The column that `name` means. An exact match wins; otherwise letter case and spacing do not count."""
+def find_column(frame: pd.DataFrame, name: object, option: str) -> Any:
+    """Find the one column that `name` means. `option` is what named it, for the error."""
     if not isinstance(name, str | int):
-        raise DataError(f"{asker} takes the name of a column, not a {type(name).__name__}. Add it to the data.")
+        raise DataError(f"{option} takes the name of a column, not a {type(name).__name__}. Add it to the data.")
     found = matching_columns(frame, name)
     if not found:
-        raise DataError(f"{asker} names {name!r}, which is not a column. {suggestion(name, list(frame.columns))}")
+        raise DataError(f"{option} names {name!r}, which is not a column. {suggestion(name, list(frame.columns))}")
     if len(found) > 1:
-        raise DataError(f"{asker} names {name!r}, which fits the columns {listing(found)}. Rename all but one.")
+        raise DataError(f"{option} names {name!r}, which fits the columns {listing(found)}. Rename all but one.")
     return found[0]
 
 
-def spread_rows(size: int, most: int = 8000) -> slice:
-    """At most `most` rows from all over a frame, for checks that must not slow a large cohort."""
-    return slice(None, None, 1 if size <= most else size // most + 1 | 1)  # Odd, as rows may alternate.
+def sample_rows(size: int, most: int = 8000) -> slice:
+    """Pick at most `most` evenly spaced rows, for checks that must not slow a large cohort."""
+    step = 1 if size <= most else size // most + 1
+    if step % 2 == 0:
+        step += 1  # Rows may alternate, as the sexes do in a grouped table.
+    return slice(None, None, step)
 
 
 def describe_rows(frame: pd.DataFrame, mask: Mask, values: pd.Series | Array | None = None) -> Note:

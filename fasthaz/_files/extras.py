@@ -1,4 +1,4 @@
-"""Libraries that only some formats need."""
+"""Import the libraries that only some formats need."""
 
 import importlib
 from types import ModuleType
@@ -7,6 +7,7 @@ from fasthaz._errors import DataError
 
 
 def needs_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a library, or say which extra of fasthaz `purpose` needs."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -13,8 +13,9 @@ import numpy as np
 import pyarrow as pa
 
 from fasthaz._errors import DataError, listing, require_within_limit
-from fasthaz._files.cells import Changes
+from fasthaz._files.changes import Changes
 from fasthaz._files.grid import require_few_columns
+from fasthaz._notes import Listing, Note, quoted
 
 _NAMESPACE = "http://naaccr.org/naaccrxml"
 _LEVELS = ("NaaccrData", "Patient", "Tumor")
@@ -28,7 +29,7 @@ Check = Callable[[str], str | None]  # What is wrong with an item's text, if any
 
 
 class Tumours:
-    """Rows in batches. Each column of a batch holds its distinct texts once, so this is about the result's size."""
+    """The rows read so far, in batches. A batch holds each distinct text of a column once, to spare memory."""
 
     def __init__(self) -> None:
         self.columns: dict[str, dict[int, pa.DictionaryArray]] = {}
@@ -36,6 +37,7 @@ class Tumours:
         self.per_patient: list[int] = []
 
     def add(self, rows: list[Row]) -> None:
+        """Store the rows as a new batch."""
         names: dict[str, object] = {}
         for row in rows:
             names.update(row)
@@ -51,10 +53,13 @@ class Tumours:
 
 
 class _Parser:
+    """Expat's handlers, which check the layout as they collect the items."""
+
     def __init__(self, encoding: str | None, checks: Mapping[str, Check]) -> None:
-        self.tumours, self.checks = Tumours(), checks
-        self.open: list[Row] = []  # The items of the file, of this patient and of this tumour.
-        self.of_patient: list[Row] = []
+        self.tumours = Tumours()
+        self.checks = checks
+        self.open_elements: list[Row] = []  # The items of the file, of this patient and of this tumour.
+        self.patient_tumours: list[Row] = []
         self.rows: list[Row] = []
         self.text: list[str] = []
         self.item: str | None = None
@@ -62,7 +67,8 @@ class _Parser:
         self.extensions: Counter[str] = Counter()
         self.expat = expat.ParserCreate(encoding, " ")
         self.expat.buffer_text = True
-        self.expat.StartElementHandler, self.expat.EndElementHandler = self.start, self.end
+        self.expat.StartElementHandler = self.start
+        self.expat.EndElementHandler = self.end
         self.expat.CharacterDataHandler = self.text.append
         # Entities can be declared only in a DTD, so none is ever expanded or fetched.
         self.expat.StartDoctypeDeclHandler = lambda *_: self.fail(
@@ -78,7 +84,8 @@ class _Parser:
         self.text.clear()
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
-        name, depth = _NAMES.get(tag), len(self.open)
+        name = _NAMES.get(tag)
+        depth = len(self.open_elements)
         if self.item is not None:
             self.fail(f"has an element within the item {listing([self.item])}. Close the item, or write < as &lt;.")
         self.require_no_text()
@@ -93,7 +100,7 @@ class _Parser:
             if self.foreign_depth > _DEEPEST:
                 self.fail(f"is over {_DEEPEST} elements deep, the limit. Remove that extension.")
         elif depth < len(_LEVELS) and name == _LEVELS[depth]:
-            self.open.append({})
+            self.open_elements.append({})
         elif depth:
             found = listing([tag.rpartition(" ")[2]])
             self.fail(f"has the element {found} within {_LEVELS[depth - 1]}, where NAACCR XML has none. Mend it.")
@@ -104,7 +111,9 @@ class _Parser:
 
     def end(self, _: str) -> None:
         if (name := self.item) is not None:
-            value, items, self.item = "".join(self.text).strip(), self.open[-1], None
+            value = "".join(self.text).strip()
+            items = self.open_elements[-1]
+            self.item = None
             self.text.clear()
             if items.setdefault(name, value) != value:
                 self.fail(f"gives {listing([name])} a second value. Keep one.")
@@ -114,16 +123,17 @@ class _Parser:
         self.require_no_text()
         if self.foreign_depth:
             self.foreign_depth -= 1
-        elif len(self.open) == 3:
-            self.of_patient.append(self.open.pop())
-        elif len(self.open) == 2:
-            patient = self.open.pop()
-            shared = self.joined(self.open[0], patient)
-            self.rows += [self.joined(shared, tumour) for tumour in self.of_patient]
-            self.tumours.per_patient.append(len(self.of_patient))
-            self.of_patient.clear()
+        elif len(self.open_elements) == 3:
+            self.patient_tumours.append(self.open_elements.pop())
+        elif len(self.open_elements) == 2:
+            patient = self.open_elements.pop()
+            shared = self.merge_items(self.open_elements[0], patient)
+            self.rows += [self.merge_items(shared, tumour) for tumour in self.patient_tumours]
+            self.tumours.per_patient.append(len(self.patient_tumours))
+            self.patient_tumours.clear()
 
-    def joined(self, outer: Row, inner: Row) -> Row:
+    def merge_items(self, outer: Row, inner: Row) -> Row:
+        """Add a patient's items to the file's, or a tumour's to the patient's."""
         row = outer | inner
         for name in outer.keys() & inner.keys():
             if outer[name] and inner[name] not in ("", outer[name]):
@@ -132,7 +142,8 @@ class _Parser:
         return row
 
     def feed(self, blocks: Iterable[bytes]) -> None:
-        fed = flushed = 0
+        fed = 0
+        flushed = 0
         for block in blocks:
             self.expat.Parse(block, False)
             fed += len(block)
@@ -152,28 +163,32 @@ class _Parser:
             self.rows.clear()
 
 
+def _remedy_for(cause: str) -> str:
+    """Suggest what to do about one of expat's errors."""
+    if cause.startswith(("no element found", "unclosed", "partial character")):
+        return "It was cut short: copy it again."
+    if cause.startswith(("not well-formed", "undefined entity")):
+        return "Write & as &amp; and < as &lt;. If the letter there has an accent, give encoding=."
+    return "Mend it, or export it again."
+
+
 def parse(blocks: Iterable[bytes], encoding: str | None, checks: Mapping[str, Check], changes: Changes) -> Tumours:
+    """Parse a file's blocks of bytes. `checks` may refuse the text of some items, at their line."""
     parser = _Parser(encoding, checks)
     try:
         parser.feed(blocks)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
-        remedy = (
-            "It was cut short: copy it again."
-            if cause.startswith(("no element found", "unclosed", "partial character"))
-            else "Write & as &amp; and < as &lt;. If the letter there has an accent, give encoding=."
-            if cause.startswith(("not well-formed", "undefined entity"))
-            else "Mend it, or export it again."
-        )
         raise DataError(
-            f"Line {error.lineno}, column {error.offset + 1}, is not valid XML: {cause}. {remedy}"
+            f"Line {error.lineno}, column {error.offset + 1}, is not valid XML: {cause}. {_remedy_for(cause)}"
         ) from None
     except DataError:
         raise
     except (LookupError, ValueError) as error:
         raise DataError(f"Line 1: its encoding cannot be read ({error}). Save it as UTF-8.") from None
     tumours = parser.tumours
-    changes["skipped, as a Patient with no Tumor"] += tumours.per_patient.count(0)
+    changes[Note("no_tumour", "skipped, as a Patient with no Tumor")] += tumours.per_patient.count(0)
     if parser.extensions:
-        changes[f"read without the extensions {listing(parser.extensions, 3)}"] += sum(tumours.sizes)
+        names = Listing([quoted(name) for name in parser.extensions], 3)
+        changes[Note("xml_extensions", "read without the extensions {names}", names=names)] += sum(tumours.sizes)
     return tumours

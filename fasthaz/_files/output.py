@@ -18,11 +18,14 @@ from fasthaz._files.extras import needs_extra
 from fasthaz._files.overwriting import holds_data
 
 _EXCEL_DIGITS = 15
+_EXCEL_ROWS = 2**20
+_EXCEL_COLUMNS = 2**14
+_EXCEL_CHARACTERS = 2**15 - 1  # In one cell.
 
 
 @contextmanager
 def _writing(path: Path) -> Iterator[Path]:
-    """The file that `path` leads to."""
+    """Give the file that `path` leads to, and report a failure to write it as a `DataError`."""
     try:
         yield path.expanduser().resolve()
     except DataError:
@@ -33,6 +36,7 @@ def _writing(path: Path) -> Iterator[Path]:
 
 
 def _protect(path: Path, target: Path, inputs: Iterable[str | Path], header: bytes | None) -> None:
+    """Refuse to write over an input, into a folder that is one, or over anyone's data."""
     places = [place for place in (target, *target.parents) if place.exists()]
     for source in (Path(source).expanduser() for source in inputs):
         if source.exists() and any(place.samefile(source) for place in places):
@@ -83,7 +87,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def check_destination(path: Path | None, suffixes: Sequence[str], inputs: Iterable[str | Path] = ()) -> None:
-    """Fail before the work is done, not after."""
+    """Refuse a place that cannot be written to, before the work is done."""
     if path is None:
         return
     if path.suffix.lower() not in suffixes:
@@ -98,14 +102,14 @@ def check_destination(path: Path | None, suffixes: Sequence[str], inputs: Iterab
         needs_extra("xlsxwriter", "formats", "An Excel workbook")
 
 
-def _inert(value: object) -> object:
-    """A spreadsheet runs a CSV cell that starts like a formula, unless a quote comes first."""
+def _escape_formula(value: object) -> object:
+    """Put a quote before text that starts like a formula, which a spreadsheet would otherwise run."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def _csv(frame: pd.DataFrame) -> bytes:
-    text = {name: frame[name].astype(object).map(_inert) for name in frame.columns if is_text(frame[name])}
-    return str(frame.assign(**text).rename(columns=_inert).to_csv(index=False, lineterminator="\n")).encode()
+    text = {name: frame[name].astype(object).map(_escape_formula) for name in frame.columns if is_text(frame[name])}
+    return str(frame.assign(**text).rename(columns=_escape_formula).to_csv(index=False, lineterminator="\n")).encode()
 
 
 def _records(frame: pd.DataFrame) -> list[dict[Hashable, Any]]:
@@ -114,7 +118,7 @@ def _records(frame: pd.DataFrame) -> list[dict[Hashable, Any]]:
 
 
 def _long_numbers_as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    """Excel would round them, and so give two patients one identifier."""
+    """Turn long whole numbers into text. Excel would round them, and so give two patients one identifier."""
     frame = frame.copy(deep=False)
     for k, (_, column) in enumerate(list(frame.items())):
         whole = {
@@ -129,9 +133,23 @@ def _long_numbers_as_text(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def _cells(values: Iterable[object], table: str, row: int) -> list[object]:
+    """Prepare a row for a sheet. xlsxwriter would cut text that is too long, and leave the rest of the row blank."""
+    cells = [value if value is None or isinstance(value, int | float) else str(value) for value in values]
+    for column, cell in enumerate(cells, start=1):
+        if isinstance(cell, str) and len(cell) > _EXCEL_CHARACTERS:
+            raise DataError(
+                f"Row {row + 1}, column {column} of the table {table!r} has {len(cell):,} characters, and a cell in "
+                f"Excel holds at most {_EXCEL_CHARACTERS:,}. Shorten that text, or write the table as CSV or JSON."
+            )
+    return list(cells)
+
+
 def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
-    if any(len(frame) >= 2**20 for frame in tables.values()):
+    if any(len(frame) >= _EXCEL_ROWS for frame in tables.values()):
         raise DataError("A table has more rows than a sheet can hold. Write it as CSV.")
+    if any(frame.shape[1] > _EXCEL_COLUMNS for frame in tables.values()):
+        raise DataError("A table has more columns than a sheet can hold. Write it as CSV.")
     content = io.BytesIO()
     options = {"strings_to_formulas": False, "strings_to_urls": False, "strings_to_numbers": False, "in_memory": True}
     with needs_extra("xlsxwriter", "formats", "An Excel workbook").Workbook(content, options) as book:
@@ -141,10 +159,9 @@ def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
             sheet = book.add_worksheet(name[:31])
             # Without this, text in braces would still become an array formula.
             sheet.add_write_handler(str, lambda sheet, row, column, *cell: sheet.write_string(row, column, *cell))
-            sheet.write_row(0, 0, [str(column) for column in frame.columns], bold)
+            sheet.write_row(0, 0, _cells(map(str, frame.columns), name, 0), bold)
             for row, record in enumerate(_records(_long_numbers_as_text(frame)), start=1):
-                cells = [v if v is None or isinstance(v, int | float) else str(v) for v in record.values()]
-                sheet.write_row(row, 0, cells)
+                sheet.write_row(row, 0, _cells(record.values(), name, row))
             sheet.freeze_panes(1, 0)
             sheet.autofit()
     return content.getvalue()

@@ -27,11 +27,12 @@ def _is_result(columns: object) -> bool:
 
 
 def _is_our_workbook(path: Path) -> bool:
-    """A workbook that someone has saved again may hold their own sheets."""
+    """Tell whether fasthaz was the last to save a workbook. One that someone has saved again may hold their sheets."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if b"<dc:creator>fasthaz<" in archive.read("docProps/core.xml"):
-                return b"<cp:lastModifiedBy>fasthaz<" in archive.read("docProps/core.xml")
+            properties = archive.read("docProps/core.xml")
+        if b"<dc:creator>fasthaz<" in properties:
+            return b"<cp:lastModifiedBy>fasthaz<" in properties
         with path.open("rb") as file:  # Version 0.1.0 did not sign its workbooks.
             book = CalamineWorkbook.from_filelike(file)
             return book.sheet_names[-1] == "made_by" or _is_result(book.get_sheet_by_index(0).to_python(nrows=1)[0])
@@ -40,6 +41,7 @@ def _is_our_workbook(path: Path) -> bool:
 
 
 def _is_json_data(path: Path, head: bytes) -> bool:
+    """Tell whether a file that begins as JSON holds anything but a saved model or a table of results."""
     if re.match(rb'\{\s*"format":\s*"fasthaz ', head):
         return False
     try:
@@ -49,12 +51,16 @@ def _is_json_data(path: Path, head: bytes) -> bool:
     if not isinstance(document, dict):
         return bool(document)
     tables = [value for value in document.values() if value and isinstance(value, list | dict)]
-    is_ours = str(document.get("format")).startswith("fasthaz ")
-    return bool(tables) and not is_ours and not (isinstance(tables[0], list) and _is_result(tables[0][0]))
+    if not tables or str(document.get("format")).startswith("fasthaz "):
+        return False
+    return not (isinstance(tables[0], list) and _is_result(tables[0][0]))
 
 
 def holds_data(path: Path, header: bytes | None = None) -> bool:
-    """`header` is the first line of a CSV file that is to replace it, or empty if that is not known yet."""
+    """Tell whether a file holds a table that fasthaz did not write.
+
+    `header` is the first line of a CSV file that is to replace it, or empty if that is not known yet.
+    """
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES).removeprefix(b"\xef\xbb\xbf").lstrip()
     if head.startswith(b"PK\x03\x04"):
@@ -69,4 +75,7 @@ def holds_data(path: Path, header: bytes | None = None) -> bool:
     lines = head.strip().splitlines()
     if len(lines) < 2 or head.startswith(b"# A fasthaz run."):
         return False
-    return header is None or not (lines[0] == header or _is_result(next(csv.reader([lines[0].decode("latin-1")]))))
+    if header is None:
+        return True
+    columns = next(csv.reader([lines[0].decode("latin-1")]))
+    return lines[0] != header and not _is_result(columns)

@@ -1,4 +1,4 @@
-"""What an R file holds, as plain vectors and lists with their attributes. Functions and environments are left out."""
+"""Parse an R file into plain vectors and lists with their attributes. Functions and environments are left out."""
 
 import re
 from collections.abc import Iterator
@@ -22,19 +22,22 @@ _LATIN_1 = 4  # A string's flag.
 
 @dataclass(frozen=True)
 class Vector:
-    """Missing values are NaN or None. A list has `items` in place of `values`."""
+    """An R vector, in which missing values are NaN or None. A list has `items` in place of `values`."""
 
     values: npt.NDArray[Any] = field(default_factory=lambda: np.empty(0))
     items: list["Vector"] = field(default_factory=list)
     attributes: dict[str, "Vector"] = field(default_factory=dict)
 
     def attribute(self, name: str) -> "Vector":
+        """Return an attribute, which is empty if it is not set."""
         return self.attributes.get(name, Vector())
 
     def words(self, name: str) -> list[str]:
+        """Return an attribute's values as text."""
         return [str(value) for value in self.attribute(name).values]
 
     def named_items(self) -> list[tuple[str, "Vector"]]:
+        """Return a list's items, each with its name or an empty one."""
         return list(zip(self.words("names") or [""] * len(self.items), self.items, strict=True))
 
 
@@ -46,7 +49,7 @@ def _parse(content: bytes, is_workspace: bool) -> Any:
     usual = needs_extra("rdata.parser._xdr", "formats", "An R file").ParserXDR
 
     class Parser(usual):  # type: ignore[misc, valid-type]
-        """A ratetable carries a summary function, and with it whatever that function can see."""
+        """This also passes over the summary function that a ratetable carries, and all that the function can see."""
 
         at_header = False
 
@@ -55,9 +58,12 @@ def _parse(content: bytes, is_workspace: bool) -> Any:
             return super().parse_R_object(references, repeats, info_int)
 
         def parse_int(self) -> int:
-            value, is_header, self.at_header = int(super().parse_int()), self.at_header, False
+            value = int(super().parse_int())
+            if not self.at_header:
+                return value
+            self.at_header = False
             kind = value & 0xFF
-            return value - kind + _STAND_INS.get(kind, kind) if is_header else value
+            return value - kind + _STAND_INS.get(kind, kind)
 
     return Parser(
         memoryview(body)[2:], expand_altrep=True, altrep_constructor_dict=parser.DEFAULT_ALTREP_MAP
@@ -74,6 +80,7 @@ def _text(node: Any, encoding: str) -> str | None:
 
 
 def _pairs(node: Any, encoding: str) -> Iterator[tuple[str, Vector]]:
+    """Yield the names and values of a pairlist."""
     while node is not None and node.info.type.name == "LIST":
         symbol = node.tag.referenced_object or node.tag
         yield str(_text(symbol.value, encoding)), _vector(node.value[0], encoding)
@@ -97,7 +104,7 @@ def _vector(node: Any, encoding: str) -> Vector:
 
 
 def objects_in(path: Path, encoding: str | None = None) -> list[tuple[str, Vector]]:
-    """By name. `encoding` is for text that R has not marked."""
+    """List the objects in a file with their names. `encoding` is for text that R has not marked."""
     content = decompressed(path)
     is_workspace = bool(re.match(rb"RD[XAB]\d", content))
     parsed = _parse(content, is_workspace)

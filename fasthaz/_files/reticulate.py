@@ -9,21 +9,26 @@ import pandas as pd
 from fasthaz._errors import listing, warn
 from fasthaz._files.cells import EXACT_BELOW
 from fasthaz._files.columns import label_of
+from fasthaz._notes import Note
 
 _INTEGER_NA = -(2**31)
 _SECONDS = {"date": 86400, "time": 1, "duration": 1}
 _NULLABLE = {"integer": ("int64", "Int64"), "logical": ("bool", "boolean")}
 
 
-def _unpacked(kind: str, content: bytes, levels: Sequence[str]) -> pd.Series:
+def _unpack_column(kind: str, content: bytes, levels: Sequence[str]) -> pd.Series:
+    """Rebuild a column of the given kind from its doubles."""
     values = np.frombuffer(content, float).copy()
     missing = ~np.isfinite(values) if kind in _SECONDS else np.isnan(values)
     values[missing] = np.nan  # R's NA is a NaN that makes NumPy warn.
     if kind in _SECONDS:
-        spans = np.round((np.floor(values) if kind == "date" else values) * _SECONDS[kind] * 1e6).astype("m8[us]")
+        if kind == "date":
+            values = np.floor(values)
+        spans = np.round(values * _SECONDS[kind] * 1e6).astype("m8[us]")
         return pd.Series(spans if kind == "duration" else np.datetime64("1970-01-01") + spans)
     if kind in _NULLABLE:
-        return pd.Series(values).astype(pd.api.types.pandas_dtype(_NULLABLE[kind][bool(missing.any())]))
+        plain, nullable = _NULLABLE[kind]
+        return pd.Series(values).astype(pd.api.types.pandas_dtype(nullable if missing.any() else plain))
     if kind == "double":
         return pd.Series(values)
     codes = np.where(missing, 0, values).astype(int) - 1
@@ -32,65 +37,80 @@ def _unpacked(kind: str, content: bytes, levels: Sequence[str]) -> pd.Series:
 
 
 def unpack(columns: Sequence[tuple[str, str, bytes, Sequence[str]]]) -> pd.DataFrame:
-    frame = pd.DataFrame({k: _unpacked(*column[1:]) for k, column in enumerate(columns)})
+    """Make a frame of the columns that R's `to_py` sends, each as its name, kind, doubles and levels."""
+    frame = pd.DataFrame({position: _unpack_column(*column[1:]) for position, column in enumerate(columns)})
     frame = frame.set_axis([column[0] for column in columns], axis=1)
     frame.attrs["from_file"] = True  # Messages then count rows from 1, as R does.
     return frame
 
 
-def _packed(name: object, column: pd.Series) -> dict[str, object]:
-    levels: list[str] = []
-    if column.dtype == object:
-        is_days = pd.api.types.infer_dtype(column) == "date"
-        column = pd.to_datetime(column) if is_days else column.convert_dtypes()
-    if column.dtype.kind == "M":
+def _as_doubles(column: pd.Series) -> tuple[str, pd.Series, list[str]]:
+    """Return a column's kind in R, the numbers that stand for its values, and its levels if it has any."""
+    kind = column.dtype.kind
+    if kind == "M":
         seconds = (column.dt.tz_localize(None) - pd.Timestamp("1970-01-01").as_unit("s")).dt.total_seconds()
-        kind, column = ("time", seconds) if (seconds % 86400 > 0).any() else ("date", seconds / 86400)
-    elif column.dtype.kind == "m":
-        kind, column = "duration", column.dt.total_seconds()
-    elif column.dtype.kind in "bf":
-        kind = "logical" if column.dtype.kind == "b" else "double"
-    elif column.dtype.kind in "iu" and not (sizes := column.astype(float).abs()).ge(EXACT_BELOW).any():
-        kind = "double" if sizes.max() >= -_INTEGER_NA else "integer"
-    else:
-        kind = "character" if column.dtype != "category" else "ordered" if column.cat.ordered else "factor"
-        factor = column.astype("category").cat
-        levels, column = list(map(label_of, factor.categories)), (factor.codes + 1.0).where(factor.codes >= 0)
-    values = bytearray(column.to_numpy(float, na_value=np.nan).tobytes())
+        return ("time", seconds, []) if (seconds % 86400 > 0).any() else ("date", seconds / 86400, [])
+    if kind == "m":
+        return "duration", column.dt.total_seconds(), []
+    if kind in "bf":
+        return "logical" if kind == "b" else "double", column, []
+    if kind in "iu":
+        sizes = column.astype(float).abs()
+        if not sizes.ge(EXACT_BELOW).any():
+            return "double" if sizes.max() >= -_INTEGER_NA else "integer", column, []
+    factor = column.astype("category").cat
+    codes = (factor.codes + 1.0).where(factor.codes >= 0)
+    levels = list(map(label_of, factor.categories))
+    if column.dtype != "category":
+        return "character", codes, levels
+    return "ordered" if factor.ordered else "factor", codes, levels
+
+
+def _pack_column(name: object, column: pd.Series) -> dict[str, object]:
+    if column.dtype == object:
+        holds_dates = pd.api.types.infer_dtype(column) == "date"
+        column = pd.to_datetime(column) if holds_dates else column.convert_dtypes()
+    kind, numbers, levels = _as_doubles(column)
+    values = bytearray(numbers.to_numpy(float, na_value=np.nan).tobytes())
     return {"name": str(name), "kind": kind, "values": values, "levels": levels}
 
 
 def pack(result: object) -> dict[str, object]:
-    """A frame, a Series or a vector as columns. An index that says something becomes columns too."""
+    """Prepare a frame, a Series or a vector for R's `to_r`. An index that says something becomes columns too."""
     if isinstance(result, pd.Series) and result.index.nlevels == 1:
-        return {"shape": "named", "columns": [_packed("", result.index.to_series()), _packed("", result)]}
+        return {"shape": "named", "columns": [_pack_column("", result.index.to_series()), _pack_column("", result)]}
     if isinstance(result, np.ndarray) and result.ndim == 1:
-        return {"shape": "vector", "columns": [_packed("", pd.Series(result))]}
+        return {"shape": "vector", "columns": [_pack_column("", pd.Series(result))]}
     if not isinstance(result, pd.DataFrame | pd.Series | np.ndarray):
-        return {"value": _plain(result)}
+        return {"value": _as_builtin(result)}
     frame = pd.DataFrame(result)
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)
-    return {"shape": "frame", "columns": [_packed(name, column) for name, column in frame.items()]}
+    return {"shape": "frame", "columns": [_pack_column(name, column) for name, column in frame.items()]}
 
 
-def _plain(value: object) -> object:
+def _as_builtin(value: object) -> object:
     if isinstance(value, Mapping | pd.Series):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _as_builtin(item) for key, item in value.items()}
     return value.item() if isinstance(value, np.generic) else value
 
 
-def mended(frame: pd.DataFrame) -> pd.DataFrame:
+def restore_missing_values(frame: pd.DataFrame) -> pd.DataFrame:
     """Under R, undo what reticulate's own conversion does to NA, and warn of what cannot be undone."""
     if "rpytools" not in sys.modules or frame.attrs.get("from_file"):
         return frame
     frame = frame.copy(deep=False)
-    for k, (_, column) in enumerate(list(frame.items())):
+    for position, (_, column) in enumerate(list(frame.items())):
         if column.dtype.kind == "i" and (column == _INTEGER_NA).any():
-            frame.isetitem(k, column.mask(column == _INTEGER_NA).to_numpy())
-    if logical := [name for name, kind in frame.dtypes.items() if kind == np.dtype(bool)]:
+            frame.isetitem(position, column.mask(column == _INTEGER_NA).to_numpy())
+    logical = [name for name, kind in frame.dtypes.items() if kind == np.dtype(bool)]
+    if logical:
         warn(
-            f"reticulate turns NA into TRUE in a logical column, and may have in {listing(logical)}. "
-            "Pass the data frame through to_py(), from fasthaz's frames.R, which keeps every NA."
+            Note(
+                "reticulate_logical",
+                "reticulate turns NA into TRUE in a logical column, and may have in {names}. "
+                "Pass the data frame through to_py(), from fasthaz's frames.R, which keeps every NA.",
+                names=listing(logical),
+            )
         )
     return frame
