@@ -1,4 +1,4 @@
-"""From an estimate and some patients to a `Check`."""
+"""Run the check of fit, from an estimate and some patients to a `Check`."""
 
 from collections.abc import Sequence
 
@@ -10,79 +10,90 @@ from fasthaz._errors import collecting_warnings
 from fasthaz._files.columns import name_key
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._formula.terms import variables_of
-from fasthaz._measures.check.cells import EVERYONE, Cells, miniature, thinned
+from fasthaz._measures.check.advice import deficit_advice, misfit_advice
+from fasthaz._measures.check.cells import Cells
+from fasthaz._measures.check.deficits import find_deficits
+from fasthaz._measures.check.errors import LargestError, SurvivalErrors, largest_errors, survival_errors
 from fasthaz._measures.check.random_effect import within_clusters
-from fasthaz._measures.check.result import MATTERS, SIGNIFICANT, Check, Misfit, Verdict
+from fasthaz._measures.check.result import Check, Tables
+from fasthaz._measures.check.sample import pilot_sample, rows_and_deaths, systematic_sample
 from fasthaz._measures.check.sums import Residuals, Tallies
-from fasthaz._measures.check.variance import Variance, contrasts, information, test
+from fasthaz._measures.check.variance import (
+    ChiSquared,
+    Covariance,
+    cell_information,
+    chi_squared_test,
+    pearson_contrasts,
+)
+from fasthaz._measures.check.verdict import SIGNIFICANT, Misfit, Verdict
 from fasthaz._measures.clusters import seen_from
 from fasthaz._measures.late_entry import count_late
-from fasthaz._parts import Array, Parts
+from fasthaz._parts import Parts
 
-_ROWS_ENOUGH, _DEATHS_ENOUGH = 100_000, 30_000
-_FEWEST_DEATHS = 10  # Observed or expected, for a standard error to mean something.
+# A sample of a large cohort has at least so many rows and deaths, which show any common misfit that matters.
+_ROWS_ENOUGH = 100_000
+_DEATHS_ENOUGH = 30_000
 _Z = 1.959964
 
 
-def _examined(parts: Parts[Patients]) -> tuple[Parts[Patients], int]:
-    """A sample, and its rows, if it has deaths enough to show any misfit that matters. Otherwise all, and 0."""
-    rows, deaths = parts.total(lambda patients: np.array([len(patients), np.count_nonzero(patients.event)]))
-    if (fraction := max(_ROWS_ENOUGH / rows, _DEATHS_ENOUGH / deaths)) > 0.8:
+def _subsample(parts: Parts[Patients]) -> tuple[Parts[Patients], int]:
+    """Return a sample of a large cohort and its number of rows; or for a smaller cohort, all of it and 0."""
+    rows, deaths = rows_and_deaths(parts)
+    fraction = max(_ROWS_ENOUGH / rows, _DEATHS_ENOUGH / deaths)
+    if fraction > 0.8:
         return parts, 0
-    some = parts.derive(lambda patients: patients.take(thinned(len(patients), fraction)))
-    return some, int(some.total(len))
+    sample = parts.derive(lambda patients: patients.take(systematic_sample(len(patients), fraction)))
+    return sample, int(sample.total(len))
 
 
-def _survival_errors(survival: Array, tallies: Tallies, variance: Variance) -> tuple[Array, Array]:
-    """The model's survival less the data's at each band's end, and its standard error if the model is true."""
-    groups, bands = tallies.expected.shape
-    hazards = np.nan_to_num(-np.diff(np.log(np.maximum(survival, 1e-9)), axis=1))
-    weights = np.where(tallies.expected != 0, hazards / information(tallies), 0.0)
-    lost = np.cumsum(weights * (tallies.observed - tallies.expected), axis=1)
-    within = np.einsum("gjgk->gjk", variance.matrix.reshape(groups, bands, groups, bands))
-    spread = np.einsum("gkk->gk", np.cumsum(np.cumsum(within * weights[:, None] * weights[:, :, None], 1), 2))
-    model = survival[:, 1:]
-    errors = model - np.minimum(model * np.exp(-lost), np.maximum(model, 1.0))
-    return errors, np.abs(errors / np.where(lost == 0, 1.0, lost)) * np.sqrt(np.maximum(spread, 0.0))
+def _declared_factors(estimate: Estimate) -> list[str]:
+    """Return the variables that the formula wraps in C(), which are factors even if they hold numbers."""
+    wrapped = [atom for atom in estimate.design.levels if atom[0].startswith("C(")]
+    return [name for atom in wrapped for name in variables_of(((atom,),))]
 
 
-def _table(cells: Cells, tallies: Tallies, variance: Variance, errors: Array) -> pd.DataFrame:
-    (groups, bands), slope = cells.shape, information(tallies)
+def _cell_table(cells: Cells, tallies: Tallies, covariance: Covariance, errors: SurvivalErrors) -> pd.DataFrame:
+    groups, bands = cells.shape
     variable, group = np.repeat(np.array(cells.groups, object), bands, axis=0).T
-    start, end = np.tile(cells.edges[:-1], groups), np.tile(cells.edges[1:], groups)
-    ratio, reach = (
-        1 + (tallies.observed - tallies.expected) / slope,
-        _Z * np.sqrt(variance.raw).reshape(-1, bands) / slope,
-    )
-    columns = {"variable": variable, "group": group, "start": start, "end": end}
-    columns |= {"deaths": tallies.deaths, "observed": tallies.observed, "expected": tallies.expected}
-    columns |= {"ratio": ratio, "lower": ratio - reach, "upper": ratio + reach, "survival_error": errors}
-    seen = ((tallies.expected != 0) | (tallies.deaths > 0)).ravel()
-    return pd.DataFrame({name: values.ravel()[seen] for name, values in columns.items()})
+    information = cell_information(tallies)
+    ratio = 1 + (tallies.observed - tallies.expected) / information
+    half_width = _Z * np.sqrt(covariance.unadjusted).reshape(groups, bands) / information
+    columns = {
+        "variable": variable,
+        "group": group,
+        "start": np.tile(cells.edges[:-1], groups),
+        "end": np.tile(cells.edges[1:], groups),
+        "deaths": tallies.deaths,
+        "observed": tallies.observed,
+        "expected": tallies.expected,
+        "ratio": ratio,
+        "lower": ratio - half_width,
+        "upper": ratio + half_width,
+        "survival_error": errors.estimate,
+    }
+    has_follow_up = ((tallies.expected != 0) | (tallies.deaths > 0)).ravel()
+    return pd.DataFrame({name: values.ravel()[has_follow_up] for name, values in columns.items()})
 
 
-def _worst(cells: Cells, tallies: Tallies, errors: Array, spread: Array) -> list[tuple[float, Misfit]]:
-    """For each variable, where the model is most surely off, and a rank that is over 1 if that matters."""
-    deaths, variables = np.cumsum(tallies.deaths, axis=1), cells.variables
-    thick = np.maximum(deaths, np.cumsum(tallies.expected, axis=1)) >= _FEWEST_DEATHS
-    sureness = np.nan_to_num(np.where(thick, np.abs(errors) - 2 * spread, -1.0), nan=-1.0)
-    sureness[:, -1] *= np.where(sureness[:, -1] > 0, 0.3, 1.0)  # One ratio sums up the long last band only roughly.
-    # Among many cells some stray by two standard errors. That is enough only for the clearest of all.
-    clarity = np.nan_to_num(np.where(sureness > 0, np.abs(errors) / spread, 0.0))
-    is_clear = (clarity > 3) | ((clarity > 0) & (clarity == clarity.max()))
-    rank, result = sureness + (is_clear & (np.abs(errors) >= MATTERS)), []
-    for variable in np.unique(variables):
-        g, k = np.unravel_index(np.where((variables == variable)[:, None], rank, -np.inf).argmax(), rank.shape)
-        time = float(f"{cells.edges[k + 1]:.2g}")
-        result.append((float(rank[g, k]), Misfit(*cells.groups[g], time, float(errors[g, k]), float(deaths[g, k]))))
-    return result
+def _variable_table(largest: list[LargestError], tests: list[ChiSquared]) -> pd.DataFrame:
+    rows = [
+        (error.misfit.variable, *test, error.misfit.group, error.misfit.time, error.misfit.error)
+        for error, test in zip(largest, tests, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["variable", "statistic", "df", "p_value", "group", "time", "survival_error"])
 
 
-def _advice(estimate: Estimate, misfits: list[Misfit]) -> str:
-    known = {EVERYONE, *estimate.hazard_variables}
-    if outside := [misfit.variable for misfit in misfits[:1] if misfit.variable not in known]:
-        return f"Add {outside[0]} to the formula."
-    return estimate.excess.remedy
+def _misfits(largest: list[LargestError], tests: list[ChiSquared]) -> tuple[list[Misfit], list[str]]:
+    """Return the errors to report, from the largest down, and the variables to blame for them.
+
+    A variable that passes its own test only shows what is wrong with the others. It is not blamed, and its error is
+    reported only if that is the largest of all.
+    """
+    pairs = [(error, test) for error, test in zip(largest, tests, strict=True) if error.matters]
+    pairs.sort(key=lambda pair: -pair[0].lower_limit)
+    everyone = [error.misfit for error, _ in pairs]
+    blamed = [error.misfit for error, test in pairs if test.p_value < 0.05] or everyone
+    return list(dict.fromkeys([*everyone[:1], *blamed])), [misfit.variable for misfit in blamed]
 
 
 def run_check(
@@ -90,40 +101,59 @@ def run_check(
     parts: Parts[Patients],
     cluster: str | None,
     by: Sequence[str] = (),
-    own: bool = True,
+    were_fitted: bool = True,
     all_rows: bool = False,
 ) -> Check:
-    """`by` names more variables than the model's. `own` says that the estimate came from these patients."""
-    known = set(map(name_key, estimate.design.variables))
-    names = [*estimate.design.variables, *(name for name in by if name_key(name) not in known)]
-    factors = [name for atom in estimate.design.levels if atom[0][:2] == "C(" for name in variables_of(((atom,),))]
-    sample = miniature(parts, names)
-    cells = Cells.of(parts, sample, names, factors)
+    """Check an estimate against some patients.
+
+    `cluster` is the column of patients who are not independent, and `by` names variables beyond the model's own.
+    `were_fitted` says that the estimate came from these patients. `all_rows` forbids a subsample.
+    """
+    in_model = set(map(name_key, estimate.design.variables))
+    names = [*estimate.design.variables, *(name for name in by if name_key(name) not in in_model)]
+    pilot = pilot_sample(parts, names)
+    cells = Cells.of(parts, pilot, names, _declared_factors(estimate))
     residuals = Residuals(seen_from(estimate, None), cells)
-    by_unit = cluster is not None or sample.sampling is not None
-    entered_whole = estimate.variance and estimate.specification.random_entry == "cluster" and count_late(parts)
-    examined, sampled = (parts, 0) if by_unit or all_rows or entered_whole else _examined(parts)
+
+    needs_sandwich = cluster is not None or pilot.sampling is not None
+    clusters_enter_whole = estimate.variance and estimate.specification.random_entry == "cluster" and count_late(parts)
+    examined, sampled = (parts, 0) if needs_sandwich or all_rows or clusters_enter_whole else _subsample(parts)
+
     with np.errstate(all="ignore"), collecting_warnings():
         if estimate.variance:
-            tallies, variance = within_clusters(estimate, cells, examined.whole("random="), own and not sampled)
-        elif by_unit:
-            tallies = Tallies(*examined.total(residuals.tallies))
-            variance = Variance.of_units(residuals, parts, residuals.products(sample), cluster, own)
+            patients = examined.whole("random=")
+            tallies, covariance = within_clusters(estimate, cells, patients, were_fitted and not sampled)
         else:
             tallies = Tallies(*examined.total(residuals.tallies))
-            share = tallies.deaths[0].sum() / sample.frequency[sample.event > 0].sum()
-            variance = Variance.of_deaths(residuals.estimate, tallies, residuals.products(sample), share, own)
-        errors, spread = _survival_errors(residuals.survival(sample), tallies, variance)
-        table, worst = _table(cells, tallies, variance, errors), _worst(cells, tallies, errors, spread)
-        standardising, gaps = contrasts(tallies, cells.variables), tallies.observed - tallies.expected
-        statistic, df, p_value = test(standardising, gaps, variance)
-        tests = [test(standardising[cells.variables == k], gaps, variance) for k in range(len(worst))]
-    # A variable that fits shows only what is wrong with the others.
-    found = [(own_p < 0.05, *one) for one, (_, _, own_p) in zip(worst, tests, strict=True) if one[0] > 1]
-    found = sorted([one for one in found if one[0]] or found, reverse=True)
-    misfits = [misfit for _, _, misfit in found] if p_value < SIGNIFICANT else []
-    advice = _advice(estimate, misfits) if misfits else ""
-    verdict = Verdict(not misfits, statistic, df, p_value, misfits, advice, estimate.relative, sampled)
-    rows = [(misfit.variable, *one, *misfit[1:4]) for (_, misfit), one in zip(worst, tests, strict=True)]
-    columns = ["variable", "statistic", "df", "p_value", "group", "time", "survival_error"]
-    return Check(verdict, (table, pd.DataFrame(rows, columns=columns)))
+            information = residuals.joint_information(pilot)
+            if needs_sandwich:
+                covariance = Covariance.from_sandwich(residuals, parts, information, cluster, were_fitted)
+            else:
+                fraction = tallies.deaths[0].sum() / pilot.frequency[pilot.event > 0].sum()
+                covariance = Covariance.from_model(residuals.estimate, tallies, information, fraction, were_fitted)
+        errors = survival_errors(residuals.survival(pilot), tallies, covariance)
+        largest = largest_errors(cells, tallies, errors)
+        contrasts = pearson_contrasts(tallies, cells.variables)
+        differences = tallies.observed - tallies.expected
+        overall = chi_squared_test(contrasts, differences, covariance)
+        tests = [
+            chi_squared_test(contrasts[cells.variables == variable], differences, covariance)
+            for variable in range(len(largest))
+        ]
+        tables = Tables(_cell_table(cells, tallies, covariance, errors), _variable_table(largest, tests))
+        deficits = find_deficits(estimate, cells, examined, pilot)
+
+    misfits, blamed = _misfits(largest, tests) if overall.p_value < SIGNIFICANT else ([], [])
+    verdict = Verdict(
+        passed=not misfits,
+        statistic=overall.statistic,
+        df=overall.df,
+        p_value=overall.p_value,
+        misfits=misfits,
+        advice=misfit_advice(estimate, pilot, blamed, were_fitted) if misfits else "",
+        relative=estimate.relative,
+        sampled=sampled,
+        deficits=deficits,
+        deficit_advice=deficit_advice(estimate, pilot) if deficits else "",
+    )
+    return Check(verdict, tables)

@@ -1,9 +1,13 @@
-"""Sums over patients: each cell's deaths from the disease, those expected, and how the differences vary together."""
+"""Sums over patients give each cell's deaths from the disease, those expected, and the covariance of the differences.
+
+A cell's residual, observed less expected, is the score of the likelihood for a multiplier on its excess hazard.
+For a death known only to lie in (a, b], write ΔH for the excess hazard in that interval and D for that of all causes.
+Its score ΔH/(e^D − 1) splits into an observed part w = ΔH/D, and an expected part, ΔH times the fraction lived.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,171 +18,232 @@ from fasthaz._cohort.histories import by_patient
 from fasthaz._cohort.patients import Designed, Patients
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.sandwich import cluster_codes
-from fasthaz._hazards.total import excess_share
+from fasthaz._measures.cause_shares import DeathHazards, death_hazards, fraction_lived
 from fasthaz._measures.check.cells import Cells
-from fasthaz._parts import Array, Integers, Positions, batches
+from fasthaz._parts import ROWS_AT_ONCE, Array, Integers, Positions
 from fasthaz_kernels.patterns import distinct_rows
 from fasthaz_kernels.threads import for_each
 
-_BATCHES_AT_ONCE = 8  # Each leaves a result, which is large if clusters are many.
+Scored = tuple[Patients, Array]  # Patients, and each row's score times its weight.
+_BATCHES_AT_ONCE = 8  # Each leaves a result, which is large if there are many clusters.
 
 
 class Tallies(NamedTuple):
-    """By cell. w is the chance that a death is due to the disease."""
+    """Sums for each cell, where w is the chance that a death is due to the disease."""
 
-    deaths: Array  # As heads, whatever their sampling weights.
+    deaths: Array  # Counted as people, whatever their sampling weights.
     observed: Array  # Σ w over the deaths.
-    squares: Array  # Σ w².
+    squares: Array  # Σ w², less what the rounding of times loses of that information.
     expected: Array  # Σ ΔH_E over everyone.
 
 
 @dataclass(frozen=True)
-class Rows:
-    """A batch of patients, as a hazard takes them."""
+class Batch:
+    """Consecutive rows, with their columns as a hazard takes them and their groups."""
 
-    at: slice
+    rows: slice
     patients: Patients
     x: Array
     codes: Integers
 
     @cached_property
     def patterns(self) -> tuple[Positions, Positions] | None:
-        """Each row's pattern of covariates and each pattern's first row, if those are few."""
+        """Return each row's pattern of covariates and each pattern's first row, unless the patterns are many."""
         return distinct_rows(list(self.x), len(self.patients), len(self.patients) // 8)
 
-    def deaths(self) -> "Rows":
-        died = np.flatnonzero(self.patients.event)
-        return Rows(self.at, self.patients.take(died), self.x[:, died], self.codes[:, died])
+    @cached_property
+    def died(self) -> Positions:
+        return np.flatnonzero(self.patients.event)
+
+    def deaths(self) -> "Batch":
+        """Return the rows that end in death."""
+        return Batch(self.rows, self.patients.take(self.died), self.x[:, self.died], self.codes[:, self.died])
+
+
+class _Deaths(NamedTuple):
+    """What the deaths of a batch add to each band. The matrices have the shape (bands, deaths)."""
+
+    hazards: DeathHazards
+    observed: Array
+    expected: Array | None  # The excess hazard that they lived through within their intervals, if any are rounded.
+
+    @property
+    def precision(self) -> Array | float:
+        """Return (D/2)/sinh(D/2). Its square is the share of a death's information that outlasts the rounding."""
+        if self.expected is None:
+            return 1.0
+        half = self.hazards.interval_hazard / 2
+        return np.where(half == 0, 1.0, np.nan_to_num(half / np.sinh(half)))
 
 
 @dataclass(frozen=True)
 class Residuals:
+    """The residuals of an estimate in some cells. Each public method is a sum over the patients that it is given."""
+
     estimate: Estimate
     cells: Cells
 
     def designed(self, patients: Patients) -> Designed:
+        """Return the patients with the columns of the design."""
         return patients, self.estimate.values(patients.frame, with_correction=True)
 
-    def _over_batches(self, patients: Patients, sums: Callable[[Rows], Array]) -> Array:
-        """The sum of a function of each batch, on all threads."""
-        values, codes, bare = self.designed(patients)[1], self.cells.codes(patients), patients.bare()
-        every, results = batches(np.arange(len(patients))), dict[int, Array]()
+    def _sum_over_batches(self, patients: Patients, function: Callable[[Batch], Array]) -> Array:
+        """Sum a function of each batch, on all threads but in a fixed order."""
+        values = self.designed(patients)[1]
+        codes = self.cells.codes(patients)
+        follow_up = patients.bare()
+        results: dict[int, Array] = {}
 
-        def work(k: int) -> None:
-            at = slice(every[k][0], every[k][-1] + 1)
-            x = self.estimate.hazard.columns.x([column[at] for column in values], every[k] - at.start)
+        def work(first: int) -> None:
+            rows = slice(first, first + ROWS_AT_ONCE)
+            some = follow_up.take(rows)
+            x = self.estimate.hazard.columns.x([column[rows] for column in values], np.arange(len(some)))
             with np.errstate(all="ignore"):
-                results[k] = sums(Rows(at, bare.take(at), x, codes[:, at]))
+                results[first] = function(Batch(rows, some, x, codes[:, rows]))
 
+        firsts = range(0, len(patients), ROWS_AT_ONCE)
         total = np.zeros(())
-        for first in range(0, len(every) if len(patients) else 0, _BATCHES_AT_ONCE):
-            for_each(work, range(len(every))[first : first + _BATCHES_AT_ONCE])
-            total = sum((results.pop(k) for k in sorted(results)), total)
+        for k in range(0, len(firsts), _BATCHES_AT_ONCE):
+            for_each(work, firsts[k : k + _BATCHES_AT_ONCE])
+            total = sum((results.pop(first) for first in sorted(results)), total)
         return total
 
     def _cumulative(self, x: Array, time: Array) -> Array:
         return self.estimate.excess.cumulative(self.estimate.excess_theta, x, np.log(time)).unlogged
 
-    def _at_edge(self, rows: Rows, chosen: Positions, k: int) -> Array:
-        """H_E of the chosen rows at one of the edges."""
-        if rows.patterns is None:
-            return self._cumulative(rows.x[:, chosen], self.cells.edges[k : k + 1])
-        pattern, firsts = rows.patterns
-        return np.asarray(self._cumulative(rows.x[:, firsts], self.cells.edges[k : k + 1])[pattern[chosen]])
+    def _cumulative_at_edge(self, batch: Batch, rows: Positions, k: int) -> Array:
+        """Return H_E at edge k for some rows of the batch."""
+        edge = self.cells.edges[k : k + 1]
+        if batch.patterns is None:
+            return self._cumulative(batch.x[:, rows], edge)
+        pattern, first_rows = batch.patterns
+        return np.asarray(self._cumulative(batch.x[:, first_rows], edge)[pattern[rows]])
 
-    def _expected(self, rows: Rows) -> Array:
-        """Each row's ΔH_E in each band."""
-        entry, time, edges = rows.patients.start, rows.patients.time, self.cells.edges
-        reached = np.zeros((len(edges), len(time)))
-        reached[-1] = self._cumulative(rows.x, time)
-        if (late := np.flatnonzero(entry)).size:
-            reached[0, late] = self._cumulative(rows.x[:, late], entry[late])
+    def _cumulative_by_band(self, batch: Batch, start: Array, end: Array) -> Array:
+        """Return each row's ΔH_E from `start` to `end`, divided among the bands."""
+        edges = self.cells.edges
+        reached = np.zeros((len(edges), len(end)))
+        for k, time in ((0, start), (-1, end)):
+            if time.all():
+                reached[k] = self._cumulative(batch.x, time)
+            elif (rows := np.flatnonzero(time)).size:
+                reached[k, rows] = self._cumulative(batch.x[:, rows], time[rows])
         for k in range(1, len(edges) - 1):
-            reached[k] = np.where(time <= edges[k], reached[-1], reached[0])
-            if (crossing := np.flatnonzero((entry < edges[k]) & (edges[k] < time))).size:
-                reached[k, crossing] = self._at_edge(rows, crossing, k)
+            # An edge that is at an end but for round-off is not crossed.
+            ended = end <= edges[k] * (1 + 1e-12)
+            reached[k] = np.where(ended, reached[-1], reached[0])
+            crossing = np.flatnonzero((start < edges[k] * (1 - 1e-12)) & ~ended)
+            if crossing.size:
+                reached[k, crossing] = self._cumulative_at_edge(batch, crossing, k)
         return np.diff(reached, axis=0)
 
-    def _shares(self, deaths: Rows) -> Array:
-        return excess_share(*self.estimate.hazard.at_exit(self.estimate.theta, deaths.x, deaths.patients))
+    def _of_deaths(self, deaths: Batch) -> _Deaths:
+        """Divide each death's w among the bands. Its interval may lie in several."""
+        patients = deaths.patients
+        hazards = death_hazards(self.estimate.hazard, self.estimate.theta, deaths.x, patients)
+        observed = self.cells.band_indicators(patients.time) * hazards.share
+        rounded = patients.is_rounded
+        if not rounded.any():
+            return _Deaths(hazards, observed, None)
+        within = self._cumulative_by_band(deaths, *patients.death_interval())
+        observed = np.where(rounded, within / hazards.interval_hazard, observed)
+        return _Deaths(hazards, observed, within * fraction_lived(hazards.interval_hazard))
 
-    def _by_group(self, rows: Rows, values: Array) -> Array:
-        """The sums of each row of `values`, of shape (groups, rows of values)."""
-        members = np.zeros((self.cells.shape[0], len(rows.patients)))
-        np.put_along_axis(members, rows.codes, rows.patients.frequency, axis=0)
-        return members @ values.T
-
-    def _places(self, deaths: Rows) -> Integers:
-        """Each death's cell for each variable, counted along the rows of an array over cells."""
-        return np.asarray(deaths.codes * self.cells.shape[1] + self.cells.band(deaths.patients.time))
+    def _expected_and_deaths(self, batch: Batch) -> tuple[Array, _Deaths | None]:
+        """Return each row's expected deaths in each band, and the terms of the deaths if there are any."""
+        known_alive_until = batch.patients.death_interval()[0]
+        expected = self._cumulative_by_band(batch, batch.patients.start, known_alive_until)
+        if not batch.died.size:
+            return expected, None
+        deaths = self._of_deaths(batch.deaths())
+        if deaths.expected is not None:
+            expected[:, batch.died] += deaths.expected
+        return expected, deaths
 
     def tallies(self, patients: Patients) -> Array:
-        def of(rows: Rows) -> Array:
+        """Return the fields of `Tallies`, stacked."""
+
+        def of_batch(batch: Batch) -> Array:
+            expected, deaths = self._expected_and_deaths(batch)
+            members = self.cells.membership(batch.codes, batch.patients.frequency)
             sums = np.zeros((len(Tallies._fields), *self.cells.shape))
-            sums[-1] = self._by_group(rows, self._expected(rows))
-            if len((deaths := rows.deaths()).patients):
-                share, weight = self._shares(deaths), deaths.patients.frequency
-                terms = deaths.patients.heads, weight * share, weight * share**2
-                for places, (total, term) in product(self._places(deaths), zip(sums, terms, strict=False)):
-                    total += np.bincount(places, term, total.size).reshape(total.shape)
+            sums[-1] = members @ expected.T
+            if deaths is None:
+                return sums
+            people = self.cells.band_indicators(batch.patients.time[batch.died]) * batch.patients.heads[batch.died]
+            dying = members[:, batch.died]
+            sums[0] = (dying != 0) @ people.T
+            sums[1] = dying @ deaths.observed.T
+            sums[2] = dying @ ((deaths.observed * deaths.precision) ** 2).T
             return sums
 
-        return self._over_batches(patients, of)
+        return self._sum_over_batches(patients, of_batch)
 
-    def _terms(self, deaths: Rows) -> Array:
-        """For each death: w in its cells, and then the gradient of log(h_P + h_E)."""
-        excess, population = self.estimate.hazard.at_exit(self.estimate.theta, deaths.x, deaths.patients)
-        share, marks = excess_share(excess, population), np.zeros((self.cells.size, len(deaths.patients)))
-        np.put_along_axis(marks, self._places(deaths), share, axis=0)
-        slopes = np.where(share != 0, share * excess.gradient(), 0.0), (1 - share) * population.gradient()
-        return np.vstack([marks, *slopes])
+    def _information_terms(self, batch: Batch) -> Array:
+        """Return a column for each death: w in each of its cells, and then the gradient of log(h_P + h_E) in θ."""
+        deaths = self._of_deaths(batch)
+        size = len(batch.patients)
+        in_cells = self.cells.membership(batch.codes, np.ones(size))[:, None, :] * deaths.observed
+        share = deaths.hazards.share
+        by_excess = np.where(share != 0, share * deaths.hazards.excess.gradient(), 0.0)
+        by_correction = (1 - share) * deaths.hazards.population.gradient()
+        return np.asarray(np.vstack([in_cells.reshape(-1, size), by_excess, by_correction]) * deaths.precision)
 
-    def products(self, sample: Patients) -> Array:
-        """Σ m·m' over the deaths, where m holds a death's `_terms`."""
+    def joint_information(self, sample: Patients) -> Array:
+        """Return the information on the cells' multipliers and then θ, as a sum of outer products over the deaths."""
 
-        def of(deaths: Rows) -> Array:
-            both = self._terms(deaths) * np.sqrt(deaths.patients.frequency)
-            return np.asarray(both @ both.T)
+        def of_batch(deaths: Batch) -> Array:
+            terms = self._information_terms(deaths) * np.sqrt(deaths.patients.frequency)
+            return np.asarray(terms @ terms.T)
 
-        return np.nan_to_num(self._over_batches(sample.take(sample.event > 0), of), posinf=0.0, neginf=0.0)
+        information = self._sum_over_batches(sample.take(sample.event > 0), of_batch)
+        return np.nan_to_num(information, posinf=0.0, neginf=0.0)
 
     def survival(self, sample: Patients) -> Array:
-        """Each group's mean net survival at the edges, from the first of them."""
+        """Return each group's mean net survival from the first edge to each edge."""
 
-        def of(rows: Rows) -> Array:
-            everyone, edges = np.arange(len(rows.patients)), enumerate(self.cells.edges)
-            reached = np.array([self._at_edge(rows, everyone, k) if edge else 0.0 * everyone for k, edge in edges])
-            return self._by_group(rows, np.exp(reached[0] - reached))
+        def of_batch(batch: Batch) -> Array:
+            everyone = np.arange(len(batch.patients))
+            cumulative = np.zeros((len(self.cells.edges), len(everyone)))
+            for k in np.flatnonzero(self.cells.edges):
+                cumulative[k] = self._cumulative_at_edge(batch, everyone, k)
+            members = self.cells.membership(batch.codes, batch.patients.frequency)
+            return np.asarray(members @ np.exp(cumulative[0] - cumulative).T)
 
-        sums = self._over_batches(sample, of)
+        sums = self._sum_over_batches(sample, of_batch)
         return np.asarray(sums / sums[:, :1])
 
-    def _by_row(self, rows: Rows, scores: Array) -> Array:
-        """Each row's residual in each cell, then its score, then its expected deaths: all times its weight."""
-        expected, weight, died = self._expected(rows), rows.patients.frequency, rows.patients.event > 0
-        own, residuals = -expected, np.zeros((*self.cells.shape, len(weight)))
-        if died.any():
-            own[self.cells.band(rows.patients.time[died]), died] += self._shares(rows.deaths())
-        for groups in rows.codes:
-            residuals[groups, :, np.arange(len(weight))] = (own * weight).T
-        return np.vstack([residuals.reshape(self.cells.size, -1), scores[:, rows.at], expected.sum(axis=0) * weight])
+    def _by_row(self, batch: Batch, scores: Array) -> Array:
+        """Return a column for each row: its residual in each cell, its score and its expected deaths, all weighted."""
+        expected, deaths = self._expected_and_deaths(batch)
+        weight = batch.patients.frequency
+        by_band = -expected
+        if deaths is not None:
+            by_band[:, batch.died] += deaths.observed
+        by_cell = self.cells.membership(batch.codes, weight)[:, None, :] * by_band
+        return np.vstack([by_cell.reshape(self.cells.size, -1), scores[:, batch.rows], expected.sum(axis=0) * weight])
 
-    def patient_products(self, scored: tuple[Patients, Array]) -> Array:
-        """Σ r·r' over patients, where r holds their residuals and their score."""
+    def patient_products(self, scored: Scored) -> Array:
+        """Return the sum of r·r' over patients, where r holds a patient's residuals and score."""
+        patients, scores = scored
 
-        def of(rows: Rows) -> Array:  # A row of frequency f is f patients, each with 1/f of its residual.
-            sums = by_patient(rows.patients, self._by_row(rows, scored[1])[:-1])
-            return np.asarray(sums / rows.patients.heads[rows.patients.is_first] @ sums.T)
+        def of_batch(batch: Batch) -> Array:
+            sums = by_patient(batch.patients, self._by_row(batch, scores)[:-1])
+            # A row of frequency f is f patients, each with 1/f of its residual.
+            return np.asarray(sums / batch.patients.heads[batch.patients.is_first] @ sums.T)
 
-        return self._over_batches(scored[0], of)
+        return self._sum_over_batches(patients, of_batch)
 
-    def cluster_sums(self, scored: tuple[Patients, Array], cluster: str) -> pd.DataFrame:
-        """Each cluster's residuals, score and expected deaths."""
-        codes, labels = cluster_codes(scored[0], cluster)
+    def cluster_sums(self, scored: Scored, cluster: str) -> pd.DataFrame:
+        """Return a row for each cluster, with its residuals, its score and its expected deaths."""
+        patients, scores = scored
+        codes, labels = cluster_codes(patients, cluster)
+        if not len(labels):
+            return pd.DataFrame(None, labels, dtype=float)
 
-        def of(rows: Rows) -> Array:
-            size = len(rows.patients)
-            members = sparse.csr_array((np.ones(size), (codes[rows.at], np.arange(size))), (len(labels), size))
-            return np.asarray(members @ self._by_row(rows, scored[1]).T)
+        def of_batch(batch: Batch) -> Array:
+            size = len(batch.patients)
+            members = sparse.csr_array((np.ones(size), (codes[batch.rows], np.arange(size))), (len(labels), size))
+            return np.asarray(members @ self._by_row(batch, scores).T)
 
-        return pd.DataFrame(self._over_batches(scored[0], of) if len(labels) else None, labels, dtype=float)
+        return pd.DataFrame(self._sum_over_batches(patients, of_batch), labels, dtype=float)

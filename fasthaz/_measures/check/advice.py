@@ -1,0 +1,123 @@
+"""What to try when a check finds a fault. Each piece of advice names only what this model and cohort can take."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fasthaz._cohort.patients import Patients
+from fasthaz._files.columns import name_key
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._formula.terms import parse, variables_of
+from fasthaz._measures.check.cells import EVERYONE
+from fasthaz._notes import Listing, Note
+
+_SMOOTH = "smooth"  # The name of the family, and of its automatic baseline.
+_SHORTEST_UNIT = 1 / 13  # Years. Rounding that is finer than a month causes no misfit that matters.
+_DEATHS_A_HEAP = 5
+
+
+def _joined(notes: Sequence[Note]) -> Note:
+    return Note("check_advice", "{sentences}", sentences=Listing(notes, separator=" "))
+
+
+def _is_heaped(sample: Patients) -> bool:
+    """Say whether the times of death look rounded to a month or more, and were taken as exact."""
+    if sample.is_rounded.any():
+        return False
+    times, counts = np.unique(sample.time[sample.event > 0], return_counts=True)
+    return bool(len(times) > 1 and counts.mean() >= _DEATHS_A_HEAP and np.median(np.diff(times)) > _SHORTEST_UNIT)
+
+
+def _try_smooth(estimate: Estimate) -> list[Note]:
+    """Advise the smooth model, and name each option of this fit that it would refuse or be held back by."""
+    specification = estimate.specification
+    notes = [
+        Note(
+            "try_smooth",
+            'Try baseline="smooth", which learns the shape of the hazard and of each effect from the data.',
+        )
+    ]
+    given = {
+        "time_formula=": specification.time_formula,
+        "tied_formula=": specification.tied_formula,
+        "intercept=": specification.intercept,
+        "cure=": specification.cure,
+        "cure_formula=": specification.cure_formula,
+    }
+    options = [option for option, value in given.items() if value]
+    if options:
+        notes.append(Note("leave_out_options", "With it, leave out {options}.", options=" and ".join(options)))
+    if specification.family.structures:  # A specification does not record whether its structure was given.
+        notes.append(Note("no_structure", "It takes no structure=."))
+    in_formula = set(map(name_key, variables_of(parse(specification.formula))))
+    moved = [name for name in estimate.hazard_variables if name_key(name) not in in_formula]
+    if moved:
+        notes.append(Note("move_to_formula", "Put {variables} in the formula.", variables=Listing(moved)))
+    return notes
+
+
+def _model_free(estimate: Estimate) -> Note:
+    estimator = "pohar_perme" if estimate.relative else "kaplan_meier"
+    return Note("use_no_model", "Until a model fits, prefer {estimator}, which needs none.", estimator=estimator)
+
+
+def _more_flexible(estimate: Estimate) -> list[Note]:
+    """Advise the next step towards a model that can follow the data."""
+    specification = estimate.specification
+    if specification.family.name != _SMOOTH:
+        return _try_smooth(estimate)
+    if specification.baseline != _SMOOTH:
+        note = Note(
+            "name_more_shapes",
+            "In Smooth(...), raise df, and name the variables that are off in nonlinear= or time_varying=. "
+            'baseline="smooth" chooses such terms for you.',
+        )
+        return [note, _model_free(estimate)]
+    if specification.structure == "PH" and estimate.hazard_variables:
+        return [Note("drop_structure", "Leave out structure=, so that each effect can change with time.")]
+    note = Note(
+        "name_shapes",
+        "Write any interaction that is missing in the formula, or name each shape in a Smooth(...) with a larger df.",
+    )
+    return [note, _model_free(estimate)]
+
+
+def misfit_advice(estimate: Estimate, sample: Patients, variables: Sequence[str], were_fitted: bool) -> Note:
+    """Say what to try. `variables` are those whose groups show the misfit, with the most telling first."""
+    in_model = {name_key(name) for name in [EVERYONE, *estimate.hazard_variables]}
+    if name_key(variables[0]) not in in_model:
+        return Note("add_variable", "Add {variable} to the formula.", variable=variables[0])
+    if not were_fitted:
+        return Note(
+            "fit_to_these",
+            "The model was fitted to other patients, and does not describe these. Fit it to this cohort, and check it "
+            "again.",
+        )
+    notes = _more_flexible(estimate)
+    if _is_heaped(sample):
+        note = Note(
+            "give_resolution",
+            "The times of death look rounded, which can itself cause a misfit: give the cohort their unit as "
+            "resolution=.",
+        )
+        notes.insert(0, note)
+    return _joined(notes)
+
+
+def deficit_advice(estimate: Estimate, sample: Patients) -> Note:
+    """Say how to allow for a life table that expects too many deaths."""
+    if estimate.hazard.correction is not None:
+        return Note(
+            "widen_correction",
+            "The ratio already allows for the model's correction. Use a life table that is nearer to these patients, "
+            "or let the correction differ between groups with correction_formula=.",
+        )
+    if sample.cumhaz is None:
+        return Note(
+            "correct_with_cumhaz",
+            "Use a life table that is nearer to these patients. Or make the cohort with life_table= or cumhaz=, and "
+            'fit with correction="constant".',
+        )
+    return Note(
+        "correct_life_table", 'Use a life table that is nearer to these patients, or fit with correction="constant".'
+    )
