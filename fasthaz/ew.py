@@ -4,6 +4,8 @@ Its hazard can be constant, rising, falling, unimodal or shaped like a bathtub. 
 NumPy.
 """
 
+from __future__ import annotations  # So that help() shows ArrayLike by its name.
+
 import math
 from collections.abc import Sequence
 

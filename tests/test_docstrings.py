@@ -1,0 +1,57 @@
+"""Every example in a docstring runs, and prints what it shows. Its namespace holds `fh`, `np` and `pd`."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import runpy
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT
+
+import fasthaz as fh
+
+INTERFACE = runpy.run_path(str(ROOT / "tools" / "public_interface.py"))
+
+
+def public_objects():
+    """Return every public function, class, method and property by name."""
+    objects = INTERFACE["exported"]() | INTERFACE["result_classes"]()
+    for name, thing in list(objects.items()):
+        if inspect.isclass(thing):
+            for member_name, member in INTERFACE["public_members"](thing).items():
+                objects[f"{name}.{member_name}"] = member
+    return objects
+
+
+def docstrings_with_examples():
+    """Return the name of each docstring that has an example, public or not. One that is inherited is listed once."""
+    names = {}
+    for name, thing in public_objects().items():
+        names.setdefault(thing.__doc__ or "", name)
+    for module in pkgutil.walk_packages(fh.__path__, "fasthaz."):
+        if module.name != "fasthaz.__main__":
+            for found in doctest.DocTestFinder().find(importlib.import_module(module.name)):
+                names.setdefault(found.docstring, found.name)
+    return {docstring: name for docstring, name in names.items() if ">>>" in docstring}
+
+
+EXAMPLES = docstrings_with_examples()
+
+
+@pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")  # The cohorts are small, so that the examples are quick.
+@pytest.mark.parametrize(("docstring", "name"), EXAMPLES.items(), ids=EXAMPLES.values())
+def test_example(docstring, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(docstring, {"fh": fh, "np": np, "pd": pd}, name, None, 0)
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    report = []
+    # pandas would otherwise fit each table to the terminal.
+    with pd.option_context("display.width", 120, "display.max_columns", 20):
+        results = runner.run(example, out=report.append)
+    plt.close("all")
+    assert results.attempted, "Every line of the example is skipped."
+    assert not results.failed, "".join(report)
