@@ -20,6 +20,7 @@ def checkout(tmp_path, monkeypatch):
     shutil.copy(ROOT / "run", root)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", os.environ["PATH"])  # So that it is restored.
+    monkeypatch.setenv("NO_MKDOCS_2_WARNING", "")
     monkeypatch.delenv("FASTHAZ_VENV", raising=False)
     monkeypatch.delenv("PYTHON", raising=False)
     return root
@@ -69,6 +70,13 @@ def test_tests_and_benchmarks_have_their_folders(checkout, on_windows, tmp_path,
     assert Path.cwd() == checkout
     assert on_windows("bench", "-s")[-1] == [str(tmp_path / "env-bench/Scripts/pytest.exe"), "-s"]
     assert Path.cwd() == checkout / "bench"
+
+
+def test_the_manual_is_built_strictly_with_its_own_extra(checkout, on_windows):
+    _, install, build = on_windows("docs", "--site-dir", "my site")
+    assert install[-1] == f"{checkout}[docs]"
+    assert build == [str(checkout / ".venv/Scripts/mkdocs.exe"), "build", "--strict", "--site-dir", "my site"]
+    assert Path.cwd() == checkout
 
 
 def test_lint_checks_the_layers_if_there_are_any(checkout, on_windows):
