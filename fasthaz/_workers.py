@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def checked_workers(workers: int | None) -> int | None:
-    """Each worker is a process with its own copy of the libraries, and more of them than cores gain nothing."""
+    """Check the number of workers. Each has its own copy of the libraries, and more than the cores gain nothing."""
     return None if workers is None else whole_number("workers", workers, most=max(32, 2 * (os.cpu_count() or 1)))
 
 
@@ -29,7 +29,7 @@ def run_tasks(
     executor: object,
     done: Callable[[T], None],
 ) -> list[T]:
-    """`function(*task)` for each task, in order. `done` hears of each result as it arrives."""
+    """Return `function(*task)` for each task, in order. `done` is called with each result as it arrives."""
     if executor is not None and workers is not None:
         raise DataError("Give either workers= or executor=, not both.")
     count = min(checked_workers(workers) or thread_count(), len(tasks))
@@ -44,7 +44,8 @@ def run_tasks(
             from loky import ProcessPoolExecutor  # Unlike Python's own, it needs no __main__ guard in the caller.
 
             executor = stack.enter_context(ProcessPoolExecutor(count, env={"OPENBLAS_NUM_THREADS": "1"}))
-        executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        if hasattr(executor, "get_executor"):  # It is a Dask client.
+            executor = executor.get_executor(pure=False)
         if not isinstance(executor, Executor):
             raise DataError(
                 f"executor= takes a concurrent.futures executor or a Dask client, not a {type(executor).__name__}."

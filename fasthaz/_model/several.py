@@ -1,6 +1,6 @@
 """`SeveralFits`: the one type behind averaged models, imputed models and fits by group."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,10 +12,10 @@ from fasthaz._model.any_model import AnyModel
 from fasthaz._model.assessment import Assessment
 from fasthaz._model.combining import Rule
 from fasthaz._model.file_format import Content
-from fasthaz._model.variables import Variables
 from fasthaz._progress import progress_bar
 from fasthaz._signatures import options_of
 
+Variables = str | Sequence[str] | None
 Result = TypeVar("Result")
 Options = Mapping[str, Any]
 

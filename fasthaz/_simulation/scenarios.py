@@ -1,6 +1,7 @@
 """The papers' simulation designs.
 
-GH and PH have the first paper's values. Those of AH, AFT, HH and CH are ours: theirs are in an appendix that we lack.
+GH and PH have the first paper's values. Those of AH, AFT, HH and CH are ours: the paper gives its own
+only in an appendix.
 """
 
 from typing import Any
@@ -16,8 +17,10 @@ def _effects(agec: float, sex: float, w: float) -> dict[str, float]:
 
 
 def _scenario(structure: str, baseline: dict[str, float], **parts: dict[str, float]) -> dict[str, Any]:
+    """Return the true parameters, with the arguments of `fit` that describe them."""
     formulas = {"formula": " + ".join(parts.get("level") or parts["time"])}
-    formulas |= {"time_formula": " + ".join(parts["time"])} if structure == "HH" else {}
+    if structure == "HH":
+        formulas["time_formula"] = " + ".join(parts["time"])
     return {"params": {"baseline": baseline, **parts}, "structure": structure, **formulas}
 
 
@@ -31,11 +34,14 @@ SCENARIOS = {
     "CH": _scenario("HH", _UNIMODAL, time={"w": 2.0}, level={"agec": 0.05, "sex": 0.2}),
 }
 MISMATCHES = {"moderate": ("gamma", 1.2, 0.02), "severe": ("gamma", 1.875, 0.075), "wide": ("gamma", 6.5, 10.0)}
-JOINING = {"age": "age", "diagnosis": "year", "recode": {"sex": {0: "female", 1: "male"}}}
+PAPERS_JOIN_OPTIONS = {"age": "age", "diagnosis": "year", "recode": {"sex": {0: "female", 1: "male"}}}
 
 
 def papers_patients(size: int, random: np.random.Generator) -> pd.DataFrame:
-    """Age is uniform within 30-65, 65-75 or 75-85. Sex (1 is male) and w are fair coins. All are diagnosed in 2010."""
+    """Draw the covariates of the papers' design.
+
+    Age is uniform within 30-65, 65-75 or 75-85. Sex (1 is male) and w are fair coins. All are diagnosed in 2010.
+    """
     band = random.choice(3, size, p=[0.25, 0.35, 0.4])
     age = random.uniform(np.array([30, 65, 75])[band], np.array([65, 75, 85])[band])
     sex, w = random.integers(2, size=(2, size))

@@ -17,20 +17,22 @@ GivenMismatch = float | str | tuple[str, float, float]
 
 
 def from_parameters(params: GivenValues, specification: Specification, frame: pd.DataFrame) -> Estimate:
-    """A model with given parameters and no uncertainty. Factor levels and knots come from `frame`."""
+    """Make a model with given parameters and no uncertainty. Factor levels and knots come from `frame`."""
     patients, _ = complete_cases(Patients(frame, np.ones(len(frame)), np.zeros(len(frame))), specification.variables)
     design, _ = specification.learn(Parts(patients))
-    centre, scale = np.zeros(len(design.columns())), np.ones(len(design.columns()))
+    centre = np.zeros(len(design.columns()))
+    scale = np.ones(len(design.columns()))
     hazard = specification.hazard(design, centre, scale)
     values = parameter_values(hazard, params, "params")
-    if absent := [parameter[:2] for parameter in hazard.parameters if parameter[:2] not in values]:
+    absent = [parameter[:2] for parameter in hazard.parameters if parameter[:2] not in values]
+    if absent:
         raise DataError(f"The parameters lack {listing(absent)}. Give every one, by part and term.")
     return Estimate(specification, design, centre, scale, working_point(hazard, values), np.zeros((hazard.size,) * 2))
 
 
 @dataclass(frozen=True)
 class Mismatch:
-    """The distribution of the factor by which a patient's other-cause hazard exceeds the life table's."""
+    """This is the distribution of the factor by which a patient's other-cause hazard exceeds the life table's."""
 
     family: str
     mean: float
@@ -38,6 +40,7 @@ class Mismatch:
 
     @classmethod
     def of(cls, given: GivenMismatch) -> "Mismatch":
+        """Read the argument `mismatch` of `simulate`."""
         if isinstance(given, str):
             given = MISMATCHES[choose("mismatch", given, list(MISMATCHES))]
         if not isinstance(given, list | tuple):
@@ -45,13 +48,17 @@ class Mismatch:
         if len(given) != 3:
             raise DataError("mismatch= takes a number, a name, ('gamma', mean, scale) or ('lognormal', mean, sd).")
         family = choose("mismatch", given[0], ["gamma", "lognormal"])
-        mean, spread = (positive_number("mismatch", x) for x in given[1:])
-        return cls(family, mean, spread if family == "gamma" else spread**2 / mean)
+        mean = positive_number("mismatch", given[1])
+        if family == "gamma":
+            return cls(family, mean, positive_number("mismatch", given[2]))
+        sd = positive_number("mismatch", given[2])
+        return cls(family, mean, sd**2 / mean)
 
     def draw(self, means: Array, random: np.random.Generator) -> Array:
+        """Draw one factor for each patient, with that patient's mean."""
         if self.scale < 1e-12:
             return means
         if self.family == "gamma":
             return np.asarray(random.gamma(means / self.scale, self.scale))
-        variance = np.log1p(self.scale / means)
-        return np.asarray(random.lognormal(np.log(means) - variance / 2, np.sqrt(variance)))
+        log_variance = np.log1p(self.scale / means)
+        return np.asarray(random.lognormal(np.log(means) - log_variance / 2, np.sqrt(log_variance)))

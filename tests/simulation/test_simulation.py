@@ -7,6 +7,7 @@ from scipy import stats
 from support import FORMULA, command, dated_cohort, fitted, plain_hazards, registry
 
 import fasthaz as fh
+from fasthaz._cohort.cohort import records_of
 from fasthaz._simulation.scenarios import SCENARIOS
 
 
@@ -31,6 +32,20 @@ def test_each_cause_strikes_as_its_hazard_says(name):
             assert is_near((data["disease_death"] * (cohort.time <= horizon))[rows], cumulative[rows])
     assert is_near(data["cause"] == "other", cohort.cumhaz)
     assert is_near((data["cause"] == "censored") & (cohort.time < 5), 0.1 * cohort.time)
+
+
+@pytest.mark.parametrize(("resolution", "unit"), [("year", 1.0), ("month", 1 / 12), (0.3, 0.3)])
+def test_rounded_times_are_the_exact_ones_in_their_units(resolution, unit):
+    exact = fh.simulate("GH", 2000, seed=2)
+    rounded = fh.simulate("GH", 2000, resolution=resolution, seed=2)
+    end = np.floor(5 / unit + 1e-9) * unit
+    died = (exact.event == 1) & (exact.time < end)
+    np.testing.assert_array_equal(rounded.event, died)
+    np.testing.assert_allclose(rounded.time, np.where(died, (exact.time // unit + 0.5) * unit, end))
+    lost = fh.simulate("GH", 2000, dropout=0.3, resolution=resolution, seed=2)
+    units = lost.time[lost.event == 0] / unit
+    np.testing.assert_allclose(units, units.round())
+    np.testing.assert_array_equal(records_of(lost).patients.resolution, unit)
 
 
 def test_hazards_cross_in_scenario_ch():
@@ -111,6 +126,9 @@ def test_failed_fits_are_counted():
         (lambda: fh.simulate(mismatch=("gamma", 1)), "mean, scale"),
         (lambda: fh.simulate({"sigma": 1.0}, formula="sex", structure="PH"), "lack"),
         (lambda: fh.simulation_study(models=["HX"], progress=False), "not known"),
+        (lambda: fh.simulation_study(size=200, models={"a": {"cluster": "ward"}}, progress=False), "not a column"),
+        (lambda: fh.simulate(resolution="decade"), "Give one of"),
+        (lambda: fh.simulate(resolution="year", max_time=0.5), "shorter than one unit"),
     ],
 )
 def test_bad_requests_are_refused(call, message):
