@@ -23,7 +23,7 @@ from fasthaz._model import heading
 from fasthaz._model.any_model import AnyModel
 from fasthaz._model.choice import Choice
 from fasthaz._model.combining import RubinsRules, distinct_notes
-from fasthaz._model.file_format import Content
+from fasthaz._model.file_format import Content, note_content
 from fasthaz._model.model import Model, choice_of, fitted_of
 from fasthaz._model.ratios import as_ratios
 from fasthaz._model.several import Options, SeveralFits
@@ -37,6 +37,7 @@ class ImputationRecord:
 
     imputed: list[str]  # The columns that were imputed.
     predictors: list[str]  # Every column of the imputation model, the imputed ones included.
+    warnings: Sequence[str] = ()  # Those that `impute` raised.
 
     def involves(self, names: Sequence[str]) -> bool:
         """Say whether any of these columns was imputed."""
@@ -101,7 +102,8 @@ def fit_to_imputations(
         return ImputedModel([first] * len(cohorts), record, imputed)
     fits = _fit_each(fitted_of(first), cohorts, progress)
     model = ImputedModel([first if one is fitted_of(first) else Model(one) for one in fits], record, imputed)
-    for note in model.warnings[len(distinct_notes(first.warnings)) :]:
+    already_raised = distinct_notes([*record.warnings, *first.warnings])
+    for note in model.warnings[len(already_raised) :]:
         warn(note)
     return model
 
@@ -138,7 +140,7 @@ class ImputedModel(SeveralFits):
         return RubinsRules()
 
     def _own_content(self) -> Content:
-        return dict(vars(self._record))
+        return vars(self._record) | {"warnings": [note_content(note) for note in self._record.warnings]}
 
     def _measured(self, measure: Callable[..., pd.DataFrame], options: Options | None = None) -> pd.DataFrame:
         pooled = super()._measured(measure, options)
@@ -150,6 +152,11 @@ class ImputedModel(SeveralFits):
             by = [name for name in label_columns(pooled) if name in own and name not in ("time", "row", "cause")]
         self._record.warn_of_outsiders([*fitted.estimate.design.variables, *by], by)
         return pooled
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that the imputation or any of the fits raised."""
+        return distinct_notes([*self._record.warnings, *super().warnings])
 
     @property
     def imputed(self) -> Any:

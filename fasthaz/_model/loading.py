@@ -16,7 +16,7 @@ from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.design import MOST_COLUMNS, Design
 from fasthaz._hazards import registry
 from fasthaz._hazards.specification import Specification
-from fasthaz._measures.check.result import Verdict
+from fasthaz._measures.check.verdict import Verdict
 from fasthaz._measures.fitted import Fitted
 from fasthaz._model import migration
 from fasthaz._model.any_model import AnyModel, fits_of
@@ -120,8 +120,8 @@ def _imputed(content: Content, members: list[AnyModel]) -> ImputedModel:
     parameters = {tuple(fits_of(one)[0].estimate.specified_hazard.parameters) for one in members if type(one) is Model}
     if len(members) < 2 or len(parameters) > 1 or {type(member) for member in members} not in ({Model}, {Averaged}):
         raise ValueError("its fits are not those of one model to several imputations")
-    record = ImputationRecord(list(map(str, content["imputed"])), list(map(str, content["predictors"])))
-    return ImputedModel(members, record)
+    imputed, predictors = (list(map(str, content[name])) for name in ("imputed", "predictors"))
+    return ImputedModel(members, ImputationRecord(imputed, predictors, list(map(_note, content["warnings"]))))
 
 
 def _groups(content: Content, members: list[AnyModel]) -> GroupFits:

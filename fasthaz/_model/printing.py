@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fasthaz._measures.check.result import UNCHECKED, Verdict, as_html, as_paragraph
+from fasthaz._measures.check.verdict import UNCHECKED, Verdict, as_html, as_paragraph
 
 _WIDTH = 110
 _TWO_DECIMALS = ("loglik", "aic", "bic", "delta_aic", "statistic", "edf")
