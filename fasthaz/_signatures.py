@@ -1,4 +1,4 @@
-"""Real signatures for functions that pass their options on."""
+"""Give a real signature to a function that passes its options on to another."""
 
 import functools
 import inspect
@@ -11,21 +11,30 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+def _with_options(function: Callable[..., object], target: Callable[..., object]) -> inspect.Signature:
+    """Return the signature of `function`, with the optional arguments of `target` in place of its `**options`."""
+    signature = inspect.signature(function)
+    own = list(signature.parameters.values())[:-1]
+    passed_on = [
+        parameter.replace(kind=parameter.KEYWORD_ONLY)
+        for parameter in inspect.signature(target).parameters.values()
+        if parameter.default is not parameter.empty and parameter.name not in signature.parameters
+    ]
+    return signature.replace(parameters=[*own, *passed_on])
+
+
 def options_of(target: Callable[..., object]) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Show the optional arguments of `target` in place of `**options`, as in help(), and refuse any others."""
+    """Make help() show the optional arguments of `target` in place of `**options`, and refuse any others by name."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        signature = inspect.signature(function)
-        *own, _ = signature.parameters.values()
-        theirs = inspect.signature(target).parameters.values()
-        passed = [p for p in theirs if p.default is not p.empty and p.name not in signature.parameters]
-        signature = signature.replace(parameters=[*own, *(p.replace(kind=p.KEYWORD_ONLY) for p in passed)])
+        signature = _with_options(function, target)
         known = [name for name in signature.parameters if name != "self"]
 
         @functools.wraps(function)
         def checked(*arguments: P.args, **options: P.kwargs) -> T:
-            for name in options.keys() - known:
-                raise DataError(f"{name}= is not an option of {function.__name__}. {suggestion(name, known)}")
+            for name in options:
+                if name not in known:
+                    raise DataError(f"{name}= is not an option of {function.__name__}. {suggestion(name, known)}")
             return function(*arguments, **options)
 
         checked.__signature__ = signature  # type: ignore[attr-defined]

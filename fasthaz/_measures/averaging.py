@@ -1,39 +1,49 @@
-"""The steps that all of a model's measures share: who is averaged over, in which groups, and with which intervals."""
+"""Compute a measure for groups of patients, under each scenario, and return the user's frame."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._cohort import groups
-from fasthaz._cohort.age_standard import BAND, AgeStandard, Standard
+from fasthaz._cohort.age_standard import AgeStandard, Standard
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.conditions import Condition
 from fasthaz._cohort.groups import By, Key
+from fasthaz._cohort.internal_standard import standard_for
+from fasthaz._cohort.options import Recoding
 from fasthaz._cohort.patients import Patients
-from fasthaz._errors import MOST_VALUES, DataError, listing, require_within_limit, suggestion
-from fasthaz._files.columns import find_column, name_key
-from fasthaz._life_tables.table import LifeTable
+from fasthaz._errors import DataError, choose, collecting_warnings
+from fasthaz._life_tables.table import TableSource
 from fasthaz._measures.clusters import Cluster, seen_from, warn_of_groups
-from fasthaz._measures.competing import Competing
-from fasthaz._measures.estimators.risk_table import life_table_of
+from fasthaz._measures.contrasts import Contrasts
+from fasthaz._measures.doubts import Doubts, where_groups_are
+from fasthaz._measures.extrapolation import warn_of_far_times
 from fasthaz._measures.fitted import Data, Fitted
-from fasthaz._measures.intervals import Times, Uncertainty, checked_times, long_frame
-from fasthaz._measures.late_entry import count_late, diagnosed_in_period, survival_since_entry, warn_of_survivors
-from fasthaz._measures.pooling import on_scale
-from fasthaz._measures.population import Population, Setting
-from fasthaz._measures.prediction import warn_of_far_times
-from fasthaz._measures.subgroups import warn_if_age_is_unused
+from fasthaz._measures.group_means import Cells, Groups
+from fasthaz._measures.intervals import grouping_columns
+from fasthaz._measures.late_entry import diagnosed_in_period, warn_of_survivors
+from fasthaz._measures.other_causes import OtherCauses
+from fasthaz._measures.population import Measure, Result
+from fasthaz._measures.results import each_warning_once, naming_scenario, result_frame, summarise, with_contrasts
+from fasthaz._measures.scenarios import Comparison, Scenarios
+from fasthaz._measures.subgroups import membership_column, warn_if_age_is_unused
+from fasthaz._measures.uncertainty import INTERVALS, Uncertainty
+from fasthaz._notes import Note
 from fasthaz._parts import Array, Parts
+from fasthaz._progress import progress_bar
 
-Quantities = dict[Key, Array]
-NO_TIMES = np.empty(0)  # For a measure that is not a curve.
+_RESAMPLES = 200  # They give the sampling error of the patients' covariates to about 5%.
 
 
 class MeasureOptions(TypedDict, total=False):
+    """The options of `averaged`, which every averaged measure takes. `Model.net_survival` describes them."""
+
     by: By
     data: Data
     where: Condition | None
@@ -44,153 +54,189 @@ class MeasureOptions(TypedDict, total=False):
     seed: int | None
     level: float
     cluster: Cluster
-
-
-def _listed(given: object) -> list[object]:
-    return list(given) if isinstance(given, list | tuple) else [given]
+    scenarios: Scenarios
+    contrasts: Contrasts
+    life_table: TableSource | None
+    diagnosis: str | None
+    match: Mapping[str, str] | None
+    recode: Mapping[str, Recoding] | None
 
 
 @dataclass(frozen=True)
-class Averaging:
-    uncertainty: Uncertainty
-    times: Array
-    parts: Parts[Patients]
-    cohort: Cohort | None
+class _Request:
+    """All that one call has settled, apart from the patients and the kind of uncertainty."""
+
+    fitted: Fitted
+    measure: Measure
+    comparison: Comparison
     by: list[str]
     standard: AgeStandard | None
+    other_causes: OtherCauses
 
-    @classmethod
-    def of(
-        cls,
-        fitted: Fitted,
-        asked: Times,
-        with_correction: bool,
-        *,
-        by: By = None,
-        data: Data = None,
-        where: Condition | None = None,
-        standard: Standard = None,
-        age: str | None = None,
-        interval: str = "delta",
-        draws: int = 1000,
-        seed: int | None = 0,
-        level: float = 0.95,
-        cluster: Cluster = None,
-    ) -> "Averaging":
-        estimate, names = fitted.estimate, groups.group_names(by)
-        times = NO_TIMES if asked is NO_TIMES else checked_times(asked)
-        warn_of_far_times(estimate, times)
-        uncertainty = Uncertainty.of(seen_from(estimate, cluster), interval, draws, seed, level)
-        parts = fitted.members(data, where, names, with_correction, first_only=True)
-        warn_of_groups(estimate, cluster, names, where)
-        if age is not None and standard is None:
-            raise DataError("age= names the column for age standardisation, so it needs standard=.")
-        weights = None if standard is None else AgeStandard.of(standard)
+    def new_doubts(self) -> Doubts:
+        """Start an empty list of warnings that name these groups."""
+        return Doubts(partial(where_groups_are, self.by))
+
+    def _patients_of(self, name: str, parts: Parts[Patients]) -> Parts[Patients]:
+        if self.comparison.scenarios[name].where is None:
+            return parts
+        column = membership_column(name)
+        chosen = parts.derive(lambda patients: patients.take(patients.frame[column].to_numpy()))
+        if not chosen.total(lambda patients: patients.frequency.sum()):
+            raise DataError("It has no patients to average over. Check its where=.")
+        return chosen
+
+    def results(
+        self, parts: Parts[Patients], uncertainty: Uncertainty, doubts: Doubts
+    ) -> tuple[list[Key], dict[str, Result]]:
+        """Compute the measure under each scenario. Return the keys of the groups, and the results for those groups."""
+        scenarios = self.comparison.scenarios
+        everyone: Cells | None = None  # Scenarios that choose no patients share one split into groups.
+        keys = {}
+        results = {}
+        with progress_bar("Computing scenarios", len(scenarios)) as advance:
+            for name, scenario in scenarios.items():
+                with naming_scenario(name):
+                    if scenario.where is None and everyone is not None:
+                        cells = everyone
+                    else:
+                        cells = Cells(self._patients_of(name, parts), self.by, self.standard)
+                        if self.measure.from_diagnosis:
+                            warn_of_survivors(uncertainty.estimate, cells.parts)
+                    if scenario.where is None:
+                        everyone = cells
+                    uncertainty.require_room(len(self.measure.times) * len(scenarios), cells.count)
+                    population = Groups(
+                        fitted=self.fitted,
+                        uncertainty=uncertainty,
+                        other_causes=self.other_causes.with_reference(scenario.life_table),
+                        doubts=doubts,
+                        scenario=name,
+                        setting=self.comparison.settings[name],
+                        cells=cells,
+                    )
+                    keys[name] = cells.group_keys
+                    results[name] = self.measure.compute(population)
+                advance(1)
+        return self._aligned(parts, keys, results, doubts)
+
+    def _aligned(
+        self, parts: Parts[Patients], keys: dict[str, list[Key]], results: dict[str, Result], doubts: Doubts
+    ) -> tuple[list[Key], dict[str, Result]]:
+        """Give every scenario the same groups. A group in which it has no patients is left missing."""
+        first = next(iter(keys.values()))
+        if all(own == first for own in keys.values()):
+            return first, results
+        common = groups.common_keys(list(keys.values()), groups.declared_levels(parts, self.by))
+        places = {key: k for k, key in enumerate(dict.fromkeys(common.values()))}
+        aligned = {}
+        for name, result in results.items():
+            present = {common[key]: None for key in keys[name]}
+            rows, _, columns = result.quantity.shape
+            quantity = np.full((rows, len(places), columns), np.nan)
+            quantity[:, [places[key] for key in present]] = result.quantity
+            aligned[name] = result._replace(quantity=quantity)
+            doubts.add([key for key in places if key not in present], name, _no_patients)
+        return list(places), aligned
+
+    def covariate_variances(
+        self, parts: Parts[Patients], uncertainty: Uncertainty, seed: int | None
+    ) -> dict[str, Array]:
+        """Estimate the variance that comes from sampling the patients' covariates, by the Bayesian bootstrap.
+
+        The score has mean 0 whatever the covariates are, so this simply adds to the variance that comes from θ.
+        """
+        patients = parts.whole("interval='unconditional'")
+        random = np.random.default_rng(seed)
+        estimate_only = uncertainty.estimate_only()
+        resampled = []
+        with collecting_warnings(), progress_bar("Resampling the patients", _RESAMPLES) as advance:
+            for _ in range(_RESAMPLES):
+                people = np.maximum(patients.heads, 1.0)
+                weights = patients.frequency * random.gamma(people) / people
+                weights *= patients.frequency.sum() / weights.sum()
+                _, results = self.results(Parts(replace(patients, weights=weights)), estimate_only, self.new_doubts())
+                estimates = {name: result.quantity[:1] for name, result in results.items()}
+                resampled.append(with_contrasts(self.comparison, estimates, estimate_only))
+                advance(1)
+        return {name: np.var([one[name][0] for one in resampled], axis=0, ddof=1) for name in resampled[0]}
+
+
+def _no_patients(where: str) -> Note:
+    return Note("empty_group", "There are no patients{where}, so those estimates are left missing.", where=where)
+
+
+def _in_age_bands(fitted: Fitted, parts: Parts[Patients], standard: AgeStandard, age: str | None) -> Parts[Patients]:
+    estimate = fitted.estimate
+    parts = standard.banded(parts, age, estimate.age_column)
+    if estimate.age_column not in estimate.hazard_variables:
+        warn_if_age_is_unused(parts, estimate.hazard_variables)
+    return parts
+
+
+def _scenario_conditions(comparison: Comparison) -> dict[str, Condition]:
+    return {name: one.where for name, one in comparison.scenarios.items() if one.where is not None}
+
+
+def averaged(
+    fitted: Fitted,
+    measure: Measure,
+    *,
+    by: By = None,
+    data: Data = None,
+    where: Condition | None = None,
+    standard: Standard = None,
+    age: str | None = None,
+    interval: str = "delta",
+    draws: int = 1000,
+    seed: int | None = 0,
+    level: float = 0.95,
+    cluster: Cluster = None,
+    scenarios: Scenarios = None,
+    contrasts: Contrasts = None,
+    life_table: TableSource | None = None,
+    diagnosis: str | None = None,
+    match: Mapping[str, str] | None = None,
+    recode: Mapping[str, Recoding] | None = None,
+) -> pd.DataFrame:
+    """Average a measure over the patients of each group, under each scenario, and form the contrasts."""
+    with each_warning_once():
+        names = groups.group_names(by)
+        comparison = Comparison.of(fitted, scenarios, contrasts)
+        warn_of_far_times(fitted.estimate, measure.times)
+        uncertainty = Uncertainty.of(seen_from(fitted.estimate, cluster), interval, draws, seed, level)
+        uncertainty.require_room(len(measure.times))
+
+        conditions = _scenario_conditions(comparison)
+        parts = fitted.members(
+            data,
+            where,
+            names,
+            measure.with_other_causes,
+            first_only=True,
+            scenario_conditions=conditions,
+            optional=comparison.always_set(measure.sets),
+        )
+        for condition in [where, *conditions.values()]:
+            warn_of_groups(fitted.estimate, cluster, names, condition)
         cohort = fitted.cohort if data is None else data if isinstance(data, Cohort) else None
         parts = diagnosed_in_period(parts, cohort, names)
-        if weights is not None:
-            parts = weights.banded(parts, age, estimate.age_column)
-            if estimate.age_column not in estimate.hazard_variables:
-                warn_if_age_is_unused(parts, estimate.hazard_variables)
-        average = cls(uncertainty, times, parts, cohort, names, weights)
-        average.require_room(len(times))
+
+        if age is not None and standard is None and not (measure.with_other_causes and cohort is None):
+            raise DataError("age= names the column for age standardisation, so it needs standard=.")
+        age_standard = None
+        if standard is not None:
+            age_standard = standard_for(standard, parts, age, fitted.estimate.age_column)
+            parts = _in_age_bands(fitted, parts, age_standard, age)
+        other_causes = OtherCauses.of(fitted, cohort, life_table, age, diagnosis, match, recode)
         fitted.warn_of_misfit()
-        return average
 
-    def require_room(self, times: int) -> None:
-        self.uncertainty.require_room(times)
-        # Groups take a pass over the rows to count, so they are counted only if there could be too many.
-        each = times * max(self.uncertainty.draws, 1) * self.uncertainty.estimate.hazard.size
-        if self._cells and each * min(self.parts.total(len), groups.MOST_GROUPS) > MOST_VALUES:
-            found = self.parts.gather(lambda patients, by: list(groups.split(patients.frame, by)), self._cells)
-            self.uncertainty.require_room(times, len(set().union(*found)))
-
-    def from_diagnosis(self) -> "Averaging":
-        """Itself, for a measure that starts at time 0."""
-        warn_of_survivors(self.uncertainty.estimate, self.parts)
-        return self
-
-    @property
-    def _cells(self) -> list[str]:
-        return self.by if self.standard is None else [*self.by, BAND]
-
-    def _standardised(self, quantities: Quantities) -> Quantities:
-        if self.standard is None:
-            return quantities
-        return {
-            key: np.tensordot(self.standard.weights, np.array(bands), 1)
-            for key, bands in self.standard.by_group(quantities).items()
-        }
-
-    def of_survival(
-        self, times: Array, then: Callable[[Array], Array] = np.asarray, setting: Setting | None = None
-    ) -> Quantities:
-        """A function of each group's net survival at `times`, taken within age bands before they are weighted."""
-        self.require_room(len(times))
-        curves = Population.of(self.uncertainty, self.parts, self._cells, setting).survival(times)
-        return self._standardised({key: then(curve) for key, curve in curves.items()})
-
-    def of_conditional_survival(self, times: Array) -> Quantities:
-        """From the first of `times` to each of the others."""
-        if self.uncertainty.estimate.unseen_until or count_late(self.parts):
-            return self.of_patients(
-                "given= under delayed entry", lambda patients: survival_since_entry(self.uncertainty, patients, times)
-            )
-        return self.of_survival(times, lambda curve: self.uncertainty.ratio(curve[:, 1:], curve[:, :1]))
-
-    def of_patients(self, purpose: str, measure: Callable[[Patients], Array]) -> Quantities:
-        patients = self.parts.whole(purpose)
-        cells = groups.split(patients.frame, self._cells)
-        return self._standardised({key: measure(patients.take(rows)) for key, rows in cells.items()})
-
-    def life_table(self, purpose: str) -> LifeTable:
-        if self.cohort is None or not self.uncertainty.estimate.relative:
-            raise DataError(
-                f"{purpose} needs a model of excess mortality, and as data= a Cohort made with life_table=."
-            )
-        return life_table_of(self.cohort, purpose)
-
-    def of_competing_risks(
-        self, purpose: str, measure: Callable[[Competing], Array], setting: Setting | None = None
-    ) -> Quantities:
-        table = self.life_table(purpose)
-        return self.of_patients(
-            purpose, lambda patients: measure(Competing(self.uncertainty, table, patients, self.times, setting))
-        )
-
-    def settings(self, variable: str | Sequence[str], choices: tuple[object, ...]) -> list[Setting]:
-        """Each choice is a value of `variable`; or, of a list of variables, a list of values."""
-        names, known = _listed(variable), self.uncertainty.estimate.hazard_variables
-        for name in names:
-            if name_key(name) not in map(name_key, known):
-                raise DataError(f"{name!r} is not a variable of the model. {suggestion(name, known)}")
-        if not names or len(set(map(name_key, names))) < len(names):
-            raise DataError(f"variable={variable!r} is not valid. Name one variable, or list several, each once.")
-        for values in map(_listed, choices):
-            if len(values) != len(names) or any(not pd.api.types.is_scalar(v) or pd.isna([v])[0] for v in values):
-                what = "one value and one reference" if len(choices) > 1 else "one value"
-                raise DataError(f"Give {what} for {'each of ' * (len(names) > 1)}{listing(names)}, with none missing.")
-        columns = self.parts.gather(lambda patients: [find_column(patients.frame, n, "The contrast") for n in names])[0]
-        return [dict(zip(columns, _listed(values), strict=True)) for values in choices]
-
-    def naming(self, keys: list[Key]) -> str:
-        """Some of the groups, for a warning."""
-        labels = listing([", ".join(map(str, key)) for key in keys])
-        return f" where {', '.join(self.by)} is {labels}" if self.by else ""
-
-    def frame(self, quantities: Quantities, scale: str, **leading: np.ndarray) -> pd.DataFrame:
-        leading = leading or ({"time": self.times} if self.times.size else {})
-        curves = [(key, leading | self.uncertainty.columns(one, scale)) for key, one in quantities.items()]
-        return on_scale(long_frame(self.by, curves), scale, self.uncertainty.level)
-
-
-def quadrature(times: Array) -> tuple[Array, Array]:
-    """Nodes, and for each time the weights that integrate from 0 to it: Gauss-Legendre panels in log time."""
-    logs = np.log(times[times > 0]) if times.any() else np.zeros(1)
-    edges = np.unique(
-        [*logs, *np.arange(logs.max(), logs.min() - 3, -0.5), *logs.min() - np.array([3, 4, 6, 9, 14, 22, 32])]
-    )
-    require_within_limit({"times": len(times), "nodes of their integrals": 8 * len(edges)}, "Ask for fewer times.")
-    points, masses = np.polynomial.legendre.leggauss(8)
-    nodes = np.exp(np.concatenate([(a + b) / 2 + (b - a) / 2 * points for a, b in pairwise(edges)]))
-    return nodes, (nodes * np.outer(np.diff(edges) / 2, masses).ravel())[:, None] * (nodes[:, None] < times)
+        request = _Request(fitted, measure, comparison, names, age_standard, other_causes)
+        doubts = request.new_doubts()
+        keys, results = request.results(parts, uncertainty, doubts)
+        added_variances = None
+        if choose("interval", interval, INTERVALS) == "unconditional":
+            added_variances = request.covariate_variances(parts, uncertainty, seed)
+        summary = summarise(fitted.estimate, comparison, results, uncertainty, keys, doubts, added_variances)
+        doubts.warn()
+        return result_frame(comparison, summary, grouping_columns(names, keys, 1), level)

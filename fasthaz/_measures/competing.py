@@ -1,130 +1,228 @@
-"""Measures in the real world, where other causes compete: each patient's expected survival times their net survival."""
+"""Measures in the real world, where other causes compete with the disease.
 
+All-cause survival is each patient's expected survival S_P times their net survival S_E. Every measure here is a sum of
+the terms of a `Rule`, each of which is S_E at one node times a weight that comes from S_P.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property, partial
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from fasthaz._cohort import join
 from fasthaz._cohort.patients import Patients
-from fasthaz._life_tables.table import LifeTable
-from fasthaz._measures.intervals import Uncertainty
-from fasthaz._measures.population import Setting
+from fasthaz._measures.extrapolation import warn_beyond_data
+from fasthaz._measures.other_causes import OtherCauses
 from fasthaz._measures.product_rule import Panel, Rule, integral, panels
+from fasthaz._measures.settings import Setting, with_setting
+from fasthaz._measures.uncertainty import Uncertainty
 from fasthaz._parts import Array
+from fasthaz._progress import progress_bar
 from fasthaz_kernels import expected
 from fasthaz_kernels.blocks import fill_row, pack
 from fasthaz_kernels.lanes import BLOCK
 from fasthaz_kernels.patterns import distinct_rows
 
-_NODES_AT_ONCE, _ROWS_AT_ONCE, _BLOCKS_TO_PROBE = 64, 512 * BLOCK, 4
-# From a rule to two quantities for each of its terms: the group's mean, and that with no excess mortality.
+_NODES_AT_ONCE = 128
+_ROWS_AT_ONCE = 256 * BLOCK
+_BLOCKS_TO_PROBE = 4
+_DIFFERENCE_STEP = 1e-6  # In a correction's parameters.
+# From a rule to two quantities with a column for each of its terms: the term, and the term were there no disease.
 Terms = Callable[[Rule], tuple[Array, Array]]
 
 
-class Competing:
-    """One group's measures. `setting` changes everyone's excess hazard, and leaves their expected survival alone."""
+@runtime_checkable
+class HasSurvivalSumsByTime(Protocol):
+    """A family that can sum survival at many times in one pass, although each time has its own weights."""
 
-    def __init__(
-        self, uncertainty: Uncertainty, table: LifeTable, patients: Patients, times: Array, setting: Setting | None
-    ) -> None:
-        estimate = self.estimate = uncertainty.estimate
-        self.uncertainty, self.patients, self.paths = uncertainty, patients, join.paths(table, patients)
-        self.times, self.later = times, np.unique(times[times > 0])
-        self.size = float(patients.frequency.sum())
-        values, rows = estimate.values(patients.frame.assign(**setting) if setting else patients.frame), len(patients)
-        self.codes = None  # Of each patient's pattern of covariates, if many share one.
-        if found := distinct_rows(values, rows, rows // 8 + 16):
-            self.codes, values, rows = found[0], [column[found[1]] for column in values], len(found[1])
-        self.rows, self.blocks = (
-            rows,
-            pack([(1.0, 0.0, 1.0), *zip(values, estimate.centre, estimate.scale, strict=True)], rows),
-        )
+    def survival_sums_by_time(
+        self, thetas: Array, blocks: Array, log_times: Array, gradient: bool, weights: Array
+    ) -> Array:
+        """Return Σ weight·S as a quantity. `weights` has a row for each of the times, which never fall."""
+
+
+class Competing(ABC):
+    """The measures of one group, or of some single patients."""
+
+    size = 1  # The length of a quantity's axis of groups.
+
+    def __init__(self, uncertainty: Uncertainty, causes: OtherCauses, patients: Patients, breaks: Array) -> None:
+        assert causes.table is not None
+        self.uncertainty = uncertainty
+        self.estimate = uncertainty.estimate
+        self.patients = patients
+        self._breaks = breaks  # The times at which net survival has a corner.
+        self._paths = join.paths(causes.table, patients)
+        self._is_corrected = self.estimate.hazard.correction is not None and not causes.is_reference
+
+    @abstractmethod
+    def _typical_survival(self, times: Array) -> Array:
+        """Compute a few net survival curves, one in each row, that the integration rule must be able to follow."""
+
+    @abstractmethod
+    def _terms(self, uncertainty: Uncertainty, theta: Array, rule: Rule) -> tuple[Array, Array]:
+        """Compute the terms of a rule, as `Terms` describes. `theta` sets the correction of expected survival."""
 
     @cached_property
-    def _x(self) -> Array:
-        return self.estimate.x(self.patients.frame, with_correction=True)
+    def _own_columns(self) -> Array:
+        """The columns that a correction uses, from the values that the patients really have."""
+        frame = self.patients.frame
+        design = self.estimate.design
+        columns = list(design.columns().values())
+        values: list[np.ndarray] = [np.zeros(len(frame), bool)] * len(columns)
+        used = self.estimate.hazard.parts["correction"]
+        for j, built in zip(used, design.build(frame, [columns[j] for j in used]), strict=True):
+            values[j] = built
+        return self.estimate.hazard.columns.x(values, np.arange(len(frame)))
+
+    def _weights(self, theta: Array, rule: Rule, terms: slice, rows: slice) -> Array:
+        """Return the weight of each of some terms for each of some patients, from their expected survival."""
+        rates, _, stratum, age, year = self._paths
+        frailty_mean = np.ones(len(age[rows]))
+        frailty_scale = 0.0
+        if self._is_corrected:
+            frailty_mean, frailty_scale = self.estimate.hazard.frailty(theta, self._own_columns[:, rows])
+        factors = rule.factors[terms]
+        needed, columns = np.unique(factors.indices, return_inverse=True)
+        matrix = factors.indptr.astype(np.int64), columns.astype(np.int64), factors.data
+        patients = stratum[rows], age[rows], year[rows], frailty_mean
+        return expected.survival_sums(rates, patients, frailty_scale, rule.points[needed], matrix)
 
     def panels(self, times: Array) -> list[Panel]:
-        some = np.ascontiguousarray(self.blocks[:: -(-len(self.blocks) // _BLOCKS_TO_PROBE)])
-        alone = replace(self.uncertainty, thetas=self.estimate.theta[None])
-        return panels(times, lambda at: np.divide(*alone.survival_sums(some, at))[0])
-
-    def _weights(self, theta: Array, rule: Rule, terms: slice) -> Iterator[tuple[Array, Array]]:
-        """Some blocks, and each term's weight on their rows: from the expected survival of the patients there."""
-        hazard, factors = self.estimate.hazard, rule.factors[terms]
-        rates, _, stratum, age, year = self.paths
-        mean, scale = (
-            (np.ones(len(self.patients)), 0.0) if hazard.correction is None else hazard.frailty(theta, self._x)
-        )
-        needed, columns = np.unique(factors.indices, return_inverse=True)
-        matrix = factors.indptr.astype(np.int64), columns.astype(np.int64), factors.data / self.size
-        by_pattern = np.zeros((factors.shape[0], 0 if self.codes is None else self.rows))
-        for first in range(0, len(mean), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            those = stratum[rows], age[rows], year[rows], mean[rows]
-            weights = expected.survival_sums(rates, those, scale, rule.points[needed], matrix)
-            if self.patients.weights is not None:
-                weights *= self.patients.weights[rows]
-            if self.codes is None:
-                yield self.blocks[first // BLOCK : rows.stop // BLOCK].copy(), weights
-            else:
-                by_pattern += [np.bincount(self.codes[rows], own, self.rows) for own in weights]
-        if self.codes is not None:
-            yield self.blocks.copy(), by_pattern
-
-    def _terms(self, uncertainty: Uncertainty, theta: Array, rule: Rule) -> tuple[Array, Array]:
-        net, masses = uncertainty.constant(np.zeros(len(rule.nodes))), np.zeros(len(rule.nodes))
-        for first in range(0, len(rule.nodes), _NODES_AT_ONCE):
-            for blocks, weights in self._weights(theta, rule, slice(first, first + _NODES_AT_ONCE)):
-                for k, own in enumerate(weights, first):
-                    masses[k] += own.sum()
-                    # A polynomial's weights may be negative, which a family need not expect.
-                    for sign, part in [(1, own)] if own.min() >= 0 else [(1, own.clip(0)), (-1, (-own).clip(0))]:
-                        if part.any():
-                            fill_row(blocks, 0, part)
-                            net[:, k] += sign * uncertainty.survival_sums(blocks, rule.nodes[k : k + 1])[0, :, 0]
-        return net, uncertainty.constant(masses)
+        """Cut the time up to the last of some rising times into panels, on each of which net survival is smooth."""
+        return panels(np.union1d(times, self._breaks[self._breaks < times[-1]]), self._typical_survival)
 
     def measured(self, measure: Callable[[Terms], Array]) -> Array:
-        """With the uncertainty of a correction, which reaches the measure through the expected survival alone."""
-        theta, thetas = self.estimate.theta, self.uncertainty.thetas
-        quantity, alone = (
-            measure(partial(self._terms, self.uncertainty, theta)),
-            replace(self.uncertainty, thetas=theta[None]),
-        )
+        """Compute a function of the terms, and add the uncertainty that a correction gives to expected survival."""
+        theta = self.estimate.theta
+        quantity = measure(partial(self._terms, self.uncertainty, theta))
+        if not self._is_corrected or self.uncertainty.rows == 1:
+            return quantity
+        thetas = self.uncertainty.thetas
         for j in range(self.estimate.excess.size, len(theta)):
-            moved = measure(partial(self._terms, alone, theta + 1e-6 * (np.arange(len(theta)) == j)))
-            rows = np.arange(len(theta) + 1) == j + 1 if thetas is None else thetas[:, j] - theta[j]
-            quantity += np.outer(rows, (moved[0] - quantity[0]) / 1e-6)
+            stepped = theta.copy()
+            stepped[j] += _DIFFERENCE_STEP
+            moved = measure(partial(self._terms, self.uncertainty.estimate_only(), stepped))
+            slope = (moved[0] - quantity[0]) / _DIFFERENCE_STEP
+            if thetas is None:
+                quantity[1 + j] += slope
+            else:
+                quantity += np.multiply.outer(thetas[:, j] - theta[j], slope)
         return quantity
 
-    def _at_times(self, measure: Callable[[Terms], Array], at_diagnosis: float) -> Array:
-        """From a measure at each of `later`."""
-        result, after = self.uncertainty.constant(np.full(len(self.times), at_diagnosis)), self.times > 0
-        if after.any():
-            result[:, after] = self.measured(measure)[:, np.searchsorted(self.later, self.times[after])]
+    def _at_times(self, times: Array, at_diagnosis: float, measure_at: Callable[[Array], Array]) -> Array:
+        """Compute a measure at any times, from a function that takes only distinct rising times after 0."""
+        result = self.uncertainty.constant(np.full((self.size, len(times)), at_diagnosis))
+        later, places = np.unique(times[times > 0], return_inverse=True)
+        if later.size:
+            result[..., times > 0] = measure_at(later)[..., places]
         return result
 
-    def _accumulated(self, gains: Callable[[Array, Array], Array], by_deaths: bool) -> Array:
-        if not self.later.size:
-            return self.uncertainty.constant(np.zeros(len(self.times)))
-        rule = integral(self.panels(self.later), by_deaths)
-        ends = np.searchsorted(rule.nodes, self.later, "right") - 1
-        return self._at_times(lambda terms: np.cumsum(gains(*terms(rule)), axis=1)[:, ends], 0.0)
+    def _integrated(self, times: Array, integrand: Callable[[Array, Array], Array], over_deaths: bool) -> Array:
+        """Integrate from 0 to each time. `integrand` combines the two quantities of the terms."""
 
-    def survival(self) -> Array:
-        """From all causes."""
-        return self._at_times(lambda terms: terms(Rule.at(self.later))[0], 1.0)
+        def at_later_times(later: Array) -> Array:
+            rule = integral(self.panels(later), over_deaths)
+            last_terms = np.searchsorted(rule.nodes, later, "right") - 1
+            return self.measured(lambda terms: np.cumsum(integrand(*terms(rule)), axis=-1)[..., last_terms])
 
-    def survivors(self) -> Array:
-        return self.size * self.survival()
+        return self._at_times(times, 0.0, at_later_times)
 
-    def crude_probabilities(self) -> Array:
-        """Of death from the disease at each time, then from other causes."""
-        other = self._accumulated(lambda net, _: net, by_deaths=True)
-        return np.hstack([self.uncertainty.constant(1.0) - self.survival() - other, other])
+    def survival(self, times: Array) -> Array:
+        """Compute survival from all causes, S_P·S_E."""
+        return self._at_times(times, 1.0, lambda later: self.measured(lambda terms: terms(Rule.at(later))[0]))
 
-    def years_lost(self) -> Array:
-        return self._accumulated(lambda net, whole: whole - net, by_deaths=False)
+    def crude_probabilities(self, times: Array) -> Array:
+        """Compute the probability of death from the disease at each time, then that from other causes, −∫ S_E dS_P."""
+        other = self._integrated(times, lambda with_disease, _: with_disease, over_deaths=True)
+        disease = self.uncertainty.constant(np.ones((1, 1))) - self.survival(times) - other
+        return np.concatenate([disease, other], axis=-1)
+
+    def years_lost(self, times: Array) -> Array:
+        """Compute the years of life that are lost to the disease, ∫ S_P·(1 − S_E) dt."""
+        return self._integrated(times, lambda with_disease, without: without - with_disease, over_deaths=False)
+
+
+class GroupRisks(Competing):
+    """The mean over one group. Patients who share their covariates are summed before net survival is computed.
+
+    `setting` changes their excess hazard, and leaves their expected survival as it is.
+    """
+
+    def __init__(
+        self, uncertainty: Uncertainty, causes: OtherCauses, patients: Patients, breaks: Array, setting: Setting
+    ) -> None:
+        super().__init__(uncertainty, causes, patients, breaks)
+        estimate = self.estimate
+        values = estimate.values(with_setting(patients.frame, setting))
+        self._shares = patients.frequency / patients.frequency.sum()
+        self._pattern_count = len(patients)
+        self._pattern_of = None
+        patterns = distinct_rows(values, len(patients), len(patients) // 8 + 16)
+        if patterns is not None:
+            self._pattern_of, examples = patterns
+            self._pattern_count = len(examples)
+            values = [column[examples] for column in values]
+        columns = zip(values, estimate.centre, estimate.scale, strict=True)
+        self._blocks = pack([(1.0, 0.0, 1.0), *columns], self._pattern_count)
+        if estimate.excess.beyond_data:
+            warn_beyond_data(estimate, self._blocks[:, 1:].min(axis=(0, 2)), self._blocks[:, 1:].max(axis=(0, 2)))
+
+    def _typical_survival(self, times: Array) -> Array:
+        step = -(-len(self._blocks) // _BLOCKS_TO_PROBE)
+        alive, everyone = self.uncertainty.estimate_only().survival_sums(self._blocks[::step].copy(), times)
+        return np.asarray(alive / everyone)
+
+    def _weighted_blocks(self, theta: Array, rule: Rule, terms: slice) -> Iterator[tuple[Array, Array]]:
+        """Yield some blocks of covariates at a time, with the weight of each of these terms on each of their rows."""
+        by_pattern = np.zeros(())
+        for start in range(0, len(self.patients), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            weights = self._weights(theta, rule, terms, rows)
+            weights *= self._shares[rows]
+            if self._pattern_of is None:
+                yield self._blocks[start // BLOCK : rows.stop // BLOCK], weights
+            else:
+                by_pattern = by_pattern + [
+                    np.bincount(self._pattern_of[rows], own, self._pattern_count) for own in weights
+                ]
+        if self._pattern_of is not None:
+            yield self._blocks, by_pattern
+
+    def _terms(self, uncertainty: Uncertainty, theta: Array, rule: Rule) -> tuple[Array, Array]:
+        with_disease = uncertainty.constant(np.zeros(len(rule.nodes)))
+        without = np.zeros(len(rule.nodes))
+        with progress_bar("Summing over patients", len(rule.nodes) * self._pattern_count) as advance:
+            for start in range(0, len(rule.nodes), _NODES_AT_ONCE):
+                terms = slice(start, start + _NODES_AT_ONCE)
+                for blocks, weights in self._weighted_blocks(theta, rule, terms):
+                    without[terms] += weights.sum(axis=1)
+                    with_disease[:, terms] += _survival_sums_by_time(uncertainty, blocks, rule.nodes[terms], weights)
+                    advance(weights.size)
+        return with_disease[:, None], uncertainty.constant(without[None])
+
+
+def _survival_sums_by_time(uncertainty: Uncertainty, blocks: Array, times: Array, weights: Array) -> Array:
+    """Return Σ weight·S at each time as a quantity, where `weights` has a row for each time."""
+    excess = uncertainty.estimate.excess
+    sums = uncertainty.constant(np.zeros(len(times)))
+    if isinstance(excess, HasSurvivalSumsByTime):
+        order = np.argsort(times, kind="stable")
+        padded = np.zeros((len(times), len(blocks) * BLOCK))
+        for place, k in enumerate(order):
+            padded[place, : weights.shape[1]] = weights[k]
+        thetas = uncertainty.excess_thetas
+        in_order = excess.survival_sums_by_time(thetas, blocks, np.log(times[order]), uncertainty.has_gradient, padded)
+        sums[:, order] = uncertainty.widened(in_order)
+        return sums
+    blocks = blocks.copy()
+    for k, own in enumerate(weights):
+        # A polynomial's weights may be negative, which a family need not expect.
+        signed_parts = [(1, own)] if own.min() >= 0 else [(1, own.clip(0)), (-1, (-own).clip(0))]
+        for sign, part in signed_parts:
+            if part.any():
+                fill_row(blocks, 0, part)
+                sums[:, k] += sign * uncertainty.survival_sums(blocks, times[k : k + 1])[0, :, 0]
+    return sums

@@ -2,47 +2,62 @@
 
 import numpy as np
 
-from fasthaz._errors import DataError, listing, warn
+from fasthaz._errors import DataError, warn
 from fasthaz._files.columns import name_key
 from fasthaz._formula.terms import variables_of
 from fasthaz._hazards.cure.plateau import NOBODY, is_still_falling
-from fasthaz._measures.averaging import Averaging, Quantities
-from fasthaz._measures.subgroups import outside_columns
+from fasthaz._measures.population import Population
+from fasthaz._notes import Listing, Note, quoted
 from fasthaz._parts import Array
 
 
-def cure_fractions(average: Averaging, purpose: str) -> Quantities:
-    estimate = average.uncertainty.estimate
+def _too_short(where: str) -> Note:
+    return Note(
+        "cure_not_reached",
+        "Follow-up is too short to tell who is cured{where}: net survival is still falling at its end, so this rests "
+        "on the baseline's tail and not on data.",
+        where=where,
+    )
+
+
+def _at_boundary(where: str) -> Note:
+    return Note("nobody_cured", "The cure fraction is at its boundary, 0{where}, so it has no limits.", where=where)
+
+
+def plateau(population: Population, purpose: str) -> Array:
+    """Compute net survival at an infinite time, which is the mean of the cure fraction π."""
+    estimate = population.estimate
     if estimate.specification.cure is None:
         raise DataError(f"{purpose} needs a cure model. Fit one with cure='mixture' or cure='nonmixture'.")
-    ends = average.of_survival(np.array([estimate.last_time, np.inf]))
-    if short := [key for key, one in ends.items() if is_still_falling(*one[0])]:
+    ends = population.survival(np.array([estimate.last_time, np.inf]))
+    population.warn_where(np.array([is_still_falling(alive, cured) for alive, cured in ends[0]]), _too_short)
+    return ends[..., 1:]
+
+
+def cure_fraction(population: Population) -> Array:
+    """Compute the cure fraction. It has no limits at its boundary, where they would claim that 0 is certain."""
+    fractions = plateau(population, "cure_fraction")
+    variables = variables_of(population.estimate.design.terms.get("cure", ()))
+    outside = population.groups_outside(variables)
+    if not set(map(name_key, population.setting)) & set(map(name_key, variables)):
+        outside += list(population.setting)
+    if outside:
         warn(
-            f"Follow-up is too short to tell who is cured{average.naming(short)}: net survival is still "
-            "falling at its end, so this rests on the baseline's tail and not on data."
+            Note(
+                "outside_cure_formula",
+                "cure_formula does not use {columns}, so this is not those groups' own cure fraction. Add it to "
+                "cure_formula=.",
+                columns=Listing(list(map(quoted, outside))),
+            )
         )
-    return {key: one[:, 1:] for key, one in ends.items()}
+    is_at_boundary = fractions[0, :, 0] < NOBODY
+    population.warn_where(is_at_boundary, _at_boundary)
+    fractions[1:, is_at_boundary] = np.nan
+    return fractions
 
 
-def reported(average: Averaging, fractions: Quantities) -> Quantities:
-    """With no limits where the fraction is at its boundary: there they would claim that 0 is certain."""
-    variables = variables_of(average.uncertainty.estimate.design.terms.get("cure", ()))
-    in_model = set(map(name_key, average.uncertainty.estimate.hazard_variables))
-    if outside := outside_columns(
-        average.parts, [name for name in average.by if name_key(name) in in_model], variables
-    ):
-        warn(
-            f"cure_formula does not use {listing(outside)}, so this is not those groups' own cure fraction. "
-            "Add it to cure_formula=."
-        )
-    if nobody := [key for key, one in fractions.items() if one[0, 0] < NOBODY]:
-        warn(f"The cure fraction is at its boundary, 0{average.naming(nobody)}, so it has no limits.")
-    return {key: np.vstack([one[:1], one[1:] * (np.nan if key in nobody else 1)]) for key, one in fractions.items()}
-
-
-def survival_of_uncured(average: Averaging, fractions: Quantities, times: Array) -> Quantities:
-    """(S_E − π)/(1 − π), of each group's means."""
-    ratio, one = average.uncertainty.ratio, average.uncertainty.constant(1.0)
-    return {
-        key: ratio(curve - fractions[key], one - fractions[key]) for key, curve in average.of_survival(times).items()
-    }
+def survival_of_uncured(population: Population, fractions: Array, times: Array) -> Array:
+    """Compute (S_E − π)/(1 − π) from each group's mean net survival S_E and mean cure fraction π."""
+    uncertainty = population.uncertainty
+    uncured = uncertainty.constant(np.ones((1, 1))) - fractions
+    return uncertainty.ratio(population.survival(times) - fractions, uncured)

@@ -3,106 +3,154 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._cohort.groups import Key
 from fasthaz._cohort.patients import Patients
-from fasthaz._errors import DataError, counted, listing, warn
+from fasthaz._errors import DataError, warn
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._measures.intervals import Uncertainty
+from fasthaz._measures.doubts import group_listing
+from fasthaz._measures.uncertainty import Uncertainty
+from fasthaz._notes import Count, Note, Personal
 from fasthaz._parts import Array, Parts, batches
+from fasthaz._progress import progress_bar
+
+_ENOUGH_PATIENTS = 500
 
 
 def count_late(parts: Parts[Patients]) -> int:
+    """Count the rows that enter after diagnosis."""
     return int(parts.total(lambda patients: 0 if patients.entry is None else np.count_nonzero(patients.entry)))
 
 
-def _size(patients: Patients) -> float:
-    return float(patients.frequency.sum())
+def _total_weight(parts: Parts[Patients]) -> float:
+    return float(parts.total(lambda patients: patients.frequency.sum()))
 
 
 def _warn_if_few(used: float, everyone: float, who: str, remedy: str) -> None:
-    if used < min(500, everyone / 2):
+    if used < min(_ENOUGH_PATIENTS, everyone / 2):
         warn(
-            f"This averages over only the {counted(used, 'patient')} who {who}. Their mix of covariates is a matter "
-            f"of chance, which the limits leave out. {remedy}"
+            Note(
+                "few_patients_averaged",
+                "This averages over only the {patients} who {who}. Their mix of covariates is a matter of chance, "
+                "which the limits leave out. {remedy}",
+                patients=Count(used, "patient"),
+                who=who,
+                remedy=remedy,
+            )
         )
+
+
+def _groups_in(parts: Parts[Patients], by: Sequence[str]) -> set[Key]:
+    return set[Key]().union(*parts.gather(lambda patients: set(groups.split(patients.frame, by))))
 
 
 def diagnosed_in_period(parts: Parts[Patients], cohort: Cohort | None, by: Sequence[str] = ()) -> Parts[Patients]:
-    """In a period analysis, the patients who were diagnosed in the window, if there are any."""
-    if cohort is None or records_of(cohort).options.period is None or not 0 < count_late(parts) < parts.total(len):
+    """In a period analysis, keep only the patients who were diagnosed in the window, if there are any."""
+    if cohort is None or records_of(cohort).options.period is None:
+        return parts
+    if not 0 < count_late(parts) < parts.total(len):
         return parts
     recent = parts.derive(lambda patients: patients.take(patients.start == 0))
-    before, after = (
-        set().union(*some.gather(lambda patients: set(groups.split(patients.frame, by)))) for some in (parts, recent)
-    )
-    if lost := groups.sorted_keys(before - after, groups.declared_levels(parts, by)):
+    lost = groups.sorted_keys(_groups_in(parts, by) - _groups_in(recent, by), groups.declared_levels(parts, by))
+    if lost:
         warn(
-            f"{counted(len(lost), 'group')} left out, in which nobody was diagnosed during the period: "
-            f"{listing([', '.join(map(str, key)) for key in lost])}. data=cohort.data averages over every patient."
+            Note(
+                "groups_not_in_period",
+                "{count} {noun} left out, in which nobody was diagnosed during the period: {groups}. "
+                "data=cohort.data averages over every patient.",
+                count=f"{len(lost):,}",
+                noun="group" if len(lost) == 1 else "groups",
+                groups=group_listing(by, lost),
+            )
         )
-    _warn_if_few(recent.total(_size), parts.total(_size), "were diagnosed in the period", "Give more with data=.")
+    _warn_if_few(_total_weight(recent), _total_weight(parts), "were diagnosed in the period", "Give more with data=.")
     return recent
 
 
 def warn_of_unseen_start(estimate: Estimate) -> None:
+    """Warn if the fitted patients all entered late, so that the model knows nothing of the first part of follow-up."""
     if estimate.unseen_until:
         warn(
-            f"Nobody was followed before time {estimate.unseen_until:.4g}, so survival from time 0 is an extrapolation "
-            "that the data cannot support. Use hazards, or net_survival with given= at or after that time."
+            Note(
+                "unseen_start",
+                "Nobody was followed before time {entry}, so survival from time 0 is an extrapolation that the data "
+                "cannot support. Use hazards, or net_survival with given= at or after that time.",
+                entry=Personal(f"{estimate.unseen_until:.4g}"),
+            )
         )
 
 
 def warn_of_survivors(estimate: Estimate, parts: Parts[Patients]) -> None:
+    """Warn if a measure that starts at diagnosis is averaged over late entrants."""
     if estimate.unseen_until:
         warn_of_unseen_start(estimate)
-    elif late := count_late(parts):
+        return
+    late = count_late(parts)
+    if late:
         warn(
-            f"This averages over {counted(late, 'row')} of late entrants. They are survivors, so it may flatter the "
-            "newly diagnosed. Choose the patients with where= or data=; net_survival also allows for entry if given= "
-            "is set, even to 0."
+            Note(
+                "late_entrants_averaged",
+                "This averages over {rows} of late entrants. They are survivors, so it may flatter the newly "
+                "diagnosed. Choose the patients with where= or data=; net_survival also allows for entry if given= is "
+                "set, even to 0.",
+                rows=Count(late, "row"),
+            )
         )
 
 
-def _sums(
-    estimate: Estimate, theta: Array, slopes: bool, x: Array, entry: Array, weights: Array, times: Array
+def _sums_since_entry(
+    estimate: Estimate, theta: Array, with_gradient: bool, x: Array, entry: Array, weights: Array, times: Array
 ) -> Array:
-    """Σ weight·S(t)/S(entry) at each time, and below it, if asked for, its gradient in the excess hazard's θ."""
+    """Return Σ weight·S(t)/S(entry) at each time, and perhaps below it the gradient in the excess hazard's θ."""
 
-    def cumulative(at: Array) -> tuple[Array, Array]:
-        logs = estimate.excess.cumulative(theta[: estimate.excess.size], x, np.log(np.where(at > 0, at, 1.0)))
+    def cumulative_hazard(at: Array) -> tuple[Array, Array]:
+        logs = estimate.excess.cumulative(theta, x, np.log(np.where(at > 0, at, 1.0)))
         value = np.where(at > 0, logs.unlogged, 0.0)
-        return value, value * logs.gradient() if slopes else np.zeros((0, 1))
+        gradient = value * logs.gradient() if with_gradient else np.zeros((0, 1))
+        return value, gradient
 
-    (before, before_gradient), sums = cumulative(entry), []
-    for value, gradient in map(cumulative, times[:, None]):
-        alive = weights * np.exp(before - value)
-        change = np.where(alive > 0, before_gradient - gradient, 0.0)
-        sums.append([alive.sum(), *np.einsum("pn,n->p", change, alive)])
+    at_entry, gradient_at_entry = cumulative_hazard(entry)
+    sums = []
+    for time in times:
+        value, gradient = cumulative_hazard(np.array([time]))
+        alive = weights * np.exp(at_entry - value)
+        log_gradient = np.where(alive > 0, gradient_at_entry - gradient, 0.0)
+        sums.append([alive.sum(), *np.einsum("pn,n->p", log_gradient, alive)])
     return np.array(sums).T
 
 
-def survival_since_entry(uncertainty: Uncertainty, patients: Patients, times: Array) -> Array:
-    """Survival from `times[0]` to the others, of those who had entered by then. Each counts from their own entry."""
-    estimate, thetas = uncertainty.estimate, uncertainty.thetas
+def survival_since_entry(uncertainty: Uncertainty, times: Array, patients: Patients, covariates: pd.DataFrame) -> Array:
+    """Compute survival from `times[0]` to the other times, among those who had entered by then.
+
+    Each patient is weighted by their chance of surviving from their own entry to `times[0]`.
+    """
+    estimate = uncertainty.estimate
     entry = np.maximum(patients.start, estimate.unseen_until)
     entered = np.flatnonzero(entry <= times[0])
     if not entered.size:
         raise DataError(
-            f"In a group, nobody had entered by given={times[0]:g}: the first did at {entry.min():.6g}. "
-            "Condition on a later time."
+            Note(
+                "nobody_entered",
+                "In a group, nobody had entered by given={given:g}: the first did at {entry}. Condition on a later "
+                "time.",
+                given=float(times[0]),
+                entry=Personal(f"{entry.min():.6g}"),
+            )
         )
-    values, frequency = estimate.values(patients.frame), patients.frequency
-    _warn_if_few(
-        frequency[entered].sum(), frequency.sum(), f"had entered by {times[0]:g}", "Condition on a later time."
-    )
+    weights = patients.frequency
+    _warn_if_few(weights[entered].sum(), weights.sum(), f"had entered by {times[0]:g}", "Condition on a later time.")
+    values = estimate.values(covariates)
     total = uncertainty.constant(np.zeros(len(times)))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), progress_bar("Summing over patients", len(entered)) as advance:
         for rows in batches(entered):
-            some = estimate.hazard.columns.x(values, rows), entry[rows], frequency[rows], times
-            if thetas is None:
-                total += estimate.padded(_sums(estimate, estimate.theta, True, *some))
-            else:
-                total += np.vstack([_sums(estimate, theta, False, *some) for theta in thetas])
+            x = estimate.hazard.columns.x(values, rows)
+            sums = [
+                _sums_since_entry(estimate, theta, uncertainty.has_gradient, x, entry[rows], weights[rows], times)
+                for theta in uncertainty.excess_thetas
+            ]
+            total += uncertainty.widened(np.vstack(sums))
+            advance(len(rows))
     return uncertainty.ratio(total[:, 1:], total[:, :1])

@@ -1,138 +1,122 @@
-"""The patients over whom a model's net survival is averaged, and that average."""
+"""What a measure is, and what it may ask of the patients that it describes.
 
-import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+Each measure is defined once, as a function of a `Population`. The population is either groups of patients, whose
+survival is averaged, or single patients. Scenarios and contrasts work on the `Result`, so every measure has them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.polynomial import chebyshev
+import pandas as pd
 
-from fasthaz._cohort import groups
-from fasthaz._cohort.conditions import Condition, require_row_by_row, selection
 from fasthaz._cohort.groups import Key
-from fasthaz._cohort.patients import Patients, Values, complete_cases
-from fasthaz._errors import DataError, warn
-from fasthaz._files.columns import fold
-from fasthaz._files.files import describe_changes
+from fasthaz._cohort.patients import Patients
+from fasthaz._errors import DataError
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._measures.intervals import Uncertainty
-from fasthaz._measures.prediction import warn_beyond_data
-from fasthaz._parts import Array, Parts
-from fasthaz_kernels.blocks import pack
-from fasthaz_kernels.patterns import distinct_rows
+from fasthaz._measures.competing import Competing
+from fasthaz._measures.doubts import Doubts, Wording
+from fasthaz._measures.fitted import Fitted
+from fasthaz._measures.other_causes import OtherCauses
+from fasthaz._measures.settings import Setting
+from fasthaz._measures.subgroups import usable as usable
+from fasthaz._measures.uncertainty import Propagation, Uncertainty
+from fasthaz._parts import Array, Mask
 
-Setting = Mapping[str, Any]  # The value that everyone is given, of some columns.
-_NODES = 32
-
-
-def _blocks(packed: dict[Key, Array]) -> int:
-    return sum(map(len, packed.values()))
+NO_TIMES = np.empty(0)
 
 
-def _column_ends(packed: dict[Key, Array]) -> list[Array]:
-    return [end(blocks[:, 1:], axis=(0, 2)) for blocks in packed.values() if len(blocks) for end in (np.min, np.max)]
+@dataclass(frozen=True, kw_only=True)
+class Population(ABC):
+    """Patients under one scenario. Its methods return quantities of shape (rows, groups, columns).
 
+    For single patients, each is a group of their own.
+    """
 
-def usable(parts: Parts[Patients], variables: Sequence[str], where: Condition | None = None) -> Parts[Patients]:
-    """The patients who meet `where` and have every variable."""
-    if where is not None:
-        if not parts.local:
-            require_row_by_row(where)
-        parts = parts.derive(lambda patients: patients.take(selection(patients.frame, where)))
-    complete = parts.derive(complete_cases, variables)
-    for note in describe_changes(complete.total(operator.itemgetter(1))):
-        warn(f"{note}.")
-    parts = complete.derive(operator.itemgetter(0))
-    if not parts.total(lambda patients: patients.frequency.sum()):
-        raise DataError("No patient is left to average over. Check where= and data=.")
-    return parts
-
-
-def pack_patterns(estimate: Estimate, values: Values, weights: Array | None, size: int) -> Array:
-    """Blocks of weights and standardised columns, with each repeated pattern once."""
-    found = distinct_rows(values, size, size // 8 + 16)
-    if found is not None:
-        codes, firsts = found
-        values, size = [column[firsts] for column in values], len(firsts)
-        weights = np.bincount(codes, weights).astype(float)
-    columns = zip(values, estimate.centre, estimate.scale, strict=True)
-    return pack([(1.0 if weights is None else weights, 0.0, 1.0), *columns], size)
-
-
-def _pack_groups(patients: Patients, estimate: Estimate, by: Sequence[str], setting: Setting) -> dict[Key, Array]:
-    members, frame = groups.split(patients.frame, by), patients.frame
-    values = estimate.values(frame.assign(**setting) if setting else frame)
-    weights, positions = patients.weights, np.arange(len(patients))
-    return {
-        key: pack_patterns(
-            estimate, [v[rows] for v in values], None if weights is None else weights[rows], len(positions[rows])
-        )
-        for key, rows in members.items()
-    }
-
-
-@dataclass(frozen=True)
-class Population:
-    """Groups of patients, packed for the survival kernel."""
-
+    fitted: Fitted
     uncertainty: Uncertainty
-    packed: Parts[dict[Key, Array]]
-    levels: Sequence[Sequence[str]] = ()
+    other_causes: OtherCauses
+    doubts: Doubts
+    scenario: str = ""
+    setting: Setting = field(default_factory=dict)
 
-    @classmethod
-    def of(
-        cls,
-        uncertainty: Uncertainty,
-        parts: Parts[Patients],
-        by: Sequence[str],
-        setting: Setting | None = None,
-    ) -> "Population":
-        """`setting` gives every patient the same value of some columns, once the groups have been formed."""
-        packed = parts.derive(_pack_groups, uncertainty.estimate, by, setting or {})
-        if uncertainty.estimate.excess.beyond_data:
-            ends = np.array([end for piece in packed.gather(_column_ends) for end in piece])
-            warn_beyond_data(uncertainty.estimate, ends.min(axis=0), ends.max(axis=0))
-        return cls(uncertainty, packed, groups.declared_levels(parts, by))
+    @property
+    def estimate(self) -> Estimate:
+        """The fit, as it describes the chosen cluster if it has a random effect."""
+        return self.uncertainty.estimate
 
-    def survival(self, times: Array) -> dict[Key, Array]:
-        """Each group's mean net survival, as a quantity."""
-        smooth = self.uncertainty.estimate.excess.is_analytic and self.uncertainty.thetas is None
-        if smooth and len(np.unique(times)) > 1.5 * _NODES and self.packed.total(_blocks) > 100:
-            return self._interpolated(times) or self._evaluated(times)
-        return self._evaluated(times)
+    @property
+    @abstractmethod
+    def keys(self) -> Sequence[Key]:
+        """The key of each group."""
 
-    def _interpolated(self, times: Array) -> dict[Key, Array] | None:
-        """The curve is analytic in log t, so a Chebyshev series gives many times for the price of `_NODES`.
+    @property
+    def breaks(self) -> Array:
+        """The times at which the hazard jumps, where survival has a corner that a rule of integration must respect."""
+        return np.array(getattr(self.fitted.estimate.excess, "jumps", ()), float)
 
-        None unless the series has converged to ten digits of S and of 1 − S.
+    def with_setting(self, setting: Setting) -> Self:
+        """Return the same patients with some more covariates set."""
+        return replace(self, setting={**self.setting, **setting})
+
+    def warn_where(self, is_doubtful: Mask, wording: Wording) -> None:
+        """Record a warning about some of the groups. It is raised once, when every scenario has been computed."""
+        self.doubts.add(list(compress(self.keys, is_doubtful)), self.scenario, wording)
+
+    @abstractmethod
+    def survival(self, times: Array, then: Callable[[Array], Array] = np.asarray) -> Array:
+        """Compute net survival at `times`, which may have a row for each group.
+
+        `then` is applied to the curve of each age band, before any standardisation weights the bands.
         """
-        logs = np.log(times[times > 0])
-        middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2
-        nodes, result = chebyshev.chebpts1(_NODES), {}
-        for key, curve in self._evaluated(np.exp(middle + half * nodes)).items():
-            series = np.linalg.solve(chebyshev.chebvander(nodes, _NODES - 1), curve.T)
-            if not np.abs(series[-3:]).max() < 1e-10 * min(curve[0].min(), 1 - curve[0].max()):
-                return None
-            result[key] = self.uncertainty.constant(np.ones(len(times)))
-            result[key][:, times > 0] = chebyshev.chebval((logs - middle) / half, series)
-        return result
 
-    def _evaluated(self, times: Array) -> dict[Key, Array]:
-        uncertainty, later, totals = self.uncertainty, times > 0, dict[Key, Array]()
-        pieces = self.packed.gather(
-            lambda packed: {key: uncertainty.survival_sums(blocks, times[later]) for key, blocks in packed.items()}
-        )
-        spellings: dict[Key, Key] = {}  # Partitions may write one label in different letter cases.
-        for piece in pieces:
-            for own_key, sums in piece.items():
-                key = spellings.setdefault(
-                    tuple(fold(part) if isinstance(part, str) else part for part in own_key), own_key
-                )
-                totals[key] = totals[key] + sums if key in totals else sums
-        keys = totals if self.packed.local else groups.sorted_keys(totals, self.levels)
-        curves = {key: uncertainty.constant(np.ones(len(times))) for key in keys}
-        with np.errstate(invalid="ignore"):
-            for key, curve in curves.items():
-                curve[:, later] = totals[key][0] / totals[key][1]
-        return curves
+    def conditional_survival(self, times: Array) -> Array:
+        """Compute net survival from the first of `times` to each of the others."""
+        return self.survival(times, lambda curve: self.uncertainty.ratio(curve[..., 1:], curve[..., :1]))
+
+    @abstractmethod
+    def hazard(self, times: Array) -> Array:
+        """Compute the excess hazard of those who are still alive, at times after 0."""
+
+    @abstractmethod
+    def log_hazard_ratio(self, times: Array, first: Setting, second: Setting) -> Array:
+        """Compute the mean logarithm of the excess hazard under one setting over that under another."""
+
+    @abstractmethod
+    def competing(self, purpose: str, horizon: float, measure: Callable[[Competing], Array]) -> Array:
+        """Compute a measure in which other causes of death compete, up to the time `horizon`."""
+
+    def of_patients(self, purpose: str, measure: Callable[[Patients, pd.DataFrame], Array]) -> Array:
+        """Compute any mean over patients. `measure` takes them and their covariates, and returns (rows, columns)."""
+        raise DataError(f"{purpose} is computed for groups of patients, and not for single rows.")
+
+    def sizes(self, purpose: str) -> Array:
+        """Count the patients in each group."""
+        return np.ones(len(self.keys))
+
+    def groups_outside(self, variables: Sequence[str]) -> list[str]:
+        """List the model's variables that form the groups, but that `variables` do not account for."""
+        return []
+
+
+class Result(NamedTuple):
+    """A measure under one scenario."""
+
+    quantity: Array
+    scale: str  # On which its Wald limits are formed.
+    labels: Mapping[str, np.ndarray]  # The columns of the frame that tell the quantity's columns apart.
+    propagation: Propagation | None = None  # Only for a quantity of several models, whose θ is not the population's.
+    is_contrast: bool = False
+
+
+class Measure(NamedTuple):
+    """A measure with its own arguments given, ready to be computed for any population."""
+
+    compute: Callable[[Population], Result]
+    times: Array = NO_TIMES
+    with_other_causes: bool = False
+    from_diagnosis: bool = True  # It describes patients from time 0, for which late entrants cannot stand.
+    sets: tuple[str, ...] = ()  # The variables that it sets itself, so that new patients need not have them.

@@ -1,22 +1,31 @@
-"""The time at which a group's survival curve falls to a given height."""
+"""The time at which a survival curve falls to a given height.
+
+The curve is computed on a coarse grid in log time, and then twice on a finer one around each crossing. A cubic through
+the four nearest points gives the crossing, and its slope gives the gradient.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
-from fasthaz._errors import DataError, positive_number, require_within_limit, warn
-from fasthaz._measures.averaging import Averaging, Quantities
+from fasthaz._errors import DataError, positive_number, require_within_limit
 from fasthaz._measures.intervals import Times, checked_times
+from fasthaz._measures.population import Population
+from fasthaz._notes import Note, Personal
 from fasthaz._parts import Array
 
 # In log time from the horizon. The points past it serve the draws, and the interpolation.
-_FIRST_GRID = np.array([-32, -22, -14, -10, -8, *np.arange(-7, 1.1, 0.5), 2, 4, 8])
+_COARSE_GRID = np.array([-32, -22, -14, -10, -8, *np.arange(-7, 1.1, 0.5), 2, 4, 8])
 _FINER_STEPS = (1 / 16, 1 / 256)
+_STENCIL = np.arange(-2, 3) + 0.5  # In steps. Being half a step off, no point repeats one of a coarser grid.
+_BISECTIONS = 40
 _MOST_PROBABILITIES = 1000
 
 
 def checked_probabilities(given: Times) -> Array:
+    """Return the probabilities as an array. Refuse any that is not strictly between 0 and 1."""
     try:
         values = checked_times(given, "probabilities")
     except DataError:
@@ -27,52 +36,86 @@ def checked_probabilities(given: Times) -> Array:
     return values
 
 
-def _crossing(grid: Array, curve: Array, height: float, are_draws: bool) -> Array:
-    """The time of the first crossing, as a quantity, by the cubic through the four points around it."""
-    below = curve[: None if are_draws else 1] <= height
-    after = np.clip(below.argmax(axis=1), 1, None)
-    around = np.clip(after - 2, 0, len(grid) - 4)[:, None] + np.arange(4)
-    start, width = grid[after - 1], grid[after] - grid[after - 1]
-    powers = ((grid[around] - start[:, None]) / width[:, None])[..., None] ** np.arange(4)
-    cubics = (np.linalg.inv(powers) @ np.take_along_axis(curve, around, axis=1)[..., None])[..., 0].T
-    own, at = cubics[:, : len(below)], np.full(len(below), 0.5)
-    for halvings in range(2, 42):
-        at += np.where(polyval(at, own, tensor=False) > height, 1, -1) * 0.5**halvings
-    times = np.where(below.any(axis=1), np.exp(start + width * at), np.where(np.isnan(own[0]), np.nan, np.inf))
-    if are_draws:
+def _first_crossing(grid: Array, curves: Array, height: float, has_gradient: bool) -> Array:
+    """Find when each group's curve first falls to `height`, as a quantity of shape (rows, groups).
+
+    `grid` holds each group's log times, in any order. A curve that never falls so far gives infinity.
+    """
+    order = np.argsort(grid, axis=-1)[None]
+    grid = np.take_along_axis(grid[None], order, axis=-1)
+    curves = np.take_along_axis(curves, order, axis=-1)
+    is_below = (curves[:1] if has_gradient else curves) <= height
+    after = np.maximum(is_below.argmax(axis=-1), 1)[..., None]
+    start = np.take_along_axis(grid, after - 1, axis=-1)
+    width = np.take_along_axis(grid, after, axis=-1) - start
+
+    # The cubics are in the share of the way from the point before the crossing to the point after it.
+    nearest = np.clip(after - 2, 0, grid.shape[-1] - 4) + np.arange(4)
+    places = (np.take_along_axis(grid, nearest, axis=-1) - start) / width
+    to_coefficients = np.linalg.inv(places[..., None] ** np.arange(4))
+    cubics = np.moveaxis((to_coefficients @ np.take_along_axis(curves, nearest, axis=-1)[..., None])[..., 0], -1, 0)
+    of_values = cubics[:, : len(is_below)]
+
+    share = np.full(is_below.shape[:2], 0.5)
+    for halvings in range(2, 2 + _BISECTIONS):
+        is_above = polyval(share, of_values, tensor=False) > height
+        share += np.where(is_above, 1, -1) * 0.5**halvings
+    if_never = np.where(np.isnan(of_values[0]), np.nan, np.inf)
+    times = np.where(is_below.any(axis=-1), np.exp(start[..., 0] + width[..., 0] * share), if_never)
+    if not has_gradient:
         return times
-    slope = polyval(at[0], polyder(own[:, 0])) / (width[0] * times[0])
-    return np.append(times, -polyval(at[0], cubics[:, 1:]) / slope)
+    # By the implicit function theorem, ∂t/∂θ = −(∂S/∂θ)/(∂S/∂t).
+    slope = polyval(share, polyder(of_values), tensor=False) / (width[..., 0] * times)
+    return np.concatenate([times, -polyval(share, cubics[:, 1:], tensor=False) / slope])
+
+
+def _not_reached(what: str, horizon: float, is_follow_up: bool, where: str) -> Note:
+    return Note(
+        "quantile_not_reached",
+        "Not reached: {what} does not fall that far by {horizon} years ({source}){where}, so those estimates are left "
+        "missing. A later until= extrapolates.",
+        what=what,
+        horizon=Personal(f"{horizon:.4g}") if is_follow_up else f"{horizon:.4g}",
+        source="the longest follow-up" if is_follow_up else "until=",
+        where=where,
+    )
 
 
 def quantiles(
-    average: Averaging, curves_at: Callable[[Array], Quantities], probabilities: Array, until: float | None, what: str
-) -> Quantities:
-    """The times by which these shares have died. Those that lie past `until` are missing, with a warning."""
-    estimate, are_draws = average.uncertainty.estimate, average.uncertainty.thetas is not None
-    horizon = estimate.last_time if until is None else min(positive_number("until", until), 1e6)
-    grid, curves = _FIRST_GRID, curves_at(horizon * np.exp(_FIRST_GRID))
+    population: Population, survival: Callable[[Array], Array], probabilities: Array, until: float | None, what: str
+) -> Array:
+    """Compute the times by which these shares have died. Those past `until` are left missing, with a warning.
 
-    def crossings(rows: slice) -> Quantities:
-        """As multiples of the horizon."""
+    `survival` computes the curve, which `what` names, at times that may have a row for each group.
+    """
+    horizon = population.estimate.last_time if until is None else min(positive_number("until", until), 1e6)
+    has_gradient = population.uncertainty.has_gradient
+    coarse = survival(horizon * np.exp(_COARSE_GRID))
+    coarse_grid = np.broadcast_to(_COARSE_GRID, coarse.shape[1:])
+    # For each probability, the finer points so far and the curves at them.
+    grids = [coarse_grid[:, :0] for _ in probabilities]
+    curves = [coarse[..., :0] for _ in probabilities]
+
+    def crossing(k: int, rows: slice) -> Array:
+        """Find the quantile for probability k, as a multiple of the horizon."""
+        grid = np.hstack([coarse_grid, grids[k]])
+        curve = np.concatenate([coarse[rows], curves[k][rows]], axis=-1)
         with np.errstate(all="ignore"):
-            return {
-                key: np.column_stack([_crossing(grid, curve[rows], 1 - p, are_draws) for p in probabilities])
-                for key, curve in curves.items()
-            }
+            return _first_crossing(grid, curve, 1 - probabilities[k], has_gradient)
 
     for step in _FINER_STEPS:
-        logs = np.log(np.concatenate(list(crossings(slice(1)).values()), axis=None))
-        finer = np.setdiff1d(step * (np.round(logs[logs < 0.5] / step)[:, None] + np.arange(-2, 3)), grid)
-        if finer.size:
-            more, order = curves_at(horizon * np.exp(finer)), np.argsort(np.append(grid, finer))
-            grid = np.append(grid, finer)[order]
-            curves = {key: np.hstack([curve, more[key]])[:, order] for key, curve in curves.items()}
-    found = crossings(slice(None))
-    if late := [key for key, times in found.items() if (times[0] > 1).any()]:
-        limit = "the longest follow-up" if until is None else "until="
-        warn(
-            f"Not reached: {what} does not fall that far by {horizon:.4g} years ({limit}){average.naming(late)}, "
-            "so those estimates are left missing. A later until= extrapolates."
-        )
-    return {key: np.where(times[0] > 1, np.nan, horizon * times) for key, times in found.items()}
+        so_far = np.array([crossing(k, slice(1))[0] for k in range(len(probabilities))])
+        is_near = so_far < np.exp(0.5)
+        if not is_near.any():
+            break
+        centres = np.floor(np.log(np.where(is_near, so_far, 1.0)) / step)
+        stencils = step * (centres[..., None] + _STENCIL)  # By probability, group and point.
+        at_stencils = np.split(survival(horizon * np.exp(np.hstack(list(stencils)))), len(probabilities), axis=-1)
+        for k in range(len(probabilities)):
+            grids[k] = np.hstack([grids[k], stencils[k]])
+            curves[k] = np.concatenate([curves[k], at_stencils[k]], axis=-1)
+
+    found = np.stack([crossing(k, slice(None)) for k in range(len(probabilities))], axis=-1)
+    is_late = found[0] > 1
+    population.warn_where(is_late.any(axis=1), partial(_not_reached, what, horizon, until is None))
+    return np.where(is_late, np.nan, horizon * found)
