@@ -1,5 +1,7 @@
 """`AnyModel`: what one fitted model and several fits have in common."""
 
+from __future__ import annotations
+
 import os
 from collections import Counter
 from collections.abc import Callable
@@ -30,7 +32,7 @@ class AnyModel(Measures):
     explained_variation: Callable[..., Any]
     explained_by_variable: Callable[..., pd.DataFrame]
     random_effects: Callable[..., pd.DataFrame]
-    averaged: Callable[[], "AnyModel"]
+    averaged: Callable[[], AnyModel]
 
     @property
     def params(self) -> pd.Series:

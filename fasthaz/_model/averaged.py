@@ -1,5 +1,7 @@
 """`Averaged`: candidate models, averaged by their weights."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -48,6 +50,12 @@ class Averaged(SeveralFits):
     """Candidate models are averaged by their weights, with intervals that allow for the choice among them.
 
     `Model.averaged` makes one. It has the measures and methods of a `Model`.
+
+    Examples
+    --------
+    >>> averaged = fh.select(fh.simulate("PH", 1000, seed=1), "agec + w", baseline="weibull").averaged()
+    >>> round(sum(averaged.weights), 6)
+    1.0
     """
 
     _kind = "averaged"
@@ -76,9 +84,24 @@ class Averaged(SeveralFits):
         return self.summary()["estimate"]
 
     def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """Average the covariates' coefficients, with the options of `Model.summary`.
+        """Average the covariates' coefficients.
 
         A tied coefficient counts in both parts, and one that a candidate lacks counts as 0.
+
+        Parameters
+        ----------
+        level, exponentiate
+            These are as for `Model.summary`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> averaged = fh.select(fh.simulate("PH", 1000, seed=1), "agec + w", baseline="weibull").averaged()
+        >>> list(averaged.summary().columns)
+        ['estimate', 'std_error', 'lower', 'upper']
         """
         estimates = [fitted.estimate for fitted in self._fits()]
         tables = [_coefficients(estimate, level) for estimate in estimates]
@@ -89,8 +112,19 @@ class Averaged(SeveralFits):
         table = self._rule().frames(dict(enumerate(aligned)))
         return as_ratios(table, estimates) if exponentiate else table
 
-    def averaged(self) -> "Averaged":
-        """Return this model, which is an average already."""
+    def averaged(self) -> Averaged:
+        """Return this model, which is an average already.
+
+        Returns
+        -------
+        Averaged
+
+        Examples
+        --------
+        >>> averaged = fh.select(fh.simulate("PH", 1000, seed=1), "agec + w", baseline="weibull").averaged()
+        >>> averaged.averaged() is averaged
+        True
+        """
         return self
 
     def _heading(self) -> list[Note]:

@@ -1,5 +1,7 @@
 """`fit_by_group`: one fit for each site, region or other group."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -146,7 +148,16 @@ class GroupFits(SeveralFits, dict[Any, Any]):
         return stacked.set_index([*self._by, "part", "term"])["estimate"]
 
     def summary(self, *, level: float = 0.95, profile: Profile = None, exponentiate: bool = False) -> pd.DataFrame:
-        """Stack every model's `Model.summary`, with the same options, under the grouping columns.
+        """Stack every model's `Model.summary` under the grouping columns.
+
+        Parameters
+        ----------
+        level, profile, exponentiate
+            These are as for `Model.summary`.
+
+        Returns
+        -------
+        DataFrame
 
         Examples
         --------
@@ -166,7 +177,12 @@ class GroupFits(SeveralFits, dict[Any, Any]):
 
     @options_of(Assessment.check)
     def check(self, **options: Any) -> GroupChecks:
-        """Check every group's model, with the options of `Model.check`.
+        """Check every group's model.
+
+        Parameters
+        ----------
+        data, by, all_rows
+            These are as for `Model.check`.
 
         Returns
         -------
@@ -183,8 +199,12 @@ class GroupFits(SeveralFits, dict[Any, Any]):
         checks = self._ask(lambda member, **own: member.check(**own), self._options_by_member(options))
         return GroupChecks(self._rule(), checks)
 
-    def averaged(self) -> "GroupFits":
+    def averaged(self) -> GroupFits:
         """Take `Model.averaged` in each group, for fits with `correction="auto"`.
+
+        Returns
+        -------
+        GroupFits
 
         Examples
         --------

@@ -183,7 +183,14 @@ class GroupVariation(GroupResults):
 
 
 class GroupChecks(GroupResults):
-    """This holds each group's `Check`."""
+    """This holds each group's `Check`.
+
+    Examples
+    --------
+    >>> fits = fh.fit_by_group(fh.simulate("PH", 1000, seed=1), "agec", by="sex", structure="PH")
+    >>> list(fits.check())
+    [0, 1]
+    """
 
     @property
     def passed(self) -> bool:
@@ -201,6 +208,17 @@ class GroupChecks(GroupResults):
         return self._stacked(lambda check: check.by_variable)
 
     def summary(self) -> pd.DataFrame:
-        """Give each group's verdict and test, one to a row."""
+        """Give each group's verdict and test, one to a row.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> fits = fh.fit_by_group(fh.simulate("PH", 1000, seed=1), "agec", by="sex", structure="PH")
+        >>> list(fits.check().summary().columns)
+        ['sex', 'passed', 'statistic', 'df', 'p_value']
+        """
         names = ["passed", "statistic", "df", "p_value"]
         return self._stacked(lambda check: pd.DataFrame([{name: getattr(check, name) for name in names}]))

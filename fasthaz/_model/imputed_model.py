@@ -1,5 +1,7 @@
 """`ImputedModel`: one model, fitted to each imputation and pooled by Rubin's rules."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -96,7 +98,7 @@ def _fit_each(first: Fitted, cohorts: Sequence[Cohort], progress: bool) -> list[
 
 def fit_to_imputations(
     first: Model, cohorts: Sequence[Cohort], record: ImputationRecord, imputed: object, progress: bool
-) -> "ImputedModel":
+) -> ImputedModel:
     """Fit to every completed cohort the model that was fitted to the first. `imputed` is the `Imputed` they are of."""
     if not record.imputed:
         return ImputedModel([first] * len(cohorts), record, imputed)
@@ -178,9 +180,18 @@ class ImputedModel(SeveralFits):
         return pd.Series(values, self._models[0].params.index, name="estimate")
 
     def summary(self, *, level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
-        """Pool `Model.summary`, with Rubin's t in the intervals and tests. The options are the same.
+        """Pool `Model.summary`, with Rubin's t in the intervals and tests.
 
         A positive parameter is pooled as its logarithm.
+
+        Parameters
+        ----------
+        level, exponentiate
+            These are as for `Model.summary`.
+
+        Returns
+        -------
+        DataFrame
 
         Examples
         --------
@@ -219,7 +230,7 @@ class ImputedModel(SeveralFits):
         # A Wald test cannot stand in for the likelihood-ratio test of a random effect's sd.
         return {k: one.assign(p_value=one["p_value"].mask(one.index.isin(positive))) for k, one in tables.items()}
 
-    def averaged(self) -> "ImputedModel":
+    def averaged(self) -> ImputedModel:
         """Average the models among which `correction="auto"` chose, within each imputation, and pool the averages.
 
         Returns

@@ -1,5 +1,7 @@
 """`load`: read a model file, and check that it holds what a fit could have given."""
 
+from __future__ import annotations
+
 import json
 import os
 from dataclasses import replace

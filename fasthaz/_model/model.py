@@ -1,5 +1,7 @@
 """`Model`: one fit, and the questions that can be put to it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any

@@ -10,6 +10,7 @@ from fasthaz._formula.terms import variables_of
 
 _CORRECTION_PREFIX = "log_mean:"
 AS_ESTIMATED = "not exponentiated"
+PER_UNIT = "per unit"
 _UNDER_CURE = {None: "", "mixture": " among the uncured", "nonmixture": " of the latent distribution"}
 
 
@@ -68,7 +69,7 @@ def _references(estimates: Sequence[Estimate]) -> dict[str, str]:
     references = {}
     for design in (estimate.design for estimate in estimates):
         for name, column in design.columns().items():
-            pieces = [design.levels[atom][0] if atom in design.levels else "per unit" for atom, _ in column]
+            pieces = [design.levels[atom][0] if atom in design.levels else PER_UNIT for atom, _ in column]
             references[name] = ", ".join(pieces)
     return references
 

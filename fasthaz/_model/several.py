@@ -1,5 +1,7 @@
 """`SeveralFits`: the one type behind averaged models, imputed models and fits by group."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -79,7 +81,14 @@ class SeveralFits(AnyModel):
     def check(self, **options: Any) -> Any:
         """Check the first member, which stands for the others: the best model, or the fit to the first imputation.
 
-        The options and the result are those of `Model.check`.
+        Parameters
+        ----------
+        data, by, all_rows
+            These are as for `Model.check`.
+
+        Returns
+        -------
+        Check
 
         Examples
         --------
@@ -91,7 +100,12 @@ class SeveralFits(AnyModel):
 
     @options_of(Assessment.explained_variation)
     def explained_variation(self, until: float | None = None, *, progress: bool = False, **options: Any) -> Any:
-        """Find each member's RE_w, and combine them. The options are those of `Model.explained_variation`.
+        """Find each member's RE_w, and combine them.
+
+        Parameters
+        ----------
+        until, progress, **options
+            These are as for `Model.explained_variation`.
 
         Returns
         -------
@@ -118,7 +132,16 @@ class SeveralFits(AnyModel):
         progress: bool = False,
         **options: Any,
     ) -> pd.DataFrame:
-        """Make each member's `Model.explained_by_variable`, with the same options, and combine the tables.
+        """Make each member's `Model.explained_by_variable`, and combine the tables.
+
+        Parameters
+        ----------
+        base, variables, progress, **options
+            These are as for `Model.explained_by_variable`.
+
+        Returns
+        -------
+        DataFrame
 
         Examples
         --------
@@ -131,7 +154,16 @@ class SeveralFits(AnyModel):
         return self._rule().explained_frames(tables, options.get("level", 0.95))
 
     def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Make each member's `Model.random_effects` at this confidence level, and combine the tables.
+        """Make each member's `Model.random_effects`, and combine the tables.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
 
         Examples
         --------

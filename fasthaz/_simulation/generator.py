@@ -60,7 +60,7 @@ class Generator:
             **latent,
         )
         frame.attrs.pop("from_file", None)
-        options = self.join_options | {"resolution": self.resolution}
+        options: dict[str, Any] = self.join_options | {"resolution": self.resolution}
         return Cohort(frame, time="time", time_unit="years", event="dead", **options)
 
     def _patients(self, size: int | None, random: np.random.Generator) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """`simulate`: draw a cohort whose true causes of death are known."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, TypedDict, Unpack
 

@@ -1,5 +1,7 @@
 """`simulation_study`: fit models to many simulated cohorts, and see how well they recover the truth."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
