@@ -15,6 +15,7 @@ MOST_TERMS = 500
 
 
 def _limited(terms: Iterable[Term]) -> OrderedSet:
+    """Collect distinct terms, and stop as soon as there are too many."""
     found: dict[Term, None] = {}
     for term in terms:
         found[term] = None
@@ -28,21 +29,26 @@ def _interactions(left: OrderedSet, right: OrderedSet) -> OrderedSet:
 
 
 def _within(inner: OrderedSet, outer: OrderedSet) -> OrderedSet:
+    """Expand `inner %in% outer`."""
     return _interactions(OrderedSet([reduce(operator.mul, outer)]), inner)
 
 
 def _nested(outer: OrderedSet, inner: OrderedSet) -> OrderedSet:
+    """Expand `outer / inner`."""
     return _limited(chain(outer, _within(inner, outer)))
 
 
 def _power(terms: OrderedSet, power: OrderedSet) -> OrderedSet:
-    if not (text := " + ".join(map(str, power))).isdecimal() or not int(text):
+    """Expand `(a + b + c)^2` to all the products of up to that many terms."""
+    text = " + ".join(map(str, power))
+    if not text.isdecimal() or not int(text):
         raise ValueError("A power of terms must be a whole number.")
     result = terms
     for _ in range(min(int(text), len(terms) + 1) - 1):
-        result, before = _interactions(result, terms), result
-        if list(result) == list(before):
+        larger = _interactions(result, terms)
+        if list(larger) == list(result):
             break
+        result = larger
     return result
 
 
@@ -56,6 +62,8 @@ def _without(terms: OrderedSet, removed: OrderedSet) -> OrderedSet:
 
 
 class _Rules(DefaultOperatorResolver):  # type: ignore[misc]
+    """formulaic's operators, with ours in place of those that differ from R's or have no limit."""
+
     @property
     def operators(self) -> list[Operator]:
         own = [
@@ -64,20 +72,20 @@ class _Rules(DefaultOperatorResolver):  # type: ignore[misc]
             _infix("*", 200, lambda left, right: _limited(chain(left, right, _interactions(left, right)))),
             _infix("/", 200, _nested),
             _infix("+", 100, lambda left, right: _limited(chain(left, right))),
-            *self.disputed(),
+            *self.changed_since_first_format(),
         ]
         replaced = {(one.symbol, one.arity) for one in own}
         return [*own, *(one for one in super().operators if (one.symbol, one.arity) not in replaced)]
 
-    def disputed(self) -> list[Operator]:
+    def changed_since_first_format(self) -> list[Operator]:
         alone = Operator("-", arity=1, precedence=100, associativity="right", fixity="prefix", to_terms=_alone)
         return [_infix("in", 250, _within), _infix("-", 100, _without), alone]
 
 
 class _FirstRules(_Rules):
-    """For files of format 1, where `b %in% a` was `a / b`, and a `-` could remove nothing."""
+    """The rules for files of format 1, where `b %in% a` was `a / b`, and a `-` could remove nothing."""
 
-    def disputed(self) -> list[Operator]:
+    def changed_since_first_format(self) -> list[Operator]:
         return [_infix("in", 200, lambda inner, outer: _nested(outer, inner))]
 
 
@@ -90,7 +98,7 @@ def _alone(removed: OrderedSet) -> OrderedSet:
 
 
 def expand(formula: str, first_format: bool) -> Iterable[Term] | None:
-    """The terms, or None if the formula has several sides or parts."""
+    """Return the terms, or None if the formula has several sides or parts."""
     rules = _FirstRules() if first_format else _Rules()
     parsed = Formula(formula, _parser=DefaultFormulaParser(operator_resolver=rules))
     return list(parsed) if isinstance(parsed, SimpleFormula) else None

@@ -1,4 +1,4 @@
-"""One factor of a formula, such as `age`, `log(size)` or `ns(age, df=3)`: its variables, its value, its safety."""
+"""One atom of a formula, such as `age`, `log(size)` or `ns(age, df=3)`: its variables, its value and its safety."""
 
 import ast
 import functools
@@ -12,6 +12,7 @@ from fasthaz._errors import DataError, suggestion
 from fasthaz._files.columns import find_column
 from fasthaz._formula.first_operators import KEPT, first_operators
 from fasthaz._formula.operators import NUMPY_FUNCTIONS, OPERATORS, without_output
+from fasthaz._formula.other_notations import refuse_foreign_function
 from fasthaz._formula.transforms import CONTRAST_WORDS, STATEFUL, STATELESS
 from fasthaz._syntax import call, dotted, read
 
@@ -23,6 +24,7 @@ _SWITCHES = ("raw", "right", "include_lowest", "center", "scale")  # Elsewhere, 
 
 
 def read_term(text: str) -> tuple[ast.expr, str]:
+    """Parse an expression. Return its tree, and its text with even spacing."""
     try:
         return read(text)
     except SyntaxError as error:
@@ -34,11 +36,18 @@ def _operation(operator: ast.AST, *operands: ast.expr) -> ast.expr:
 
 
 def _with_infinity(item: ast.expr) -> ast.expr:
-    """R's `Inf`, as an item of a list. Elsewhere it may be a column."""
+    """Read R's `Inf` where it is an item of a list. Elsewhere it may be a column."""
     return {"Inf": ast.Constant(np.inf), "-Inf": ast.Constant(-np.inf)}.get(ast.unparse(item), item)
 
 
-def _learns(name: str | None, node: ast.Call) -> bool:
+def columns_in(node: ast.AST) -> list[str]:
+    """List the columns that a rewritten piece of an expression uses."""
+    calls = (inner for inner in ast.walk(node) if isinstance(inner, ast.Call) and dotted(inner.func) == "Q")
+    return [str(name.value) for inner in calls for name in inner.args if isinstance(name, ast.Constant)]
+
+
+def _is_stateful(name: str | None, node: ast.Call) -> bool:
+    """Tell whether a call learns from the fitted rows. `cut` does only when it is given a number of groups."""
     if name != "cut":
         return name in STATEFUL
     breaks = [*node.args[1:2], *(word.value for word in node.keywords if word.arg == "breaks")]
@@ -50,7 +59,9 @@ class _Rewriter(ast.NodeTransformer):
 
     def __init__(self) -> None:
         self.variables: list[str] = []
-        self.sites: list[tuple[str, str, ast.Call]] = []  # Innermost first: key, transform, call.
+        self.stateful_calls: list[
+            tuple[str, str, ast.Call]
+        ] = []  # Each one's key, transform and call, innermost first.
 
     def visit_Name(self, node: ast.Name | ast.Attribute) -> ast.AST:
         name = dotted(node)
@@ -78,33 +89,45 @@ class _Rewriter(ast.NodeTransformer):
         return ast.List([self.visit(_with_infinity(item)) for item in node.elts], ast.Load())
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name, key = dotted(node.func), ast.unparse(node)
+        name = dotted(node.func)
+        key = ast.unparse(node)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             self.variables.append(str(node.args[0].value))
             return node
-        if name is not None and name.startswith(("as.", "is.")):  # One function in R, and not a method of a column.
-            node.func = ast.Name(name, ast.Load())
-        if isinstance(node.func, ast.Name) and name not in {*STATEFUL, *STATELESS, *CONTRAST_WORDS}:
-            known = suggestion(name, sorted({*STATEFUL, *STATELESS} - {":"}))
-            raise DataError(f"A formula cannot call {name}(). {known} For anything else, add a column to the data.")
-        if isinstance(node.func, ast.Attribute) and name not in CONTRAST_WORDS:
-            if name is not None and name.startswith("contr."):
-                raise DataError(f"{name} is not offered: factors use treatment coding. Set the reference with ref=.")
-            if dotted(node.func.value) == "np":
-                node.func = call("from_numpy", ast.Constant(node.func.attr))
-            else:
-                node.func.value = self.visit(node.func.value)
-        if name in CONTRAST_WORDS:
-            node.func = ast.Name("Treatment", ast.Load())
+        refuse_foreign_function(name, key)
+        node.func = self._function(node.func, name)
         node.args = [self.visit(_with_infinity(argument) if name == "c" else argument) for argument in node.args]
-        for word in node.keywords:  # R writes Boundary.knots.
-            word.arg = str(word.arg).replace(".", "_").lower() if "." in str(word.arg) else word.arg
-            short = {"T": True, "F": False}.get(dotted(word.value) or "") if word.arg in _SWITCHES else None
-            word.value = self.visit(word.value) if short is None else ast.Constant(short)
-        if name is not None and _learns(name, node) and node.args:
-            self.sites.append((key, name, node))
+        for word in node.keywords:
+            self._rewrite_keyword(word)
+        if name is not None and _is_stateful(name, node) and node.args:
+            self.stateful_calls.append((key, name, node))
             return call("learnt", ast.Constant(key), node.args[0])
         return node
+
+    def _function(self, function: ast.expr, name: str | None) -> ast.expr:
+        """Rewrite what is called: a transform, a function of NumPy, or a method of a column."""
+        if name in CONTRAST_WORDS:
+            return ast.Name("Treatment", ast.Load())
+        if name is not None and name.startswith("contr."):
+            raise DataError(f"{name} is not offered: factors use treatment coding. Set the reference with ref=.")
+        if name is not None and name.startswith(("as.", "is.")):  # One function in R, and not a method of a column.
+            function = ast.Name(name, ast.Load())
+        if isinstance(function, ast.Name) and name not in {*STATEFUL, *STATELESS}:
+            known = suggestion(name, sorted({*STATEFUL, *STATELESS} - {":"}))
+            raise DataError(f"A formula cannot call {name}(). {known} For anything else, add a column to the data.")
+        if isinstance(function, ast.Attribute):
+            if dotted(function.value) == "np":
+                return call("from_numpy", ast.Constant(function.attr))
+            function.value = self.visit(function.value)
+        return function
+
+    def _rewrite_keyword(self, word: ast.keyword) -> None:
+        if word.arg is not None and "." in word.arg:  # R writes Boundary.knots.
+            word.arg = word.arg.replace(".", "_").lower()
+        if word.arg in _SWITCHES and dotted(word.value) in ("T", "F"):
+            word.value = ast.Constant(dotted(word.value) == "T")
+        else:
+            word.value = self.visit(word.value)
 
 
 def _as_operand(column: pd.Series) -> pd.Series:
@@ -113,43 +136,50 @@ def _as_operand(column: pd.Series) -> pd.Series:
 
 
 def _first_unknown(node: ast.AST, is_argument: bool = False) -> str | None:
+    """Find the first piece of an expression that is neither arithmetic nor a known transform."""
     known = {*STATEFUL, *STATELESS, *CONTRAST_WORDS, "Q", *(f"np.{name}" for name in NUMPY_FUNCTIONS)}
     children = list(ast.iter_child_nodes(node))
+    name = dotted(node)
     if isinstance(node, ast.Call) and dotted(node.func) in known:
         children.remove(node.func)
-    elif (name := dotted(node)) is not None:
-        return name if name.partition(".")[0] == "np" and name not in ("np.inf", "np.pi", "np.e") else None
+    elif name is not None:
+        is_from_numpy = name.partition(".")[0] == "np"
+        return name if is_from_numpy and name not in ("np.inf", "np.pi", "np.e") else None
     elif not isinstance(node, _PLAIN) and not (is_argument and isinstance(node, ast.List | ast.Tuple)):
         return ast.unparse(node.func if isinstance(node, ast.Call) else node)
     elif isinstance(node, ast.BinOp) and any(isinstance(getattr(x, "value", 0), str | bytes) for x in children):
-        return ast.unparse(node)
+        return ast.unparse(node)  # Arithmetic on text could fill the memory.
     takes_lists = isinstance(node, ast.Call | ast.keyword | ast.Compare)
     return next(filter(None, (_first_unknown(child, takes_lists) for child in children)), None)
 
 
 class Expression:
+    """An atom, parsed and ready to be evaluated in any rows."""
+
     def __init__(self, text: str, is_name: bool) -> None:
-        self.text, self.is_name = text, is_name
+        self.text = text
+        self.is_name = is_name
         rewriter = _Rewriter()
         try:
             self.tree: ast.expr = rewriter.visit(self._as_written())
             self._unknown = _first_unknown(self._as_written())
         except RecursionError:
             raise DataError(f"The formula's term {text!r} is too long. Add it to the data as a column.") from None
-        self.variables, self.sites = list(dict.fromkeys(rewriter.variables)), rewriter.sites
+        self.variables = list(dict.fromkeys(rewriter.variables))
+        self.stateful_calls = rewriter.stateful_calls
 
     def _as_written(self) -> ast.expr:
         return call("Q", ast.Constant(self.text)) if self.is_name else read_term(self.text)[0]
 
     def unknown_code(self) -> str | None:
-        """The first piece that is neither arithmetic nor a known transform. Without one, evaluation is harmless."""
+        """Return the first piece that is neither arithmetic nor a known transform. With none, evaluation is safe."""
         return self._unknown
 
     def evaluate(self, frame: pd.DataFrame, states: States, node: ast.expr | None = None) -> Any:
-        """The value of the whole expression, or of a `node` in it."""
+        """Compute the value of the whole expression, or of a `node` in it."""
         if self.is_name:  # With no arithmetic to do, it needs no conversion.
             return frame[find_column(frame, self.text, "The formula")]
-        transforms = {key: STATEFUL[name] for key, name, _ in self.sites}
+        transforms = {key: STATEFUL[name] for key, name, _ in self.stateful_calls}
         has_warned = states.get(KEPT + self.text)
         operators = OPERATORS if has_warned is None else OPERATORS | first_operators(self.text, has_warned)
         scope = {
@@ -174,4 +204,5 @@ class Expression:
 
 @functools.lru_cache(maxsize=512)
 def expression(text: str, is_name: bool) -> Expression:
+    """Parse an atom, or return it from the cache."""
     return Expression(text, is_name)

@@ -15,6 +15,13 @@ _ARGUMENTS = dict.fromkeys(NUMPY_FUNCTIONS, 1) | {"maximum": 2, "minimum": 2, "c
 _KEEP_TYPE = ("I", "abs", "maximum", "minimum")
 
 
+def _as_python(match: re.Match[str]) -> str:
+    text, name_in_backticks = match.groups()
+    if text is not None:
+        return text
+    return "**" if name_in_backticks is None else f"Q({name_in_backticks!r})"
+
+
 def _function(node: ast.AST) -> str:
     return (dotted(node.func) or "").removeprefix("np.") if isinstance(node, ast.Call) else ""
 
@@ -24,7 +31,7 @@ def _is_logic(node: ast.AST) -> bool:
 
 
 class _Brackets(ast.NodeTransformer):
-    """Python prints `(a & b) == 1` without its brackets."""
+    """Keep the brackets of `(a & b) == 1`, which Python would not print and R's precedence needs."""
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
@@ -34,15 +41,19 @@ class _Brackets(ast.NodeTransformer):
 
 @dataclass(eq=False)
 class Restatement:
+    """The formulas of one file, and the changes of name that restating them brings."""
+
     atoms: dict[str, str] = field(default_factory=dict)  # Today's text for each of the file's.
-    state_keys: dict[str, str] = field(default_factory=dict)
-    misread: list[str] = field(default_factory=list)
+    state_keys: dict[str, str] = field(default_factory=dict)  # The same for the keys of the transforms' states.
+    misread: list[str] = field(default_factory=list)  # How each formula was misread, if it was.
 
     def _name(self, code: str) -> str:
-        """Format 1 printed a call as Python does, read `^` as `**` in that, and ignored surplus arguments."""
+        """Spell a call so that it means what it did in format 1.
+
+        That printed the call as Python does, read `^` as `**` in the result, and ignored surplus arguments.
+        """
         old = python_spelling(code)
-        python = _QUOTED_OR_CARET.sub(lambda m: m[1] or (f"Q({m[2]!r})" if m[2] is not None else "**"), old)
-        tree = ast.parse(python, mode="eval").body
+        tree = ast.parse(_QUOTED_OR_CARET.sub(_as_python, old), mode="eval").body
         calls = {node: ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Call)}
         for node in calls:
             del node.args[_ARGUMENTS.get(_function(node), len(node.args)) :]
@@ -52,6 +63,7 @@ class Restatement:
         return self.atoms[old]
 
     def formula(self, formula: str | None) -> str | None:
+        """Return a formula that parses today to the terms that were fitted."""
         if formula is None:
             return None
         fitted = terms_of(formula, self._name, first_format=True)
@@ -65,7 +77,7 @@ class Restatement:
 
 
 def _is_logical(node: ast.AST, columns_are: bool) -> bool:
-    """Whether format 1 gave True/False here, if the columns hold True/False, or if they do not."""
+    """Tell whether format 1 gave True/False here. `columns_are` says whether the columns are taken to hold those."""
     if isinstance(node, ast.Compare) or _is_logic(node):
         return True
     if isinstance(node, ast.UnaryOp):
@@ -78,12 +90,14 @@ def _is_logical(node: ast.AST, columns_are: bool) -> bool:
 
 
 def kept_operators(text: str, gave_true_or_false: bool) -> bool | None:
-    """None if a term needs no operator of format 1. Otherwise, whether one of them is known to have misled."""
+    """Return None if a term needs no operator of format 1, and otherwise whether one is known to have misled."""
     if not expression(text, False).variables:
         return None
     tree = read(text)[0]
     whole = tree.args[0] if isinstance(tree, ast.Call) and tree.args and _function(tree) in ("C", "factor") else tree
     sums = [node for node in ast.walk(tree) if isinstance(getattr(node, "op", None), ast.Add | ast.USub)]
-    if doubtful := [node for node in sums if _is_logical(node, True)]:
-        return any(_is_logical(node, False) for node in doubtful) or (gave_true_or_false and _is_logical(whole, True))
+    perhaps_logical = [node for node in sums if _is_logical(node, True)]
+    if perhaps_logical:
+        surely_logical = any(_is_logical(node, False) for node in perhaps_logical)
+        return surely_logical or (gave_true_or_false and _is_logical(whole, True))
     return False if any(isinstance(node, ast.Compare) for node in ast.walk(tree)) else None

@@ -18,11 +18,12 @@ _LONGEST_RANGE = 10_000
 
 
 def is_logical(value: object) -> bool:
+    """Tell whether a value or a column is True/False."""
     return isinstance(value, bool) or getattr(getattr(value, "dtype", None), "kind", "") == "b"
 
 
 def as_number(value: Any) -> Any:
-    """Floats overflow at once, where Python's integers would fill the memory. Text and dates stay as they are."""
+    """Convert to floats, which overflow at once where Python's integers would fill the memory. Text and dates stay."""
     if isinstance(value, numbers.Real | list | tuple):
         return np.asarray(value, float)[()]
     if isinstance(value, pd.Series) and value.dtype == object and pd.api.types.infer_dtype(value) == "boolean":
@@ -30,40 +31,50 @@ def as_number(value: Any) -> Any:
     return value.astype(float) if is_logical(value) else value
 
 
-def _unless(unknown: Any, result: Any) -> Any:
+def _missing_where(unknown: Any, result: Any) -> Any:
     return as_number(result) + np.where(unknown, np.nan, 0.0) if np.any(unknown) else result
 
 
 def _truth(value: Any) -> tuple[Any, Any]:
-    """Where it is true, and where it is false. A missing value is neither."""
+    """Return where a value is true, and where it is false. A missing value is neither."""
     if isinstance(value, str):
         raise TypeError(f"{value!r} is not a condition")
     value = value.astype(float) if isinstance(value, pd.Series) else np.asarray(value, float)[()]
     return (value != 0) & ~np.isnan(value), value == 0
 
 
-def _both(left: Any, right: Any) -> Any:
-    (a, not_a), (b, not_b) = _truth(left), _truth(right)
-    return _unless(~(a & b | not_a | not_b), a & b)
+def _and(left: Any, right: Any) -> Any:
+    left_true, left_false = _truth(left)
+    right_true, right_false = _truth(right)
+    true = left_true & right_true
+    return _missing_where(~(true | left_false | right_false), true)
 
 
-def _either(left: Any, right: Any) -> Any:
-    (a, not_a), (b, not_b) = _truth(left), _truth(right)
-    return _unless(~(a | b | not_a & not_b), a | b)
+def _or(left: Any, right: Any) -> Any:
+    left_true, left_false = _truth(left)
+    right_true, right_false = _truth(right)
+    true = left_true | right_true
+    return _missing_where(~(true | (left_false & right_false)), true)
 
 
-def _opposite(value: Any) -> Any:
+def _not(value: Any) -> Any:
     true, false = _truth(value)
-    return _unless(~(true | false), false)
+    return _missing_where(~(true | false), false)
 
 
 def equal_to_label(left: Any, right: Any) -> Any:
-    left, right = (right, left) if isinstance(left, str) else (left, right)
-    return has_label(left, right) if isinstance(right, str) and np.ndim(left) else left == right
+    """Compare two values. A column equals a label in any letter case."""
+    if isinstance(left, str) and np.ndim(right):
+        return has_label(right, left)
+    if isinstance(right, str) and np.ndim(left):
+        return has_label(left, right)
+    return left == right
 
 
 def _equal(left: Any, right: Any) -> Any:
-    left, right = (left, right) if np.ndim(left) else (right, left)
+    """Compare two values. A column of text also equals a number that it spells."""
+    if np.ndim(right) and not np.ndim(left):
+        return _equal(right, left)
     if isinstance(left, pd.Series) and is_text(left) and isinstance(right, numbers.Real):
         return has_label(left, label_of(right)) | (left == right).fillna(False).astype(bool)
     return equal_to_label(left, right)
@@ -84,7 +95,7 @@ def _comparison(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any
     def compare(left: Any, right: Any) -> Any:
         if isinstance(left, list | tuple) or isinstance(right, list | tuple):
             raise TypeError("a comparison takes one value; write %in% for several")
-        return _unless(pd.isna(left) | pd.isna(right), function(left, right))
+        return _missing_where(pd.isna(left) | pd.isna(right), function(left, right))
 
     return compare
 
@@ -95,14 +106,26 @@ def _product(left: Any, right: Any) -> Any:
 
 # By the name of the node in Python's syntax tree.
 OPERATORS: dict[str, Callable[..., Any]] = {
-    **{"Add": _arithmetic(operator.add), "Sub": _arithmetic(operator.sub), "Mult": _product},
-    **{"Div": _arithmetic(operator.truediv), "Pow": _arithmetic(operator.pow), "Mod": _arithmetic(operator.mod)},
-    **{"FloorDiv": _arithmetic(operator.floordiv), "USub": _arithmetic(operator.neg), "UAdd": as_number},
-    **{"BitAnd": _both, "BitOr": _either, "Invert": _opposite},
-    **{"Eq": _comparison(_equal), "NotEq": _comparison(lambda left, right: _opposite(_equal(left, right)))},
-    **{"Lt": _comparison(operator.lt), "LtE": _comparison(operator.le)},
-    **{"Gt": _comparison(operator.gt), "GtE": _comparison(operator.ge)},
-    **{"In": _among, "NotIn": lambda value, choices: _opposite(_among(value, choices))},
+    "Add": _arithmetic(operator.add),
+    "Sub": _arithmetic(operator.sub),
+    "Mult": _product,
+    "Div": _arithmetic(operator.truediv),
+    "Pow": _arithmetic(operator.pow),
+    "Mod": _arithmetic(operator.mod),
+    "FloorDiv": _arithmetic(operator.floordiv),
+    "USub": _arithmetic(operator.neg),
+    "UAdd": as_number,
+    "BitAnd": _and,
+    "BitOr": _or,
+    "Invert": _not,
+    "Eq": _comparison(_equal),
+    "NotEq": _comparison(lambda left, right: _not(_equal(left, right))),
+    "Lt": _comparison(operator.lt),
+    "LtE": _comparison(operator.le),
+    "Gt": _comparison(operator.gt),
+    "GtE": _comparison(operator.ge),
+    "In": _among,
+    "NotIn": lambda value, choices: _not(_among(value, choices)),
 }
 
 
@@ -121,14 +144,21 @@ def _range(first: float, last: float) -> list[float]:
     return [first + (k if last >= first else -k) for k in range(count)]
 
 
+def _needs_numbers(function: np.ufunc) -> bool:
+    """Tell whether True must count as 1 in a function's arguments. Those of a logical function stay as they are."""
+    logical_signature = "?" * function.nin + "->?"
+    takes_floats = any(signature[0] == "d" for signature in function.types)
+    return function in (np.add, np.negative) or (takes_floats and logical_signature not in function.types)
+
+
 def without_output(function: Callable[..., Any]) -> Callable[..., Any]:
-    """NumPy takes one argument too many as the place to write its result, and overwrites that column."""
+    """Guard a NumPy function, which would take one argument too many as a column to overwrite with its result."""
 
     def checked(*arguments: object, **options: object) -> Any:
         if isinstance(function, np.ufunc):
             most = function.nin
-            counts = "?" * most + "->?" not in function.types and any(kinds[0] == "d" for kinds in function.types)
-            arguments = tuple(map(as_number, arguments)) if counts or function in (np.add, np.negative) else arguments
+            if _needs_numbers(function):
+                arguments = tuple(map(as_number, arguments))
         else:
             try:
                 most = list(inspect.signature(function).parameters).index("out")

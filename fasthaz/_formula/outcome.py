@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from fasthaz._files.columns import name_key
+from fasthaz._notes import Note
 
 # By the argument of `Cohort` that names the column. None of these is known when follow-up starts.
 _KNOWN_AT_EXIT = {
@@ -14,18 +15,24 @@ _KNOWN_AT_EXIT = {
 }
 
 
-def outcome_notes(variables: Sequence[str], columns: Mapping[str, object], present: Collection[str] = ()) -> list[str]:
-    """A warning for each variable that is known only at exit. `present` tells apart columns such as `d` and `_d`."""
+def outcome_notes(variables: Sequence[str], columns: Mapping[str, object], present: Collection[str] = ()) -> list[Note]:
+    """Warn of each variable that is known only at exit. `present` tells apart columns such as `d` and `_d`."""
 
-    def same(variable: str, column: object) -> bool:
-        distinct = variable != column and variable in present and column in present
-        return name_key(variable) == name_key(column) and not distinct
+    def is_same_column(variable: str, column: object) -> bool:
+        both_exist = variable != column and variable in present and column in present
+        return name_key(variable) == name_key(column) and not both_exist
 
     return [
-        f"The formula uses {variable!r}, which is {meaning} ({option}=). A covariate must be known when follow-up "
-        "starts, so this fit means nothing. Take it out; for an effect that changes with time, use "
-        "Spline(time_varying=...) or structure='GH'."
+        Note(
+            "outcome_in_formula",
+            "The formula uses {variable!r}, which is {meaning} ({option}=). A covariate must be known when follow-up "
+            "starts, so this fit means nothing. Take it out; for an effect that changes with time, use "
+            "Spline(time_varying=...) or structure='GH'.",
+            variable=variable,
+            meaning=meaning,
+            option=option,
+        )
         for variable in variables
         for option, meaning in _KNOWN_AT_EXIT.items()
-        if option in columns and same(variable, columns[option])
+        if option in columns and is_same_column(variable, columns[option])
     ]

@@ -5,6 +5,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 from support import cohort_of, simulated
 
+import fasthaz as fh
 from fasthaz._cohort.cohort import records_of
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import parse, written
@@ -75,3 +76,27 @@ def test_reference_levels():
     assert [name[-5:] for name in matrix("relevel(factor(stage), ref='ii')")] == ["[T.I]", ".III]"]
     assert matrix("stage:site").shape[1] == 5
     np.testing.assert_array_equal(matrix("cut(agec, [-np.inf, 0, np.inf])").iloc[:, 0], FRAME["agec"] >= 0)
+
+
+@pytest.mark.parametrize(
+    ("term", "remedy"),
+    [
+        ("s(agec)", 'baseline="smooth"'),
+        ("te(agec, w)", 'baseline="smooth"'),
+        ("pspline(agec, df=4)", 'baseline="smooth"'),
+        ("(1 | stage)", "random="),
+        ("(agec || stage)", "random="),
+        ("w || stage:", "random="),
+        ("frailty(stage)", "random="),
+        ("frailty.gaussian(stage)", "random="),
+        ("s(stage, bs='re')", "random="),
+        ("cluster(stage)", "cluster="),
+        ("strata(stage)", "fit_by_group"),
+        ("tt(agec)", "time_varying="),
+        ("rcs(agec, 4)", r"ns\(age"),
+        ("bhazard(rate)", "rate="),
+    ],
+)
+def test_the_terms_of_other_packages_are_refused_with_the_way_forward(term, remedy):
+    with pytest.raises(fh.DataError, match=remedy):
+        fh.fit(cohort_of(simulated(50)), f"sex + {term}")
