@@ -1,32 +1,58 @@
 """The methods that assess one fit: the check of fit, explained variation, and the clusters' effects."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Unpack
+from typing import TypedDict, Unpack
 
 import pandas as pd
 
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.status import Codes
-from fasthaz._errors import true_or_false
-from fasthaz._measures.check.result import Check
+from fasthaz._errors import true_or_false, warn
+from fasthaz._measures.check.result import Check, verdict_of
 from fasthaz._measures.clusters import effects_table
-from fasthaz._measures.explained.of_model import explain
+from fasthaz._measures.explained.of_model import Request, explain
 from fasthaz._measures.explained.result import ExplainedVariation
 from fasthaz._measures.fitted import Fitted
-from fasthaz._model.variables import RankingOptions, Variables, variable_table
+from fasthaz._model.variables import Variables as Variables, variable_table
+from fasthaz._notes import Note
 from fasthaz._signatures import options_of
+
+
+class RankingOptions(TypedDict, total=False):
+    until: float | None
+    censoring: str
+    data: Cohort | None
+    cause: str | None
+    cause_codes: Codes | None
+    level: float
+    cluster: str | None
+    folds: int | None
+    seed: int
 
 
 class Assessment:
     """These are methods of `Model`. Several fits take their options from here."""
 
     _fitted: Fitted
+    _choice: object  # None, unless the model was chosen among several.
+
+    def _warn_if_chosen(self, folds: int | None) -> None:
+        if folds is not None and self._choice is not None:
+            note = Note(
+                "choice_not_cross_validated",
+                "This model was chosen on the same patients, and folds= refits it without repeating the choice, so the "
+                "result may still flatter it. Validate it on other patients with data=.",
+            )
+            warn(note)
 
     def check(self, *, data: Cohort | None = None, by: By = None, all_rows: bool = False) -> Check:
         """Compare the deaths from the disease with those that the model expects, by time and by each covariate.
 
-        A saved model gives the verdict that it was saved with.
+        It warns if a group has fewer deaths than the life table alone expects. A saved model gives the verdict that
+        it was saved with.
 
         Parameters
         ----------
@@ -48,7 +74,10 @@ class Assessment:
         >>> model.check().passed
         True
         """
-        return self._fitted.check(data, group_names(by), true_or_false("all_rows", all_rows))
+        check = self._fitted.check(data, group_names(by), true_or_false("all_rows", all_rows))
+        if (note := verdict_of(check).deficit_warning()) is not None:
+            warn(note)
+        return check
 
     def explained_variation(
         self,
@@ -61,6 +90,8 @@ class Assessment:
         level: float = 0.95,
         progress: bool = False,
         cluster: str | None = None,
+        folds: int | None = None,
+        seed: int = 0,
     ) -> ExplainedVariation:
         """Measure by RE_w how well the predicted excess hazards rank the deaths.
 
@@ -85,6 +116,10 @@ class Assessment:
             Whether to show a progress bar.
         cluster : {"own", "typical"}, optional
             Under a random effect, whether to add each patient's own cluster's effect (the default) or none.
+        folds : int, optional
+            Cross-validate with this many folds, such as 10. Each fold's patients are ranked by a fit to the others.
+        seed : int
+            The seed by which patients are divided into folds.
 
         Returns
         -------
@@ -96,7 +131,9 @@ class Assessment:
         >>> round(model.explained_variation().estimate, 1)
         0.3
         """
-        return explain(self._fitted, until, censoring, data, cause, cause_codes, level, progress, cluster)
+        self._warn_if_chosen(folds)
+        request = Request(until, censoring, data, cause, cause_codes, level, progress, cluster, folds, seed)
+        return explain(self._fitted, request)
 
     @options_of(explained_variation)
     def explained_by_variable(
@@ -122,7 +159,8 @@ class Assessment:
         Returns
         -------
         DataFrame
-            One row for each model. `percent` is of the base model's RE_w for a gain, and of the full one's for a loss.
+            One row for each model. `difference` is the gain or the loss, with the paired limits `difference_lower` and
+            `difference_upper`. `percent` is of the base model's RE_w for a gain, and of the full one's for a loss.
 
         Examples
         --------
@@ -130,13 +168,8 @@ class Assessment:
         >>> list(model.explained_by_variable("agec")["model"])
         ['base', 'added', 'full', 'removed', 'removed']
         """
-
-        def explained(fitted: Fitted) -> ExplainedVariation:
-            one = Assessment()
-            one._fitted = fitted
-            return one.explained_variation(**options)
-
-        return variable_table(self._fitted, base, variables, progress, explained)
+        self._warn_if_chosen(options.get("folds"))
+        return variable_table(self._fitted, base, variables, progress, Request(**options))
 
     def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give each cluster's effect on the log excess hazard, in a model that was fitted with `random=`.

@@ -136,7 +136,7 @@ class _Distribution:
 
     def round_cut(self, share: float) -> float:
         """Return a round number below which lies about `share` of the patients, and always some of them."""
-        position = np.searchsorted(self._below[1:], self.size * (share - 1e-12))
+        position = int(np.searchsorted(self._below[1:], self.size * (share - 1e-12)))
         # A least value that many patients share, such as 0, gets a group to itself.
         exact = float(self.values[max(position, 1)])
         target = self.share_below(exact)

@@ -1,5 +1,7 @@
 """`Check` is the verdict on a fit, with its tables."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -205,7 +205,7 @@ class Residuals:
         def of_batch(batch: Batch) -> Array:
             everyone = np.arange(len(batch.patients))
             cumulative = np.zeros((len(self.cells.edges), len(everyone)))
-            for k in np.flatnonzero(self.cells.edges):
+            for k in np.flatnonzero(self.cells.edges).tolist():
                 cumulative[k] = self._cumulative_at_edge(batch, everyone, k)
             members = self.cells.membership(batch.codes, batch.patients.frequency)
             return np.asarray(members @ np.exp(cumulative[0] - cumulative).T)

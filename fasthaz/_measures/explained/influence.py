@@ -1,97 +1,171 @@
-"""How far the usual variance of RE_w, from each death's own term, falls short of the whole.
+"""Find each patient's influence on RE_w. The sum of the squared influences is the infinitesimal jackknife.
 
-A patient also moves RE_w by standing in other deaths' risk sets, and by moving the fitted weights. The sum of the
-squares of the three influences is the infinitesimal jackknife.
+The usual variance counts only each death's own term. A patient also moves RE_w by standing in other deaths' risk
+sets, and by moving the fitted weights.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fasthaz._cohort.timeline import Timeline
-from fasthaz._parts import Array, Mask, Positions
+from fasthaz._measures.explained.ranking import Ranking
+from fasthaz._parts import Array, Positions, weighted_sum
 from fasthaz_kernels.ordering import distinct_values
 
-_MOST_PATIENTS = 20_000  # An even sample of this size gives the ratio to about 1%.
-_SPANS = 12  # Of time, in each of which the order of patients is taken as fixed. The estimate never is.
+_MOST_PATIENTS = 20_000  # A systematic sample of this size gives a standard error to about 1%.
+_SPANS = 12  # Of time, in each of which the order of patients is taken as fixed. The estimate never takes it so.
 
 
-@dataclass(frozen=True)
-class Ranking:
-    """Entries in the plural are of the timeline's deaths. The functions take positions of patients."""
+class _Sample(NamedTuple):
+    """Patients who are evenly spread in order of exit. The arrays of patients keep the order of the cohort."""
 
-    net_ranks: Array
-    shares: Array | None
-    scores: Callable[[Positions], Callable[[float], np.ndarray]]
-    # Each patient's influence on θ; and the gradient in θ of their share, were they to die at their exit.
-    fit: Callable[[Positions], tuple[Array, Array]] | None = None
-    is_first: Mask | None = None  # Where patients have several rows, the first of each.
+    rows: Positions
+    patient_of_row: Positions
+    exits: Array
+    frequency: Array
+    inflation: float  # How many patients each stands for.
+
+
+class Influences(NamedTuple):
+    """The influence of a sample of patients on ΣA and ΣB, up to the end of each span of time."""
+
+    own: Array  # From the patient's own death. The shape is (spans, 2, patients).
+    total: Array  # With the influence on the other deaths added.
+    sums: Array  # ΣA and ΣB themselves, of shape (spans, 2).
+    weights: Array  # The number of patients that each stands for.
+    exits: Array
+
+
+class Jackknife(NamedTuple):
+    """What the confidence limits of RE_w, and of a difference between two, are made from."""
+
+    times: Array
+    error_ratios: Array  # The whole standard error of RE_w up to each time, over the usual one.
+    influence: Array  # Of each sampled patient on RE_w, centred and scaled so that the squares add up to its variance.
+    exits: Array  # Of those patients. They show whether two results are of the same patients.
+
+
+def span_ends(timeline: Timeline) -> Array:
+    """Return the times that divide the deaths into spans of about equal weight."""
+    deaths_by = np.cumsum(timeline.frequencies)
+    last_deaths = np.searchsorted(deaths_by, np.linspace(0, deaths_by[-1], _SPANS + 1)[1:])
+    return np.unique(timeline.times[last_deaths])
+
+
+def _sample(ranking: Ranking, parts: int) -> _Sample:
+    """Sample the patients of one ranking, out of `parts` that make up the estimate."""
+    timeline, is_first = ranking.timeline, ranking.is_first
+    last_rows = timeline.exit_order
+    if is_first is not None:
+        last_rows = last_rows[np.roll(is_first, -1)[last_rows]]
+    step = -(-len(last_rows) * parts // _MOST_PATIENTS)
+    chosen = np.sort(last_rows[::step])
+    if is_first is None:
+        rows, patient_of_row = chosen, np.arange(len(chosen))
+    else:
+        patient = np.cumsum(is_first)
+        rows = np.flatnonzero(np.isin(patient, patient[chosen]))
+        patient_of_row = np.cumsum(is_first[rows]) - 1
+    if timeline.weights is None:
+        frequency, everyone = np.ones(len(chosen)), float(len(last_rows))
+    else:
+        frequency, everyone = timeline.weights[chosen], timeline.weights[last_rows].sum()
+    return _Sample(rows, patient_of_row, timeline.exits[chosen], frequency, everyone / frequency.sum())
 
 
 def _mean_signs(scores: Array, deaths: Positions, weights: Array) -> Array:
-    """For each patient, the weighted mean over `deaths` of the sign of that death's score less the patient's own."""
+    """Return, for each row, the weighted mean over `deaths` of the sign of that death's score less the row's own."""
     levels, codes = distinct_values(np.asarray(scores, float))
-    on = np.bincount(codes[deaths], weights, len(levels))
-    return np.asarray((1 - (2 * np.cumsum(on) - on) / on.sum())[codes] if on.any() else np.zeros(len(scores)))
+    at_level = np.bincount(codes[deaths], weights, len(levels))
+    if not at_level.any():
+        return np.zeros(len(scores))
+    return np.asarray((1 - (2 * np.cumsum(at_level) - at_level) / at_level.sum())[codes])
 
 
-def _sample(timeline: Timeline, is_first: Mask | None) -> tuple[Positions, Positions, Array, float]:
-    """The rows of an even sample of patients, and whose each is; their frequencies; and how many each stands for."""
-    order = timeline.exit_order
-    lasts = order if is_first is None else order[np.roll(is_first, -1)[order]]
-    rows = chosen = lasts[:: -(-len(lasts) // _MOST_PATIENTS)]
-    owner = np.arange(len(rows))
-    if is_first is not None:
-        patient = np.cumsum(is_first)
-        rows = np.flatnonzero(np.isin(patient, patient[chosen]))
-        chosen, owner = np.sort(chosen), np.cumsum(is_first[rows]) - 1
-    if timeline.weights is None:
-        return rows, owner, np.ones(len(chosen)), len(lasts) / len(chosen)
-    frequency = timeline.weights[chosen]
-    return rows, owner, frequency, timeline.weights[lasts].sum() / frequency.sum()
+def _deaths_of(rows: Positions, timeline: Timeline) -> Positions:
+    """Return the position of each row among the timeline's deaths, or −1 if it is not one of them."""
+    is_sampled = np.zeros(len(timeline.exits), bool)
+    is_sampled[rows] = True
+    deaths = np.flatnonzero(is_sampled[timeline.rows])
+    result = np.full(len(rows), -1)
+    result[np.searchsorted(rows, timeline.rows[deaths])] = deaths
+    return result
 
 
-def error_ratios(timeline: Timeline, ranking: Ranking, plain: Array, rivals: Array) -> tuple[Array, Array]:
-    """Some times, and the whole standard error of RE_w up to each over the usual one.
+def influences(ranking: Ranking, ends: Array, parts: int = 1) -> Influences:
+    """Find the influences on one ranking, out of `parts` that make up the estimate, up to each time in `ends`."""
+    timeline = ranking.timeline
+    sample = _sample(ranking, parts)
+    rows = sample.rows
+    death = _deaths_of(rows, timeline)
+    mass = ranking.weights if timeline.weights is None else ranking.weights * timeline.frequencies
+    mass_before = np.zeros(len(mass) + 1)
+    np.cumsum(mass, out=mass_before[1:])
 
-    Each death's A and B are its share times `plain`, times its net rank and its number of `rivals`.
-    """
-    rows, owner, frequency, scale = _sample(timeline, ranking.is_first)
-    weight = plain if ranking.shares is None else plain * ranking.shares
-    mass, times = timeline.frequencies * weight, timeline.times[timeline.firsts]
-    # Sums of B's weight, of A and of B, before each time of death.
-    before, top, bottom = (
-        np.append(0.0, np.cumsum(np.add.reduceat(mass * factor, timeline.firsts)))
-        for factor in (1.0, ranking.net_ranks, rivals)
-    )
-    place = np.full(len(timeline.exits), -1)
-    place[timeline.rows] = np.arange(len(timeline.rows))
-    death = place[rows]
-    died, last = death >= 0, np.searchsorted(times, timeline.exits[rows], "right")
-    entry = np.zeros(len(rows)) if timeline.entries is None else timeline.entries[rows]
-    first = np.searchsorted(times, entry, "right") * (entry > 0)
+    # A row is at risk for the deaths from `entered` up to `left`, and outlives those up to `outlived`.
+    entered = np.zeros(len(rows), np.int64)
+    if timeline.entries is not None:
+        entered = np.searchsorted(timeline.times, timeline.entries[rows], "right") * (timeline.entries[rows] > 0)
+    exit_times, which_exit = distinct_values(timeline.exits[rows])  # A search in order stays in the cache.
+    left = np.searchsorted(timeline.times, exit_times, "right")[which_exit]
+    outlived = np.where(death >= 0, np.searchsorted(timeline.times, exit_times, "left")[which_exit], left)
+    mass_at = mass_before[np.array([entered, left, outlived])]
 
-    scores_at, fit = ranking.scores(rows), ranking.fit and ranking.fit(rows)
-    own, others, ends, ratios = np.zeros((2, len(rows))), np.zeros((2, len(rows))), [], []
-    deaths = np.cumsum(timeline.tied)
-    for start, end in pairwise(
-        np.unique([0, *np.searchsorted(deaths, np.linspace(0, deaths[-1], _SPANS + 1)[1:]) + 1])
-    ):
-        those = np.flatnonzero(died & (last > start) & (last <= end))
-        terms = np.array([ranking.net_ranks[death[those]], rivals[death[those]]])
-        own[:, those] = weight[death[those]] * terms
-        middle = times[np.searchsorted(deaths, (deaths[end - 1] + deaths[start] - timeline.tied[start]) / 2)]
-        entered, left, outlived = (before[np.clip(at, start, end)] for at in (first, last, last - died))
-        others[0] += (left - entered) * _mean_signs(scores_at(middle), those, mass[death[those]])
-        others[1] += outlived - entered
-        if fit:
-            slopes = (terms * timeline.frequencies[death[those]] * plain[death[those]]) @ fit[1][:, those].T
-            others += slopes @ fit[0] * scale
-        contrast = np.array([1.0, -top[end] / bottom[end] if bottom[end] else 0.0])
-        influences = (np.bincount(owner, contrast @ part) for part in (own, own + others))
-        usual, whole = (np.average((x - np.average(x, weights=frequency)) ** 2, weights=frequency) for x in influences)
-        ends.append(times[end - 1])
-        ratios.append(np.sqrt(whole / usual) if usual > 1e-20 * own[1].max() ** 2 > 0 else 1.0)
-    return np.array(ends), np.array(ratios)
+    scores_at = ranking.scores(rows)
+    fit = None if ranking.fit_influence is None else ranking.fit_influence(rows)
+    own, on_others = np.zeros((2, len(ends), 2, len(rows)))
+    sums = np.zeros((len(ends), 2))
+    stops = np.searchsorted(timeline.times, ends, "right")
+    for span, (start, stop) in enumerate(zip([0, *stops[:-1]], stops, strict=True)):
+        if start == stop:
+            continue
+        within = slice(start, stop)
+        sums[span] = [weighted_sum(terms[within], mass[within]) for terms in (ranking.net_ranks, ranking.survivors)]
+        dying = np.flatnonzero((death >= start) & (death < stop))
+        their = death[dying]
+        terms = np.array([ranking.net_ranks[their], ranking.survivors[their]])
+        own[span][:, dying] = ranking.weights[their] * terms
+
+        deaths_by = np.cumsum(timeline.frequencies[within])
+        median_time = timeline.times[start + np.searchsorted(deaths_by, deaths_by[-1] / 2)]
+        at_entry, at_exit, at_last_outlived = np.clip(mass_at, mass_before[start], mass_before[stop])
+        on_others[span, 0] = (at_exit - at_entry) * _mean_signs(scores_at(median_time), dying, mass[their])
+        on_others[span, 1] = at_last_outlived - at_entry
+        if fit is not None:
+            by_share = terms * timeline.frequencies[their] * ranking.censoring_weights[their] / 2
+            on_others[span] += (by_share @ fit.share_gradient[:, dying].T * sample.inflation) @ fit.on_theta
+
+    if ranking.is_first is not None:
+        first_rows = np.flatnonzero(np.diff(sample.patient_of_row, prepend=-1))
+        own = np.add.reduceat(own, first_rows, axis=2)
+        on_others = np.add.reduceat(on_others, first_rows, axis=2)
+    on_others += own
+    for span in range(1, len(ends)):
+        own[span] += own[span - 1]
+        on_others[span] += on_others[span - 1]
+    return Influences(own, on_others, np.cumsum(sums, axis=0), sample.frequency * sample.inflation, sample.exits)
+
+
+def jackknife(parts: Sequence[Influences], ends: Array) -> Jackknife:
+    """Pool the influences on the rankings that make up an estimate, and turn them into influences on its ratio."""
+    weights = np.concatenate([part.weights for part in parts])
+    sums = np.sum([part.sums for part in parts], axis=0)
+
+    def on_ratio(of_parts: Sequence[Array], span: int) -> Array:
+        """Return the centred influence on ΣA − RE_w·ΣB, times the root of each patient's weight."""
+        a, b = sums[span]
+        estimate = a / b if b else 0.0
+        values = np.concatenate([values[span, 0] - estimate * values[span, 1] for values in of_parts])
+        return np.asarray((values - weighted_sum(values, weights) / weights.sum()) * np.sqrt(weights))
+
+    ratios = np.ones(len(ends))
+    for span in range(len(ends)):
+        own = on_ratio([part.own for part in parts], span)
+        total = on_ratio([part.total for part in parts], span)
+        usual_variance = weighted_sum(own, own)
+        round_off = 1e-20 * max(part.own[span, 1].max() for part in parts) ** 2 * weights.sum()
+        if usual_variance > round_off > 0:
+            ratios[span] = np.sqrt(weighted_sum(total, total) / usual_variance)
+    return Jackknife(ends, ratios, total / sums[-1, 1], np.concatenate([part.exits for part in parts]))

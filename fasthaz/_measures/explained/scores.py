@@ -1,6 +1,6 @@
-"""`ranks_explained`: explained variation for any model's scores."""
+"""`ranks_explained` gives the explained variation of any model's scores."""
 
-from collections import Counter
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,19 @@ from fasthaz._cohort.follow_up import non_negative
 from fasthaz._cohort.status import read_status
 from fasthaz._cohort.timeline import Timeline
 from fasthaz._errors import DataError
-from fasthaz._files.cells import as_numbers
+from fasthaz._files.cells import Changes, as_numbers
 from fasthaz._files.columns import refuse_rows
-from fasthaz._measures.explained.influence import Ranking
-from fasthaz._measures.explained.result import ExplainedVariation
+from fasthaz._measures.explained.ranking import Ranking
+from fasthaz._measures.explained.result import ExplainedVariation, explained_by
+
+
+def _as_frame(arguments: dict[str, ArrayLike | None]) -> pd.DataFrame:
+    """Put the arguments that were given side by side."""
+    arrays = {name: np.asarray(values) for name, values in arguments.items() if values is not None}
+    if len({array.shape for array in arrays.values()}) > 1 or arrays["time"].ndim != 1:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise DataError(f"Each argument needs one value for each patient, and their shapes are: {shapes}.")
+    return pd.DataFrame(arrays, copy=False)
 
 
 def ranks_explained(
@@ -28,37 +37,60 @@ def ranks_explained(
     censoring: str = "stare",
     level: float = 0.95,
 ) -> ExplainedVariation:
-    """Explained variation for scores whose order does not change with time. A higher score is a higher hazard.
+    """Measure how well scores from any model rank the deaths, if their order does not change with time.
 
-    Args:
-        time, event, score: One value for each patient, matched by position.
-        death_weights: The chance that each death is due to the disease. Survivors' values are not read.
-        entry: Times of delayed entry.
-        weights: Frequency weights.
-        until: Count only the deaths up to this time.
-        censoring: Weight each death by 1/G² ("stare"), 1/G ("single") or 1 ("none").
+    Parameters
+    ----------
+    time, event, score : array
+        One value for each patient, matched by position. A higher score means a higher hazard.
+    death_weights : array, optional
+        The chance that each death is due to the disease. Survivors' values are not read.
+    entry : array, optional
+        Times of delayed entry.
+    weights : array, optional
+        Frequency weights.
+    until : float, optional
+        Count only the deaths up to this time.
+    censoring : {"stare", "single", "none"}
+        Weight each death by 1/G², by 1/G or by 1.
+    level : float
+        The confidence level.
+
+    Returns
+    -------
+    ExplainedVariation
+
+    Examples
+    --------
+    >>> fh.ranks_explained(time=[1, 2, 3, 4], event=[1, 1, 1, 0], score=[9, 7, 5, 1]).estimate
+    1.0
     """
-    optional = {"death_weights": death_weights, "entry": entry, "weights": weights}
-    given = {"time": time, "event": event, "score": score} | {k: v for k, v in optional.items() if v is not None}
-    arrays = {name: np.asarray(values) for name, values in given.items()}
-    if len({array.shape for array in arrays.values()}) > 1 or arrays["time"].ndim != 1:
-        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-        raise DataError(f"Each argument needs one value for each patient, and their shapes are: {shapes}.")
-    frame = pd.DataFrame(arrays, copy=False)
-    scores, died = as_numbers(frame, "score", Counter()), read_status(frame, "event", None)[0]
+    required = {"time": np.asarray(time), "event": np.asarray(event), "score": np.asarray(score)}
+    frame = _as_frame({**required, "death_weights": death_weights, "entry": entry, "weights": weights})
+    scores = as_numbers(frame, "score", Changes())
+    died = read_status(frame, "event", None)[0]
     refuse_rows(frame, ~np.isfinite(scores), "The score is missing or not finite", "Mend or remove those rows.", scores)
-    checked = {
-        name: non_negative(frame, name, "argument", Counter()) for name in ("time", "entry", "weights") if name in frame
-    }
-    if "entry" in checked:
-        backwards = (checked["entry"] >= checked["time"]) & (checked["entry"] > 0)
-        refuse_rows(frame, backwards, "Entry is not before exit", "Remove those rows.")
-    died, shares = died * (checked["weights"] > 0) if "weights" in checked else died, None
-    timeline = Timeline(checked["time"], died, checked.get("entry"), checked.get("weights"), until, censoring)
+    exits = non_negative(frame, "time", "argument", Changes())
+    entries = None
+    if entry is not None:
+        entries = non_negative(frame, "entry", "argument", Changes())
+        refuse_rows(frame, (entries >= exits) & (entries > 0), "Entry is not before exit", "Remove those rows.")
+    frequencies = None
+    if weights is not None:
+        frequencies = non_negative(frame, "weights", "argument", Changes())
+        died = died * (frequencies > 0)
+    timeline = Timeline(exits, died, entries, frequencies, until, censoring)
+    shares = None
     if death_weights is not None:
-        shares = as_numbers(frame, "death_weights", Counter())
+        shares = as_numbers(frame, "death_weights", Changes())
         unusable = (died > 0) & ~((shares >= 0) & (shares < np.inf))
         refuse_rows(frame, unusable, "A death's weight is missing or negative", "Give a chance, from 0 to 1.", shares)
         shares = shares[timeline.rows]
-    ranking = Ranking(timeline.rank_scores(scores, lambda _: None), shares, lambda rows: lambda _: scores[rows])
-    return ExplainedVariation(timeline, ranking, "RE" if shares is None else "RE_w", level)
+    ranking = Ranking(
+        timeline=timeline,
+        net_ranks=timeline.rank_scores(scores, lambda _: None),
+        shares=shares,
+        censoring_weights=timeline.for_each_death(timeline.censoring_weights()),
+        scores=lambda rows: lambda _: scores[rows],
+    )
+    return explained_by(ranking, "RE" if shares is None else "RE_w", level)
