@@ -239,4 +239,4 @@ def averaged(
             added_variances = request.covariate_variances(parts, uncertainty, seed)
         summary = summarise(fitted.estimate, comparison, results, uncertainty, keys, doubts, added_variances)
         doubts.warn()
-        return result_frame(comparison, summary, grouping_columns(names, keys, 1), level)
+        return result_frame(measure.title, comparison, summary, grouping_columns(names, keys, 1), level)

@@ -22,9 +22,15 @@ _HALF = np.array([0.5])
 _DIFFERENCE, _RATIO = checked_contrasts(["first - second", "first / second"], ["first", "second"])
 
 
-def _curve(compute: Callable[[Population], Array], times: Array, scale: str, is_contrast: bool = False) -> Measure:
+def _curve(
+    title: str, compute: Callable[[Population], Array], times: Array, scale: str, is_contrast: bool = False
+) -> Measure:
     """Make a measure that has one value at each time."""
-    return Measure(lambda population: Result(compute(population), scale, {"time": times}, None, is_contrast), times)
+
+    def result(population: Population) -> Result:
+        return Result(compute(population), scale, {"time": times}, is_contrast=is_contrast)
+
+    return Measure(result, times, title=title)
 
 
 def _positive_times(times: Times, what: str) -> Array:
@@ -38,9 +44,11 @@ def net_survival(times: Times, given: float | None = None) -> Measure:
     """Define the mean of exp(−H_E(t)), perhaps conditional on survival to the time `given`."""
     at = checked_times(times)
     if given is None:
-        return _curve(lambda population: population.survival(at), at, "survival")
+        return _curve("Net survival", lambda population: population.survival(at), at, "survival")
     with_start = with_condition(at, given)
-    measure = _curve(lambda population: population.conditional_survival(with_start), at, "survival")
+    measure = _curve(
+        "Conditional net survival", lambda population: population.conditional_survival(with_start), at, "survival"
+    )
     return measure._replace(from_diagnosis=False)
 
 
@@ -52,7 +60,7 @@ def restricted_mean(times: Times) -> Measure:
         nodes, weights = net_survival_rule(at, population.breaks)
         return population.survival(nodes, lambda curve: curve @ weights)
 
-    return _curve(compute, at, "linear")
+    return _curve("Restricted mean net survival (years)", compute, at, "linear")
 
 
 def survival_quantile(probabilities: Times, until: float | None = None) -> Measure:
@@ -63,18 +71,20 @@ def survival_quantile(probabilities: Times, until: float | None = None) -> Measu
         times = quantiles(population, population.survival, shares, until, "net survival")
         return Result(times, "log", {"probability": shares})
 
-    return Measure(compute)
+    return Measure(compute, title="Quantile of net survival (years)")
 
 
 def median_survival(until: float | None = None) -> Measure:
     """Define the time by which net survival has fallen to a half."""
     quantile = survival_quantile(_HALF, until)
-    return Measure(lambda population: quantile.compute(population)._replace(labels={}))
+    return Measure(
+        lambda population: quantile.compute(population)._replace(labels={}), title="Median net survival (years)"
+    )
 
 
 def cure_fraction() -> Measure:
     """Define the height at which net survival levels off."""
-    return Measure(lambda population: Result(cured.cure_fraction(population), "survival", {}))
+    return Measure(lambda population: Result(cured.cure_fraction(population), "survival", {}), title="Cure fraction")
 
 
 def uncured_median(until: float | None = None) -> Measure:
@@ -84,7 +94,7 @@ def uncured_median(until: float | None = None) -> Measure:
         survival = partial(cured.survival_of_uncured, population, cured.plateau(population, "uncured_median"))
         return Result(quantiles(population, survival, _HALF, until, "the survival of the uncured"), "log", {})
 
-    return Measure(compute)
+    return Measure(compute, title="Median net survival of the uncured (years)")
 
 
 def _negative_hazard(where: str) -> Note:
@@ -104,7 +114,7 @@ def marginal_hazard(times: Times) -> Measure:
         population.warn_where((hazards[0] < 0).any(axis=1), _negative_hazard)
         return hazards
 
-    return _curve(compute, at, "log")
+    return _curve("Excess hazard", compute, at, "log")
 
 
 def _all_cause_survival(population: Population, times: Array, purpose: str) -> Array:
@@ -120,7 +130,7 @@ def all_cause_survival(times: Times) -> Measure:
             return population.survival(at)
         return _all_cause_survival(population, at, "All-cause survival")
 
-    return _curve(compute, at, "survival")._replace(with_other_causes=True)
+    return _curve("All-cause survival", compute, at, "survival")._replace(with_other_causes=True)
 
 
 def crude_probability(times: Times) -> Measure:
@@ -132,7 +142,7 @@ def crude_probability(times: Times) -> Measure:
         chances = population.competing("A crude probability", at.max(), lambda risks: risks.crude_probabilities(at))
         return Result(chances, "failure", labels)
 
-    return Measure(compute, at, with_other_causes=True)
+    return Measure(compute, at, with_other_causes=True, title="Crude probability of death")
 
 
 def life_years_lost(times: Times) -> Measure:
@@ -142,14 +152,16 @@ def life_years_lost(times: Times) -> Measure:
     def compute(population: Population) -> Array:
         return population.competing("Life-years lost", at.max(), lambda risks: risks.years_lost(at))
 
-    return _curve(compute, at, "log")._replace(with_other_causes=True)
+    return _curve("Life-years lost", compute, at, "log")._replace(with_other_causes=True)
 
 
 def life_expectancy(cured_after: float | None = None) -> Measure:
     """Define the years of life with and without the disease."""
     if cured_after is not None:
         cured_after = positive_number("cured_after", cured_after)
-    return Measure(partial(lifetime.life_expectancy, cured_after), with_other_causes=True)
+    return Measure(
+        partial(lifetime.life_expectancy, cured_after), with_other_causes=True, title="Life expectancy (years)"
+    )
 
 
 def _listed(given: object) -> list[object]:
@@ -191,7 +203,8 @@ def contrast(times: Times, variable: Variables, value: object, reference: object
         }
         return arithmetic.evaluate(curves, population.uncertainty)
 
-    return _curve(compute, at, arithmetic.scale, is_contrast=True)._replace(sets=tuple(pairs[0]))
+    title = "Net survival ratio" if arithmetic is _RATIO else "Difference in net survival"
+    return _curve(title, compute, at, arithmetic.scale, is_contrast=True)._replace(sets=tuple(pairs[0]))
 
 
 def _no_ratio(times: Array, where: str) -> Note:
@@ -216,7 +229,8 @@ def hazard_ratio(times: Times, variable: Variables, value: object, reference: ob
         population.warn_where(is_missing.any(axis=1), partial(_no_ratio, at[is_missing.any(axis=0)]))
         return population.uncertainty.apply(np.exp, np.exp, log_ratios)
 
-    return _curve(compute, at, "log", is_contrast=True)._replace(from_diagnosis=False, sets=tuple(pairs[0]))
+    measure = _curve("Excess hazard ratio", compute, at, "log", is_contrast=True)
+    return measure._replace(from_diagnosis=False, sets=tuple(pairs[0]))
 
 
 def avoidable_deaths(times: Times, variable: Variables, value: object) -> Measure:
@@ -234,7 +248,7 @@ def avoidable_deaths(times: Times, variable: Variables, value: object) -> Measur
         }
         return _DIFFERENCE.evaluate(curves, population.uncertainty) * sizes[:, None]
 
-    return _curve(compute, at, "linear", is_contrast=True)._replace(with_other_causes=True)
+    return _curve("Avoidable deaths", compute, at, "linear", is_contrast=True)._replace(with_other_causes=True)
 
 
 MEASURES: dict[str, Callable[..., Measure]] = {

@@ -120,3 +120,4 @@ class Measure(NamedTuple):
     with_other_causes: bool = False
     from_diagnosis: bool = True  # It describes patients from time 0, for which late entrants cannot stand.
     sets: tuple[str, ...] = ()  # The variables that it sets itself, so that new patients need not have them.
+    title: str = ""  # For the axis of a plot.

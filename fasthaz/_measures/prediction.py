@@ -10,14 +10,14 @@ from fasthaz._cohort.patients import complete_rows
 from fasthaz._errors import MOST_VALUES, require_within_limit, warn
 from fasthaz._files.columns import refuse_rows
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._measures.extrapolation import warn_of_far_rows, warn_of_far_times as warn_of_far_times
+from fasthaz._measures.extrapolation import warn_of_far_rows
 from fasthaz._measures.intervals import normal_quantile
 from fasthaz._measures.pooling import on_scale
 from fasthaz._notes import Count, Note
 from fasthaz._parts import ROWS_AT_ONCE, Array
 from fasthaz._progress import progress_bar
 
-KINDS = ("survival", "hazard", "cumulative_hazard")
+TITLES = {"survival": "Net survival", "hazard": "Excess hazard", "cumulative_hazard": "Cumulative excess hazard"}
 _NEAR_ZERO = -600.0  # A log time from which to read off the limit at 0.
 
 
@@ -70,7 +70,7 @@ def _at_time(estimate: Estimate, x: Array, time: float, kind: str, z: float) -> 
 
 
 def predict(estimate: Estimate, frame: pd.DataFrame, times: Array, kind: str, level: float) -> pd.DataFrame:
-    """Compute one of `KINDS` for each row at each time, and return the user's frame."""
+    """Compute one of the kinds in `TITLES` for each row at each time, and return the user's frame."""
     require_within_limit({"rows": len(frame), "times": len(times)}, "Predict in pieces.", MOST_VALUES // 4)
     x = rows_to_predict(estimate, frame)
     z = normal_quantile(level)

@@ -18,7 +18,7 @@ from fasthaz._parts import Array
 
 # In log time from the horizon. The points past it serve the draws, and the interpolation.
 _COARSE_GRID = np.array([-32, -22, -14, -10, -8, *np.arange(-7, 1.1, 0.5), 2, 4, 8])
-_FINER_STEPS = (1 / 16, 1 / 256)
+_FINER_STEPS = (1 / 16, 1 / 256, 1 / 16384)
 _STENCIL = np.arange(-2, 3) + 0.5  # In steps. Being half a step off, no point repeats one of a coarser grid.
 _BISECTIONS = 40
 _MOST_PROBABILITIES = 1000
@@ -103,7 +103,8 @@ def quantiles(
         with np.errstate(all="ignore"):
             return _first_crossing(grid, curve, 1 - probabilities[k], has_gradient)
 
-    for step in _FINER_STEPS:
+    # A cubic cannot follow a corner, so a curve that has some gets a finer grid still.
+    for step in _FINER_STEPS if population.breaks.size else _FINER_STEPS[:-1]:
         so_far = np.array([crossing(k, slice(1))[0] for k in range(len(probabilities))])
         is_near = so_far < np.exp(0.5)
         if not is_near.any():

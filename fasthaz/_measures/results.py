@@ -153,7 +153,7 @@ def summarise(
 
 
 def result_frame(
-    comparison: Comparison, summary: Summary, groups: Mapping[str, np.ndarray], level: float
+    title: str, comparison: Comparison, summary: Summary, groups: Mapping[str, np.ndarray], level: float
 ) -> pd.DataFrame:
     """Lay out a long frame by group, then scenario or contrast, then time. `groups` has one label for each group."""
     group_count, name_count, column_count = summary.numbers["estimate"].shape
@@ -165,6 +165,8 @@ def result_frame(
     columns |= {name: values.ravel() for name, values in summary.numbers.items()}
     repeated = {name: labels.repeat(name_count * column_count) for name, labels in groups.items()}
     frame = side_by_side_frame(repeated, columns)
+    if title:
+        frame.attrs["measure"] = title
     if not comparison.contrasts:
         return on_scale(frame, summary.scale, level)
     scales = {contrast.name: contrast.scale for contrast in comparison.contrasts}

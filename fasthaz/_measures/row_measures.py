@@ -84,7 +84,7 @@ def _cumulative_hazard(times: Times) -> Measure:
         assert isinstance(population, Individuals)
         return Result(population.cumulative_hazard(at), "log", {"time": at})
 
-    return Measure(compute, at)
+    return Measure(compute, at, title="Cumulative excess hazard")
 
 
 KINDS: dict[str, Callable[..., Measure]] = {
@@ -224,12 +224,14 @@ def predict_rows(
         fitted.warn_if_untrusted()
 
         is_plain = all(option is None for option in (scenarios, contrasts, id, *arguments.values()))
-        if kind in prediction.KINDS and interval == "delta" and is_plain and times is not None:
+        if kind in prediction.TITLES and interval == "delta" and is_plain and times is not None:
             at = checked_times(times)
             warn_of_far_times(estimate, at)
             if kind != "hazard":
                 warn_of_unseen_start(estimate)
-            return prediction.predict(estimate, rows.frame, at, kind, level)
+            frame = prediction.predict(estimate, rows.frame, at, kind, level)
+            frame.attrs["measure"] = prediction.TITLES[kind]
+            return frame
 
         measure = _measure_of(kind, times, arguments)
         comparison = Comparison.of(fitted, scenarios, contrasts)
@@ -269,4 +271,4 @@ def predict_rows(
         )
         summary = _summary_of(everyone, comparison, measure)
         everyone.doubts.warn()
-        return result_frame(comparison, summary, labels, level)
+        return result_frame(measure.title, comparison, summary, labels, level)

@@ -3,20 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
-from fasthaz._cohort.cohort import Cohort
-from fasthaz._errors import DataError, choose, whole_number
-from fasthaz._files.files import Source, as_frame
-from fasthaz._measures import prediction
-from fasthaz._measures.clusters import Cluster, seen_from
+from fasthaz._errors import DataError, whole_number
 from fasthaz._measures.fitted import Fitted
-from fasthaz._measures.intervals import Times, checked_times
-from fasthaz._measures.late_entry import warn_of_unseen_start
 from fasthaz._measures.methods import Measures
 from fasthaz._model import printing, writing
 from fasthaz._model.file_format import Content
@@ -74,35 +67,6 @@ class AnyModel(Measures):
     def _verdicts(self) -> list[list[str]]:
         """Return the sentences of each check that is printed with it."""
         return [printing.checked(self._fits()[0].verdict)]
-
-    def predict(
-        self,
-        new_data: Source | Cohort,
-        times: Times,
-        *,
-        kind: str = "survival",
-        level: float = 0.95,
-        cluster: Cluster = None,
-    ) -> pd.DataFrame:
-        """Predict net "survival", the excess "hazard" or the "cumulative_hazard" for each row at each time.
-
-        The result runs by row, then time. Its column `row` holds the index of `new_data`. Under a random effect,
-        `cluster` is "average" (the default), "typical" or one cluster's label, as in `net_survival`.
-        """
-        kind = choose("kind", kind, prediction.KINDS)
-        checked = checked_times(times)
-
-        def of_one(one: Measures, new_data: Any = new_data) -> pd.DataFrame:
-            rows = pd.DataFrame([new_data]) if isinstance(new_data, pd.Series) else new_data
-            estimate = one._fitted.estimate
-            frame = rows.data if isinstance(rows, Cohort) else as_frame(rows, Counter(), estimate.hazard_variables)
-            one._fitted.warn_if_untrusted()
-            prediction.warn_of_far_times(estimate, checked)
-            if kind != "hazard":
-                warn_of_unseen_start(estimate)
-            return prediction.predict(seen_from(estimate, cluster), frame, checked, kind, level)
-
-        return self._measured(of_one, {"new_data": new_data})  # type: ignore[call-arg]
 
     def save(self, path: str | os.PathLike[str], *, min_count: int = 5) -> None:
         """Write the model to a JSON file, for `fasthaz.load`. The file holds no patient's row.

@@ -20,6 +20,7 @@ from fasthaz._hazards import registry
 from fasthaz._hazards.specification import Specification
 from fasthaz._measures.check.verdict import Verdict
 from fasthaz._measures.fitted import Fitted
+from fasthaz._measures.new_patients import Declaration
 from fasthaz._model import migration
 from fasthaz._model.any_model import AnyModel, fits_of
 from fasthaz._model.averaged import Averaged, Weighting
@@ -145,7 +146,12 @@ def _single_model(content: Content, is_format_1: bool = False) -> Model:
     if is_format_1:
         estimate = migration.with_first_operators(estimate)
     verdict = None if content.get("check") is None else Verdict.loaded(content["check"])
-    fitted = Fitted(estimate, saved_fingerprint=str(content["fingerprint"]), saved_verdict=verdict)
+    fitted = Fitted(
+        estimate,
+        saved_fingerprint=str(content["fingerprint"]),
+        saved_verdict=verdict,
+        saved_declaration=Declaration.loaded(content.get("declaration")),
+    )
     selection = None if content["selection"] is None else _selection(**content["selection"])
     profiled = {(k, level): (float(lower), float(upper)) for k, level, lower, upper in content["profile_limits"]}
     choice = _choice(content["choice"], fitted) if "choice" in content else None

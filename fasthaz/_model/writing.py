@@ -79,6 +79,7 @@ def fit_content(fitted: Fitted, table: ParameterTable, profile: Profile) -> Cont
         "sampling": asdict(estimate.sampling),
         "profile_limits": [[*key, *interval] for key, interval in table.profiled.items()],
         "fingerprint": fitted.fingerprint,
+        "declaration": fitted.declaration.saved(),
     }
     if estimate.shrinkage is not None:
         content["shrinkage"] = estimate.shrinkage._asdict()

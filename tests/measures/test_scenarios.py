@@ -254,7 +254,7 @@ def test_a_level_is_checked_inside_any_term_and_by_a_saved_model(tmp_path):
 
 def test_imputed_and_averaged_models_pool_each_contrast():
     frame = registry(400).assign(stage=lambda d: d["stage"].where(d.index % 4 > 0))
-    imputed = fh.impute(dated_cohort(frame), "sex + stage", draws=3, seed=1)
+    imputed = fh.impute(dated_cohort(frame), "age + sex + stage", draws=3, seed=1)
     model = imputed.fit("sex + stage", structure="PH", baseline="weibull")
     options = {"scenarios": {"a": {"stage": "I"}, "b": {"stage": "III"}}, "contrasts": {"ratio": "b / a"}}
     pooled = model.life_years_lost(5, **options).iloc[-1]

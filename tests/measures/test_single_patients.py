@@ -203,11 +203,12 @@ def test_a_life_table_that_stops_early_warns_wherever_it_matters():
 
 @pytest.mark.filterwarnings("ignore:.*time zero")
 def test_the_life_expectancy_of_young_colon_patients():
+    """The numbers are those of release 484dc64, which gave the second with no warning."""
     patients = fh.read(shared("data/patients/colon.dta")).query("age < 65")
     whole = fh.LifeTable.read(shared("data/life_tables/popmort.dta"))
     cohort = dated_cohort(patients, event="status", dead=[1, 2], life_table=whole, max_time=10)
     model = fh.fit(cohort, "stage", structure="PH", baseline="weibull")
-    assert model.life_expectancy(cured_after=10)["estimate"][0] == pytest.approx(25.63, abs=0.005)
+    assert model.life_expectancy(cured_after=10)["estimate"][0] == pytest.approx(25.74, abs=0.005)
     with pytest.warns(fh.FitWarning, match="stops at age 85"):
         table = model.life_expectancy(cured_after=10, life_table=whole.to_frame().query("age <= 85"))
-    assert table["estimate"][0] == pytest.approx(26.71, abs=0.005)
+    assert table["estimate"][0] == pytest.approx(26.83, abs=0.005)
