@@ -1,5 +1,7 @@
 """Make an age standard from a cohort's own age distribution."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import numpy as np

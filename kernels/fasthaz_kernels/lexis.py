@@ -22,6 +22,8 @@ from fasthaz_kernels.jit import (
 from fasthaz_kernels.lanes import pointer_to
 from fasthaz_kernels.threads import claim, in_parallel
 
+# The rates, their `diagonal_sums`, and each patient's stratum, age and year at diagnosis.
+CellPaths = tuple[Blocks, Blocks, Index, Vector, Vector]
 RATE, CUMULATIVE = range(2)
 _CHUNK = 8192
 _ROUNDING = 1e-9  # Years. An exit this close to a birthday is on it, and so in the earlier cell.

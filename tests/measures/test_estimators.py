@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from support import DATED_FLAGS, cohort_of, colon, command, dated_cohort, plain_cumhaz, registry, shared, simulated
 
 import fasthaz as fh
+from fasthaz._cohort.internal_standard import age_distribution
 
 TIMES = [0, 0.5, 2, 6]
 
@@ -140,3 +141,59 @@ def test_netsurv_command(tmp_path):
     assert "Log-rank" in result.stdout
     expected = fh.pohar_perme(dated_cohort(frame), [1, 3], by="stage")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "b.csv"), expected)
+
+
+def test_every_estimator_counts_those_at_risk():
+    frame = registry().assign(entry=lambda d: d["time"] / 2 * (d.index % 3 == 0), n=lambda d: 1 + d.index % 2)
+    cohort = dated_cohort(frame, exit=None, time="time", entry="entry", weights="n")
+    at_time = [frame.query(f"entry < {t} <= time")["n"].sum() for t in (1, 3)]
+    for table in (fh.pohar_perme(cohort, [1, 3], standard={0: 1, 70: 1}), fh.ederer2(cohort, [1, 3])):
+        assert list(table.columns) == ["time", "estimate", "std_error", "lower", "upper", "at_risk"]
+        assert table["at_risk"].tolist() == at_time
+    assert fh.crude_probability(cohort, [1, 3])["at_risk"].tolist() == at_time * 2
+    in_interval = frame.query("entry < 3 and time > 1")["n"].sum()
+    assert fh.piecewise_hazard(cohort, [1, 3])["at_risk"].item() == in_interval
+    assert fh.smr(cohort, [1, 3])["at_risk"].item() == in_interval
+
+
+@pytest.mark.parametrize("sampled", [None, "w"])
+@pytest.mark.parametrize("estimator", [fh.ederer2, fh.kaplan_meier, fh.crude_probability])
+def test_given_is_the_same_as_starting_follow_up_then(estimator, sampled):
+    frame = registry().assign(dx=lambda d: d["dx"].dt.year + 0.25, w=lambda d: 1 + d.index % 3)
+    survivors = frame.query("time > 1").assign(time=lambda d: d["time"] - 1, age=lambda d: d["age"] + 1)
+    survivors["dx"] += 1
+    ours = estimator(dated_cohort(frame, exit=None, time="time"), [2, 4], given=1, sampling_weights=sampled)
+    restarted = estimator(dated_cohort(survivors, exit=None, time="time"), [1, 3], sampling_weights=sampled)
+    np.testing.assert_allclose(ours[["estimate", "at_risk"]], restarted[["estimate", "at_risk"]], rtol=1e-9)
+    np.testing.assert_allclose(ours["std_error"], restarted["std_error"], rtol=2e-3)
+
+
+def test_standardised_ederer2_is_the_mean_of_the_age_groups():
+    cohort = dated_cohort(registry(800).assign(old=lambda d: d["age"] >= 70))
+    table = fh.ederer2(cohort, [3], standard={0: 0.8, 70: 0.2}, given=1)
+    bands = fh.ederer2(cohort, [3], by="old", given=1)
+    assert table["estimate"].item() == pytest.approx(bands["estimate"] @ [0.8, 0.2])
+    assert table["std_error"].item() == pytest.approx(np.linalg.norm(bands["std_error"] * [0.8, 0.2]))
+    # Brenner's weights are the same as repeating each patient in proportion.
+    frame = pd.concat([registry(800).query("age < 70").head(200), registry(800).query("age >= 70").head(200)])
+    brenner = fh.ederer2(dated_cohort(frame), [3], standard={0: 3, 70: 1}, weighting="brenner")
+    repeated = fh.ederer2(dated_cohort(frame.assign(n=np.where(frame["age"] < 70, 3, 1)), weights="n"), [3])
+    assert brenner["estimate"].item() == pytest.approx(repeated["estimate"].item())
+
+
+def test_the_internal_standard_is_the_whole_cohorts_age_distribution():
+    frame = registry(900)
+    cohort = dated_cohort(frame)
+    shares = pd.cut(frame["age"], [0, 55, 65, 75, 200], right=False).value_counts(normalize=True, sort=False)
+    own = dict(zip([0, 55, 65, 75], shares, strict=True))  # Nobody is under 45, so that group joins the next.
+    assert age_distribution(cohort) == pytest.approx(own)
+    pd.testing.assert_frame_equal(
+        fh.pohar_perme(cohort, [3], by="sex", standard="internal"), fh.pohar_perme(cohort, [3], by="sex", standard=own)
+    )
+    # Until anyone is censored, Pohar-Perme is already a mean over the cohort's own ages.
+    plain = fh.pohar_perme(cohort, [1.9])["estimate"].item()
+    assert fh.pohar_perme(cohort, [1.9], standard="internal")["estimate"].item() == pytest.approx(plain, rel=1e-12)
+    recent = frame[frame["dx"] >= "2002-01-01"]
+    assert age_distribution(dated_cohort(frame, period=(2002, 2004)), [0, 70])[70] == (recent["age"] >= 70).mean()
+    with pytest.raises(fh.DataError, match="increasing ages"):
+        age_distribution(cohort, [70, 50])

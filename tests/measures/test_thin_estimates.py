@@ -1,5 +1,7 @@
 """Estimates that rest on few patients or on round-off, and requests that are too large."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,9 @@ from scipy import stats
 from support import colon, dated_cohort, registry, shared
 
 import fasthaz as fh
+from fasthaz._errors import collecting_warnings
+from fasthaz._measures.estimators.actuarial import actuarial
+from fasthaz._measures.estimators.incidence import cumulative_incidence
 
 ESTIMATORS = [fh.pohar_perme, fh.ederer2, fh.kaplan_meier, fh.crude_probability]
 BANDS = {0: 0.42, 65: 0.29, 75: 0.29}
@@ -123,3 +128,52 @@ def test_piecewise_breaks_tie_with_the_data_and_are_limited():
     assert deaths.tolist() == [(months == k).sum() for k in range(1, 13)]
     with pytest.raises(fh.DataError, match="the limit"):
         fh.piecewise_hazard(cohort, np.linspace(0, 5, 1_000_000))
+
+
+def every_curve(cohort, times, **options):
+    """Yield a call of each estimator of a cumulative quantity. A life table starts where the others are given."""
+    bands = {"standard": {0: 0.5, 70: 0.5}}
+    for estimator in (fh.pohar_perme, fh.ederer2):
+        for more in ({}, bands, bands | {"weighting": "brenner"}):
+            yield lambda estimator=estimator, more=more: estimator(cohort, times, **more, **options)
+    yield lambda: fh.kaplan_meier(cohort, times, **options)
+    yield lambda: fh.crude_probability(cohort, times, **options)
+    yield lambda: cumulative_incidence(cohort, times, cause="dead", **options)
+    for method in ("ederer2", "pohar_perme"):
+        yield lambda method=method: actuarial(cohort, [options.get("given", 0), *times], method=method)
+
+
+def test_a_period_with_no_diagnoses_gives_no_survival_from_diagnosis():
+    with collecting_warnings():
+        cohort = dated_cohort(registry(6000), period=(2007, 2009))
+    for curve in every_curve(cohort, [5]):
+        with pytest.warns(fh.FitWarning, match=r"is at risk for 2\S* years, so survival through that time cannot"):
+            assert curve()[["estimate", "std_error", "lower", "upper"]].isna().all(axis=None)
+    for curve in every_curve(cohort, [5], given=3):
+        assert curve()["estimate"].between(0, 1).all()
+
+
+def test_estimates_stop_at_a_later_gap_and_where_the_risk_set_dies_out():
+    frame = registry(600).query("time < 1 or time > 2").assign(entry=lambda d: 2.0 * (d["time"] > 2))
+    for last, message in ((0, "Nobody.* is at risk for 1"), (1, "Everyone at risk.* dies at")):
+        frame.loc[frame["time"].between(0.8, 1), "dead"] = last
+        cohort = dated_cohort(frame, exit=None, time="time", entry="entry")
+        for curve in every_curve(cohort, [0.5, 1, 3]):
+            with collecting_warnings() as notes:
+                table = curve()
+            estimates = table.groupby("time" if "time" in table else "end")["estimate"].count()
+            assert (estimates[0.5] > 0, estimates[3]) == (True, 0)
+            assert "end" in table or any(re.match(message, note) for note in notes)
+
+
+def test_breast_in_a_period_after_the_last_diagnosis():
+    frame = fh.read(shared("data/patients/ew_breast.dta"))
+    frame["dep"] = frame["dep"].astype(str).replace({"leastdep": "1", "mostdep": "5"})
+    regions = {"region": {"N West": "n & west", "W Mids": "w mid", "S West": "s & west"}}
+    columns = {"diagnosis": "datediag", "date_format": "stata", "time": "survtime", "event": "dead", "age": "agediag"}
+    with collecting_warnings() as notes:
+        table = fh.LifeTable.read(shared("data/life_tables/popmort_uk.dta"))
+        cohort = fh.Cohort(frame, life_table=table, recode=regions, period=(1994, 1995), **columns)
+        assert fh.pohar_perme(cohort, [1, 5])["estimate"].isna().all()
+    assert notes[-1].code == "nobody_at_risk"
+    assert fh.pohar_perme(cohort, [5], given=3.5)["estimate"].item() == pytest.approx(0.91, abs=0.02)

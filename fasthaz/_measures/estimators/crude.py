@@ -1,5 +1,7 @@
 """Estimate crude probabilities of death without a model (Cronin and Feuer, 2000)."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -118,4 +120,4 @@ def crude_probability(
         curves = [columns_at(risk, request.times, is_estimable, *own) for own in zip(estimates, errors, strict=True)]
         return stacked_by_cause(["disease", "other"], curves)
 
-    return estimate_by_stratum(grouping, request, probabilities, "linear")
+    return estimate_by_stratum(grouping, request, probabilities, "Crude probability of death", "linear")

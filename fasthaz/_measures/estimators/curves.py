@@ -1,5 +1,7 @@
 """Estimate survival curves by the methods of Pohar-Perme, Ederer II and Kaplan-Meier."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np
@@ -92,7 +94,7 @@ def pohar_perme(
     for key, curve in net_survival_curves(grouping.members, table, request.times, request.start, is_sampled):
         errors = curve.error[curve.risk.places(request.times)]
         results[key] = survival_columns(curve.risk, request, grouping.stratum(key), curve.estimate, errors)
-    return result_frame(grouping, results, "log", level)
+    return result_frame(grouping, results, "Net survival", "log", level)
 
 
 def _ederer2_influences(risk: RiskTable, table: LifeTable, expected: Array, ends: Positions) -> Iterator[Array]:
@@ -162,7 +164,8 @@ def ederer2(
             )
         return survival_columns(risk, request, stratum, survival, survival[places] * np.sqrt(variances))
 
-    return estimate_by_stratum(grouping.with_brenner_weights(None, request.start), request, relative_survival, "log")
+    grouping = grouping.with_brenner_weights(None, request.start)
+    return estimate_by_stratum(grouping, request, relative_survival, "Relative survival", "log")
 
 
 def _ederer1_expected(patients: Patients, table: LifeTable, request: Request) -> Array:
@@ -240,4 +243,4 @@ def kaplan_meier(
             columns["expected"] = np.where(is_missing, np.nan, np.exp(-np.cumsum(risk.expected_hazard(table))[places]))
         return columns
 
-    return estimate_by_stratum(grouping, request, overall_survival, "survival")
+    return estimate_by_stratum(grouping, request, overall_survival, "Overall survival", "survival")

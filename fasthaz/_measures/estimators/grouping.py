@@ -192,9 +192,15 @@ class Grouping:
         shares = np.array(self.standard.weights)
         return {key: _combined(bands, shares) for key, bands in self.standard.by_group(results).items()}
 
-    def frame(self, results: Mapping[Key, Columns]) -> pd.DataFrame:
+    def frame(self, results: Mapping[Key, Columns], title: str) -> pd.DataFrame:
         """Stack the groups' results in order, with the grouping columns first."""
-        return long_frame(self.names, [(key, results[key]) for key in self.keys])
+        return titled(long_frame(self.names, [(key, results[key]) for key in self.keys]), title)
+
+
+def titled(frame: pd.DataFrame, title: str) -> pd.DataFrame:
+    """Record on a result what its estimates are, for the axis of a plot."""
+    frame.attrs["measure"] = title
+    return frame
 
 
 def _combined(bands: Sequence[Columns], shares: Array) -> Columns:

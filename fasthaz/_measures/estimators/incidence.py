@@ -1,5 +1,7 @@
 """Estimate the cumulative incidence of each recorded cause of death, by the method of Aalen and Johansen (1978)."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -31,7 +33,7 @@ class _Incidence:
     curve: Array
 
     @classmethod
-    def of(cls, risk: RiskTable, survival_before: Array, dies_of_cause: Mask) -> "_Incidence":
+    def of(cls, risk: RiskTable, survival_before: Array, dies_of_cause: Mask) -> _Incidence:
         weights = risk.patients.weights
         deaths = risk.sum_at(risk.exits[dies_of_cause], None if weights is None else weights[dies_of_cause])
         hazard = risk.per_patient(deaths)
@@ -136,4 +138,4 @@ def cumulative_incidence(
             curves.append(columns_at(risk, request.times, is_estimable, estimates, np.sqrt(variances)))
         return stacked_by_cause(causes.labels, curves)
 
-    return estimate_by_stratum(grouping, request, aalen_johansen, "failure")
+    return estimate_by_stratum(grouping, request, aalen_johansen, "Cumulative incidence", "failure")

@@ -1,5 +1,7 @@
 """Test whether net survival is equal in some groups (Grafféo, Castell, Belot and Giorgi, 2016)."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from functools import reduce
 from typing import NamedTuple

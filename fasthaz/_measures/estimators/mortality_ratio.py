@@ -1,5 +1,7 @@
 """Estimate the standardised mortality ratio: the deaths, over those that the population's rates would give."""
 
+from __future__ import annotations
+
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +16,7 @@ from fasthaz._cohort.histories import people_in
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
 from fasthaz._life_tables.table import LifeTable
-from fasthaz._measures.estimators.grouping import Columns
+from fasthaz._measures.estimators.grouping import Columns, titled
 from fasthaz._measures.estimators.requests import as_in_the_data, checked_breaks, require_few_passes
 from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.intervals import long_frame, normal_quantile
@@ -119,4 +121,4 @@ def smr(cohort: Cohort, breaks: ArrayLike | None = None, *, by: By = None, level
             )
         )
     results = [(key, intervals | _ratios(own, level)) for key, own in zip(rows_by_group, counts, strict=True)]
-    return long_frame(names, results)
+    return titled(long_frame(names, results), "Standardised mortality ratio")

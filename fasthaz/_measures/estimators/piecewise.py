@@ -1,5 +1,7 @@
 """Estimate the excess hazard as a constant on each of some intervals, to check a fitted hazard against."""
 
+from __future__ import annotations
+
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,7 +15,7 @@ from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.groups import By
 from fasthaz._cohort.histories import people_in, sum_of_squares
 from fasthaz._cohort.patients import Patients
-from fasthaz._measures.estimators.grouping import Columns
+from fasthaz._measures.estimators.grouping import Columns, titled
 from fasthaz._measures.estimators.requests import as_in_the_data, checked_breaks, require_few_passes
 from fasthaz._measures.estimators.risk_table import RiskTable, sampled_patients
 from fasthaz._measures.intervals import long_frame, normal_quantile
@@ -158,4 +160,6 @@ def piecewise_hazard(
     rows_by_group = groups.split(everyone.frame, names)
     require_few_passes(len(breaks), len(rows_by_group), len(everyone), "breaks")
     cuts = as_in_the_data(breaks, everyone)
-    return long_frame(names, [(key, _columns(bare.take(rows), breaks, cuts, z)) for key, rows in rows_by_group.items()])
+    results = [(key, _columns(bare.take(rows), breaks, cuts, z)) for key, rows in rows_by_group.items()]
+    hazard = "Overall hazard" if everyone.rate is None else "Excess hazard"
+    return titled(long_frame(names, results), f"{hazard} (deaths per person-year)")

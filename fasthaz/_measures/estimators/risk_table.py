@@ -39,6 +39,11 @@ def sampled_patients(parts: Parts[Patients], sampling_weights: str | None, by: S
     return with_sampling_weights(parts.derive(joined, [*by, sampling_weights]), sampling_weights)
 
 
+def headcount(patients: Patients) -> float:
+    """Count the people, whatever their sampling weights."""
+    return patients.size() if patients.sampling is None else people_in(patients)
+
+
 def time_grid(patients: Patients, extra: Array) -> tuple[Array, Positions, Positions]:
     """Return the distinct times up to the last exit, with 0 and `extra`, and the place of each exit and entry."""
     size = len(patients)
@@ -173,7 +178,7 @@ class RiskTable(RiskSet, Piece):
 
         weighted = counts(patients.frequency)
         people = weighted if patients.sampling is None else counts(patients.heads)
-        return cls(grid, occupied, *weighted, *people, people_in(patients), patients, exits, entries)
+        return cls(grid, occupied, *weighted, *people, headcount(patients), patients, exits, entries)
 
     def widened(self, grid: Array) -> "RiskTable":
         """Count the same patients on a grid that includes every time of the present one."""

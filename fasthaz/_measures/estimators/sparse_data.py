@@ -14,6 +14,7 @@ from fasthaz._parts import Array, Mask
 
 _FEW_PATIENTS = 10
 _LARGE_STEP = 0.1
+_START_LATER = "given= or a later entry="
 _MERGE_BANDS = "Merge that age band with a neighbour by giving standard= your own groups"
 
 
@@ -91,7 +92,7 @@ def _after_an_interruption(risk: RiskSet, request: Request, stratum: Stratum) ->
             warn_of_gap(stratum, years_empty.max(), resumes, "given=")
     dies_out = first + np.flatnonzero(risk.all_die[:-1][first : last + 1])
     if dies_out.size:
-        warn_of_extinction(stratum, risk.grid[dies_out[0]], "given= or a later entry=")
+        warn_of_extinction(stratum, risk.grid[dies_out[0]], _START_LATER)
         interrupted |= places >= dies_out[0]
     return interrupted
 
@@ -108,24 +109,29 @@ def _after_follow_up(risk: RiskSet, request: Request, stratum: Stratum) -> Mask:
     return too_late
 
 
-def _warn_of_large_step(risk: RiskSet, curve: Array, stratum: Stratum) -> None:
-    """Warn of a step in the curve that a few patients of a larger group decide. The curve may end before the grid."""
-    if risk.people_at_risk.max() < 2 * _FEW_PATIENTS:  # In a small group every step is large.
+def warn_of_large_step(
+    grid: Array, people_at_risk: Array, people_dying: Array, curve: Array, stratum: Stratum, later_start: str
+) -> None:
+    """Warn of a step in the curve that a few patients of a larger group decide.
+
+    The curve may end before the grid does. `later_start` says how to start it later.
+    """
+    if people_at_risk.max() < 2 * _FEW_PATIENTS:  # In a small group every step is large.
         return
-    places = np.flatnonzero(risk.people_at_risk[: len(curve)] < 2 * _FEW_PATIENTS)
-    places = places[risk.people_dying[places] > 0]
+    places = np.flatnonzero(people_at_risk[: len(curve)] < 2 * _FEW_PATIENTS)
+    places = places[people_dying[places] > 0]
     steps = stratum.share * np.abs(curve[places] - curve[places - 1])
     if not (steps > _LARGE_STEP / 2).any():
         return
-    at_risk = risk.people_at_risk[places]
-    most_at_risk_later = np.maximum.accumulate(risk.people_at_risk[::-1])[::-1][places]
+    at_risk = people_at_risk[places]
+    most_at_risk_later = np.maximum.accumulate(people_at_risk[::-1])[::-1][places]
     # Before most have entered, a smaller step matters: all of the later curve is multiplied by it.
     is_early = 3 * at_risk <= most_at_risk_later
     is_large = np.where(is_early, steps > _LARGE_STEP / 2, (steps > _LARGE_STEP) & (at_risk < _FEW_PATIENTS))
     if not is_large.any():
         return
     k = int(np.argmax(steps * is_large))
-    remedy = "Start later, with given= or a later entry=, or widen period=" if is_early[k] else "Ask for earlier times"
+    remedy = f"Start later, with {later_start}, or widen period=" if is_early[k] else "Ask for earlier times"
     warn(
         Note(
             "large_step",
@@ -133,8 +139,8 @@ def _warn_of_large_step(risk: RiskSet, curve: Array, stratum: Stratum) -> None:
             "at risk. Later estimates carry it, and their limits may be too narrow. {remedy}.",
             group=stratum.phrase,
             step=Personal(f"{steps[k]:.2f}"),
-            time=own_time(risk.grid[places[k]]),
-            deaths=Count(risk.people_dying[places[k]], "death"),
+            time=own_time(grid[places[k]]),
+            deaths=Count(people_dying[places[k]], "death"),
             at_risk=Count(at_risk[k], "patient"),
             remedy=remedy,
         )
@@ -176,7 +182,8 @@ def estimable_times(risk: RiskSet, request: Request, stratum: Stratum, survival:
     is_estimable = ~(_after_follow_up(risk, request, stratum) | _after_an_interruption(risk, request, stratum))
     is_estimable &= times * (1 + ROUND_OFF) >= request.start
     places = risk.places(times)
-    _warn_of_large_step(risk, survival[: places[is_estimable].max(initial=0) + 1], stratum)
+    curve = survival[: places[is_estimable].max(initial=0) + 1]
+    warn_of_large_step(risk.grid, risk.people_at_risk, risk.people_dying, curve, stratum, _START_LATER)
     estimates = np.where(is_estimable, survival[places], np.nan)
     warn_of_small_band(stratum, risk.size, times, risk.at_risk_at(times), estimates)
     return is_estimable

@@ -44,14 +44,16 @@ def with_limits(columns: Columns, scale: str, level: float) -> Columns:
     return dict([*items[:position], ("lower", lower), ("upper", upper), *items[position:]])
 
 
-def result_frame(grouping: Grouping, results: Mapping[Key, Columns], scale: str, level: float) -> pd.DataFrame:
+def result_frame(
+    grouping: Grouping, results: Mapping[Key, Columns], title: str, scale: str, level: float
+) -> pd.DataFrame:
     """Standardise the strata's results if that was asked for, add limits, and stack the groups."""
     by_group = grouping.standardised(results)
-    return grouping.frame({key: with_limits(columns, scale, level) for key, columns in by_group.items()})
+    return grouping.frame({key: with_limits(columns, scale, level) for key, columns in by_group.items()}, title)
 
 
 def estimate_by_stratum(
-    grouping: Grouping, request: Request, estimator: Callable[[RiskTable, Stratum], Columns], scale: str
+    grouping: Grouping, request: Request, estimator: Callable[[RiskTable, Stratum], Columns], title: str, scale: str
 ) -> pd.DataFrame:
     """Apply `estimator` to the risk table of each stratum of a cohort that is in memory."""
     require_few_rows(len(request.times), grouping.stratum_count)
@@ -59,4 +61,4 @@ def estimate_by_stratum(
     for key, patients in grouping.members.whole("").items():
         risk = RiskTable.of(patients, np.append(request.times, request.start))
         results[key] = estimator(risk.given_survival_to(request.start), grouping.stratum(key))
-    return result_frame(grouping, results, scale, request.level)
+    return result_frame(grouping, results, title, scale, request.level)
