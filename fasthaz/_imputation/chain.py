@@ -1,180 +1,199 @@
-"""Chained equations that are compatible with the hazard model (Bartlett and others, 2015).
+"""Impute by chained equations that are compatible with the hazard model (Bartlett and others, 2015).
 
-Each round draws the hazard's parameters; then, for each incomplete variable, those of its model given the other
-covariates, and each missing value with chance in proportion to P(k | other covariates) × the patient's likelihood.
+Each round draws the hazard's parameters. Then, for each incomplete variable, it draws the parameters of that variable's
+model given the other covariates, and each missing value with probability in proportion to P(k | other covariates) times
+the patient's likelihood.
 """
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import copy
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.patients import Patients
-from fasthaz._files.cells import Changes
+from fasthaz._files.changes import Changes
 from fasthaz._fitting.estimate import Estimate
-from fasthaz._imputation.covariates import CovariateModel, Patterns, Predictor, pick
+from fasthaz._imputation.covariates import CovariateModel, Patterns, Predictor, draw_rows
+from fasthaz._imputation.hazard_model import HazardModel
 from fasthaz._imputation.incomplete import Incomplete
-from fasthaz._imputation.outcomes import HazardModel, Outcomes
+from fasthaz._imputation.outcomes import Outcomes
 from fasthaz._imputation.variables import Codes, Variable
-from fasthaz._parts import Array, Mask, Positions
+from fasthaz._parts import Array, Integers, Positions
 
-Odds = dict[str, Array]  # By variable, a factor for each level.
-_ENTRY = "\0entry"  # No column's name.
-_PROPOSALS = 3
-_WARM_UP = 4
-_FORGOTTEN = 0.15  # The most that the slowest group's values may be correlated from one imputation to the next.
+Odds = dict[str, Array]  # For some variables, a factor for each level.
+_ENTRY = "\0entry"  # No column has this name.
+_METROPOLIS_STEPS = 3
+_SWEEPS_UNDER_SHIFTED_ODDS = 4
 
 
-def filled_at_random(data: Incomplete, random: np.random.Generator) -> Codes:
-    """Where the chain starts: each missing cell has the value of some patient in whom it was observed."""
-    cells = {}
-    for variable in data.lacking:
-        owners = np.cumsum(data.patients.is_first[variable.missing]) - 1
-        chances = (variable.counts + 1e-12) / (variable.counts + 1e-12).sum()
-        cells[variable.name] = random.choice(len(chances), owners[-1] + 1, p=chances)[owners]
+def _patient_of_missing_row(data: Incomplete, variable: Variable) -> Positions:
+    """Number the patients who lack the variable, and return the number of each of their rows."""
+    return np.cumsum(data.patients.is_first[variable.missing]) - 1
+
+
+def random_start(data: Incomplete, random: np.random.Generator) -> Codes:
+    """Give each missing cell the value of a random patient in whom it was observed."""
+    cells: Codes = {}
+    for variable in data.drawn:
+        patient = _patient_of_missing_row(data, variable)
+        weights = variable.counts + 1e-12
+        values = random.choice(len(weights), patient[-1] + 1, p=weights / weights.sum())
+        constraint = data.constraints[variable.name]
+        if constraint is not None:
+            for pattern, allowed in enumerate(constraint.allowed):
+                own = np.flatnonzero(constraint.pattern == pattern)
+                values[own] = random.choice(len(weights), len(own), p=weights * allowed / (weights @ allowed))
+        cells[variable.name] = values[patient]
+    return cells
+
+
+def extreme_start(data: Incomplete) -> Codes:
+    """Give every missing cell of a variable one unlikely value: its rarest level, or a number's ninth decile."""
+    cells: Codes = {}
+    for variable in data.drawn:
+        patient = _patient_of_missing_row(data, variable)
+        unlikeliness = -variable.counts if variable.has_levels else -np.abs(variable.midranks - 0.9)
+        constraint = data.constraints[variable.name]
+        if constraint is None:
+            cells[variable.name] = np.full(len(patient), unlikeliness.argmax())
+        else:
+            by_pattern = np.where(constraint.allowed, unlikeliness, -np.inf).argmax(axis=1)
+            cells[variable.name] = by_pattern[constraint.pattern][patient]
     return cells
 
 
 class _Equation:
-    """One incomplete variable. Its rows and patients are counted among those who lack any value."""
+    """The step that draws one variable. Its rows and patients are numbered among those that lack any value."""
 
-    def __init__(self, variable: Variable, model: CovariateModel, patients: Patients, missing: Mask) -> None:
-        self.variable, self.model, self.rows = variable, model, np.flatnonzero(missing)
-        self._patients, self._outcomes = np.flatnonzero(missing[patients.is_first]), Outcomes(patients.take(self.rows))
-        is_first = patients.is_first[self.rows]
-        self._owners, self.firsts = np.cumsum(is_first) - 1, self.rows[is_first]
+    def __init__(self, data: Incomplete, variable: Variable, model: CovariateModel, incomplete: Patients) -> None:
+        is_missing = variable.missing[data.is_incomplete]
+        self.variable = variable
+        self.model = model
+        self.rows = np.flatnonzero(is_missing)
+        self._first_rows = np.flatnonzero(is_missing & incomplete.is_first)
+        self._patients = np.flatnonzero(is_missing[incomplete.is_first])
+        self._patient_of_row = _patient_of_missing_row(data, variable)
+        self._outcomes = Outcomes(incomplete.take(self.rows))
+        self._constraint = data.constraints[variable.name]
+        self._derivations = [own for own in data.derivations if own.source == variable.name]
 
-    def impute(
-        self, hazard: HazardModel, patterns: Patterns, codes: Codes, random: np.random.Generator, odds: Odds
+    def _codes_for(self, values: Integers) -> Codes:
+        """Return the rows' codes of the variable, and of those derived from it, if the patients have these values."""
+        by_row = values[self._patient_of_row]
+        return {self.variable.name: by_row} | {own.name: own.table[by_row] for own in self._derivations}
+
+    def draw(
+        self, hazard: HazardModel, patterns: Patterns, codes: Codes, random: np.random.Generator, odds: Array | None
     ) -> None:
-        name, size, chances = self.variable.name, len(self._patients), self.model.chances(patterns, self._patients)
-        others = {variable: own[self.rows] for variable, own in codes.items()}
+        """Replace the variable's missing values in `codes` by new draws."""
+        size = len(self._patients)
+        present = {name: own[self.rows] for name, own in codes.items()}
 
-        def log_likelihoods(values: Positions) -> Array:
-            by_row = self._outcomes.log_likelihoods(hazard, others | {name: values[self._owners]})
-            return by_row if len(by_row) == size else np.bincount(self._owners, by_row).astype(float)
+        def log_likelihoods(values: Integers) -> Array:
+            by_row = self._outcomes.log_likelihoods(hazard, present | self._codes_for(values))
+            return by_row if len(by_row) == size else np.bincount(self._patient_of_row, by_row).astype(float)
 
+        prior = self.model.probabilities(patterns, self._patients) + 1e-300
+        if self._constraint is not None:
+            prior *= self._constraint.allowed_classes(self.model.classes)
         if self.variable.has_levels:
-            logs = np.array([log_likelihoods(np.full(size, k)) for k in range(len(chances))])
-            weights = (chances + 1e-300) * np.exp(logs - logs.max(axis=0))
-            values = pick(weights * odds[name][:, None] if name in odds else weights, random.random(size))
-        else:  # Metropolis and Hastings' steps. The covariate model proposes, so only the likelihoods decide.
-            values = codes[name][self.firsts].astype(np.int64)
-            present = log_likelihoods(values)
-            for _ in range(_PROPOSALS):
-                proposed = self.model.values(chances, random)
-                taken = (theirs := log_likelihoods(proposed)) - present > -random.standard_exponential(size)
-                values, present = np.where(taken, proposed, values), np.where(taken, theirs, present)
-        codes[name][self.rows] = values[self._owners]
-
-
-@dataclass(frozen=True)
-class Run:
-    cells: list[Codes]  # Of each imputation.
-    trace: pd.DataFrame
-    burn_in: int
-    rounds: int  # From one imputation to the next.
+            logs = np.array([log_likelihoods(np.full(size, level)) for level in range(len(prior))])
+            logs[prior == 0] = -np.inf
+            posterior = prior * np.exp(logs - logs.max(axis=0))
+            values = draw_rows(posterior if odds is None else posterior * odds[:, None], random)
+        else:
+            # These are Metropolis-Hastings steps. The covariate model proposes, so only the likelihoods decide.
+            values = codes[self.variable.name][self._first_rows].astype(np.int64)
+            current = log_likelihoods(values)
+            for _ in range(_METROPOLIS_STEPS):
+                proposals = self.model.draw_values(prior, random)
+                proposed = log_likelihoods(proposals)
+                is_accepted = proposed - current > -random.standard_exponential(size)
+                if self._constraint is not None:
+                    is_accepted &= self._constraint.allows(proposals)
+                values = np.where(is_accepted, proposals, values)
+                current = np.where(is_accepted, proposed, current)
+        for name, new in self._codes_for(values).items():
+            codes[name][self.rows] = new
 
 
 class Chain:
-    def __init__(self, data: Incomplete, estimate: Estimate, start: Codes, random: np.random.Generator) -> None:
-        bare, is_open, self._data, self._random = data.patients.bare(), data.is_open, data, random
-        factors = {atom[0] for atom in estimate.design.levels}
-        variables = [replace(v, unordered=True) if _is_factor(v, factors) else v for v in data.variables]
-        complete, self._patients = bare.take(~is_open), bare.take(is_open)
-        self._hazard = HazardModel(estimate, variables, complete, data.codes(~is_open))
-        self._firsts = np.flatnonzero(self._patients.is_first)
-        self._weights, self._codes = self._patients.frequency[self._firsts], data.codes(is_open)
-        # Those who enter late have survived until then, which says something of their covariates.
-        entry = (
-            [Variable.of(pd.Series(np.sqrt(bare.start), name=_ENTRY), data.people, None, Changes())]
-            if bare.start.any()
-            else []
-        )
-        self._codes |= {one.name: one.codes[is_open] for one in entry}
-        predictors, known = {one.name: Predictor.of(one) for one in variables + entry}, ~is_open & bare.is_first
-        summed = {one.name: one.codes[known] for one in variables + entry}, bare.frequency[known]
-        self._equations = [
-            _Equation(one, CovariateModel(one, predictors, *summed), self._patients, one.missing[is_open])
-            for one in variables
-            if one.name in start
-        ]
-        for equation in self._equations:
-            self._codes[equation.variable.name][equation.rows] = start[equation.variable.name]
-        self._traced: list[tuple[int, str, str, float]] = []
-        self._round = 0
+    """One Markov chain, whose state is the missing values and the parameters of every model."""
+
+    def __init__(self, data: Incomplete, patients: Patients, estimate: Estimate, start: Codes) -> None:
+        """`patients` are the data's own, with any resolution of times that the `estimate` was fitted with."""
+        is_incomplete = data.is_incomplete
+        self._data = data
+        self._patients = patients.take(is_incomplete)
+        self._first_rows = np.flatnonzero(self._patients.is_first)
+        self._weights = self._patients.frequency[self._first_rows]
+        self._hazard = HazardModel(estimate, data.variables, patients.take(~is_incomplete), data.codes(~is_incomplete))
+        self._codes = data.codes(is_incomplete)
+
+        variables = list(data.predictors)
+        if patients.start.any():  # Those who enter late have survived until then, which says something of them.
+            entry = Variable.of(pd.Series(np.sqrt(patients.start), name=_ENTRY), data.people, None, Changes())
+            self._codes[_ENTRY] = entry.codes[is_incomplete]
+            variables.append(entry)
+        predictors = {variable.name: Predictor.of(variable) for variable in variables}
+        is_complete = ~is_incomplete & patients.is_first
+        complete_codes = {variable.name: variable.codes[is_complete] for variable in variables}
+        self._equations = []
+        for variable in data.drawn:
+            model = CovariateModel(variable, predictors, complete_codes, patients.frequency[is_complete])
+            self._equations.append(_Equation(data, variable, model, self._patients))
+        self._fill(start)
+
+    def _fill(self, cells: Codes) -> None:
+        for name, values in self._data.with_derived(cells).items():
+            self._codes[name][self._data.variable(name).missing[self._data.is_incomplete]] = values
+
+    def restarted(self, start: Codes) -> "Chain":
+        """Return a second chain that begins at other values. It shares whatever no round changes."""
+        other = copy.copy(self)
+        other._hazard = copy.copy(self._hazard)
+        other._codes = {name: own.copy() for name, own in self._codes.items()}
+        other._equations = [copy.copy(equation) for equation in self._equations]
+        for equation in other._equations:
+            equation.model = copy.copy(equation.model)
+        other._fill(start)
+        return other
 
     def _by_patient(self, codes: Codes) -> Codes:
-        return {name: own[self._firsts] for name, own in codes.items()}
+        return {name: own[self._first_rows] for name, own in codes.items()}
 
-    def _advance(self) -> None:
-        self._round += 1
-        self._hazard.draw_parameters(self._patients, self._codes, self._random)
+    def advance(self, random: np.random.Generator) -> None:
+        """Run one round."""
+        self._hazard.draw_parameters(self._patients, self._codes, random)
         for equation in self._equations:
-            variable, by_patient = equation.variable, self._by_patient(self._codes)
+            by_patient = self._by_patient(self._codes)
             patterns = equation.model.patterns(by_patient)
-            equation.model.draw_parameters(patterns, by_patient, self._weights, self._random)
-            equation.impute(self._hazard, patterns, self._codes, self._random, {})
-            values, weights = self._codes[variable.name][equation.firsts], self._patients.frequency[equation.firsts]
-            shares = np.bincount(values, weights, len(variable.values)) / max(weights.sum(), 1e-300)
-            means = (
-                zip(variable.groups[1], shares, strict=True)
-                if variable.has_levels
-                else [("mean", shares @ variable.numbers)]
-            )
-            self._traced += [(self._round, variable.name, level, float(value)) for level, value in means]
+            equation.model.draw_parameters(patterns, by_patient, self._weights, random)
+            equation.draw(self._hazard, patterns, self._codes, random, None)
 
-    def _cells(self, odds: Odds, random: np.random.Generator) -> Codes:
-        """Shifted odds never reach the chain. Its models would learn from them, and shift the next round further."""
-        codes = {name: own.copy() for name, own in self._codes.items()} if odds else self._codes
-        for equation in self._equations * (0 if not odds else 1 if len(self._equations) == 1 else _WARM_UP):
-            equation.impute(self._hazard, equation.model.patterns(self._by_patient(codes)), codes, random, odds)
-        return {one.variable.name: codes[one.variable.name][one.rows] for one in self._equations}
+    def choose_smoothness(self) -> None:
+        """Choose the hazard's penalties again, from the present values."""
+        self._hazard.choose_smoothness(self._patients, self._codes)
 
-    def _memory(self) -> float:
-        """How much of one round the next keeps: about the greatest share missing, of a group's patients or deaths."""
-        data, worst = self._data, 0.05
-        for variable in data.variables:
-            codes = variable.codes.copy()
-            codes[data.is_open] = self._codes[variable.name]
-            groups = variable.groups[0][codes]
-            for weights in (data.people, data.patients.frequency * data.patients.event):
-                sizes = np.bincount(groups, weights)
-                large = sizes >= min(max(0.01 * sizes.sum(), 30), sizes.max())
-                for one in data.lacking:
-                    worst = max(worst, (np.bincount(groups, weights * one.missing)[large] / sizes[large]).max())
-        return min(worst, 0.95)
+    def take_smoothness_from(self, other: "Chain") -> None:
+        """Use the other chain's penalties, so that both have the same stationary distribution."""
+        self._hazard.precision = other._hazard.precision
 
-    def run(self, draws: int, rounds: int | None, odds: Odds, advance: Callable[[int], None]) -> Run:
-        """`advance` hears of the burn-in as one step, and then of each imputation."""
-        shifts, cells = self._random.spawn(1)[0], []
-        for _ in range(_WARM_UP):
-            self._advance()
-        memory = math.log(self._memory())
-        rounds = rounds or max(math.ceil(math.log(_FORGOTTEN) / memory), 2)
-        # The start is as many standard errors away as the root of the number of patients.
-        burn_in = max(math.ceil(-0.5 * math.log(max(self._data.people.sum(), 1.0)) / memory), 2 * rounds, 2 * _WARM_UP)
-        while self._round < burn_in:
-            if self._round in (_WARM_UP, burn_in - 1):
-                self._hazard.choose_smoothness(self._patients, self._codes)
-            self._advance()
-        advance(1)
-        for _ in range(draws):
-            for _ in range(rounds):
-                self._advance()
-            cells.append(self._cells(odds, shifts))
-            advance(1)
-        trace = pd.DataFrame(self._traced, columns=["round", "variable", "level", "value"])
-        kept = (trace["round"] > burn_in) & ((trace["round"] - burn_in) % rounds == 0)
-        return Run(cells, trace.assign(kept=kept), burn_in, rounds)
+    def _missing_cells(self, codes: Codes) -> Codes:
+        return {equation.variable.name: codes[equation.variable.name][equation.rows] for equation in self._equations}
 
+    def cells(self) -> Codes:
+        """Return the present codes in the missing cells of the variables that are drawn."""
+        return self._missing_cells(self._codes)
 
-def _is_factor(variable: Variable, factors: set[str]) -> bool:
-    """Whether it holds numbers that the formula takes as mere codes."""
-    calls = (
-        f"{call}({name}" for call in ("C", "factor", "as.factor") for name in (variable.name, f"`{variable.name}`")
-    )
-    starts = tuple(call + end for call in calls for end in ",)")
-    return variable.is_number and any(text.startswith(starts) for text in factors)
+    def shifted_cells(self, odds: Odds, random: np.random.Generator) -> Codes:
+        """Draw the missing cells again with their odds multiplied, and leave the chain as it is.
+
+        The chain's models would learn from shifted values, and shift the next round further.
+        """
+        codes = {name: own.copy() for name, own in self._codes.items()}
+        for _ in range(1 if len(self._equations) == 1 else _SWEEPS_UNDER_SHIFTED_ODDS):
+            for equation in self._equations:
+                patterns = equation.model.patterns(self._by_patient(codes))
+                equation.draw(self._hazard, patterns, codes, random, odds.get(equation.variable.name))
+        return self._missing_cells(codes)

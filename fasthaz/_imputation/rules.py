@@ -1,13 +1,38 @@
-"""Pool a test over imputations."""
+"""Pool frames of estimates, and tests, over imputations."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy.special import fdtrc
 
 from fasthaz._measures.estimators.log_rank import LogRank
+from fasthaz._measures.intervals import normal_quantile, wald_limits
+from fasthaz._measures.pooling import by_rubins_rules, on_scale
 from fasthaz._model.combining import of_each as of_each
 from fasthaz._model.pooled_variation import PooledVariation as PooledVariation
+
+
+def _with_limits(frame: pd.DataFrame, scale: str, level: float) -> pd.DataFrame:
+    estimate, error = frame[["estimate", "std_error"]].to_numpy(float).T
+    lower, upper = wald_limits(estimate, error, scale, normal_quantile(level))
+    return frame.assign(lower=lower, upper=upper)
+
+
+def pooled_frames(
+    frames: Sequence[pd.DataFrame], scale: str, level: float, labels: Sequence[str] | None = None
+) -> pd.DataFrame:
+    """Pool the estimates by Rubin's rules on this `scale`, and average the other numbers.
+
+    `labels` are the columns that say what each row is. By default they are those in front of `estimate`.
+    """
+    if not {"lower", "upper"} <= set(frames[0].columns):
+        frames = [_with_limits(frame, scale, level) for frame in frames]
+    columns = frames[0].columns
+    if labels is not None:
+        frames = [frame[[*labels, "estimate", *columns.drop([*labels, "estimate"])]] for frame in frames]
+    pooled = by_rubins_rules([on_scale(frame, scale, level) for frame in frames])
+    return pooled[[*columns, *pooled.columns.drop(columns)]]
 
 
 def pooled_test(tests: Sequence[LogRank]) -> LogRank:

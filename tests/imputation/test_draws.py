@@ -137,3 +137,18 @@ def test_the_tables_of_what_was_done():
     assert list(kept) == pytest.approx((values(result)[:, lacks] == "II").mean(axis=1))
     fared = result.survival_by_missingness([2]).set_index("value")["estimate"]
     assert fared["missing"] == pytest.approx(fh.pohar_perme(dated_cohort(frame[lacks]), [2])["estimate"].item())
+
+
+@pytest.mark.parametrize("baseline", [{}])
+def test_rounded_times_are_taken_as_intervals(baseline):
+    random, size = np.random.default_rng(0), 20_000
+    hazards = np.array([0.1, 0.6, 4.0])
+    stage = random.integers(3, size=size)
+    death = random.exponential(1 / (0.2 + hazards[stage]))
+    frame = pd.DataFrame({"time": np.minimum(np.floor(death) + 0.5, 4), "dead": 1 * (death < 4), "rate": 0.2})
+    frame["stage"] = pd.Series(np.array(STAGES)[stage]).mask(random.random(size) < 0.3)
+    drawn = values(fh.impute(cohort_of(frame, resolution="year"), "stage", draws=4, seed=1, **baseline))
+    for year in (0, 1):
+        exact = np.exp(-year * (0.2 + hazards)) * -np.expm1(-0.2 - hazards)
+        rows = frame["stage"].isna() & (frame["time"] == year + 0.5)
+        np.testing.assert_allclose([np.mean(drawn[:, rows] == k) for k in STAGES], exact / exact.sum(), atol=0.025)

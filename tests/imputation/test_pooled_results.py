@@ -11,6 +11,7 @@ from support import dated_cohort, registry
 
 import fasthaz as fh
 from fasthaz._imputation.rules import pooled_test
+from fasthaz._measures.estimators.actuarial import actuarial
 from fasthaz._measures.estimators.log_rank import LogRank
 
 SCALES = {
@@ -52,6 +53,18 @@ def assert_rubin(pooled, frames, scale, level=0.95):
 def test_estimators_by_the_imputed_variable(name, scale, options):
     frames = [getattr(fh, name)(cohort, [1, 3], by="stage", **options) for cohort in imputed().cohorts]
     assert_rubin(getattr(imputed(), name)([1, 3], by="stage", **options), frames, scale, options.get("level", 0.95))
+
+
+def test_life_tables_and_cumulative_incidence_pool():
+    frames = [actuarial(cohort, [0, 1, 3], by="stage") for cohort in imputed().cohorts]
+    pooled = imputed().actuarial([0, 1, 3], by="stage")
+    assert_rubin(pooled, frames, "log")
+    assert list(pooled.columns) == [*frames[0].columns, "missing_information", "monte_carlo_error"]
+    np.testing.assert_allclose(pooled["deaths"], np.mean([frame["deaths"] for frame in frames], axis=0))
+    dying = imputed().cumulative_incidence([1, 3], cause="dead", by="stage")
+    surviving = imputed().kaplan_meier([1, 3], by="stage")
+    np.testing.assert_allclose(dying[["estimate", "lower"]], 1 - surviving[["estimate", "upper"]])
+    assert list(imputed().pohar_perme([1]).columns[-3:]) == ["missing_information", "monte_carlo_error", "at_risk"]
 
 
 def test_a_model_and_any_analysis():
