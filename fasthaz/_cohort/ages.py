@@ -1,4 +1,4 @@
-"""Ages from dates of birth, and from labels of age groups."""
+"""Read ages from dates of birth, and from labels of age groups."""
 
 import re
 from collections.abc import Hashable
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.dates import DAYS_A_YEAR, Moments
-from fasthaz._files.cells import distinct, readings
+from fasthaz._files.cells import distinct, is_text, readings
 from fasthaz._files.columns import fold, label_of, refuse_rows
 from fasthaz._parts import Array
 
@@ -15,29 +15,39 @@ _FILLER = re.compile(r"aged?|years?|yrs?|old|\s")
 _OPEN_WIDTH = 5.0  # 85+ is read as 85-89.
 
 
+def _days_after_birthday(diagnosis_days: Array, birth_days: Array) -> Array:
+    """Return a number with the sign of the time from the nearest birthday to the diagnosis."""
+    diagnosed = pd.DatetimeIndex(diagnosis_days.astype(np.int64).astype("M8[D]"))
+    born = pd.DatetimeIndex(birth_days.astype(np.int64).astype("M8[D]"))
+    months = (diagnosed.month - born.month + 6) % 12 - 6
+    return np.asarray(months * 31 + diagnosed.day - born.day)
+
+
 def age_at(diagnosis: Moments, birth: Moments) -> Array:
-    """Years of 365.25 days, but whole on a birthday and on the right side of it for the days around."""
+    """Return ages in years of 365.25 days, but whole on a birthday and on the right side of it for the days around."""
     age = diagnosis.years_since(birth)
-    gap = np.rint(age)
-    near = np.flatnonzero(np.abs(np.subtract(gap, age, out=gap), out=gap) < 3 / DAYS_A_YEAR)
-    whole = np.rint(age[near])
-    if diagnosis.in_days and birth.in_days:
-        then, born = (pd.DatetimeIndex(day.values[near].astype(np.int64).astype("M8[D]")) for day in (diagnosis, birth))
-        side = np.sign(np.asarray(((then.month - born.month + 6) % 12 - 6) * 31 + then.day - born.day))
-        wrong = np.sign(age[near] - whole) != side
-        age[near[wrong]] = whole[wrong] + side[wrong] * 0.5 / DAYS_A_YEAR
-    else:
+    from_birthday = np.rint(age)
+    from_birthday -= age  # In place, as this runs over millions of rows.
+    near = np.flatnonzero(np.abs(from_birthday, out=from_birthday) < 3 / DAYS_A_YEAR)
+    if not (diagnosis.in_days and birth.in_days):
         age[near] = np.round(age[near], 9)
+        return age
+    whole_age = np.rint(age[near])
+    side = np.sign(_days_after_birthday(diagnosis.values[near], birth.values[near]))
+    is_wrong = np.sign(age[near] - whole_age) != side
+    age[near[is_wrong]] = whole_age[is_wrong] + side[is_wrong] * 0.5 / DAYS_A_YEAR
     return age
 
 
-def _limits(label: str) -> tuple[float, float]:
-    """The first age in a group and the first after it. NaN for a label that is neither a group nor an age."""
+def _group_bounds(label: str) -> tuple[float, float]:
+    """Return the first age in a group and the first after it, or NaN for a label that is neither group nor age."""
     text = _FILLER.sub("", fold(label))
-    if found := re.fullmatch(r"(\d+)(?:[-–—−]|to)(<?)(\d+)", text):
-        return float(found[1]), float(found[3]) + (not found[2])
-    if found := re.fullmatch(r"([\[(])(\d+),(\d+|inf)([\])])", text):
-        return float(found[2]), float(found[3]) + (found[1] + found[4] == "[]")
+    if found := re.fullmatch(r"(\d+)(?:[-–—−]|to)(<?)(\d+)", text):  # 75-79, or 75 to <80.
+        includes_last = not found[2]
+        return float(found[1]), float(found[3]) + includes_last
+    if found := re.fullmatch(r"([\[(])(\d+),(\d+|inf)([\])])", text):  # [75,80), as cut() writes it.
+        includes_both = found[1] + found[4] == "[]"
+        return float(found[2]), float(found[3]) + includes_both
     if found := re.fullmatch(r"(?:<|under)(\d+)", text):
         return 0.0, float(found[1])
     if found := re.fullmatch(r"(\d+)(?:\+|plus|(?:and|or)(?:over|er|above|more))|(?:>=?|≥|over)(\d+)", text):
@@ -46,18 +56,19 @@ def _limits(label: str) -> tuple[float, float]:
 
 
 def group_middles(frame: pd.DataFrame, name: Hashable, for_rates: bool) -> Array | None:
-    """The middle of each row's age group, or None if the column does not hold groups such as 75-79."""
-    if frame[name].dtype.kind in "biufmM":
+    """Return the middle of each row's age group, or None if the column does not hold groups such as 75-79."""
+    if not is_text(frame[name]):
         return None
     codes, values = distinct(frame[name])
     labels = [label_of(value) for value in values]
-    if not any(_limits(label)[0] >= 0 for label in labels if not readings(label)):
+    if not any(_group_bounds(label)[0] >= 0 for label in labels if not readings(label)):
         return None
-    first, end = np.array([*map(_limits, labels), (np.nan, np.nan)])[codes].T
+    first, end = np.array([*map(_group_bounds, labels), (np.nan, np.nan)])[codes].T
     remedy = "Write each as 75-79 or 85+, or remove those rows: missing='drop' leaves out the empty ones."
     refuse_rows(frame, ~(first < end), f"The age group {name!r} is missing or not understood", remedy, frame[name])
+    is_open = np.isinf(end)
     if for_rates:
-        wide = np.where(np.isinf(end), first < 80, (end - first > 10) & (end > 55))
+        is_too_wide = np.where(is_open, first < 80, (end - first > 10) & (end > 55))
         remedy = "Death rates double every eight years: give ages in years, or in groups of up to ten."
-        refuse_rows(frame, wide, f"The age group {name!r} is too wide for a life table", remedy, frame[name])
-    return np.asarray(np.where(np.isinf(end), first + _OPEN_WIDTH / 2, (first + end) / 2))
+        refuse_rows(frame, is_too_wide, f"The age group {name!r} is too wide for a life table", remedy, frame[name])
+    return np.asarray(np.where(is_open, first + _OPEN_WIDTH / 2, (first + end) / 2))

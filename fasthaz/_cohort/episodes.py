@@ -4,26 +4,29 @@ Each patient is first read as the one row that they would have had unsplit. So e
 the unsplit cohort. Their rows are then laid over what is left of that follow-up.
 """
 
-from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort.exclusions import read_usable_rows
 from fasthaz._cohort.findings import Findings
-from fasthaz._cohort.follow_up import Reader, follow_up
-from fasthaz._cohort.histories import comparable, with_patients
+from fasthaz._cohort.follow_up import Reader, read_every_row
+from fasthaz._cohort.histories import comparable, patient_numbers as patient_numbers, with_patients
+from fasthaz._cohort.impossible import ImpossibleRowsError
 from fasthaz._cohort.join import join
 from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
-from fasthaz._cohort.registry_files import incomplete
 from fasthaz._cohort.status import read_status
 from fasthaz._cohort.strata import stratum_columns
-from fasthaz._cohort.ties import tied
-from fasthaz._errors import DataError, counted, listing
-from fasthaz._files.cells import Changes, as_numbers, distinct, is_missing
-from fasthaz._files.columns import describe_rows, find_column, label_of, refuse_rows, trim
-from fasthaz._parts import Array, Mask, Positions
+from fasthaz._cohort.ties import merge_near_ties
+from fasthaz._errors import DataError
+from fasthaz._files.cells import as_numbers
+from fasthaz._files.changes import Changes, left_out
+from fasthaz._files.columns import describe_rows, find_column, label_of, trim
+from fasthaz._files.spelling import label_column
+from fasthaz._notes import Count, Listing, Note, Personal, quoted
+from fasthaz._parts import Array, Mask
 
 _NUMBER = "(patient's number)"
 _ROUND_OFF = 1e-6  # Relative, of single precision.
@@ -35,142 +38,199 @@ _CONSTANT = {
 }
 
 
-def patient_numbers(frame: pd.DataFrame, name: Hashable) -> Positions:
-    """From 0, in order of first appearance."""
-    codes, values = distinct(frame[name])
-    if frame[name].dtype.kind not in "iuf":
-        labels = pd.Series([None if is_missing(value) else trim(label_of(value)) for value in values], dtype=object)
-        codes = np.append(pd.factorize(labels)[0], -1)[codes]
-    refuse_rows(frame, codes < 0, f"The id {name!r} is missing", "Fill it in, or remove those rows.")
-    return np.asarray(pd.factorize(codes)[0], np.int64)
+def _refusal(frame: pd.DataFrame, id_name: str, rows: Mask, problem: str, remedy: str) -> Note:
+    """Write an error that names the patients whose rows are under the mask."""
+    ids = [Personal(quoted(trim(label_of(value)))) for value in label_column(frame, id_name)[rows].unique()]
+    return Note(
+        "refused_patients",
+        "{problem} for {patients} ({name} {ids}), in {rows}. {remedy}",
+        problem=problem,
+        patients=Count(len(ids), "patient"),
+        name=id_name,
+        ids=Listing(ids, 5),
+        rows=describe_rows(frame, rows),
+        remedy=remedy,
+    )
 
 
-def refuse_patients(frame: pd.DataFrame, name: Hashable, rows: Mask, problem: str, remedy: str) -> None:
+def refuse_patients(frame: pd.DataFrame, id_name: str, rows: Mask, problem: str, remedy: str) -> None:
+    """Refuse any rows under the mask, naming their patients."""
     if rows.any():
-        who = [trim(label_of(value)) for value in frame[name][rows].unique()]
-        named = f"{counted(len(who), 'patient')} ({name} {listing(who, 5)})"
-        raise DataError(f"{problem} for {named}, in {describe_rows(frame, rows)}. {remedy}")
+        raise DataError(_refusal(frame, id_name, rows, problem, remedy))
 
 
-def _read_rows(frame: pd.DataFrame, options: Options) -> tuple[Patients, Reader]:
-    """In order of patient and of time, with times as they were written."""
-    reader = Reader(frame, replace(options, time_is="exact"))
-    names, patient = reader.names, patient_numbers(frame, reader.names["id"])
-    event = read_status(frame, names["event"], options.dead)[0]
-    time, entry = reader.duration("exit" if "exit" in names else "time", "time"), reader.duration("entry", "entry time")
-    assert time is not None
+def _read_sorted_rows(reader: Reader) -> Patients:
+    """Read the rows, in order of patient and of time."""
+    frame = reader.frame
+    names = reader.names
+    patient = patient_numbers(frame, names["id"])
+    event, _ = read_status(frame, names["event"], reader.options.dead)
+    time = reader.follow_up_time()
+    entry = reader.duration("entry", "entry time")
     rate = as_numbers(frame, names["rate"], Changes()) if "rate" in names else None
     cumhaz = reader.numbers("cumhaz", "cumulative hazard")
     rows = Patients(frame, time, event, entry, rate=rate, cumhaz=cumhaz)
     order = np.lexsort((event, time, rows.start, patient))
-    return with_patients(rows.take(order), patient[order]), reader
+    return with_patients(rows.take(order), patient[order])
 
 
-def _checked_starts(rows: Patients, later: Mask, reader: Reader) -> Array:
-    """Each row's start, which is the end of the row before if only round-off parts them."""
-    frame, names, before, table = rows.frame, reader.names, np.roll(rows.time, 1), reader.options.life_table
-    start = np.where(later & (np.abs(rows.start - before) <= _ROUND_OFF * before), before, rows.start)
+def _require_constant_columns(rows: Patients, names: dict[str, str], options: Options) -> None:
+    """Refuse a patient whose rows disagree on something that belongs to the patient."""
+    remedies = {names[option]: remedy for option, remedy in _CONSTANT.items() if option in names}
+    if options.life_table is not None:
+        for name in stratum_columns(options.life_table, rows.frame, options):
+            column = find_column(rows.frame, name, "match=")
+            remedies[column] = "A patient keeps to one stratum of the life table: choose one."
+    for name, remedy in remedies.items():
+        values = comparable(rows.frame[name])
+        differs = ~rows.is_first & (values != np.roll(values, 1))
+        refuse_patients(rows.frame, names["id"], differs, f"{name!r} differs between rows", remedy)
 
-    def refuse(mask: Mask, problem: str, remedy: str) -> None:
-        refuse_patients(frame, names["id"], mask, problem, remedy)
 
-    constant = {names[option]: remedy for option, remedy in _CONSTANT.items() if option in names}
-    for name in [] if table is None else stratum_columns(table, frame, reader.options):
-        constant[find_column(frame, name, "match=")] = "A patient keeps to one stratum of the life table: choose one."
-    for name, remedy in constant.items():
-        values = comparable(frame[name])
-        refuse(later & (values != np.roll(values, 1)), f"{name!r} differs between rows", remedy)
+def _has_several_rows(rows: Patients) -> Mask:
+    is_later = ~rows.is_first
+    return is_later | np.roll(is_later, -1)
+
+
+def _checked_starts(rows: Patients, names: dict[str, str]) -> Array:
+    """Return each row's start, which is the end of the row before if only round-off parts them."""
+    is_later = ~rows.is_first
     if "entry" not in names:
-        refuse(later, "Rows overlap, as all start at diagnosis,", "Give the column of each row's start as entry=.")
-    several = later | np.roll(later, -1)
-    refuse(several & (start > rows.time * (1 + _ROUND_OFF)), "A row ends before it starts", "Correct those rows.")
+        remedy = "Give the column of each row's start as entry=."
+        refuse_patients(rows.frame, names["id"], is_later, "Rows overlap, as all start at diagnosis,", remedy)
+    previous_end = np.roll(rows.time, 1)
+    continues = is_later & (np.abs(rows.start - previous_end) <= _ROUND_OFF * previous_end)
+    start = np.where(continues, previous_end, rows.start)
+
+    def refuse(at_fault: Mask, problem: str, remedy: str) -> None:
+        if at_fault.any():
+            message = _refusal(rows.frame, names["id"], at_fault, problem, remedy)
+            raise ImpossibleRowsError(message, rows.frame, at_fault)
+
+    is_reversed = _has_several_rows(rows) & (start > rows.time * (1 + _ROUND_OFF))
+    refuse(is_reversed, "A row ends before it starts", "Correct those rows.")
     remedy = "Each row must start when the one before it ends, or later. Correct them, or remove the duplicates."
-    refuse(later & (start < before), "Rows overlap", remedy)
+    refuse(is_later & (start < previous_end), "Rows overlap", remedy)
     remedy = "Only a patient's last row can end in death: mark the earlier ones as alive."
-    refuse(later & (np.roll(rows.event, 1) > 0), "A row comes after the death", remedy)
+    refuse(is_later & (np.roll(rows.event, 1) > 0), "A row comes after the death", remedy)
     return start
 
 
-def _unsplit(rows: Patients, later: Mask, reader: Reader) -> tuple[Patients, Findings]:
-    names, firsts = reader.names, np.flatnonzero(~later)
-    frame = rows.frame.iloc[np.flatnonzero(~np.roll(later, -1))].copy(deep=False)
+def _read_unsplit(rows: Patients, names: dict[str, str], options: Options) -> tuple[Patients, Findings]:
+    """Read each patient as one row, from their first entry to their last exit."""
+    first_positions = np.flatnonzero(rows.is_first)
+    frame = rows.frame.iloc[np.flatnonzero(np.roll(rows.is_first, -1))].copy(deep=False)
     frame[_NUMBER] = np.arange(len(frame))
     if "entry" in names:
-        frame[names["entry"]] = rows.frame[names["entry"]].array[firsts]
+        frame[names["entry"]] = rows.frame[names["entry"]].array[first_positions]
     if rows.cumhaz is not None:
-        frame[names["cumhaz"]] = np.add.reduceat(rows.cumhaz, firsts)
+        frame[names["cumhaz"]] = np.add.reduceat(rows.cumhaz, first_positions)
     columns = {option: name for option, name in names.items() if option != "id"}
-    whole, findings = follow_up(frame, replace(reader.options, columns=columns))
+    unsplit, findings = read_every_row(frame, replace(options, columns=columns))
     findings.last_rows.append(frame)
-    return whole, findings
+    return unsplit, findings
 
 
-def _laid_over(rows: Patients, whole: Patients, status: str) -> tuple[Patients, Mask]:
-    """The rows within the follow-up in `whole`, with its weights, ages and deaths; and the deaths with no such row."""
+def _split_again(rows: Patients, unsplit: Patients, status: str) -> tuple[Patients, int]:
+    """Cut the rows to the follow-up that is left in `unsplit`, and give them its weights, ages and deaths.
+
+    Also count the deaths that are lost because no row of any length ends with them.
+    """
     assert rows.patient is not None
-    place = pd.Index(whole.frame[_NUMBER]).get_indexer(pd.Index(rows.patient))
-    rows, own = rows.take(place >= 0), whole.take(place[place >= 0])
-    first, last = rows.is_first, np.roll(rows.is_first, -1)
-    time, entry = tied(
-        np.where(last, own.time, np.minimum(rows.time, own.time)),
-        np.where(first, own.start, np.maximum(rows.start, own.start)),
+    position = pd.Index(unsplit.frame[_NUMBER]).get_indexer(pd.Index(rows.patient))
+    rows = rows.take(position >= 0)
+    whole = unsplit.take(position[position >= 0])  # For each row, its patient.
+    is_first = rows.is_first
+    is_last = np.roll(is_first, -1)
+    time, entry = merge_near_ties(
+        np.where(is_last, whole.time, np.minimum(rows.time, whole.time)),
+        np.where(is_first, whole.start, np.maximum(rows.start, whole.start)),
     )
     assert entry is not None and rows.patient is not None
-    kept, frame = entry < time, rows.frame.copy(deep=False)
-    final = np.flatnonzero(last)[np.cumsum(first) - 1]
-    ends = kept & (time == time[final])
-    for name in own.frame.columns.difference([*frame.columns, _NUMBER]):  # The age that birth= gives.
-        frame[name] = own.frame[name].array
-    if (moved := ends & (own.event > rows.event)).any():  # From a row of no length.
-        frame[status] = frame[status].array.take(np.where(moved, final, np.arange(len(frame))))
-    result = replace(own, frame=frame, time=time, entry=entry, event=own.event * ends, cumhaz=rows.cumhaz)
-    if rows.rate is not None and own.rate is not None:
-        result = replace(result, rate=np.where(~ends & (rows.rate > 0) & (rows.rate < np.inf), rows.rate, own.rate))
+    is_kept = entry < time
+    last_row = np.flatnonzero(is_last)[np.cumsum(is_first) - 1]
+    ends_follow_up = is_kept & (time == time[last_row])
+
+    frame = rows.frame.copy(deep=False)
+    for name in whole.frame.columns.difference([*frame.columns, _NUMBER]):  # The age that birth= gives.
+        frame[name] = whole.frame[name].array
+    inherits_death = ends_follow_up & (whole.event > rows.event)  # From a last row of no length.
+    if inherits_death.any():
+        frame[status] = frame[status].array.take(np.where(inherits_death, last_row, np.arange(len(frame))))
+
+    result = replace(whole, frame=frame, time=time, event=whole.event * ends_follow_up, cumhaz=rows.cumhaz)
+    result = replace(result, entry=entry if entry[is_kept].any() else None)
+    if rows.rate is not None and whole.rate is not None:
+        has_own_rate = ~ends_follow_up & (rows.rate > 0) & (rows.rate < np.inf)
+        result = replace(result, rate=np.where(has_own_rate, rows.rate, whole.rate))
     if rows.cumhaz is not None:
-        before = pd.Series(np.where(first, 0.0, np.roll(rows.cumhaz, 1))).groupby(rows.patient).cumsum()
-        result = replace(result, cumhaz_before=np.asarray(before, float))
-    lost = last & (own.event > 0) & ~np.isin(rows.patient, rows.patient[ends])
-    result = replace(result, entry=entry if entry[kept].any() else None)
-    return with_patients(result.take(kept), rows.patient[kept]), lost
+        previous = pd.Series(np.where(is_first, 0.0, np.roll(rows.cumhaz, 1)))
+        result = replace(result, cumhaz_before=np.asarray(previous.groupby(rows.patient).cumsum(), float))
+    is_lost = is_last & (whole.event > 0) & ~np.isin(rows.patient, rows.patient[ends_follow_up])
+    return with_patients(result.take(is_kept), rows.patient[is_kept]), int(is_lost.sum())
 
 
-def _note_rows(rows: Patients, later: Mask, findings: Findings, names: dict[str, str]) -> None:
-    gaps = (rows.start - np.roll(rows.time, 1))[later]
-    hint = ". If each begins the day after the last one ended, begin it on that same day" * bool(
-        gaps.any() and gaps.max() < 1.5 / 365
+def _count_odd_rows(rows: Patients, names: dict[str, str], findings: Findings) -> None:
+    """Count the rows that follow a gap, have no length, or have a cumulative hazard that covers earlier rows too."""
+    is_later = ~rows.is_first
+    gaps = (rows.start - np.roll(rows.time, 1))[is_later]
+    hint = ""
+    if gaps.any() and gaps.max() < 1.5 / 365:
+        hint = ". If each begins the day after the last one ended, begin it on that same day"
+    what = Note(
+        "gap", "began after a gap in the patient's follow-up, during which they are not at risk{hint}", hint=hint
     )
-    note = f"began after a gap in the patient's follow-up, during which they are not at risk{hint}"
-    findings.surprises[note] += int(np.count_nonzero(gaps))
-    empty = (rows.start >= rows.time) & (later | np.roll(later, -1))
-    findings.changes["left out: of no length. A death in one ends the row before"] += int(empty.sum())
-    if rows.cumhaz is not None and rows.rate is not None:
-        due = rows.rate * (rows.time - rows.start)
-        if (known := later & (due > 0)).any() and np.median(rows.cumhaz[known] / due[known]) > 1.25:
-            note = f"had {names['cumhaz']!r} larger than their rates allow: it must cover each row alone"
-            findings.surprises[note] += int(np.count_nonzero(known & (rows.cumhaz > due)))
+    findings.surprises[what] += int(np.count_nonzero(gaps))
+
+    has_no_length = (rows.start >= rows.time) & _has_several_rows(rows)
+    reason = Note("no_length", "of no length. A death in one ends the row before")
+    findings.changes[left_out(reason)] += int(has_no_length.sum())
+
+    if rows.cumhaz is None or rows.rate is None:
+        return
+    from_rates = rows.rate * (rows.time - rows.start)
+    can_compare = is_later & (from_rates > 0)
+    if can_compare.any() and np.median(rows.cumhaz[can_compare] / from_rates[can_compare]) > 1.25:
+        what = Note(
+            "cumhaz_of_several_rows",
+            "had {name!r} larger than their rates allow: it must cover each row alone",
+            name=names["cumhaz"],
+        )
+        findings.surprises[what] += int(np.count_nonzero(can_compare & (rows.cumhaz > from_rates)))
+
+
+def _middles_of_units(rows: Patients, units_a_year: float) -> Patients:
+    """Add half a unit to every start and end after diagnosis, if all the ends are whole units."""
+    in_units = rows.time * units_a_year
+    if not np.allclose(in_units, np.rint(in_units)):
+        return rows
+    half = 0.5 / units_a_year
+    return replace(rows, time=rows.time + half * (rows.time > 0), entry=rows.start + half * (rows.start > 0))
+
+
+def _read_histories(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings]:
+    reader = Reader(frame, replace(options, time_is="exact"))  # Overlaps are judged on the times as they were written.
+    names = reader.names
+    rows = _read_sorted_rows(reader)
+    _require_constant_columns(rows, names, options)
+    rows = replace(rows, entry=_checked_starts(rows, names))
+    unsplit, findings = _read_unsplit(rows, names, options)
+    findings.rows_read = len(frame)
+    _count_odd_rows(rows, names, findings)
+    if options.time_is == "completed":
+        rows = _middles_of_units(rows, reader.units_a_year)
+
+    rows, lost_deaths = _split_again(rows, unsplit, names["event"])
+    findings.surprises[left_out(Note("death_after_gap", "a death in a row of no length, after a gap"))] += lost_deaths
+    findings.deaths_not_counted += lost_deaths
+    age = names.get("age")
+    if age is not None and rows.frame[age].dtype != unsplit.frame[age].dtype:
+        rows.frame[age] = as_numbers(rows.frame, age, Changes())
+    if options.life_table is not None:
+        rows = join(options.life_table, rows, Findings())
+    return rows, findings
 
 
 def follow_up_in_rows(frame: pd.DataFrame, options: Options) -> tuple[Patients, Findings]:
-    """`follow_up`, for a cohort with id=."""
-    dropped, rows_read = Changes(), len(frame)
-    if options.missing == "drop":
-        patient = patient_numbers(frame, find_column(frame, options.columns["id"], "id="))
-        lacking = incomplete(frame, options, dropped)
-        gone = np.isin(patient, patient[lacking])
-        dropped["left out with them, as the same patients'"] += int(np.count_nonzero(gone & ~lacking))
-        frame, options = frame[~gone], replace(options, missing="refuse")
-    rows, reader = _read_rows(frame, options)
-    reader.options, later = options, ~rows.is_first
-    rows = replace(rows, entry=_checked_starts(rows, later, reader))
-    whole, findings = _unsplit(rows, later, reader)
-    _note_rows(rows, later, findings, reader.names)
-    if options.time_is == "completed":
-        half = 0.5 / reader.units
-        if np.allclose(rows.time / (2 * half), np.rint(rows.time / (2 * half))):
-            rows = replace(rows, time=rows.time + half * (rows.time > 0), entry=rows.start + half * (rows.start > 0))
-    rows, lost = _laid_over(rows, whole, reader.names["event"])
-    findings.surprises["left out: a death in a row of no length, after a gap"] += int(lost.sum())
-    if (age := reader.names.get("age")) is not None and rows.frame[age].dtype != whole.frame[age].dtype:
-        rows.frame[age] = as_numbers(rows.frame, age, Changes())
-    findings.rows_read, findings.changes = rows_read, dropped + findings.changes
-    return rows if options.life_table is None else join(options.life_table, rows, Findings()), findings
+    """Turn a frame with several rows a patient into checked follow-up. Also return what was found in its rows."""
+    return read_usable_rows(_read_histories, frame, options)

@@ -2,25 +2,39 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._cohort.patients import Patients
-from fasthaz._errors import DataError, counted, listing, warn
+from fasthaz._errors import DataError, listing, warn
 from fasthaz._files.cells import distinct, is_missing, is_text
-from fasthaz._files.columns import fold, label_of, matching_columns
+from fasthaz._files.columns import fold, label_of, matching_columns, refuse_rows, trim
+from fasthaz._files.spelling import label_column
+from fasthaz._notes import Count, Note
 from fasthaz._parts import Array, Integers, Mask, Parts, Positions, weighted_sum
 
 
+def patient_numbers(frame: pd.DataFrame, name: Hashable) -> Positions:
+    """Number the patients in a column of identifiers from 0, in order of first appearance."""
+    ids = label_column(frame, name)
+    codes, values = distinct(ids)
+    if ids.dtype.kind not in "iuf":
+        labels = pd.Series([None if is_missing(value) else trim(label_of(value)) for value in values], dtype=object)
+        codes = np.append(pd.factorize(labels)[0], -1)[codes]
+    refuse_rows(frame, codes < 0, f"The id {name!r} is missing", "Fill it in, or remove those rows.")
+    return np.asarray(pd.factorize(codes)[0], np.int64)
+
+
 def with_patients(rows: Patients, patient: Positions) -> Patients:
-    """The rows, which are in order of `patient` and of time, as a cohort of their own."""
+    """Record whose each row is. The rows must be in order of `patient`, and then of time."""
     later = np.diff(patient, prepend=-1) == 0
     return replace(rows, patient=patient, later=later if later.any() else None)
 
 
 def comparable(column: pd.Series) -> Integers:
-    """Equal for two rows that an analysis takes to have the same value, or none."""
+    """Give equal codes to two rows that an analysis takes to have the same value, or both to have none."""
     codes, values = distinct(column)
     if not is_text(column):
         return codes
@@ -28,82 +42,116 @@ def comparable(column: pd.Series) -> Integers:
     return np.asarray(np.append(pd.factorize(labels)[0], -1)[codes])
 
 
-def _changes(patients: Patients, variables: Iterable[Hashable]) -> dict[Hashable, Mask]:
-    """For each variable, the rows where it differs from the patient's row before. Others report a wrong name."""
-    later, changes = ~patients.is_first, {}
-    for name in (found for variable in variables for found in matching_columns(patients.frame, variable)):
-        values = comparable(patients.frame[name])
-        changes[name] = later & (values != np.roll(values, 1))
+def _rows_of_change(patients: Patients, variables: Iterable[Hashable]) -> dict[Hashable, Mask]:
+    """Mark, for each variable, the rows where it differs from the patient's row before.
+
+    A name that is no column is passed over, since its caller reports that.
+    """
+    is_later = ~patients.is_first
+    changes = {}
+    for variable in variables:
+        for name in matching_columns(patients.frame, variable):
+            values = comparable(patients.frame[name])
+            changes[name] = is_later & (values != np.roll(values, 1))
     return changes
 
 
 def joined(patients: Patients, variables: Iterable[Hashable] = ()) -> Patients:
-    """With a patient's adjacent rows as one wherever they agree on `variables`, so that splitting changes nothing.
+    """Merge a patient's adjacent rows wherever they agree on `variables`, so that splitting changes nothing.
 
-    The frame's other columns are those of the first of the rows.
+    The frame's other columns are those of the first of the merged rows.
     """
     if patients.later is None:
         return patients
-    starts = patients.is_first | (patients.start != np.roll(patients.time, 1))
-    for changes in _changes(patients, variables).values():
-        starts |= changes
+    starts_run = patients.is_first | (patients.start != np.roll(patients.time, 1))
+    for rows in _rows_of_change(patients, variables).values():
+        starts_run |= rows
     if patients.sampling is not None:
-        starts |= patients.sampling != np.roll(patients.sampling, 1)
-    firsts = np.flatnonzero(starts)
-    result, ends = patients.take(firsts), patients.bare().take(np.flatnonzero(np.roll(starts, -1)))
+        starts_run |= patients.sampling != np.roll(patients.sampling, 1)
+    first_positions = np.flatnonzero(starts_run)
+    firsts = patients.take(first_positions)
+    lasts = patients.bare().take(np.flatnonzero(np.roll(starts_run, -1)))
+    has_late_entry = firsts.start.any()
     return replace(
-        result,
-        time=ends.time,
-        event=ends.event,
-        rate=ends.rate,
-        resolution=ends.resolution,
-        cumhaz=None if patients.cumhaz is None else np.add.reduceat(patients.cumhaz, firsts),
-        entry=result.entry if result.start.any() else None,
-        cumhaz_before=result.cumhaz_before if result.start.any() else None,
-        later=result.later if patients.later[firsts].any() else None,
+        firsts,
+        time=lasts.time,
+        event=lasts.event,
+        rate=lasts.rate,
+        resolution=lasts.resolution,
+        cumhaz=None if patients.cumhaz is None else np.add.reduceat(patients.cumhaz, first_positions),
+        entry=firsts.entry if has_late_entry else None,
+        cumhaz_before=firsts.cumhaz_before if has_late_entry else None,
+        later=firsts.later if patients.later[first_positions].any() else None,
     )
 
 
 def first_rows(patients: Patients) -> Patients:
+    """Keep each patient's first row."""
     return patients if patients.later is None else replace(patients.take(~patients.later), later=None)
 
 
-def changing(patients: Patients, variables: Iterable[Hashable]) -> str:
-    """Which of `variables` change during follow-up, and for how many patients. Empty if none does."""
+def changing(patients: Patients, variables: Iterable[Hashable]) -> Note | Literal[""]:
+    """Say which of `variables` change during follow-up, and for how many patients. The text is empty if none does."""
     if patients.later is None:
         return ""
-    changes = {name: rows for name, rows in _changes(patients, variables).items() if rows.any()}
+    changes = {name: rows for name, rows in _rows_of_change(patients, variables).items() if rows.any()}
     if not changes:
         return ""
-    who = counted(patients.take(np.any(list(changes.values()), axis=0)).size(), "patient")
-    return f"{listing(changes)} change{'s' * (len(changes) == 1)} during the follow-up of {who}"
+    affected = patients.bare().take(np.any(list(changes.values()), axis=0)).size()
+    return Note(
+        "changing_variables",
+        "{names} {verb} during the follow-up of {patients}",
+        names=listing(changes),
+        verb="changes" if len(changes) == 1 else "change",
+        patients=Count(affected, "patient"),
+    )
 
 
 def warn_of_first_rows(parts: Parts[Patients], variables: Iterable[Hashable]) -> None:
-    if parts.local and (said := changing(parts.whole(""), variables)):
-        warn(f"{said}. This uses each patient's first row, so it is what would follow if nothing changed.")
+    """Warn that a result uses each patient's first row, if any of `variables` changes later."""
+    if parts.local and (changes := changing(parts.whole(""), variables)):
+        warn(
+            Note(
+                "first_rows_used",
+                "{changes}. This uses each patient's first row, so it is what would follow if nothing changed.",
+                changes=changes,
+            )
+        )
 
 
 def require_constant(patients: Patients, by: Iterable[Hashable], purpose: str) -> None:
-    if said := changing(patients, by):
-        raise DataError(f"{said}, and {purpose} needs groups that do not. Group by a value at diagnosis.")
+    """Refuse groups that patients move between."""
+    if changes := changing(patients, by):
+        raise DataError(
+            Note(
+                "groups_change",
+                "{changes}, and {purpose} needs groups that do not. Group by a value at diagnosis.",
+                changes=changes,
+                purpose=purpose,
+            )
+        )
 
 
 def warn_of_moves(parts: Parts[Patients], by: Iterable[Hashable]) -> None:
-    if parts.local and (said := changing(parts.whole(""), by)):
+    """Warn that a survival curve is of groups that patients move between, if they do."""
+    if parts.local and (changes := changing(parts.whole(""), by)):
         warn(
-            f"{said}. Each counts in the group of their current row, so a curve is not the survival of any set of "
-            "patients. For that, group by a value at diagnosis."
+            Note(
+                "patients_change_group",
+                "{changes}. Each counts in the group of their current row, so a curve is not the survival of any set "
+                "of patients. For that, group by a value at diagnosis.",
+                changes=changes,
+            )
         )
 
 
 def by_patient(patients: Patients, values: Array) -> Array:
-    """Sums over each patient's rows, along the last axis."""
+    """Sum over each patient's rows, along the last axis."""
     return values if patients.later is None else np.add.reduceat(values, np.flatnonzero(patients.is_first), axis=-1)
 
 
 def sum_of_squares(patients: Patients, influences: Array) -> float:
-    """The variance that comes of each row's influence, where only patients are independent."""
+    """Return the variance that follows from each row's influence, where only patients are independent."""
     if patients.later is None:
         return weighted_sum(influences**2, patients.squared_weights)
     sums = by_patient(patients, influences * patients.frequency)
@@ -111,7 +159,7 @@ def sum_of_squares(patients: Patients, influences: Array) -> float:
 
 
 def people_in(patients: Patients, rows: Mask | Positions | slice = slice(None)) -> float:
-    """How many people have one of these rows."""
+    """Count the people who have one of these rows."""
     people = patients.heads[rows]
     if patients.later is None or patients.patient is None:
         return float(people.sum())

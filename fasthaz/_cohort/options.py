@@ -13,7 +13,7 @@ Recoding = Mapping[Any, object]  # The life table's value for each of the patien
 
 @dataclass(frozen=True)
 class Options:
-    """`Cohort`'s arguments. `columns` holds those that name a column, where given."""
+    """These are `Cohort`'s checked arguments. `columns` holds those that name a column, where they were given."""
 
     columns: dict[str, str]
     dead: Codes | None
@@ -29,3 +29,5 @@ class Options:
     zero_time: str
     missing: str
     resolution: float | str | None = None  # In years, or the name of a column.
+    impossible: str = "refuse"
+    registered_to: int | None = None  # The last year of registration. It is set only for a hybrid analysis.

@@ -17,7 +17,10 @@ from fasthaz._parts import Array, Mask, Piece, Positions, weighted_sum
 
 @dataclass(frozen=True)
 class Patients(Piece):
-    """Rows of follow-up. Times are years. None stands for: all 0 (entry), all 1 (weights), or not known."""
+    """These are rows of follow-up, with times in years.
+
+    None stands for all 0 in `entry`, all 1 in `weights`, and not known in the others.
+    """
 
     frame: pd.DataFrame
     time: Array
@@ -40,52 +43,56 @@ class Patients(Piece):
         return len(self.time)
 
     def take(self, rows: Positions | Mask | slice) -> "Patients":
-        """The patients at these positions, or under this mask."""
+        """Keep the rows at these positions, or under this mask."""
         arrays = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
         kept = {name: array[rows] for name, array in arrays.items() if array is not None}
         return replace(self, frame=self.frame.iloc[rows], **kept)
 
     def bare(self) -> "Patients":
-        """Without the covariates, which are costly to split."""
+        """Drop the covariates, which are costly to split."""
         return replace(self, frame=self.frame.iloc[:, :0])
 
     @classmethod
     def joined(cls, pieces: Sequence["Patients"]) -> "Patients":
-        """Partitions as one. Those in which nobody enters late have no times of entry."""
-        arrays = {}
+        """Join partitions into one. Those in which nobody enters late have no times of entry."""
+        arrays: dict[str, Any] = {}
         for name in (field.name for field in fields(cls)[1:]):
-            if any(getattr(piece, name) is not None for piece in pieces):
-                own = (
-                    np.zeros(len(piece)) if getattr(piece, name) is None else getattr(piece, name) for piece in pieces
-                )
-                arrays[name] = np.concatenate(list(own))
+            columns = [getattr(piece, name) for piece in pieces]
+            if any(column is not None for column in columns):
+                filled = [
+                    np.zeros(len(piece)) if own is None else own for piece, own in zip(pieces, columns, strict=True)
+                ]
+                arrays[name] = np.concatenate(filled)
         return cls(pd.concat([piece.frame for piece in pieces], ignore_index=True), **arrays)
 
     def weighed(self, factors: Array) -> "Patients":
-        """With each patient's weight multiplied, as a sampling weight does."""
+        """Multiply each row's weight, as a sampling weight does."""
         sampling = factors if self.sampling is None else self.sampling * factors
         return replace(self, weights=self.frequency * factors, sampling=sampling)
 
     @property
     def heads(self) -> Array:
-        """How many people each row is. A sampling weight does not make one patient into many."""
+        """The number of people that each row is. A sampling weight does not make one patient into many."""
         return self.frequency if self.sampling is None else np.round(self.frequency / self.sampling, 6)
 
     @property
     def squared_weights(self) -> Array:
-        """What multiplies a row's term in a variance: its people, times the square of their sampling weight."""
+        """The factor of each row's term in a variance: its people, times the square of their sampling weight."""
         return self.frequency if self.sampling is None else self.frequency * self.sampling
 
     @property
     def frequency(self) -> Array:
+        """The weight of each row, which is 1 where none was given."""
         return np.ones(len(self)) if self.weights is None else self.weights
 
     @property
     def start(self) -> Array:
+        """The time of each row's entry, which is 0 where none was given."""
         return np.zeros(len(self)) if self.entry is None else self.entry
 
     @property
     def cumhaz_since_diagnosis(self) -> Array:
+        """The population hazard, integrated from diagnosis to exit."""
         assert self.cumhaz is not None
         return self.cumhaz if self.cumhaz_before is None else self.cumhaz + self.cumhaz_before
 
@@ -112,18 +119,22 @@ class Patients(Piece):
         return np.ones(len(self), bool) if self.patient is None else np.diff(self.patient, prepend=-1) != 0
 
     def size(self) -> float:
-        """The weighted number of patients."""
+        """Return the weighted number of patients."""
         if self.later is not None:
             return float(self.frequency[self.is_first].sum())
         return float(len(self) if self.weights is None else self.weights.sum())
 
     def span(self) -> tuple[float, float]:
-        """The first entry and the last exit."""
-        first = np.inf if not len(self) else 0.0 if self.entry is None else self.entry.min()
-        return float(first), float(self.time.max(initial=0))
+        """Return the first entry and the last exit."""
+        if not len(self):
+            return np.inf, 0.0
+        return 0.0 if self.entry is None else float(self.entry.min()), float(self.time.max())
 
     def expected_deaths(self) -> float:
-        """Exact from cumulative hazards; from rates at exit alone, somewhat too many; NaN if some are not given."""
+        """Return the deaths that the population's rates predict, or NaN if some rates are not given.
+
+        The number is exact from cumulative hazards. From the rates at exit alone it is somewhat too high.
+        """
         if self.cumhaz is not None:
             return weighted_sum(self.cumhaz, self.weights)
         if self.rate is None:
@@ -134,7 +145,7 @@ class Patients(Piece):
         return weighted_sum(time, self.rate if self.weights is None else self.rate * self.weights)
 
     def totals(self) -> Array:
-        """Rows, then the weighted number of patients, deaths and person-years."""
+        """Return the number of rows, and then the weighted numbers of patients, deaths and person-years."""
         before = 0.0 if self.entry is None else weighted_sum(self.entry, self.weights)
         years = weighted_sum(self.time, self.weights) - before
         return np.array([len(self), self.size(), weighted_sum(self.event, self.weights), years])

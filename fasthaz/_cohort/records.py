@@ -4,12 +4,13 @@ import copy
 
 import numpy as np
 
+from fasthaz._cohort.dates import OLDEST
 from fasthaz._cohort.findings import Findings
-from fasthaz._cohort.follow_up import OLDEST
 from fasthaz._cohort.histories import joined, with_patients
 from fasthaz._cohort.options import Options
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.plausibility import check_options, check_units
+from fasthaz._cohort.resolution import describe_resolution
 from fasthaz._cohort.status import check_codes_seen, check_meanings, describe_statuses
 from fasthaz._errors import DataError, counted, warn
 from fasthaz._files.changes import change_sentences, describe_changes
@@ -17,65 +18,95 @@ from fasthaz._notes import Count, Listing, Note
 from fasthaz._parts import Parts
 
 
+def last_year_of_diagnosis(parts: Parts[Patients]) -> int:
+    """Return the calendar year of the latest diagnosis."""
+    latest = parts.gather(lambda patients: 0 if patients.year is None else patients.year.max(initial=0))
+    return int(max(latest))
+
+
 class Records:
+    """This holds a cohort's patients and totals, after the checks that concern the cohort as a whole."""
+
     def __init__(self, parts: Parts[Patients], options: Options, findings: Findings) -> None:
-        self.parts, self.options, self.rows_read = parts, options, findings.rows_read
+        self.parts = parts
+        self.options = options
+        self.rows_read = findings.rows_read
         self.last_rows = findings.last_rows
         self.changes = describe_changes(findings.surprises + findings.changes)
         self.recount()
         if not self.rows:
-            reasons = "; ".join(self.changes) or "Check the data"
-            raise DataError(f"No patient is left of {counted(self.rows_read, 'row')}. {reasons}.")
-        doubts = check_codes_seen(options.columns["event"], options.dead, findings.status_codes)
+            reasons = "; ".join([*self.changes, *(doubt.removesuffix(".") for doubt in findings.doubts)])
+            raise DataError(f"No patient is left of {counted(self.rows_read, 'row')}. {reasons or 'Check the data'}.")
+        self.doubts = self._check(findings)
+        self.statuses = describe_statuses(findings.statuses, findings.deaths_not_counted)
+        self.matches = findings.describe_matches()
+        self.ranges = findings.ranges()
+        self.warnings = [*change_sentences(findings.surprises), *self.doubts]
+        for note in self.warnings:
+            warn(note)
+
+    def _check(self, findings: Findings) -> list[Note]:
+        """Refuse a cohort that cannot be what was meant, and return the doubts about one that may not be."""
+        options = self.options
+        status = options.columns["event"]
+        doubts = [*findings.doubts, *check_codes_seen(status, options.dead, findings.status_codes)]
         if not self.deaths:
             raise DataError(
-                f"There are no deaths in {options.columns['event']!r} during follow-up. Check that 1 means death, "
+                f"There are no deaths in {status!r} during follow-up. Check that 1 means death, "
                 "or name the codes that do with dead=."
             )
-        doubts += check_meanings(options.columns["event"], findings.statuses, self.is_relative, options.dead is None)
-        self.statuses = describe_statuses(findings.statuses)
-        self.matches, self.ranges = findings.describe_matches(), findings.ranges()
+        doubts += check_meanings(status, findings.statuses, self.is_relative, options.dead is None)
         # A cut at 10 "years" would hide that the times are months.
         deaths, expected = findings.uncut if findings.uncut.any() else (self.deaths, self.expected)
-        of_units = check_units(self.parts.derive(joined), options, findings.longest, self.size, deaths, expected)
-        of_units += findings.rates.doubts(options.columns)  # Signs of one slip, so they make one warning.
-        if of_units:
-            doubts.append(Note("doubtful_units", "{signs}", signs=Listing(of_units, len(of_units), " ")))
-        doubts += check_options(options, findings)
-        self.doubts = doubts
-        self.warnings = [*change_sentences(findings.surprises), *doubts]
-        for message in self.warnings:
-            warn(message)
+        signs = check_units(self.parts.derive(joined), options, findings.longest, self.size, deaths, expected)
+        signs += findings.rates.doubts(options.columns)
+        if signs:  # They come of one slip, so they make one warning.
+            doubts.append(Note("doubtful_units", "{signs}", signs=Listing(signs, len(signs), " ")))
+        return doubts + check_options(options, findings)
 
     def recount(self) -> None:
+        """Total the rows, patients, deaths, person-years and expected deaths."""
         rows, self.size, self.deaths, self.years = self.parts.total(Patients.totals)
-        self.rows, self.expected = int(rows), self.parts.total(lambda patients: joined(patients).expected_deaths())
+        self.rows = int(rows)
+        self.expected = self.parts.total(lambda patients: joined(patients).expected_deaths())
 
     def subset(self, patients: Patients) -> "Records":
-        """Some of these patients, as a cohort of their own."""
+        """Make some of these patients a cohort of their own."""
+        if patients.patient is not None:
+            patients = with_patients(patients, patients.patient)
         subset = copy.copy(self)
-        patients = patients if patients.patient is None else with_patients(patients, patients.patient)
-        subset.parts, subset.rows_read, subset.changes = Parts(patients), len(patients), []
-        subset.statuses, subset.matches, subset.ranges = [], [], {}
+        subset.parts = Parts(patients)
+        subset.rows_read = len(patients)
+        subset.changes = []
+        subset.statuses = []
+        subset.matches = []
+        subset.ranges = {}
         subset.recount()
         return subset
 
     def usual_times(self) -> list[float]:
-        """Round times within follow-up."""
+        """Choose round times within follow-up, at which to show results when none are given."""
         first, last = self.patients.span()
         usual = [time for time in (1.0, 2.0, 3.0, 5.0, 10.0) if first < time <= last <= OLDEST]
         return usual or [float(f"{first + share * (last - first):.2g}") for share in (0.2, 0.5, 0.9)]
 
+    def last_year_of_diagnosis(self) -> int:
+        """Return the calendar year of the latest diagnosis, at which a hybrid analysis takes registration to end."""
+        return last_year_of_diagnosis(self.parts)
+
     @property
     def patients(self) -> Patients:
+        """All the rows, for work that needs them in one place."""
         return self.parts.whole("Reading a cohort's rows")
 
     @property
     def is_relative(self) -> bool:
+        """Whether there are population rates, so that analyses are of excess mortality."""
         return self.options.life_table is not None or "rate" in self.options.columns
 
     @property
     def has_cumhaz(self) -> bool:
+        """Whether the population's cumulative hazards are known."""
         return self.options.life_table is not None or "cumhaz" in self.options.columns
 
     def counts(self) -> dict[str, Note]:
@@ -88,10 +119,19 @@ class Records:
         if self.is_relative:
             counts["Expected deaths"] = self._describe_expected_deaths()
         counts["Person-years"] = Note("person_years", "{years:,.1f}", years=self.years)
+        resolution = self.options.resolution
+        if isinstance(resolution, str):
+            counts["Resolution"] = Note(
+                "resolution", "deaths are known to within the years in {name!r}", name=resolution
+            )
+        elif resolution is not None:
+            unit = describe_resolution(resolution)
+            counts["Resolution"] = Note("resolution", "deaths are known to within {unit}", unit=unit)
         return counts
 
     def _describe_size(self) -> Note:
-        patients, rows = Count(self.size), Count(self.rows, "row")
+        patients = Count(self.size)
+        rows = Count(self.rows, "row")
         if self.size == self.rows:
             return Note("patients", "{patients}", patients=patients)
         if "id" in self.options.columns:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from fasthaz._cohort.dates import DAYS_A_YEAR
 from fasthaz._errors import DataError, listing
-from fasthaz._files.cells import Changes, as_numbers
+from fasthaz._files.cells import as_numbers
+from fasthaz._files.changes import Changes
 from fasthaz._files.columns import find_column, matching_columns, refuse_rows
 from fasthaz._parts import Array
 

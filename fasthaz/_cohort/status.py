@@ -7,10 +7,10 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from fasthaz._errors import FILL_OR_DROP, DataError, counted, listing, suggestion
+from fasthaz._errors import FILL_OR_DROP, DataError, listing, suggestion
 from fasthaz._files.cells import distinct, is_missing, tally
 from fasthaz._files.columns import as_list, code_key, fail_rows, fold, label_of, name_key, refuse_rows
-from fasthaz._notes import Listing, Note, Tally, quoted, quoted_levels
+from fasthaz._notes import Count, Listing, Note, Tally, quoted, quoted_levels
 from fasthaz._parts import Array
 
 _DEATH = {"dead", "died", "death", "deceased"}
@@ -24,87 +24,102 @@ Codes = str | float | Iterable[str | float]
 
 
 def words_of(label: object) -> list[str]:
-    """What a label says, without the code that it may carry, as "0. Dead" does."""
+    """Return what a label says, without the code that it may carry, as "0. Dead" does."""
     return [word for word in re.findall(r"[^\W\d_]+", fold(label)) if word not in ("patient", "is", "still")]
 
 
-def _codes_behind(frame: pd.DataFrame, name: Hashable) -> dict[str, str]:
-    """The code behind each label of a Stata or SPSS column; none if a number could then mean two things."""
+def codes_behind(frame: pd.DataFrame, name: Hashable) -> dict[str, str]:
+    """Return the code behind each label of a Stata or SPSS column, or none if a number could then mean two things."""
     behind: dict[str, str] = frame.attrs.get("codes", {}).get(name, {})
     for label, code in behind.items():
-        number = re.match(r"-?\d+(\.\d+)?", label)
-        shown = code_key(number[0]) if number else code
-        if number and shown != code and (number[0] == label or shown in behind.values()):
+        leading_number = re.match(r"-?\d+(\.\d+)?", label)
+        if leading_number is None:
+            continue
+        shown = code_key(leading_number[0])
+        if shown != code and (leading_number[0] == label or shown in behind.values()):
             return {}
     return behind
 
 
 def spellings(frame: pd.DataFrame, name: Hashable, values: Iterable[object]) -> list[set[str]]:
-    """The keys by which an option may name each value: what `read` shows, and the code behind a label."""
-    behind = _codes_behind(frame, name)
+    """Return the keys by which an option may name each value: what `read` shows, and the code behind a label."""
+    behind = codes_behind(frame, name)
     return [{code_key(value), code_key(behind.get(fold(label_of(value)), value))} for value in values]
 
 
-def with_counts(frame: pd.DataFrame, name: Hashable) -> str:
-    """A column's values and their numbers of rows, for a message that asks what they mean."""
-    (codes, values), behind = distinct(frame[name]), _codes_behind(frame, name)
-    counts = sorted(zip(map(label_of, values), tally(codes, len(values)).tolist(), strict=True))
-    shown = [
-        f"{behind[fold(label)] + ' = ' if behind.get(fold(label), label) != label else ''}"
-        f"{listing([label]) if words_of(label) else label[:60]} ({counted(count, 'row')})"
-        for label, count in counts
-        if count
-    ]
-    return ", ".join(shown[:12]) + f" and {len(shown) - 12:,} more" * (len(shown) > 12)
+def with_counts(frame: pd.DataFrame, name: Hashable) -> Note:
+    """List a column's values with their numbers of rows, for a message that asks what they mean."""
+    codes, values = distinct(frame[name])
+    behind = codes_behind(frame, name)
+    tallies = []
+    for label, count in sorted(zip(map(label_of, values), tally(codes, len(values)).tolist(), strict=True)):
+        shown = quoted(label) if words_of(label) else label[:60]
+        code = behind.get(fold(label), label)
+        if count:
+            tallies.append(Tally(count, "row", shown if code == label else f"{code} = {shown}"))
+    return Note("values_with_counts", "{values}", values=Listing(tallies, 12))
 
 
 def _implied_status(label: object) -> float | None:
-    """1 or 0 if a longer label speaks plainly of death or of life."""
+    """Return 1 or 0 if a longer label speaks plainly of death or of life."""
     words = set(words_of(label))
-    if bool(words & _DEATH) == bool(words & _LIFE) or words & {"other", "emigrated", "lost", "unknown"}:
+    says_death = bool(words & _DEATH)
+    if says_death == bool(words & _LIFE) or words & {"other", "emigrated", "lost", "unknown"}:
         return None
-    return float(bool(words & _DEATH) != bool(words & {"no", "not", "non"}))
+    is_negated = bool(words & {"no", "not", "non"})
+    return float(says_death != is_negated)
 
 
-def _meaning(value: object, keys: set[str], of_death: bool) -> float:
-    """A label's word wins over its code. NaN where neither is known, or where a longer label contradicts its code."""
-    said = " ".join(words_of(label_of(value)))
-    if said in _WORDS or said in _ANSWERS:
-        return (_WORDS | _ANSWERS)[said]
-    coded = next((_ANSWERS[key] for key in keys if key in _ANSWERS), np.nan)
-    return np.nan if of_death and _implied_status(value) not in (None, coded) else coded
+def _default_status(value: object, keys: set[str], is_about_death: bool) -> float:
+    """Read a value as 1 or 0 where `dead=` was not given. A label's word wins over its code.
+
+    The result is NaN where neither is known, or where a longer label contradicts its code.
+    """
+    phrase = " ".join(words_of(label_of(value)))
+    if phrase in _WORDS or phrase in _ANSWERS:
+        return (_WORDS | _ANSWERS)[phrase]
+    by_code = next((_ANSWERS[key] for key in keys if key in _ANSWERS), np.nan)
+    return np.nan if is_about_death and _implied_status(value) not in (None, by_code) else by_code
 
 
 def read_status(
     frame: pd.DataFrame, name: Hashable, dead: Codes | None, option: str = "dead"
 ) -> tuple[Array, set[str]]:
-    """1 for a death and 0 otherwise, and the keys of every value seen."""
+    """Return 1 for each death and 0 otherwise, and the keys of every value seen. `option` is what gave `dead`."""
     column = frame[name]
     if dead is None and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        raw = column.to_numpy()
-        if np.count_nonzero(raw == 1) == np.count_nonzero(raw):
-            return np.ascontiguousarray(raw, float), set()
+        numbers = column.to_numpy()
+        if np.count_nonzero(numbers == 1) == np.count_nonzero(numbers):  # They are all 0 or 1.
+            return np.ascontiguousarray(numbers, float), set()
     codes, values = distinct(column)
-    absent = np.array([*map(is_missing, values), True])[codes]
+    is_absent = np.array([*map(is_missing, values), True])[codes]
     remedy = FILL_OR_DROP if option == "dead" else "Fill it in, or remove those rows."
-    refuse_rows(frame, absent, f"The status {name!r} is missing", remedy)
+    refuse_rows(frame, is_absent, f"The status {name!r} is missing", remedy)
     keys = spellings(frame, name, values)
     if dead is not None:
-        wanted = {code_key(value) for value in as_list(dead)}
-        return np.array([bool(key & wanted) for key in keys], float)[codes], set().union(*keys)
-    meanings = np.array([_meaning(*both, option == "dead") for both in zip(values, keys, strict=True)])
-    said = Counter(tuple(words_of(key)) for key in set(map(code_key, values)) if words_of(key))
-    meanings[[said[tuple(words_of(value))] > 1 for value in values]] = np.nan  # "Event 1" and "Event 2".
-    status: Array = meanings[codes]
+        death_keys = {code_key(value) for value in as_list(dead)}
+        return np.array([bool(own & death_keys) for own in keys], float)[codes], set().union(*keys)
+
+    statuses = np.array(
+        [_default_status(value, own, option == "dead") for value, own in zip(values, keys, strict=True)]
+    )
+    # Labels that differ only in a number, as "Event 1" and "Event 2" do, need dead=.
+    phrases = Counter(tuple(words_of(key)) for key in set(map(code_key, values)) if words_of(key))
+    statuses[[phrases[tuple(words_of(value))] > 1 for value in values]] = np.nan
+    status: Array = statuses[codes]
     if np.isnan(status).any():
-        problem = f"The status {name!r} is not binary (0/1 or Alive/Dead)"
-        remedy = f"Its values are {with_counts(frame, name)}. Which of them mean death? List those in {option}=."
-        fail_rows(frame, np.isnan(status), problem, remedy, column)
+        question = Note(
+            "which_is_death",
+            "Its values are {values}. Which of them mean death? List those in {option}=.",
+            values=with_counts(frame, name),
+            option=option,
+        )
+        fail_rows(frame, np.isnan(status), f"The status {name!r} is not binary (0/1 or Alive/Dead)", question, column)
     return status, set()
 
 
 def check_codes_seen(name: Hashable, dead: Codes | None, seen: set[str], option: str = "dead") -> list[Note]:
-    """A mistyped label would turn deaths into censorings. A number that never occurs only gets a note."""
+    """Refuse a label in `dead` that no row has, which would turn deaths into censorings. A number only gets a note."""
     absent = [value for value in as_list(dead) if code_key(value) not in seen] if dead is not None else []
     for value in absent:
         if not code_key(value).lstrip("-").isdigit() or len(absent) == len(as_list(dead)):
@@ -123,25 +138,35 @@ def check_codes_seen(name: Hashable, dead: Codes | None, seen: set[str], option:
 
 
 def count_statuses(column: pd.Series, event: Array, by_default: bool) -> Statuses:
+    """Count the rows with each label, by whether it was read as death. `by_default` says that `dead=` was not given."""
     if by_default and column.dtype.kind in "biuf":
-        died, (no, yes) = int(event.sum()), ("False", "True") if column.dtype.kind == "b" else ("0", "1")
-        return +Counter({(yes, True): died, (no, False): len(event) - died})
+        deaths = int(event.sum())
+        no, yes = ("False", "True") if column.dtype.kind == "b" else ("0", "1")
+        return +Counter({(yes, True): deaths, (no, False): len(event) - deaths})  # The plus drops counts of 0.
     codes, values = distinct(column)
-    rows, deaths = tally(codes, len(values)), np.bincount(codes, event, len(values))
+    is_death = np.bincount(codes, event, len(values)) > 0
     counts: Statuses = Counter()
-    for value, count, died in zip(values, rows.tolist(), deaths, strict=True):
-        counts[label_of(value), bool(died)] += count
+    for value, count, died in zip(values, tally(codes, len(values)).tolist(), is_death.tolist(), strict=True):
+        counts[label_of(value), died] += count
     return +counts
 
 
-def describe_statuses(counts: Statuses) -> list[Note]:
-    """List the labels that were read as death, and those read as censoring, the commonest first."""
+def describe_statuses(counts: Statuses, deaths_not_counted: int) -> list[Note]:
+    """List the labels that were read as death and as censoring, the commonest first, before any row was cut."""
     notes = []
     for meaning, is_death in (("death", True), ("censoring", False)):
         by_frequency = sorted((-count, label) for (label, died), count in counts.items() if died == is_death)
         tallies = [Tally(-negative_count, label=quoted(label)) for negative_count, label in by_frequency]
         if tallies:
             notes.append(Note("statuses", "Read as {meaning}: {labels}", meaning=meaning, labels=Listing(tallies, 10)))
+    if deaths_not_counted:
+        notes.append(
+            Note(
+                "deaths_not_counted",
+                "{rows} read as death did not count as a death, having been left out or censored earlier",
+                rows=Count(deaths_not_counted, "row"),
+            )
+        )
     return notes
 
 

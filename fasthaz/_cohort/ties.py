@@ -10,36 +10,44 @@ _SINGLE = 1e-6  # The relative error of single precision, once printed to seven 
 
 
 def on_their_grid(years: Array, noise: float = 0.0) -> Array:
-    """Exact months, days or decimals, if nearly all `years` are within round-off, or `noise`, of them."""
+    """Round to exact months, days or decimals, if nearly all of `years` are within round-off, or `noise`, of them."""
 
-    def nearest(values: Array, steps: float) -> tuple[Array, Mask]:
-        exact = np.rint(values * steps) / steps
-        return exact, (np.abs(values - exact) <= _SINGLE * values + noise) & ((exact > 0) | (noise > 0))
+    def nearest(values: Array, steps_a_year: float) -> tuple[Array, Mask]:
+        exact = np.rint(values * steps_a_year) / steps_a_year
+        is_close = np.abs(values - exact) <= _SINGLE * values + noise
+        return exact, is_close & ((exact > 0) | (noise > 0))
 
-    some = years[sample_rows(len(years))]
-    some = some[(some > 0) & (some < 1e9)]
-    for steps in _STEPS_A_YEAR if some.size else ():
-        exact, close = nearest(some, steps)
-        if close.mean() > 0.9:
-            if (exact == some)[close].all():
-                break
-            exact, close = nearest(years, steps)
-            return np.where(close, exact, years)
+    sample = years[sample_rows(len(years))]
+    sample = sample[(sample > 0) & (sample < 1e9)]
+    if not sample.size:
+        return years
+    for steps_a_year in _STEPS_A_YEAR:
+        exact, is_close = nearest(sample, steps_a_year)
+        if is_close.mean() > 0.9:
+            if (exact == sample)[is_close].all():
+                return years
+            exact, is_close = nearest(years, steps_a_year)
+            return np.where(is_close, exact, years)
     return years
 
 
-def tied(time: Array, entry: Array | None) -> tuple[Array, Array | None]:
-    """Each run of times that agree to eleven digits, as its first. A sample says whether the sort is needed."""
+def _first_of_each_run(values: Array) -> tuple[Array, bool]:
+    """Return the distinct values in order, keeping only the first of any that agree to eleven digits.
 
-    def runs(values: Array) -> tuple[Array, Array]:
-        ordered = np.unique(values)
-        same = (np.diff(ordered) <= 1e-11 * ordered[1:] + 1e-12) & (ordered[:-1] > 1e-6)
-        return ordered, np.delete(ordered, np.flatnonzero(same) + 1)
+    Also tell whether any did agree.
+    """
+    ordered = np.unique(values)
+    ties_previous = (np.diff(ordered) <= 1e-11 * ordered[1:] + 1e-12) & (ordered[:-1] > 1e-6)
+    return np.delete(ordered, np.flatnonzero(ties_previous) + 1), bool(ties_previous.any())
 
-    columns, rows = [time] if entry is None else [time, entry], sample_rows(len(time))
-    ordered, firsts = runs(np.concatenate([column[rows] for column in columns]))
-    if len(firsts) == len(ordered):
+
+def merge_near_ties(time: Array, entry: Array | None) -> tuple[Array, Array | None]:
+    """Make equal the times of exit and entry that agree to eleven digits. A sample says whether a sort is needed."""
+    columns = [time] if entry is None else [time, entry]
+    rows = sample_rows(len(time))
+    _, has_near_ties = _first_of_each_run(np.concatenate([column[rows] for column in columns]))
+    if not has_near_ties:
         return time, entry
-    firsts = runs(np.concatenate(columns))[1]
+    firsts, _ = _first_of_each_run(np.concatenate(columns))
     merged = [firsts[np.searchsorted(firsts, column, "right") - 1] for column in columns]
     return merged[0], None if entry is None else merged[1]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from fasthaz._notes import Count, Note
 
 # Each key says what was done to some rows, in words that can follow "3 rows". The counts of two partitions add up.
-Changes = Counter[str]
+Changes = Counter[Note]
 LEFT_OUT = "left_out"  # The code of every change that removes rows from a cohort or from a fit.
 
 
@@ -15,14 +15,10 @@ def left_out(reason: Note) -> Note:
     return Note(LEFT_OUT, "left out: {reason}", reason=reason)
 
 
-def _code_of(what: str) -> str:
-    return what.code if isinstance(what, Note) else LEFT_OUT if what.startswith("left out") else "change"
-
-
 def describe_changes(changes: Changes) -> list[Note]:
     """Write a line for each change, with no full stop. Each has the code of its key, and its count as `rows`."""
     return [
-        Note(_code_of(what), "{rows} {what}", rows=Count(count, "row"), what=what)
+        Note(what.code, "{rows} {what}", rows=Count(count, "row"), what=what)
         for what, count in changes.items()
         if count > 0
     ]

@@ -1,7 +1,8 @@
 """Read R's data frames and ratetables, which keep their meaning in attributes: dates, units, levels and labels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -168,10 +169,10 @@ def _ratetable(table: Vector) -> pd.DataFrame:
     levels = table.attribute("dimnames")
     names = table.words("dimid") or levels.words("names")
     types = table.attribute("type").values  # 1 is a factor, 2 a number, and 3 or 4 a date. Old tables have none.
-    axes: dict[str, Sequence[object]] = {}
+    axes: dict[str, list[Any]] = {}
     for position, (name, cutpoints) in enumerate(zip(names, table.attribute("cutpoints").items, strict=True)):
         is_date = types[position] > 2 if len(types) else bool(cutpoints.words("class")) or "year" in name.lower()
-        axis: Sequence[object]
+        axis: list[Any]
         if not len(cutpoints.values):
             role = name
             axis = [str(level) for level in levels.items[position].values]
@@ -186,9 +187,7 @@ def _ratetable(table: Vector) -> pd.DataFrame:
         if role in axes or role == "rate" or len(set(axis)) < len(axis):
             raise DataError(f"The ratetable's {name!r} does not fit a table by age and calendar year. Save it as CSV.")
         axes[role] = axis
-    frame = pd.MultiIndex.from_product([pd.Index(axis) for axis in axes.values()], names=list(axes)).to_frame(
-        index=False
-    )
+    frame = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
     daily_rates = table.values.reshape(table.attribute("dim").values.astype(int), order="F")
     return frame.assign(rate=daily_rates.ravel() * _DAYS_A_YEAR)
 

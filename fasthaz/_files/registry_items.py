@@ -222,7 +222,8 @@ def decode_items(frame: pd.DataFrame, changes: Changes) -> tuple[pd.DataFrame, l
     """
     frame = frame.copy(deep=False)
     has_code = np.zeros(len(frame), bool)
-    with_codes, others = [], []
+    with_codes = []
+    others: list[Hashable] = []
     for name in frame.columns.drop_duplicates(keep=False):
         if name not in frame:
             continue  # It was the spelling of a quantity.

@@ -92,9 +92,9 @@ def label_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     written = frame.get(f"{name}{_SUFFIX}")
     if isinstance(written, pd.Series) and is_text(written):
         labels = written.astype("category")
-        numbers = np.append(pd.to_numeric(labels.cat.categories, errors="coerce"), np.nan)[labels.cat.codes]
-        is_current = np.allclose(numbers, column.to_numpy(float, na_value=np.nan), rtol=1e-14, atol=0, equal_nan=True)
-        return labels.rename(name) if is_current else column
+        as_read = np.append(pd.to_numeric(labels.cat.categories.to_numpy(), errors="coerce"), np.nan)[labels.cat.codes]
+        is_current = np.allclose(as_read, column.to_numpy(float, na_value=np.nan), rtol=1e-14, atol=0, equal_nan=True)
+        return pd.Series(labels, name=name) if is_current else column
     width = frame.attrs.get(_WIDTHS, {}).get(name)
     if width is None:
         return column
