@@ -14,7 +14,7 @@ from fasthaz._cohort import groups
 from fasthaz._cohort.cohort import Cohort, records_of, subset
 from fasthaz._cohort.groups import By
 from fasthaz._errors import DataError, collecting_warnings, warn
-from fasthaz._files.columns import code_key, matching_columns, name_key
+from fasthaz._files.columns import code_key, find_column, matching_columns, name_key, refuse_rows
 from fasthaz._files.files import as_frame
 from fasthaz._model import heading, printing
 from fasthaz._model.any_model import AnyModel
@@ -78,7 +78,7 @@ class GroupFits(SeveralFits, dict[Any, Any]):
             "failures": [[_key_content(key, self._by), note_content(why)] for key, why in self.failures.items()],
         }
 
-    def _own_rows(self, data: Any) -> dict[int, Any] | None:
+    def _own_rows(self, data: Any, id_column: str | None = None) -> dict[int, Any] | None:
         """Split a cohort or a frame among the models, by their positions. Without the grouping columns, return None."""
         if isinstance(data, pd.Series):
             data = pd.DataFrame([data])
@@ -86,6 +86,8 @@ class GroupFits(SeveralFits, dict[Any, Any]):
         frame = as_frame(data, Counter(), self._by) if patients is None else patients.frame
         if not all(matching_columns(frame, name) for name in self._by):
             return None
+        if id_column is not None:
+            _require_one_group_each(frame, self._by, id_column)
         keys = [key if len(self._by) > 1 else (key,) for key in self]
         exact = {key: k for k, key in enumerate(keys)}
         respelt = {
@@ -130,7 +132,7 @@ class GroupFits(SeveralFits, dict[Any, Any]):
         other_columns = [name for name in by if name_key(name) not in map(name_key, self._by)]
         source = "new_data" if "new_data" in options else "data"
         if options.get(source) is not None and (source == "new_data" or other_columns != by):
-            own_rows = self._own_rows(options[source])
+            own_rows = self._own_rows(options[source], options.get("id"))
             if own_rows is not None:
                 changes = {k: {source: rows} for k, rows in own_rows.items()}
         if other_columns != by:
@@ -256,6 +258,15 @@ class GroupFits(SeveralFits, dict[Any, Any]):
             headline, *details = printing.checked(member._fits()[0].verdict)
             verdicts.append([in_group(self._by, key, headline), *details])
         return verdicts
+
+
+def _require_one_group_each(frame: pd.DataFrame, by: Sequence[str], id_column: str) -> None:
+    patient = frame[find_column(frame, id_column, "id=")].to_numpy()
+    for name in by:
+        levels = pd.Series(groups.coded(frame, name)[0])
+        changes = (levels.groupby(patient, dropna=False).transform("nunique") > 1).to_numpy()
+        remedy = "Each group has a model of its own, so give a patient the same value in every row."
+        refuse_rows(frame, changes, f"{name!r} changes within a patient", remedy)
 
 
 def _key_content(key: Any, by: Sequence[str]) -> list[object]:

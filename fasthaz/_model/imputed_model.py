@@ -20,7 +20,7 @@ from fasthaz._fitting.model_frame import ModelFrame, with_columns
 from fasthaz._fitting.shrinkage import refitted
 from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._measures.fitted import Fitted
-from fasthaz._measures.pooling import label_columns, on_scale
+from fasthaz._measures.pooling import on_scale
 from fasthaz._model import heading
 from fasthaz._model.any_model import AnyModel
 from fasthaz._model.choice import Choice
@@ -92,7 +92,7 @@ def _fit_each(first: Fitted, cohorts: Sequence[Cohort], progress: bool) -> list[
         for k, fitted in enumerate(fits):
             if fitted.estimate.specification.intercept != widest.estimate.specification.intercept:
                 fits[k] = _fit_again(widest, cohorts[k])
-                fits[k].said.intersection_update(fitted.said)
+                fits[k].warned_of.intersection_update(fitted.warned_of)
     return fits
 
 
@@ -146,13 +146,8 @@ class ImputedModel(SeveralFits):
 
     def _measured(self, measure: Callable[..., pd.DataFrame], options: Options | None = None) -> pd.DataFrame:
         pooled = super()._measured(measure, options)
-        fitted = self._fits()[0]
-        if options is not None:
-            by = group_names(options.get("by"))
-        else:
-            own = [] if fitted.cohort is None else list(records_of(fitted.cohort).patients.frame.columns)
-            by = [name for name in label_columns(pooled) if name in own and name not in ("time", "row", "cause")]
-        self._record.warn_of_outsiders([*fitted.estimate.design.variables, *by], by)
+        by = group_names((options or {}).get("by"))
+        self._record.warn_of_outsiders([*self._fits()[0].estimate.design.variables, *by], by)
         return pooled
 
     @property

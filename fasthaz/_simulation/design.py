@@ -19,7 +19,7 @@ from fasthaz._hazards.registry import specify
 from fasthaz._life_tables.matching import SEX_NAMES
 from fasthaz._life_tables.table import LifeTable, as_life_table, strata_of
 from fasthaz._measures.late_entry import count_late, diagnosed_in_period, warn_of_unseen_start
-from fasthaz._measures.population import usable
+from fasthaz._measures.subgroups import usable
 from fasthaz._model.any_model import AnyModel
 from fasthaz._model.model import fitted_of
 from fasthaz._notes import Count, Note

@@ -46,7 +46,7 @@ KINDS = {
 }
 QUESTIONS = [
     lambda m: m.net_survival([1, 3], by="stage"),
-    lambda m: m.restricted_mean(3),
+    lambda m: m.restricted_mean(3, scenarios={"a": {"stage": "I"}, "b": {"stage": "II"}}, contrasts={"r": "a / b"}),
     lambda m: m.survival_quantile(0.2),
     lambda m: m.median_survival(),
     lambda m: m.contrast(3, "stage", "III", "I"),
@@ -87,6 +87,8 @@ def test_groups_are_still_a_dict():
 def test_which_rows_each_group_is_given():
     fits = groups()
     assert_stacks(fits.net_survival(2, data=FRAME), {sex: m.net_survival(2, data=FRAME) for sex, m in fits.items()})
+    pd.testing.assert_frame_equal(fits.net_survival(2, data=FRAME, by="sex"), fits.net_survival(2))
+    pd.testing.assert_frame_equal(fits.net_survival(2, by=["stage", "sex"]), fits.net_survival(2, by="stage"))
     new = FRAME.head(9).assign(sex=lambda frame: frame["sex"].str.upper())
     assert_stacks(fits.predict(new, 2), {sex: m.predict(new[new["sex"] == sex.upper()], 2) for sex, m in fits.items()})
     assert len(fits.predict(new.drop(columns="sex"), 2)) == 18
