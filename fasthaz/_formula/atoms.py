@@ -1,12 +1,14 @@
 """Evaluate an atom of a formula in some rows, as a factor or as numeric columns."""
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError
-from fasthaz._files.columns import label_of, refuse_rows
+from fasthaz._files.columns import code_key, fold, label_of, refuse_rows
 from fasthaz._formula.expression import States, expression
 from fasthaz._formula.factors import MOST_LEVELS, Factor
 from fasthaz._formula.terms import Atom
@@ -59,3 +61,18 @@ def codes_and_labels(values: pd.Series) -> tuple[Integers, list[str]]:
     except TypeError:
         raise DataError("A term of the formula gives neither numbers nor labels. Put C() or cut() outermost.") from None
     return codes, [label_of(level) for level in levels[: 10 * MOST_LEVELS]]
+
+
+def match_labels(labels: Sequence[str], known: Sequence[str]) -> list[int]:
+    """Find each label among the known ones, or give −1: by its spelling, then in any letter case, then as a number.
+
+    One file may write 01 where another writes 1. They match unless either side has both spellings.
+    """
+    exact = {label: k for k, label in enumerate(known)}
+    if all(label in exact for label in labels):
+        return [exact[label] for label in labels]
+    folded = {fold(label): k for label, k in exact.items()}
+    numbers = {code_key(label): k for label, k in exact.items()}
+    spellings = [Counter(map(code_key, set(map(fold, side)))) for side in (labels, known)]
+    by_number = {key: k for key, k in numbers.items() if all(side[key] == 1 for side in spellings)}
+    return [exact.get(label, folded.get(fold(label), by_number.get(code_key(label), -1))) for label in labels]

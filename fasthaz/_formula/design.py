@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
-from fasthaz._files.columns import code_key, fold, refuse_rows
-from fasthaz._formula.atoms import codes_and_labels, value_of
+from fasthaz._files.columns import refuse_rows
+from fasthaz._formula.atoms import codes_and_labels, match_labels, value_of
 from fasthaz._formula.factors import MOST_LEVELS, Factor
 from fasthaz._formula.first_operators import KEPT
 from fasthaz._formula.learning import learn_states, levels_or_width
@@ -137,15 +137,10 @@ class Design:
         return [reduce(np.multiply, (values(*piece) for piece in column)) for column in columns]
 
     def _level_numbers(self, atom: Atom, factor: Factor, frame: pd.DataFrame) -> Integers:
-        """Find each row's fitted level: by its exact label, then in any letter case, then as a number."""
+        """Find each row's level among the fitted ones."""
         known = self.levels[atom]
-        exact = {label: k for k, label in enumerate(known)}
-        keys = [code_key(label) for label in known]  # A file that holds only "01" and "02" is read as numbers.
-        loose = {key: k for k, key in enumerate(keys) if keys.count(key) == 1}
-        loose |= {fold(label): k for label, k in exact.items()}
-
         codes, labels = codes_and_labels(factor.values)
-        lookup = np.array([*(exact.get(label, loose.get(fold(label), -1)) for label in labels), -1], np.int16)
+        lookup = np.array([*match_labels(labels, known), -1], np.int16)
         if len(labels) >= MOST_LEVELS:  # Some levels may have no label.
             codes = np.minimum(codes, len(labels))
         numbers = lookup[codes]

@@ -3,17 +3,18 @@
 import ast
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError, suggestion
 from fasthaz._files.columns import find_column
+from fasthaz._files.spelling import label_column
 from fasthaz._formula.first_operators import KEPT, first_operators
 from fasthaz._formula.operators import NUMPY_FUNCTIONS, OPERATORS, without_output
 from fasthaz._formula.other_notations import refuse_foreign_function
-from fasthaz._formula.transforms import CONTRAST_WORDS, STATEFUL, STATELESS
+from fasthaz._formula.transforms import CONTRAST_WORDS, FACTOR_FUNCTIONS, STATEFUL, STATELESS
 from fasthaz._syntax import call, dotted, read
 
 States = Mapping[str, Any]
@@ -40,9 +41,13 @@ def _with_infinity(item: ast.expr) -> ast.expr:
     return {"Inf": ast.Constant(np.inf), "-Inf": ast.Constant(-np.inf)}.get(ast.unparse(item), item)
 
 
+def _is_column(node: ast.AST) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and dotted(node.func) == "Q" and bool(node.args)
+
+
 def columns_in(node: ast.AST) -> list[str]:
     """List the columns that a rewritten piece of an expression uses."""
-    calls = (inner for inner in ast.walk(node) if isinstance(inner, ast.Call) and dotted(inner.func) == "Q")
+    calls = (inner for inner in ast.walk(node) if _is_column(inner))
     return [str(name.value) for inner in calls for name in inner.args if isinstance(name, ast.Constant)]
 
 
@@ -97,6 +102,8 @@ class _Rewriter(ast.NodeTransformer):
         refuse_foreign_function(name, key)
         node.func = self._function(node.func, name)
         node.args = [self.visit(_with_infinity(argument) if name == "c" else argument) for argument in node.args]
+        if name in FACTOR_FUNCTIONS and node.args and _is_column(node.args[0]):
+            node.args[0] = call("labels", *node.args[0].args)
         for word in node.keywords:
             self._rewrite_keyword(word)
         if name is not None and _is_stateful(name, node) and node.args:
@@ -189,6 +196,7 @@ class Expression:
             "from_numpy": lambda name: NUMPY_FUNCTIONS.get(name) or without_output(getattr(np, name)),
             "operate": lambda name, *operands: operators[name](*operands),
             "Q": lambda name: _as_operand(frame[find_column(frame, name, "The formula")]),
+            "labels": lambda name: _as_operand(label_column(frame, find_column(frame, name, "The formula"))),
             "learnt": lambda key, values: transforms[key].apply(values, states[key]),
             "Treatment": lambda base=None, reference=None: base if reference is None else reference,
         }

@@ -11,7 +11,7 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, suggestion, warn
 from fasthaz._files.cells import readings
 from fasthaz._files.columns import find_column, fold, label_of, refuse_rows, sort_labels
-from fasthaz._formula.atoms import codes_and_labels, value_of
+from fasthaz._formula.atoms import codes_and_labels, match_labels, value_of
 from fasthaz._formula.expression import States, columns_in, expression
 from fasthaz._formula.factors import MOST_LEVELS, Factor
 from fasthaz._formula.terms import Atom
@@ -107,7 +107,8 @@ def _summarise(patients: Patients, atom: Atom, states: States) -> _FactorSummary
             deaths[label] = deaths.get(label, 0) + died
     order = labels if isinstance(value.values.dtype, pd.CategoricalDtype) else None
     if value.levels is not None:
-        order = [label_of(level) for level in value.levels]
+        declared = [label_of(level) for level in value.levels]
+        order = [labels[k] if k >= 0 else own for own, k in zip(declared, match_labels(declared, labels), strict=True)]
     return _FactorSummary(deaths, order, value.reference, value.warning)
 
 
@@ -148,10 +149,10 @@ def _deaths_by_level(atom: Atom, summaries: list[_FactorSummary]) -> dict[str, f
 
     reference = summaries[0].reference
     if reference is not None:
-        matches = [label for label in levels if fold(label) == fold(label_of(reference))]
-        if not matches:
+        place = match_labels([label_of(reference)], levels)[0]
+        if place < 0:
             raise DataError(f"The reference level {reference!r} is not in {name!r}. {suggestion(reference, levels)}")
-        levels = [matches[0], *(label for label in levels if label != matches[0])]
+        levels.insert(0, levels.pop(place))
     return {label: deaths[label] for label in levels}
 
 

@@ -193,8 +193,9 @@ STATEFUL = {
     "scale": Stateful(_learn_scale, _apply_scale),
     "cut": Stateful(learn_equal_groups, lambda x, state: cut(x, **state)),  # Only when given a number of groups.
 }
+FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "relevel")
 STATELESS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("C", "factor", "as.factor", "relevel"), factor),
+    **dict.fromkeys(FACTOR_FUNCTIONS, factor),
     "cut": cut,
     "I": lambda values: values,
     "c": lambda *values: Vector(one for value in values for one in (value if isinstance(value, list) else [value])),

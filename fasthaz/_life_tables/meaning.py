@@ -23,17 +23,20 @@ _BY_BIRTH = (
 
 
 def require_period_table(title: str, year: Hashable) -> None:
+    """Refuse a table whose title or column of years says that it is by year of birth, or not of mortality at all."""
     title = "\n".join(map(fold, title.splitlines()))
-    if other := _OTHER_TITLE.search(title):
+    other = _OTHER_TITLE.search(title)
+    if other:
         raise DataError(f"By its title this table holds {other[2]}, not a population's mortality. Give the life table.")
     if year is not None and _BIRTH_NAME.search(name_key(year)):
         raise DataError(f"By the name {year!r}, this is a cohort life table. {_BY_BIRTH}")
-    if name_key(year) != "calendaryear" and (said := _BIRTH_TITLE.search(title)):
-        raise DataError(f"By the {said[0]!r} above its header, this is a cohort life table. {_BY_BIRTH}")
+    by_birth = _BIRTH_TITLE.search(title)
+    if by_birth and name_key(year) != "calendaryear":
+        raise DataError(f"By the {by_birth[0]!r} above its header, this is a cohort life table. {_BY_BIRTH}")
 
 
 def require_no_years_among(frame: pd.DataFrame, strata: Sequence[Hashable]) -> None:
-    """As a stratum, a year would hold each patient at their year of diagnosis throughout follow-up."""
+    """Refuse years as a stratum, which would hold each patient at their year of diagnosis throughout follow-up."""
     for name in strata:
         labels = [label_of(value) for value in distinct(frame[name])[1]]
         dated = all(re.match(r"(1[89]|2[01])\d\d(\D|$)", label) for label in labels)
@@ -48,7 +51,7 @@ def require_no_years_among(frame: pd.DataFrame, strata: Sequence[Hashable]) -> N
 
 
 def require_one_year_each(name: Hashable, rates: Array, keys: pd.DataFrame) -> None:
-    """Survival from birth, as lx/100,000, falls at every age, and by the sixties much further than one year's can."""
+    """Refuse survival from birth. It falls at every age, and by the sixties much further than one year's can."""
     table = keys.assign(rate=rates).sort_values("age")
     sixties = table["rate"][table["age"].between(60, 69)]
     rises = table.groupby(list(keys.columns.drop("age")), observed=True)["rate"].diff()

@@ -100,3 +100,15 @@ def test_reference_levels():
 def test_the_terms_of_other_packages_are_refused_with_the_way_forward(term, remedy):
     with pytest.raises(fh.DataError, match=remedy):
         fh.fit(cohort_of(simulated(50)), f"sex + {term}")
+
+
+def test_a_factor_keeps_the_spelling_of_its_codes(tmp_path):
+    frame = simulated(300).assign(
+        site=np.resize(["8.1", "8.10", "8.2"], 300), month=np.resize(["01", "02", "11", "01"], 300)
+    )
+    frame.to_csv(tmp_path / "codes.csv", index=False)
+    model = fh.fit(cohort_of(tmp_path / "codes.csv"), "C(site) + C(month, ref=2)", structure="PH", baseline="weibull")
+    names = ["C(site)[T.8.10]", "C(site)[T.8.2]", "C(month, ref=2)[T.01]", "C(month, ref=2)[T.11]"]
+    assert list(model.params["level"].index) == names
+    as_numbers = frame.assign(month=frame["month"].astype(int))
+    assert model.predict(as_numbers[:6], [1]).equals(model.predict(frame[:6], [1]))

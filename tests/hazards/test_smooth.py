@@ -17,9 +17,9 @@ from fasthaz._fitting.model_frame import with_columns
 from fasthaz._fitting.shrinkage import refitted
 from fasthaz._hazards import lazy_scores, plain
 from fasthaz._hazards.family import Family
-from fasthaz._hazards.smooth.basis import Basis
 from fasthaz._model.model import fitted_of
 from fasthaz_kernels.blocks import pack
+from fasthaz_kernels.smooth.basis import Basis
 
 ROWS = pd.DataFrame({"agec": [-20.0, 0.0, 12.0], "sex": [0, 1, 1], "w": [1, 0, 1]})
 KNOTS = {"knots": [0, 0.25, 1, 2.5, 5, 10], "time_scale": "linear"}

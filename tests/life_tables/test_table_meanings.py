@@ -101,3 +101,24 @@ def test_kind_picks_its_column_and_warns_of_a_contradiction():
     with pytest.warns(fh.FitWarning, match="its name says probabilities of dying"):
         fh.LifeTable(US.rename(columns={"rate": "qx"}), value="qx", kind="rate")
     assert "from 'prob'" in repr(fh.LifeTable.read(shared("data/life_tables/popmort.dta"), kind="survival_probability"))
+
+
+@pytest.mark.parametrize("with_dictionary", [False, True])
+def test_seer_stats_expected_survival_is_per_million(tmp_path, with_dictionary):
+    truth = fh.LifeTable.us().to_frame().query("year >= 2010 and age < 100")
+    race = "Race recode (White, Black, Other)"
+    columns = {"Age": truth["age"], "Year": truth["year"], race: "White", "Sex": truth["sex"].str.title()}
+    white = pd.DataFrame(columns | {"Expected rate": (1e6 * np.exp(-truth["rate"])).round().astype(int)})
+    export = pd.concat([white, white.assign(**{race: "Other (American Indian/AK Native, Asian/Pacific Islander)"})])
+    export.to_csv(tmp_path / "expected.txt", sep="\t", index=False)
+    if with_dictionary:
+        names = "".join(f"Var{k}Name={name}\n" for k, name in enumerate(export.columns, 1))
+        options = "File format=DOS/Windows\nField delimiter=tab\nMissing character=space\nVariable names included=true"
+        (tmp_path / "expected.dic").write_text(f"[System]\n\n[Export Options]\n{options}\n\n[Variables]\n{names}")
+    for options in ({}, {"value": "Expected rate"}, {"kind": "survival_probability"}):
+        table = fh.LifeTable.read(tmp_path / "expected.txt", **options)
+        assert "per million" in repr(table)
+        rates = table.select(**{race: "White"}).to_frame().merge(truth, on=["sex", "year", "age"])
+        assert len(rates) == len(truth) and list(rates["rate_x"]) == pytest.approx(list(rates["rate_y"]), abs=1e-6)
+    with pytest.raises(fh.DataError, match="survivors per million"):
+        fh.LifeTable.read(tmp_path / "expected.txt", kind="rate")

@@ -5,8 +5,8 @@ import numpy as np
 from fasthaz import _parts
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
-from fasthaz._hazards.smooth.basis import TimeAxis
 from fasthaz._hazards.smooth.options import Smooth
+from fasthaz._hazards.smooth.time_axis import TimeAxis
 from fasthaz._notes import Note, Personal
 from fasthaz._parts import Array, Parts, Sample
 

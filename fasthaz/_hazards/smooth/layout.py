@@ -10,11 +10,11 @@ from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, variables_of, written
 from fasthaz._hazards.blas import one_blas_thread
-from fasthaz._hazards.smooth.basis import TimeAxis
 from fasthaz._hazards.smooth.coding import averaging_matrix, mixing_matrix
 from fasthaz._hazards.smooth.knots import covariate_knots, time_axis
 from fasthaz._hazards.smooth.options import MOST_DF, Flexibility, Smooth, named_terms
 from fasthaz._hazards.smooth.shapes import Candidate, Shape, automatic_shapes
+from fasthaz._hazards.smooth.time_axis import TimeAxis
 from fasthaz._parts import ROWS_AT_ONCE, Array, Parts, Sample
 
 MOST_PARAMETERS = 1000

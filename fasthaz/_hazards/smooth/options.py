@@ -1,5 +1,7 @@
 """`Smooth`: the terms of a smooth model, for those who name them."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

@@ -12,10 +12,10 @@ from fasthaz._formula.terms import written
 from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.log_linear.predictor import Predictor
 from fasthaz._hazards.parameters import Columns, Parameter, Penalties
-from fasthaz._hazards.smooth.basis import Basis
 from fasthaz._hazards.smooth.layout import MOST_PARAMETERS, Layout
 from fasthaz._hazards.smooth.shapes import Shape
 from fasthaz._parts import Array
+from fasthaz_kernels.smooth.basis import Basis
 
 _VAGUE_PRECISION = 1 / 5**2  # It keeps a level with no excess deaths from running to −∞.
 _LINE_ROUGHNESS = 0.2  # What a straight departure is charged, where the smoothest curve has 1.
