@@ -1,9 +1,10 @@
 """From a measure's results under each scenario to its contrasts, intervals and tests, and then to the user's frame."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,16 +24,23 @@ from fasthaz._measures.uncertainty import Propagation, Uncertainty
 from fasthaz._notes import Note
 from fasthaz._parts import Array
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _ROUND_OFF = 1e-12
 
 
-@contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Hold back the warnings of several scenarios or batches, and raise each distinct one at the end."""
-    with collecting_warnings() as notes:
-        yield
-    for note in notes:
-        warn(note)
+def each_warning_once(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function hold back the warnings of its scenarios and batches, and raise each distinct one at its end."""
+
+    @functools.wraps(function)
+    def holding_back(*arguments: P.args, **options: P.kwargs) -> T:
+        with collecting_warnings() as notes:
+            result = function(*arguments, **options)
+        for note in notes:
+            warn(note)
+        return result
+
+    return holding_back
 
 
 @contextmanager

@@ -197,8 +197,9 @@ def test_doubtful_contrasts_warn():
         assert fitted().net_survival(2, scenarios=TWO, contrasts={"x": "log(b - a)"})[2:][NUMBERS].isna().all(axis=None)
     with pytest.warns(fh.FitWarning, match="interval includes 0"):
         by_sex().net_survival(2, scenarios={"f": {"sex": "Female"}, "m": {"sex": "Male"}}, contrasts="f / (f - m)")
-    with pytest.warns(fh.FitWarning, match="sets 'agec' to 70, far outside"):
+    with pytest.warns(fh.FitWarning, match="sets 'agec' to 70, far outside") as caught:
         fitted().net_survival(2, scenarios={"old": {"agec": 70}})
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.parametrize(
