@@ -103,4 +103,5 @@ if __name__ == "__main__":
         table[f"covers {truth}, %"] = 100 * table[truth].between(table["lower"], table["upper"])
     shown = ["population", "estimate", "std_error", "covers own, %", "covers population, %"]
     print(f"{replicates} cohorts of {SIZE:,}, interval={interval!r}; {warned} raised any warning")
-    print(table.groupby("scenario", sort=False)[shown].mean().round(4).to_string())
+    by_contrast = table.groupby("scenario", sort=False)
+    print(by_contrast[shown].mean().assign(empirical_sd=by_contrast["estimate"].std()).round(4).to_string())

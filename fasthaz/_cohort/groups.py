@@ -11,6 +11,7 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._files.cells import as_labels, is_text
 from fasthaz._files.columns import as_list, find_column, fold, label_of, sort_labels
+from fasthaz._files.spelling import label_column
 from fasthaz._parts import Parts, Positions
 
 MOST_GROUPS = 100_000
@@ -30,7 +31,7 @@ def group_label(key: Key) -> str:
 
 def coded(frame: pd.DataFrame, name: str) -> tuple[Positions, list[object]]:
     """Return each row's place among a column's levels, and those levels in order. A missing value is the last, None."""
-    column = frame[find_column(frame, name, "by=")]
+    column = label_column(frame, find_column(frame, name, "by="))
     codes, values = pd.factorize(as_labels(column, Counter()) if is_text(column) else column, sort=True)
     if codes.min(initial=0) < 0:
         return np.where(codes < 0, len(values), codes), [*values.tolist(), None]
@@ -65,7 +66,7 @@ def _folded_label(level: object) -> str:
 
 def _categories(patients: Patients, by: Sequence[str]) -> list[list[str]]:
     """List the categories of each grouping column. One that is not categorical has none."""
-    columns = [patients.frame[find_column(patients.frame, name, "by=")] for name in by]
+    columns = [label_column(patients.frame, find_column(patients.frame, name, "by=")) for name in by]
     return [
         list(map(_folded_label, column.cat.categories)) if isinstance(column.dtype, pd.CategoricalDtype) else []
         for column in columns

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypedDict
@@ -17,8 +17,10 @@ from fasthaz._cohort.conditions import Condition
 from fasthaz._cohort.groups import By, Key
 from fasthaz._cohort.internal_standard import standard_for
 from fasthaz._cohort.options import Recoding
-from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.patients import Patients, Values
 from fasthaz._errors import DataError, choose, collecting_warnings
+from fasthaz._files.columns import find_column
+from fasthaz._files.value_labels import code_ranks
 from fasthaz._life_tables.table import TableSource
 from fasthaz._measures.clusters import Cluster, seen_from, warn_of_groups
 from fasthaz._measures.contrasts import Contrasts
@@ -72,6 +74,7 @@ class _Request:
     by: list[str]
     standard: AgeStandard | None
     other_causes: OtherCauses
+    designs: dict[Hashable, Values] | None = None
 
     def new_doubts(self) -> Doubts:
         """Start an empty list of warnings that name these groups."""
@@ -114,6 +117,7 @@ class _Request:
                         scenario=name,
                         setting=self.comparison.settings[name],
                         cells=cells,
+                        designs=self.designs,
                     )
                     keys[name] = cells.group_keys
                     results[name] = self.measure.compute(population)
@@ -149,13 +153,15 @@ class _Request:
         patients = parts.whole("interval='unconditional'")
         random = np.random.default_rng(seed)
         estimate_only = uncertainty.estimate_only()
+        people = np.maximum(patients.heads, 1.0)
+        request = replace(self, designs={})
         resampled = []
         with collecting_warnings(), progress_bar("Resampling the patients", _RESAMPLES) as advance:
             for _ in range(_RESAMPLES):
-                people = np.maximum(patients.heads, 1.0)
                 weights = patients.frequency * random.gamma(people) / people
                 weights *= patients.frequency.sum() / weights.sum()
-                _, results = self.results(Parts(replace(patients, weights=weights)), estimate_only, self.new_doubts())
+                reweighted = Parts(replace(patients, weights=weights))
+                _, results = request.results(reweighted, estimate_only, self.new_doubts())
                 estimates = {name: result.quantity[:1] for name, result in results.items()}
                 resampled.append(with_contrasts(self.comparison, estimates, estimate_only))
                 advance(1)
@@ -172,6 +178,12 @@ def _in_age_bands(fitted: Fitted, parts: Parts[Patients], standard: AgeStandard,
     if estimate.age_column not in estimate.hazard_variables:
         warn_if_age_is_unused(parts, estimate.hazard_variables)
     return parts
+
+
+def _code_ranks(patients: Patients, by: list[str]) -> dict[str, object]:
+    """Return the order of each grouping column's labelled codes, which plots follow."""
+    ranks = {name: code_ranks(patients.frame, find_column(patients.frame, name, "by=")) for name in by}
+    return {name: own for name, own in ranks.items() if own}
 
 
 def _scenario_conditions(comparison: Comparison) -> dict[str, Condition]:
@@ -239,4 +251,8 @@ def averaged(
         added_variances = request.covariate_variances(parts, uncertainty, seed)
     summary = summarise(fitted.estimate, comparison, results, uncertainty, keys, doubts, added_variances)
     doubts.warn()
-    return result_frame(measure.title, comparison, summary, grouping_columns(names, keys, 1), level)
+    frame = result_frame(measure.title, comparison, summary, grouping_columns(names, keys, 1), level)
+    ranks = parts.gather(_code_ranks, names)[0] if names else {}
+    if ranks:
+        frame.attrs["code_ranks"] = ranks
+    return frame

@@ -13,6 +13,7 @@ from fasthaz._cohort.patients import Patients, Values
 from fasthaz._errors import DataError, suggestion, warn
 from fasthaz._files.cells import as_labels, distinct, is_text
 from fasthaz._files.columns import find_column, name_key
+from fasthaz._files.spelling import label_column
 from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._hazards.clusters.labels import Label, positions
@@ -124,7 +125,7 @@ def with_own_effects(estimate: Estimate) -> Estimate:
 
 def _own_effects(effects: ClusterEffects, name: str, patients: Patients) -> Array:
     """Look up the effect of each row's cluster. It is 0 for a cluster that was not fitted."""
-    column = patients.frame[find_column(patients.frame, name, "Ranking by each patient's cluster")]
+    column = label_column(patients.frame, find_column(patients.frame, name, "Ranking by each patient's cluster"))
     codes, labels = distinct(as_labels(column, Counter()) if is_text(column) else column)
     places = np.append(positions(labels, effects.labels), -1)[codes]
     if (places < 0).any():

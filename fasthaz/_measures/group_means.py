@@ -1,6 +1,6 @@
 """Groups of patients as a population: their mean survival and hazard, standardised for age if that was asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -93,9 +93,14 @@ def _pack_patterns(estimate: Estimate, values: Values, weights: Array | None, si
     return pack([(1.0 if weights is None else weights, 0.0, 1.0), *columns], size)
 
 
-def _pack_cells(split: Split, estimate: Estimate, setting: Setting) -> dict[Key, Array]:
+def _design_values(split: Split, estimate: Estimate, setting: Setting) -> Values:
+    return estimate.values(with_setting(split[0].frame, setting))
+
+
+def _pack_cells(split: Split, estimate: Estimate, setting: Setting, values: Values | None) -> dict[Key, Array]:
     patients, members = split
-    values = estimate.values(with_setting(patients.frame, setting))
+    if values is None:
+        values = _design_values(split, estimate, setting)
     packed = {}
     for key, rows in members.items():
         weights = None if patients.weights is None else patients.weights[rows]
@@ -126,6 +131,8 @@ class Groups(Population):
     """Groups of patients, each described by the mean over its members."""
 
     cells: Cells
+    # When the same rows are averaged again and again with new weights, their design is kept here.
+    designs: dict[Hashable, Values] | None = None
 
     @property
     def keys(self) -> Sequence[Key]:
@@ -133,7 +140,13 @@ class Groups(Population):
 
     @cached_property
     def _packed(self) -> Parts[dict[Key, Array]]:
-        packed = self.cells.split.derive(_pack_cells, self.estimate, self.setting)
+        values = None
+        if self.designs is not None:
+            key = (self.scenario, *self.setting.items())
+            if key not in self.designs:
+                self.designs[key] = _design_values(self.cells.split.whole(""), self.estimate, self.setting)
+            values = self.designs[key]
+        packed = self.cells.split.derive(_pack_cells, self.estimate, self.setting, values)
         if self.estimate.excess.beyond_data:
             extremes = np.array([row for piece in packed.gather(_column_extremes) for row in piece])
             warn_beyond_data(self.estimate, extremes.min(axis=0), extremes.max(axis=0))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,11 @@ from fasthaz._measures.settings import Setting, with_setting
 from fasthaz._measures.uncertainty import Uncertainty
 from fasthaz._parts import Array, Positions
 from fasthaz._progress import progress_bar
+from fasthaz_kernels.patterns import shared_rows
 
 _END_OF_TIME = 1e100  # In years. Net survival is then the cure fraction.
 _CURVES_TO_PROBE = 16
+_PAIRS_AT_ONCE = 4096  # Of a patient and a time.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,20 +58,42 @@ class Individuals(Population):
     def _unlogged(self, logs: Array, signs: Array) -> Array:
         return self.uncertainty.apply(np.exp, np.exp, logs) * signs
 
+    @cached_property
+    def patterns(self) -> tuple[Positions, Positions]:
+        """The number of each row's pattern of covariates, and one row with each pattern."""
+        return shared_rows(list(self._x[1:]), self._x.shape[1])
+
+    def _log_cumulative(self, x: Array, times: Array) -> tuple[Array, Array]:
+        """Compute log H and its sign at times after 0, which have a row for each time and one column or many.
+
+        The results have the axes (rows, times, patients). The columns of `x` are repeated, so that one call serves.
+        """
+        log_times = np.log(np.minimum(times, _END_OF_TIME))
+        count = len(self.numbers) if self.paths is not None else x.shape[1]
+        if len(times) > 1:
+            log_times = np.broadcast_to(log_times, (len(times), count))
+            x = np.tile(x, len(times))
+        logs, signs = self.uncertainty.logarithms(lambda theta: self._family.cumulative(theta, x, log_times.ravel()))
+        return logs.reshape(-1, len(times), count), signs.reshape(-1, len(times), count)
+
     def _over_times(self, times: Array, at_diagnosis: float, transform: Callable[[Array, Array], Array]) -> Array:
         """Compute a function of the log cumulative hazard and its sign, at times that may differ by patient."""
-        columns = np.atleast_2d(times).T
-        result = np.empty((len(columns), self.uncertainty.rows, len(self.numbers)))
-        with progress_bar("Computing each time", len(columns)) as advance:
-            for k, at in enumerate(columns):
-                if at.all():
-                    log_time = np.log(np.minimum(at, _END_OF_TIME))
-                    cumulative = partial(self._family.cumulative, x=self._x, log_time=log_time)
-                    result[k] = transform(*self.uncertainty.logarithms(cumulative))
-                else:
-                    result[k] = self.uncertainty.constant(np.array([at_diagnosis]))
-                advance(1)
-        return np.moveaxis(result, 0, -1)
+        times = np.atleast_2d(times).T
+        x = self._x
+        pattern_of = None
+        if self.paths is None and times.shape[1] == 1:
+            pattern_of, examples = self.patterns
+            x = x[:, examples]
+        count = len(self.numbers) if pattern_of is None else x.shape[1]
+        result = self.uncertainty.constant(np.full((count, len(times)), at_diagnosis))
+        later = np.flatnonzero(times.all(axis=1))
+        step = max(_PAIRS_AT_ONCE // count, 1) if self.paths is None else 1
+        with progress_bar("Computing each time", len(later)) as advance:
+            for start in range(0, len(later), step):
+                some = later[start : start + step]
+                result[..., some] = transform(*self._log_cumulative(x, times[some])).transpose(0, 2, 1)
+                advance(len(some))
+        return result if pattern_of is None else result.take(pattern_of, axis=1)
 
     def _survival_from(self, logs: Array, signs: Array) -> Array:
         """Turn log H into S = exp(−H), whose gradient is −S·H·∇log H."""

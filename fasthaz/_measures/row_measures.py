@@ -133,11 +133,21 @@ def _name_rows(frame: pd.DataFrame, keys: Sequence[Key]) -> str:
     return Note("in_rows", " (in {rows})", rows=describe_rows(frame, is_named))
 
 
-def _batches(count: int, paths: Paths | None, values_each: int) -> list[Positions]:
-    """Cut the patients into batches that fit in memory, and whose covariates change at the same times."""
-    alike = [np.arange(count)] if paths is None else paths.sharing_changes()
+def _batches(everyone: Individuals, values_each: int, is_incomplete: bool) -> list[Positions]:
+    """Cut the patients into batches that fit in memory.
+
+    Those with the same covariates go together, as their net survival is computed once. Those whose covariates change
+    are batched only with others whose covariates change at the same times. `is_incomplete` says that some
+    covariates have yet to be set.
+    """
     size = max(_VALUES_AT_ONCE // values_each, 1)
-    return [batch for patients in alike for batch in np.split(patients, range(size, len(patients), size))]
+    if everyone.paths is not None:
+        alike = everyone.paths.sharing_changes()
+    elif len(everyone.numbers) > size and not is_incomplete:
+        alike = [np.argsort(everyone.patterns[0], kind="stable")]
+    else:
+        alike = [everyone.numbers]
+    return [np.sort(batch) for patients in alike for batch in np.split(patients, range(size, len(patients), size))]
 
 
 def _under_scenario(everyone: Individuals, comparison: Comparison, name: str, measure: Measure) -> Individuals:
@@ -165,7 +175,7 @@ def _summary_of(everyone: Individuals, comparison: Comparison, measure: Measure)
             populations[name] = _under_scenario(everyone, comparison, name, measure)
     count = len(everyone.numbers)
     columns_each = _NODES_OF_AN_INTEGRAL + len(measure.times) * (8 + len(populations))
-    batches = _batches(count, everyone.paths, everyone.uncertainty.rows * columns_each)
+    batches = _batches(next(iter(populations.values())), everyone.uncertainty.rows * columns_each, bool(measure.sets))
     summaries = []
     with progress_bar("Predicting", count) as advance:
         for batch in batches:

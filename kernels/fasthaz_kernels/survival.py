@@ -1,4 +1,8 @@
-"""Net survival summed over patients, with the sums that its gradient needs."""
+"""Sum net survival over patients, with the sums that its gradient needs.
+
+A patient's survival is S = exp(−Λ(y, s)·e^c), where y and c are linear predictors and s is the baseline's shape. A
+*setting* is one time under one value of the parameters. It fixes s and the coefficients of both predictors.
+"""
 
 import numpy as np
 
@@ -12,13 +16,15 @@ from fasthaz_kernels.products import add_to_slot, flush
 from fasthaz_kernels.threads import claim, in_parallel
 from fasthaz_kernels.tracing import steps, summed, traced
 
-SURVIVAL, FAILURE, SHAPE, FIRST_PAIR = range(4)  # Then, for the constant and each column x: Σ x·∂S/∂y and Σ x·∂S/∂c.
-_SLOPE = TERM_ROWS
-_SETTINGS = 16  # To a task.
+# The weighted sums are of S, 1 − S and ∂S/∂s, and then for the constant and each column x, of x·∂S/∂y and x·∂S/∂c.
+SURVIVAL, FAILURE, SHAPE, FIRST_PAIR = range(4)
+_SLOPE = TERM_ROWS  # The scratch row after the baseline's terms.
+_SETTINGS_PER_TASK = 16
 
 
 @traced
 def predictor(data: Memory, block: int, rows: int, i: int, coefficients: Memory, setting: int) -> Lanes:
+    """Compute a linear predictor for the patients from place `i` of a block, under one setting."""
     first = setting * rows
     return summed(
         1, rows, broadcast(coefficients[first]), lambda j: coefficients[first + j] * get(data, block * rows + j, i)
@@ -29,6 +35,7 @@ def predictor(data: Memory, block: int, rows: int, i: int, coefficients: Memory,
 def fill_baseline(
     baseline: int, s: float, scratch: Memory, data: Memory, block: int, rows: int, y: Memory, setting: int
 ) -> None:
+    """Fill the scratch rows with the baseline's terms at each patient's y."""
     for i in steps(0, BLOCK, WIDTH):
         put(scratch, standard.Y, i, predictor(data, block, rows, i, y, setting))
     fill_terms(baseline, scratch, BLOCK, s)
@@ -38,7 +45,7 @@ def fill_baseline(
 def _add_survival(
     running: Memory, scratch: Memory, data: Memory, block: int, rows: int, c: Memory, setting: int
 ) -> None:
-    """It leaves weight·∂S/∂Λ in the row `_SLOPE`."""
+    """Add a block's S and 1 − S to the running sums, and leave weight·∂S/∂Λ in the row `_SLOPE`."""
     for i in steps(0, BLOCK, WIDTH):
         scale = exp(predictor(data, block, rows, i, c, setting) + get(scratch, standard.SHIFT, i))
         survival, failure = exp_and_complement(-scale * get(scratch, standard.CUMULATIVE, i))
@@ -50,13 +57,15 @@ def _add_survival(
 
 @traced
 def _add_gradient(running: Memory, scratch: Memory, data: Memory, block: int, rows: int) -> None:
+    """Add a block's derivatives of S to the running sums, by the chain rule through Λ."""
     for i in steps(0, BLOCK, WIDTH):
-        by_s, by_y, by_c = (
-            get(scratch, _SLOPE, i) * get(scratch, row, i)
-            for row in (standard.CUMULATIVE_S, standard.HAZARD, standard.CUMULATIVE)
-        )
-        for slot, lanes in enumerate((by_s, by_y, by_c), SHAPE):
-            add_to_slot(running, slot, narrow(lanes))
+        slope = get(scratch, _SLOPE, i)
+        by_s = slope * get(scratch, standard.CUMULATIVE_S, i)
+        by_y = slope * get(scratch, standard.HAZARD, i)
+        by_c = slope * get(scratch, standard.CUMULATIVE, i)
+        add_to_slot(running, SHAPE, narrow(by_s))
+        add_to_slot(running, FIRST_PAIR, narrow(by_y))
+        add_to_slot(running, FIRST_PAIR + 1, narrow(by_c))
         for column in steps(1, rows):
             x = get(data, block * rows + column, i)
             add_to_slot(running, FIRST_PAIR + 2 * column, narrow(x * by_y))
@@ -67,14 +76,19 @@ def _add_gradient(running: Memory, scratch: Memory, data: Memory, block: int, ro
 def _survival_sums(
     counter: OutIndex, baseline: int, data: Blocks, y: Matrix, c: Matrix, s: Vector, chunk_blocks: int, sums: OutBlocks
 ) -> None:
-    batches, rows, slots = -(-len(s) // _SETTINGS), data.shape[1], sums.shape[2]
-    scratch, running = new_scratch((_SLOPE + 1) * BLOCK), new_scratch(slots * NARROW)
+    """Fill `sums` by chunk, setting and slot. A task is one chunk of patients under one batch of settings."""
+    batches = -(-len(s) // _SETTINGS_PER_TASK)
+    rows = data.shape[1]
+    slots = sums.shape[2]
+    scratch = new_scratch((_SLOPE + 1) * BLOCK)
+    running = new_scratch(slots * NARROW)
     while True:
         task = claim(counter)
-        chunk, batch = task // batches, task % batches
+        chunk = task // batches
+        batch = task % batches
         if chunk >= len(sums):
             return
-        for setting in range(batch * _SETTINGS, min((batch + 1) * _SETTINGS, len(s))):
+        for setting in range(batch * _SETTINGS_PER_TASK, min((batch + 1) * _SETTINGS_PER_TASK, len(s))):
             y_varies = False  # Under proportional hazards the baseline is the same for everyone.
             for column in range(1, rows):
                 y_varies |= y[setting, column] != 0
@@ -88,7 +102,7 @@ def _survival_sums(
 
 
 def survival_sums(terms: Terms, data: Blocks, y: Matrix, c: Matrix, s: Vector, gradient: bool) -> OutMatrix:
-    """Weighted sums for each setting, which is a time under one set of parameters.
+    """Return the weighted sums over all patients, with a row for each setting.
 
     `data` holds the weights, then the columns. A row of `y` or `c` holds that predictor's constant and coefficients.
     """
