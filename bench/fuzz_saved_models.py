@@ -8,7 +8,7 @@ import pandas as pd
 from fuzzing import fuzz
 
 import fasthaz as fh
-from fasthaz._model.saving import _checksum
+from fasthaz._model.file_format import checksum
 
 SAVED = Path(__file__).parent.parent / "tests" / "saved_models"
 FILES = {path.relative_to(SAVED): path.read_bytes() for path in sorted(SAVED.glob("*/*.json"))}
@@ -40,7 +40,7 @@ def make(rng):
         return (str(name), at, new), data[:at] + new + data[at + rng.choice([0, 1, 50, len(data)]) :]
     document = json.loads(data)
     what = change(document, rng)
-    document["sha256"] = _checksum(document.get("model"))
+    document["sha256"] = checksum(document.get("model"))
     return (str(name), *what), json.dumps(document).encode()
 
 

@@ -17,7 +17,6 @@ from fasthaz._hazards.specification import Specification
 from fasthaz._imputation import tables
 from fasthaz._imputation.chain import Odds
 from fasthaz._imputation.incomplete import Incomplete
-from fasthaz._imputation.model import ImputedModel
 from fasthaz._imputation.rules import pooled_frames, pooled_test
 from fasthaz._imputation.sampling import Run
 from fasthaz._imputation.variables import Codes
@@ -27,7 +26,7 @@ from fasthaz._measures.estimators.log_rank import LogRank, log_rank
 from fasthaz._measures.intervals import Times
 from fasthaz._model.combining import of_each
 from fasthaz._model.fit import FitOptions, fit
-from fasthaz._model.imputed_model import ImputationRecord
+from fasthaz._model.imputed_model import ImputationRecord, ImputedModel, fit_to_imputations
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._model.printing import as_text
 from fasthaz._notes import Count, Level, Note, Personal
@@ -460,4 +459,4 @@ def pooled_model(imputed: Imputed, first: Model, progress: bool) -> ImputedModel
     """Fit to every imputation the model that was fitted to the first."""
     estimate = fitted_of(first).estimate
     imputed.warn_of_outsiders([*estimate.specification.variables, *group_names(estimate.sampling.weights)])
-    return ImputedModel(imputed, first, progress)
+    return fit_to_imputations(first, imputed.cohorts, imputed._record, imputed, progress)

@@ -16,6 +16,7 @@ from fasthaz._cohort.groups import By
 from fasthaz._errors import DataError, collecting_warnings, warn
 from fasthaz._files.columns import code_key, find_column, matching_columns, name_key, refuse_rows
 from fasthaz._files.files import as_frame
+from fasthaz._files.value_labels import code_ranks
 from fasthaz._model import heading, printing
 from fasthaz._model.any_model import AnyModel
 from fasthaz._model.assessment import Assessment
@@ -141,7 +142,13 @@ class GroupFits(SeveralFits, dict[Any, Any]):
         def of_member(member: AnyModel, **changed: Any) -> pd.DataFrame:
             return member._measured(lambda one: measure(one, **changed), {**options, **changed})
 
-        return self._rule().frames(self._ask(of_member, changes))
+        frame = self._rule().frames(self._ask(of_member, changes))
+        cohort = self._fits()[0].cohort
+        if cohort is not None:  # So that a plot can show the groups in the order of their codes.
+            patients = records_of(cohort).patients.frame
+            ranks = {name: code_ranks(patients, own) for name in self._by for own in matching_columns(patients, name)}
+            frame.attrs["code_ranks"] = {**frame.attrs.get("code_ranks", {}), **ranks}
+        return frame
 
     @property
     def params(self) -> pd.Series:
@@ -244,7 +251,7 @@ class GroupFits(SeveralFits, dict[Any, Any]):
             # A group may lack a factor's first level, or have chosen another correction.
             particular = [*heading.describe_patients(estimate), *(line for line in own if line not in lines)]
             joined = Note("of_group", "{lines}", lines=Listing(particular, len(particular), ". "))
-            lines.append(in_group(self._by, key, joined))
+            lines.append(self._rule().about(key, joined))
         return lines
 
     def _printed_table(self) -> pd.DataFrame:
@@ -256,7 +263,7 @@ class GroupFits(SeveralFits, dict[Any, Any]):
         verdicts = []
         for key, member in self.items():
             headline, *details = printing.checked(member._fits()[0].verdict)
-            verdicts.append([in_group(self._by, key, headline), *details])
+            verdicts.append([self._rule().about(key, headline), *details])
         return verdicts
 
 

@@ -107,12 +107,19 @@ class Stacking(Rule):
 
     by: Sequence[str]
     keys: Sequence[Any]
+    are_causes: bool = False  # The members are models of the same patients, one for each cause of death.
+
+    def about(self, key: Any, note: str) -> Note:
+        """Say which member a note is about."""
+        if self.are_causes:
+            return Note("for_cause", "For the cause {cause}: {note}", cause=group_levels(self.by, key), note=note)
+        return in_group(self.by, key, note)
 
     def frames(self, frames: Frames) -> pd.DataFrame:
         has_labels = any(name is not None for frame in frames.values() for name in frame.index.names)
         flat = [frame.reset_index(drop=not has_labels) for frame in frames.values()]
         stacked = pd.concat(flat, ignore_index=True)
-        stacked.attrs = dict(flat[0].attrs)
+        stacked.attrs = {**flat[0].attrs, "fits_by": list(self.by)}
         sizes = [len(frame) for frame in flat]
         for place, name in enumerate(self.by):
             if name in stacked:
@@ -131,7 +138,7 @@ class Stacking(Rule):
                 with collecting_warnings() as notes[k]:
                     results[k] = task()
             except DataError as error:
-                raise DataError(in_group(self.by, self.keys[k], error.args[0])) from None
+                raise DataError(self.about(self.keys[k], error.args[0])) from None
         for note in self.notes(notes):
             warn(note)
         return results
@@ -142,7 +149,7 @@ class Stacking(Rule):
         for k, own in notes.items():
             for note in own:
                 is_shared = len(notes) > 1 and all(note in others for others in notes.values())
-                combined.append(note if is_shared else in_group(self.by, self.keys[k], note))
+                combined.append(note if is_shared else self.about(self.keys[k], note))
         return list(dict.fromkeys(combined))
 
     def explained_frames(self, frames: Frames, level: float) -> pd.DataFrame:
@@ -158,12 +165,13 @@ class GroupResults(dict[Any, Any]):
     def __init__(self, rule: Stacking, results: Mapping[int, Any]) -> None:
         super().__init__({rule.keys[k]: result for k, result in results.items()})
         self._by = rule.by
+        self._about = rule.about
 
     def _stacked(self, table_of: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
         return Stacking(self._by, list(self)).frames(dict(enumerate(map(table_of, self.values()))))
 
     def __repr__(self) -> str:
-        return "\n\n".join(in_group(self._by, key, repr(result)) for key, result in self.items())
+        return "\n\n".join(self._about(key, repr(result)) for key, result in self.items())
 
 
 class GroupVariation(GroupResults):

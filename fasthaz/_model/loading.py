@@ -25,6 +25,7 @@ from fasthaz._model import migration
 from fasthaz._model.any_model import AnyModel, fits_of
 from fasthaz._model.averaged import Averaged, Weighting
 from fasthaz._model.by_group import GroupFits, loaded_key
+from fasthaz._model.cause_fits import CauseFits, loaded_covariance
 from fasthaz._model.choice import CRITERIA, Choice, Search
 from fasthaz._model.file_format import (
     ARRAYS,
@@ -107,7 +108,7 @@ def _any_model(content: Content) -> AnyModel:
     members = [_any_model(member) for member in content["members"]]
     if not members:
         raise ValueError("it has no fits")
-    builders = {"averaged": _averaged, "imputed": _imputed, "groups": _groups}
+    builders = {"averaged": _averaged, "imputed": _imputed, "groups": _groups, "causes": _causes}
     return builders[content["kind"]](content, members)
 
 
@@ -132,6 +133,13 @@ def _groups(content: Content, members: list[AnyModel]) -> GroupFits:
     results: dict[Any, Any] = {loaded_key(key, by): one for key, one in zip(content["keys"], members, strict=True)}
     results |= {loaded_key(key, by): _note(reason) for key, reason in content["failures"]}
     return GroupFits(results, by)
+
+
+def _causes(content: Content, members: list[AnyModel]) -> CauseFits:
+    models = [member for member in members if isinstance(member, Model)]
+    by_cause = {loaded_key(key, ["cause"]): model for key, model in zip(content["keys"], models, strict=True)}
+    notes = list(map(_note, content["warnings"]))
+    return CauseFits(by_cause, str(content["column"]), notes, loaded_covariance(content["covariance"], models))
 
 
 def _note(content: object) -> str:

@@ -45,7 +45,7 @@ class Model(Assessment, AnyModel):
         self._fitted = fitted
         self._estimate = fitted.estimate
         self._selection = selection
-        self._choice = choice
+        self._choice: Choice | None = choice
         self._search = None if choice is None else choice.search
         self._table = ParameterTable(fitted.estimate, fitted.parts, profiled or {})
 

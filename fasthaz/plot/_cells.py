@@ -15,9 +15,10 @@ from fasthaz._files.columns import name_key
 from fasthaz._measures.check.cells import EVERYONE
 from fasthaz._measures.check.result import Check, verdict_of
 from fasthaz._model.any_model import AnyModel, require_model
+from fasthaz._model.by_group import GroupFits
 from fasthaz._model.combining import GroupChecks
 from fasthaz.plot import _style
-from fasthaz.plot._groups import in_panels
+from fasthaz.plot._groups import in_panels, ranks_of
 
 _SHADES = ("#6BAED6", "#D3E5F3", "#FAFAFA", "#FBDCC4", "#F0935A")
 _SHADE_BREAKS = (-1e300, -4, -2, 2, 4, 1e300)  # In standard errors.
@@ -95,6 +96,15 @@ def _draw_ratios(table: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
+def _in_code_order(table: pd.DataFrame, model: object) -> pd.DataFrame:
+    """Sort each variable's groups by the codes behind their labels."""
+    pieces = []
+    for variable, cells in table.groupby("variable", sort=False):
+        keys = [(group,) for group in cells["group"]]
+        pieces.append(cells.iloc[_style.code_order(keys, [ranks_of(model, str(variable))])])
+    return pd.concat(pieces, ignore_index=True) if pieces else table
+
+
 def check(
     model: AnyModel | Check | GroupChecks, *, by: str | None = None, min_count: int = 0, ax: Axes | None = None
 ) -> Axes:
@@ -125,9 +135,10 @@ def check(
     if isinstance(result, GroupChecks):
         rows = max(len(one.table.drop_duplicates(["variable", "group"])) for one in result.values())
         size = (_GRID_WIDTH, 2.2 + 0.22 * rows) if by is None else (5.6, 4.2)
-        return in_panels(result, lambda one, panel: check(one, by=by, min_count=min_count, ax=panel), ax, size)
+        members = model if isinstance(model, GroupFits) else result
+        return in_panels(members, lambda one, panel: check(one, by=by, min_count=min_count, ax=panel), ax, size)
 
-    table = result.table
+    table = _in_code_order(result.table, model)
     min_count = whole_number("min_count", min_count, 0)
     if min_count > 1:
         table.loc[table["deaths"] < min_count, ["ratio", "lower", "upper"]] = np.nan

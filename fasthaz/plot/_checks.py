@@ -24,7 +24,7 @@ from fasthaz._model.imputed_model import ImputedModel
 from fasthaz._parts import Array
 from fasthaz.plot import _style
 from fasthaz.plot._coarse import at_risk_until, round_times, safe_times
-from fasthaz.plot._groups import grouping_columns, members_with_data
+from fasthaz.plot._groups import grouping_columns, members_with_data, named_in_code_order
 from fasthaz.plot._model import hazard_label, survival_label
 from fasthaz_kernels import lexis
 
@@ -42,10 +42,6 @@ def _other_columns(model: AnyModel, by: groups.By) -> list[str]:
     """Return the columns of `by` that do not already form the groups of the fits."""
     own = set(map(name_key, grouping_columns(model)))
     return [name for name in groups.group_names(by) if name_key(name) not in own]
-
-
-def _joined_label(group: str, label: str) -> str:
-    return ", ".join(filter(None, [group, label]))
 
 
 def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -> Array:
@@ -132,16 +128,17 @@ def hazard_check(
     """
     names = _other_columns(model, by)
     min_count = whole_number("min_count", min_count, 0)
-    curves = {}
+    by_key = {}
     for group, (member, own_data) in members_with_data(model, data).items():
         cohort = _checked_cohort(fits_of(member)[0], own_data, names)
         patients = records_of(cohort).patients
-        estimates = _style.curves_by(piecewise_hazard(cohort, breaks, by=names), names)
+        estimates = _style.split_by(piecewise_hazard(cohort, breaks, by=names), names)
         for (label, pieces), rows in zip(estimates.items(), groups.split(patients.frame, names).values(), strict=True):
             subgroup = subset(cohort, patients.take(rows))
             shown = _merged_pieces(subgroup, pieces, min_count) if min_count > 1 else pieces
-            curves[_joined_label(group, label)] = (member, subgroup, shown)
+            by_key[group, *label] = (member, subgroup, shown)
 
+    curves = named_in_code_order(model, names, by_key)
     columns = [*grouping_columns(model), *names]
     styles = _style.group_styles(columns, curves)
     ax = _style.axes(ax, _style.YEARS, hazard_label(model))
@@ -178,7 +175,7 @@ def _without_a_model(model: AnyModel, data: Cohort | None, by: list[str], times:
 
 def _survival_curves(
     model: AnyModel, data: Cohort | None, by: list[str], min_count: int
-) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
+) -> dict[tuple[str, ...], tuple[pd.DataFrame, pd.DataFrame]]:
     """Return each group's survival without a model and with this one, by its label."""
     cohort = _checked_cohort(fits_of(model)[0], data, by)
     patients = records_of(cohort).patients
@@ -186,11 +183,11 @@ def _survival_curves(
         times = round_times(at_risk_until(patients, min_count))
     else:
         times = np.unique([*_style.time_axis(cohort.time.max()), *np.linspace(0, cohort.time.max(), 60)])
-    observed = _style.curves_by(_without_a_model(model, data, by, times), by)
+    observed = _style.split_by(_without_a_model(model, data, by, times), by)
     if min_count > 1:
         for label, rows in zip(list(observed), groups.split(patients.frame, by).values(), strict=True):
             observed[label] = observed[label][np.isin(times, safe_times(patients.take(rows), times, min_count))]
-    fitted = _style.curves_by(model.net_survival(times, by=by, data=data), by)
+    fitted = _style.split_by(model.net_survival(times, by=by, data=data), by)
     return {label: (observed[label], curve) for label, curve in fitted.items()}
 
 
@@ -226,11 +223,12 @@ def survival_check(
     """
     names = _other_columns(model, by)
     min_count = whole_number("min_count", min_count, 0)
-    curves = {}
+    by_key = {}
     for group, (member, own_data) in members_with_data(model, data).items():
         for label, pair in _survival_curves(member, own_data, names, min_count).items():
-            curves[_joined_label(group, label)] = pair
+            by_key[group, *label] = pair
 
+    curves = named_in_code_order(model, names, by_key)
     columns = [*grouping_columns(model), *names]
     styles = _style.group_styles(columns, curves)
     ax = _style.axes(ax, _style.YEARS, survival_label(model))

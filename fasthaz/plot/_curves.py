@@ -214,7 +214,7 @@ def _in_panels(result: Result, columns: list[str], stacked: bool) -> list[tuple[
 
 
 def _should_stack(result: Result, stacked: bool | None, has_one_panel: bool) -> bool:
-    can_stack = result.x is not None and "cause" in result.table
+    can_stack = result.x is not None and "cause" in result.table and result.causes_add_up
     if stacked is None:
         fits = not has_one_panel or result.labels == ["cause"]
         return can_stack and fits and result.table["cause"].nunique() > 1 and SOURCE not in result.labels

@@ -11,12 +11,13 @@ from matplotlib.axes import Axes
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, suggestion
 from fasthaz._files.columns import as_list, find_column, label_of, name_key
+from fasthaz._files.value_labels import sort_by_code
 from fasthaz._measures.fitted import Data
 from fasthaz._measures.intervals import Times, checked_times
 from fasthaz._model.any_model import AnyModel, fits_of
 from fasthaz._parts import Array
 from fasthaz.plot import _style
-from fasthaz.plot._groups import grouping_columns, members_with_data, require_room_for
+from fasthaz.plot._groups import grouping_columns, members_with_data, ranks_of, require_room_for
 
 _PATIENTS_AVERAGED = 200  # A ratio that depends on other covariates is averaged over this many.
 _MAX_LEVELS = len(_style.COLOURS)
@@ -53,7 +54,10 @@ def _draw(model: AnyModel, patients: Patients, name: str, times: Array, min_coun
     estimate = fits_of(model)[0].estimate
     values, are_levels = _compared_values(model, name, patients, min_count)
     labels = _style.rounded_labels(values)
-    styles = _style.group_styles([name], labels) if are_levels else _style.group_styles([], labels[1:])
+    if are_levels:
+        styles = _style.group_styles([name], sort_by_code(labels, ranks_of(model, name)))
+    else:
+        styles = _style.group_styles([], labels[1:])
     shares = np.cumsum(patients.frequency) / patients.frequency.sum()
     sample = patients.frame.iloc[np.searchsorted(shares, (np.arange(_PATIENTS_AVERAGED) + 0.5) / _PATIENTS_AVERAGED)]
     sample = sample[[find_column(sample, variable, "The plot") for variable in estimate.hazard_variables]]
@@ -67,7 +71,7 @@ def _draw(model: AnyModel, patients: Patients, name: str, times: Array, min_coun
         ratios += [curve["estimate"].min(), curve["estimate"].max()]
     _style.ratio_axis(ax, "y", (np.nanmin(ratios) / 1.6, np.nanmax(ratios) * 1.6))
     title = f"{name}, against {labels[0]}" if labels else name
-    _style.legend(ax, {label: styles[label] for label in labels[1:]}, title=title, above=True)
+    _style.legend(ax, {label: look for label, look in styles.items() if label in labels[1:]}, title=title, above=True)
 
 
 def _chosen_variables(model: AnyModel, variables: str | Sequence[str] | None) -> list[str]:

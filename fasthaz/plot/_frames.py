@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import pandas as pd
 
 from fasthaz._errors import DataError
+from fasthaz._files.arrow import as_pandas
 from fasthaz._model.ratios import AS_ESTIMATED, PER_UNIT
+from fasthaz.plot import _style
 
 SOURCE = "result"  # The column that tells several frames apart.
 # These come before `estimate` in some results, but describe a row's figures rather than name its group.
@@ -22,6 +24,7 @@ class Result:
     labels: list[str]  # The columns that tell its curves apart.
     measure: str
     contrasts: Mapping[str, str]  # The scale of each scenario that is a contrast.
+    causes_add_up: bool  # They do not if each row is from one cause's model alone, as its hazard ratio is.
 
     @property
     def is_piecewise(self) -> bool:
@@ -38,6 +41,7 @@ class Result:
 
 
 def _one_frame(frame: object) -> pd.DataFrame:
+    frame = as_pandas(frame)
     if not isinstance(frame, pd.DataFrame) or "estimate" not in frame.columns:
         raise DataError(
             "Give a result that has the column estimate, such as model.net_survival(times) or "
@@ -84,9 +88,12 @@ def read_result(result: pd.DataFrame | Mapping[str, pd.DataFrame]) -> Result:
         table = tables[""]
     x = next((name for name in ("time", "end") if name in table and table[name].nunique() > 1), None)
     labels = [name for name in labels if table[name].nunique(dropna=False) > 1 or name in ("term", "cause")]
+    ranks = [attrs.get("code_ranks", {}).get(name, {}) for name in labels]
+    if any(ranks):
+        table = table.iloc[_style.code_order(table[labels].to_numpy(object).tolist(), ranks)]
     contrasts = attrs.get("limits", {}).get("contrasts", {})
     if not contrasts and {"scenario", "p_value"} <= set(table.columns):  # A frame that was read from a file.
         contrasts = dict.fromkeys(table.loc[table["p_value"].notna(), "scenario"], "unknown")
     present = set(table["scenario"]) if "scenario" in table else set()
     contrasts = {name: scale for name, scale in contrasts.items() if name in present}
-    return Result(table, x, labels, _measure_of(table, attrs), contrasts)
+    return Result(table, x, labels, _measure_of(table, attrs), contrasts, "cause" not in attrs.get("fits_by", ()))

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from scipy.special import gammaincc, gammaincinv, gammaln
 
 from fasthaz._errors import DataError
+from fasthaz._files.arrow import as_pandas
 from fasthaz._files.columns import matching_columns
 from fasthaz._measures.intervals import Times
 from fasthaz._model.any_model import AnyModel, fits_of, require_model
@@ -17,7 +18,7 @@ from fasthaz._model.by_group import GroupFits
 from fasthaz._model.model import Model
 from fasthaz._model.several import single_models
 from fasthaz.plot import _style
-from fasthaz.plot._groups import grouping_columns, in_panels
+from fasthaz.plot._groups import grouping_columns, in_panels, ranks_of
 
 Labels = Sequence[str] | None
 _PARTS = {
@@ -52,6 +53,7 @@ def _describe_rows(model: AnyModel, new_data: pd.DataFrame) -> tuple[list[str], 
 def _patients_curves(
     model: AnyModel, new_data: pd.DataFrame, times: Times | None, labels: Labels, kind: str, ax: Axes | None
 ) -> Axes:
+    new_data = as_pandas(new_data)
     if not isinstance(new_data, pd.DataFrame) or (labels is not None and len(labels) != len(new_data)):
         raise DataError("Give a DataFrame with a row for each curve, and if you give labels=, one for each row.")
     _style.style(len(new_data) - 1)  # Too many curves are refused before any work.
@@ -176,7 +178,9 @@ def coefficients(model: AnyModel, *, ax: Axes | None = None) -> Axes:
     table = covariate_rows(summary.reset_index())
     if table.empty:
         raise DataError("This model has no covariates, so it has no coefficients to plot.")
-    return draw_coefficients(table, ax=ax, groups=grouping_columns(model))
+    groups = grouping_columns(model)
+    order = _style.code_order(table[groups].to_numpy().tolist(), [ranks_of(model, name) for name in groups])
+    return draw_coefficients(table.iloc[order], ax=ax, groups=groups)
 
 
 def covariate_rows(parameters: pd.DataFrame) -> pd.DataFrame:

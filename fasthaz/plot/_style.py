@@ -12,6 +12,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullForm
 
 from fasthaz._errors import DataError
 from fasthaz._files.columns import fold, label_of, name_key
+from fasthaz._files.value_labels import sort_by_code
 from fasthaz._parts import Array
 
 Style = dict[str, Any]
@@ -83,13 +84,30 @@ def group_styles(columns: Sequence[str], labels: Iterable[str]) -> dict[str, Sty
     return {label: style(order.index(key)) for label, key in zip(labels, keys, strict=True)}
 
 
-def curves_by(table: pd.DataFrame, names: Sequence[str]) -> dict[str, pd.DataFrame]:
-    """Split a result into its groups' curves, by their labels."""
+def split_by(table: pd.DataFrame, names: Sequence[str]) -> dict[tuple[str, ...], pd.DataFrame]:
+    """Split a result into its groups, keyed by each one's label in each of the columns."""
     if not names:
-        return {"": table}
+        return {(): table}
     groups = list(table.groupby(list(names), sort=False, dropna=False, observed=True))
     by_column = [rounded_labels(values) for values in zip(*(key for key, _ in groups), strict=True)]
-    return {", ".join(labels): curve for labels, (_, curve) in zip(zip(*by_column, strict=True), groups, strict=True)}
+    return {labels: curve for labels, (_, curve) in zip(zip(*by_column, strict=True), groups, strict=True)}
+
+
+def curves_by(table: pd.DataFrame, names: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """Split a result into its groups' curves, by the names that a legend gives them."""
+    return {", ".join(labels): curve for labels, curve in split_by(table, names).items()}
+
+
+def code_order(keys: Sequence[Sequence[object]], ranks: Sequence[Mapping[str, int]]) -> list[int]:
+    """Return the positions that sort groups by the codes behind their labels.
+
+    A key has a label for each column, and `ranks` that column's `code_ranks`. One with no codes keeps its order.
+    """
+    places = []
+    for k, own_ranks in enumerate(ranks):
+        levels = sort_by_code(dict.fromkeys(label_of(key[k]) for key in keys), own_ranks)
+        places.append({label: place for place, label in enumerate(levels)})
+    return sorted(range(len(keys)), key=lambda row: [own[label_of(keys[row][k])] for k, own in enumerate(places)])
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

@@ -124,7 +124,7 @@ def test_each_kind_survives_saving(kind, tmp_path):
     model = KINDS[kind]()
     model.save(tmp_path / "m.json")
     loaded = fh.load(tmp_path / "m.json")
-    assert isinstance(model, type(loaded))
+    assert type(loaded) is type(model)
     assert (repr(loaded), loaded._repr_html_()) == (repr(model), model._repr_html_())
     for ask in (
         lambda m: m.summary(exponentiate=True),

@@ -114,6 +114,24 @@ def test_a_group_keeps_its_colour():
     assert len(set(legend_colours(plots[-1]).values())) == 3
 
 
+def test_labelled_codes_are_shown_in_the_order_of_their_codes(tmp_path):
+    names = ["least", "middle", "deprived"]
+    frame = FRAME.assign(band=pd.Categorical.from_codes(FRAME["stage"].str.len() - 1, names))
+    frame.to_stata(tmp_path / "p.dta", write_index=False)
+    cohort = dated_cohort(tmp_path / "p.dta")
+    fits = fh.fit_by_group(cohort, "size", by="band", **PLAIN)
+    one = fh.fit(cohort, "band", **PLAIN)
+    assert list(fits) == sorted(names)
+    for ax in (
+        fh.plot.survival_check(one, by="band", ax=new_axes()),
+        fh.plot.hazard_check(fits, ax=new_axes()),
+        fh.plot.check(one, by="band", ax=new_axes()),
+        fh.plot.coefficients(fits, ax=new_axes()),
+        fh.plot.curves(fits.net_survival(TIMES), ax=new_axes()),
+    ):
+        assert list(legend_colours(ax))[:3] == names
+
+
 def test_legends_are_rounded():
     assert rounded_labels([63.26100158691406, 1985.4, 2.0, 0.0012345, None]) == [
         "63.3",
