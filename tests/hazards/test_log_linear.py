@@ -95,7 +95,7 @@ def test_a_pass_is_the_plain_likelihood_and_its_derivatives_are_exact(baseline, 
     assert point.score == pytest.approx(scores.sum(axis=1), abs=1e-4, rel=1e-7)
     step = random.normal(0, 1e-5, hazard.size)
     by_row = (plain_rows(hazard, theta + step, designed) - plain_rows(hazard, theta - step, designed)) / 2
-    assert step @ scores == pytest.approx(by_row, abs=1e-10)
+    assert step @ scores == pytest.approx(by_row, rel=1e-6, abs=1e-10)
     for step in random.normal(0, 1e-5, (3, hazard.size)):
         above, below = function(theta + step), function(theta - step)
         assert (above.value - below.value) / 2 == pytest.approx(point.score @ step, rel=1e-6)

@@ -103,7 +103,7 @@ def gather_rows(scratch: Memory, tile: Memory, first: int, rows: int, lanes: Mem
 @traced
 def scatter_rows(tile: Memory, scratch: Memory, first: int, rows: int, lanes: Memory, start: int, count: int) -> None:
     """Add some rows of the first `count` intervals in a tile's scratch to those of their rows of data."""
-    for slot in steps(0, count):
-        lane = lanes[start + slot]
-        for row in steps(first, first + rows):
-            scratch[row * BLOCK + lane] = scratch[row * BLOCK + lane] + tile[row * BLOCK + slot]
+    for row in steps(first, first + rows):
+        for slot in steps(0, count):
+            place = row * BLOCK + lanes[start + slot]
+            scratch[place] = scratch[place] + tile[row * BLOCK + slot]
