@@ -8,26 +8,27 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from fasthaz._cli import options
-from fasthaz._cli.options import CohortFlags, FileFlags, ImputeFlags, ModelFlags, Page, PatientFile, with_flag_groups
+from fasthaz._cli import flags
+from fasthaz._cli.flags import Averaged, ForEach, ImputeFlags, ModelFlags, with_flag_groups
+from fasthaz._cli.options import CohortFlags, FileFlags, Page, PatientFile, items
 from fasthaz._cli.table_flags import TableFlags
 from fasthaz._version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 Method = Annotated[str, Option(help="pohar-perme, ederer2, kaplan-meier, or crude for crude probabilities of death.")]
-Averaged = Annotated[bool, Option("--averaged", help="Average net survival over the models, by their AIC weights.")]
+CountFile = Annotated[Path, typer.Argument(help="Deaths and populations by age, and by year and any strata.")]
 SavedModel = Annotated[Path, typer.Argument(help="A model saved by fit --save.")]
 
 
-def _version(asked: bool) -> None:
-    if asked:
+def _print_version(is_given: bool) -> None:
+    if is_given:
         print(f"fasthaz {__version__}")
         raise typer.Exit
 
 
 @app.callback()
 def _main(
-    version: Annotated[bool, Option("--version", callback=_version, help="Show the version and exit.")] = False,
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Show the version and exit.")] = False,
 ) -> None:
     """Excess hazard models and net survival for cancer registries. Try `fasthaz demo`."""
 
@@ -47,23 +48,24 @@ def fit(
     file: PatientFile,
     cohort: CohortFlags,
     model: ModelFlags,
-    asked: options.FitFlags,
+    results: flags.FitFlags,
     imputing: ImputeFlags,
     averaged: Averaged = False,
+    for_each: ForEach = None,
 ) -> None:
     """Fit and compare models, then print the best and its net survival."""
-    from fasthaz._cli import analyses
+    from fasthaz._cli import fitting
 
-    analyses.fit(file, cohort, model, asked, imputing, averaged)
+    fitting.fit(file, cohort, model, results, imputing, averaged, items(for_each))
 
 
 @app.command()
 @with_flag_groups
-def select(file: PatientFile, cohort: CohortFlags, model: options.SelectionFlags, asked: options.FitFlags) -> None:
+def select(file: PatientFile, cohort: CohortFlags, search: flags.SelectionFlags, results: flags.FitFlags) -> None:
     """Choose each variable's role in a general hazard model, and average net survival over the best models."""
-    from fasthaz._cli import selecting
+    from fasthaz._cli import fitting
 
-    selecting.select(file, cohort, model, asked)
+    fitting.select(file, cohort, search, results)
 
 
 @app.command()
@@ -71,39 +73,62 @@ def select(file: PatientFile, cohort: CohortFlags, model: options.SelectionFlags
 def netsurv(
     file: PatientFile,
     cohort: CohortFlags,
-    asked: options.EstimatorFlags,
+    results: flags.EstimatorFlags,
     imputing: ImputeFlags,
     method: Method = "pohar-perme",
 ) -> None:
     """Estimate net survival without a model, and test it between groups."""
-    from fasthaz._cli import analyses
+    from fasthaz._cli import estimating
 
-    analyses.netsurv(file, cohort, asked, imputing, method)
+    estimating.netsurv(file, cohort, results, imputing, method)
 
 
 @app.command()
 @with_flag_groups
-def table(file: PatientFile, cohort: CohortFlags, asked: TableFlags) -> None:
+def actuarial(file: PatientFile, cohort: CohortFlags, results: flags.ActuarialFlags, imputing: ImputeFlags) -> None:
+    """Tabulate observed, expected and relative survival interval by interval, as Stata's strs does."""
+    from fasthaz._cli import estimating
+
+    estimating.life_table_by_interval(file, cohort, results, imputing)
+
+
+@app.command()
+@with_flag_groups
+def life_table(file: CountFile, counts: flags.CountFlags, reading: FileFlags) -> None:
+    """Estimate a population life table from numbers of deaths and of people."""
+    from fasthaz._cli import life_tables
+
+    life_tables.from_counts(file, reading, counts)
+
+
+@app.command()
+@with_flag_groups
+def table(file: PatientFile, cohort: CohortFlags, results: TableFlags) -> None:
     """Publish net survival for every combination of some columns, as a workbook and a page."""
     from fasthaz._cli import publishing
 
-    publishing.table(file, cohort, asked)
+    publishing.table(file, cohort, results)
 
 
 @app.command()
 @with_flag_groups
 def explain(
-    file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.RankingFlags, imputing: ImputeFlags
+    file: PatientFile,
+    cohort: CohortFlags,
+    model: ModelFlags,
+    results: flags.RankingFlags,
+    imputing: ImputeFlags,
+    for_each: ForEach = None,
 ) -> None:
     """Measure how much of the variation in survival the best model explains (RE_w)."""
-    from fasthaz._cli import analyses
+    from fasthaz._cli import explaining
 
-    analyses.explain(file, cohort, model, asked, imputing)
+    explaining.explain(file, cohort, model, results, imputing, items(for_each))
 
 
 @app.command()
 @with_flag_groups
-def study(design: options.StudyFlags) -> None:
+def study(design: flags.StudyFlags) -> None:
     """Fit models to many simulated cohorts, and report bias, coverage and AIC's choices."""
     from fasthaz._cli import simulations
 
@@ -113,24 +138,31 @@ def study(design: options.StudyFlags) -> None:
 @app.command()
 @with_flag_groups
 def report(
-    file: PatientFile, cohort: CohortFlags, model: ModelFlags, asked: options.ReportFlags, imputing: ImputeFlags
+    file: PatientFile,
+    cohort: CohortFlags,
+    model: ModelFlags,
+    results: flags.ReportFlags,
+    imputing: ImputeFlags,
+    averaged: Averaged = False,
+    for_each: ForEach = None,
 ) -> None:
     """Write the whole analysis as one HTML page that works offline."""
-    from fasthaz._cli import sharing
+    from fasthaz._cli import reports
 
-    sharing.report(file, cohort, model, asked, imputing)
+    reports.report(file, cohort, model, results, imputing, averaged, items(for_each))
 
 
 @app.command()
 @with_flag_groups
-def predict(model: SavedModel, file: PatientFile, reading: FileFlags, asked: options.PredictionFlags) -> None:
+def predict(model: SavedModel, file: PatientFile, reading: FileFlags, results: flags.PredictionFlags) -> None:
     """Apply a saved model to the patients in a file."""
-    from fasthaz._cli import sharing
+    from fasthaz._cli import predicting
 
-    sharing.predict(model, file, reading, asked)
+    predicting.predict(model, file, reading, results)
 
 
 def main() -> None:
+    """Run the command that `sys.argv` names."""
     # Importing Numba, pandas and SciPy makes a million objects that live to the end, and no garbage.
     gc.set_threshold(200_000)
     try:

@@ -1,93 +1,109 @@
-"""What a command says: results on standard output; progress, warnings and errors on standard error."""
+"""What a command says: results on standard output, and progress, warnings and errors on standard error."""
 
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from shlex import quote
+from typing import Any
 
-import pandas as pd
 import typer
-from numba.core import event
 
 from fasthaz._errors import DataError, collecting_warnings
-from fasthaz._measures.check.result import as_paragraph
-from fasthaz._model.model import Model, fitted_of
-from fasthaz._model.printing import as_text, checked
-from fasthaz_kernels.jit import cache_directory
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+# A keyword argument in a message, with its value if it has one, as in times=[1, 5] or dead=.
+_ARGUMENT = re.compile(
+    r"""(?<![\w(-])(?<!--match )(?<!--unknown )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d|True\b)?"""
+)
+_flags_of_command: ContextVar[frozenset[str]] = ContextVar("fasthaz_flags", default=frozenset())
 
 
 def say(text: object = "", error: bool = False) -> None:
-    """Print text, in which a label from a file cannot drive the terminal."""
+    """Print text. Control characters are replaced, so that a label from a file cannot drive the terminal."""
     stream = sys.stderr if error else sys.stdout
     encoding = stream.encoding or "utf-8"
-    print(_CONTROL.sub("?", str(text)).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+    printable = _CONTROL_CHARACTERS.sub("?", str(text)).encode(encoding, "replace").decode(encoding)
+    print(printable, file=stream, flush=True)
 
 
-def with_smooth_flag(text: object) -> str:
-    """The check's advice, in the words of the command line."""
-    return str(text).replace('baseline="smooth"', "--baseline smooth")
+def in_flags(text: str) -> str:
+    """Respell the Python arguments that a text mentions as the flags of the running command."""
+    flags = _flags_of_command.get()
 
+    def as_flag(argument: re.Match[str]) -> str:
+        name, value = argument[1], argument[2] or ""
+        if name not in flags:
+            return argument[0]
+        if value.startswith(("[", "(")):
+            value = re.sub(r"[\[\]()'\" ]", "", value)
+        elif value == "True":
+            value = ""
+        elif name == "baseline":
+            value = value.strip("'\"")
+        return f"--{name.replace('_', '-')} {value}".rstrip()
 
-def say_check(model: Model) -> None:
-    say(f"\n{with_smooth_flag(as_paragraph(checked(fitted_of(model).verdict)))}")
+    def as_recode_flag(argument: re.Match[str]) -> str:
+        return f"--recode {argument[1]}:" + re.sub("[' ]", "", argument[2]).replace(":", "=")
 
+    def as_unknown_flag(argument: re.Match[str]) -> str:
+        return f"--unknown {quote(f'{argument[1]}={argument[2]}')}"
 
-def show(title: str, frame: pd.DataFrame) -> None:
-    say(f"\n{title}\n{as_text(frame).to_string(index=False)}")
-
-
-class _CompilationNotice(event.Listener):  # type: ignore[misc]
-    said = False
-
-    def on_start(self, _: object) -> None:
-        if not self.said:
-            self.said = True
-            always = "on every run: set NUMBA_CACHE_DIR to a folder you can write"
-            kept = "once: later runs start at once" if cache_directory() else always
-            say(f"fasthaz is compiling its kernels for this machine. This happens {kept}.", error=True)
-
-    def on_end(self, _: object) -> None:
-        pass
-
-
-def _in_flags(message: str, flags: set[str]) -> str:
-    """A message about Python's arguments, in the words of the command line."""
-
-    def flag(match: re.Match[str]) -> str:
-        if match[1] not in flags:
-            return match[0]
-        value = re.sub(r"[\[\]()'\" ]", "", match[2]) if match[2] and match[2][0] in "[(" else match[2]
-        return f"--{match[1].replace('_', '-')}" + (f" {value}" if value else "")
-
-    def recode(match: re.Match[str]) -> str:
-        return f"--recode {match[1]}:" + re.sub("[' ]", "", match[2]).replace(":", "=")
-
-    message = with_smooth_flag(message).replace(" in fasthaz.read()", "")
+    text = text.replace(" in fasthaz.read()", "")
     if "impute" in flags:  # `fh.impute` and `Cohort` each have a missing=, so the former's flag is --unknown.
-        message = message.replace("fh.impute", "--impute").replace("missing= names", "--unknown names")
-        message = re.sub(r"missing=\{'([^']*)': '([^']*)'\}", lambda m: f"--unknown {quote(f'{m[1]}={m[2]}')}", message)
-    message = re.sub(r"match=\{'(\w+)': '([^']*)'\}", r"--match \1=\2", message)
-    message = re.sub(r"recode=\{'(\w+)': \{([^}]*)\}\}", recode, message)
-    argument = r"""(?<![\w(-])(?<!--match )(?<!--unknown )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d)?"""
-    return re.sub(argument, flag, message)
+        text = text.replace("fh.impute", "--impute").replace("missing= names", "--unknown names")
+        text = re.sub(r"missing=\{'([^']*)': '([^']*)'\}", as_unknown_flag, text)
+    text = re.sub(r"match=\{'(\w+)': '([^']*)'\}", r"--match \1=\2", text)
+    text = re.sub(r"recode=\{'(\w+)': \{([^}]*)\}\}", as_recode_flag, text)
+    return _ARGUMENT.sub(as_flag, text)
+
+
+@contextmanager
+def _announcing_compilation() -> Iterator[None]:
+    """Say why the command is slow, the first time that a kernel is compiled."""
+    from numba.core import event
+
+    from fasthaz_kernels.jit import cache_directory
+
+    class Notice(event.Listener):  # type: ignore[misc]
+        is_given = False
+
+        def on_start(self, _: Any) -> None:
+            if self.is_given:
+                return
+            self.is_given = True
+            if cache_directory():
+                how_often = "once: later runs start at once"
+            else:
+                how_often = "on every run: set NUMBA_CACHE_DIR to a folder you can write"
+            say(f"fasthaz is compiling its kernels for this machine. This happens {how_often}.", error=True)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield
 
 
 @contextmanager
 def reporting(flags: set[str]) -> Iterator[None]:
-    """Report warnings and bad input plainly, with no traceback."""
+    """Run a command that has these flags, and report its warnings and any bad input plainly, with no traceback."""
     failure = None
-    with event.install_listener("numba:compile", _CompilationNotice()), collecting_warnings() as warnings:
-        try:
-            yield
-        except BrokenPipeError:
-            raise
-        except (DataError, OSError) as error:
-            failure = str(error)
-    for warning in warnings:
-        say(f"Warning: {_in_flags(warning, flags)}", error=True)
-    if failure is not None:
-        say(f"Error: {_in_flags(failure, flags)}", error=True)
-        raise typer.Exit(2)
+    token = _flags_of_command.set(frozenset(flags))
+    try:
+        with collecting_warnings() as warnings:
+            try:
+                with _announcing_compilation():
+                    yield
+            except BrokenPipeError:
+                raise
+            except (DataError, OSError, ImportError) as error:
+                failure = str(error)
+        for warning in warnings:
+            say(f"Warning: {in_flags(warning)}", error=True)
+        if failure is not None:
+            say(f"Error: {in_flags(failure)}", error=True)
+            raise typer.Exit(2)
+    finally:
+        _flags_of_command.reset(token)

@@ -1,30 +1,30 @@
 """The work of `fasthaz table`."""
 
-import datetime
 import re
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import pandas as pd
 
-from fasthaz._cli.analyses import TABLE_FILES, open_cohort, read_standard, times_for
-from fasthaz._cli.console import say, show
+from fasthaz._cli.console import say
 from fasthaz._cli.options import CohortFlags, items
 from fasthaz._cli.run_file import run_text
+from fasthaz._cli.steps import TABLE_FILES, Inputs, inputs_of, open_cohort, read_standard, show, times_for
 from fasthaz._cli.table_flags import TableFlags
 from fasthaz._cohort.age_standard import Standard
-from fasthaz._errors import DataError, warnings_so_far
+from fasthaz._errors import DataError, suggestion, warnings_so_far
 from fasthaz._files.columns import name_key
 from fasthaz._files.output import check_destination, table_files, write_together
-from fasthaz._report.disclosure import without_small_counts
-from fasthaz._report.table_page import table_page
+from fasthaz._report.code_order import rows_in_code_order
+from fasthaz._report.disclosure import Disclosure
+from fasthaz._report.table_page import PageLayout, table_page
+from fasthaz._report.templates import PAGE_SUFFIXES, made_by
 from fasthaz._tables.layout import StandardsByLevel, position_in_by
 from fasthaz._tables.periods import Periods
-from fasthaz._tables.table import PERIOD, survival_table
-from fasthaz._version import __version__
+from fasthaz._tables.rules import Rules
+from fasthaz._tables.table import PERIOD, SurvivalTable, TableOptions, build_table
 
-_PAGES = (".html", ".htm")
-_ROWS_SHOWN = 20
+_ROWS_PRINTED = 20
 
 
 def _periods(given: list[str] | None) -> Periods:
@@ -40,104 +40,131 @@ def _periods(given: list[str] | None) -> Periods:
 def _standards(given: list[str] | None) -> StandardsByLevel:
     standards: dict[str, dict[object, Standard]] = {}
     for text in given or []:
-        if not (found := re.fullmatch(r"([^=]+)=(.+):([^:]+)", text)):
+        found = re.fullmatch(r"([^=]+)=(.+):([^:]+)", text)
+        if not found:
             raise DataError(f"--standard-for takes a column, a level and a standard, as site=lip:ICSS1, not {text!r}.")
-        standards.setdefault(found[1].strip(), {})[found[2].strip()] = read_standard(found[3].strip())
+        column, level, standard = map(str.strip, found.groups())
+        standards.setdefault(column, {})[level] = read_standard(standard)
     return standards or None
 
 
-def _destinations(asked: TableFlags, inputs: list[Path | str]) -> tuple[Path, Path]:
-    """The page and the table."""
-    check_destination(asked.output, (*_PAGES, *TABLE_FILES), inputs)
-    if asked.output.suffix.lower() in _PAGES:
-        page, workbook = asked.output, asked.workbook or asked.output.with_suffix(".xlsx")
-    elif asked.workbook is None:
-        page, workbook = asked.output.with_suffix(".html"), asked.output
+def _destinations(flags: TableFlags, inputs: Inputs) -> tuple[Path, Path]:
+    """Return the places of the page and of the table, once it is known that they can be written."""
+    check_destination(flags.output, (*PAGE_SUFFIXES, *TABLE_FILES), inputs)
+    if flags.output.suffix.lower() in PAGE_SUFFIXES:
+        page = flags.output
+        workbook = flags.workbook or flags.output.with_suffix(".xlsx")
+    elif flags.workbook is None:
+        page = flags.output.with_suffix(".html")
+        workbook = flags.output
     else:
         raise DataError("--output and --workbook both name a table. Let --output name the page, with .html.")
-    for path, suffixes in ((page, _PAGES), (workbook, TABLE_FILES), (asked.save_run, (".toml",))):
+    for path, suffixes in ((page, PAGE_SUFFIXES), (workbook, TABLE_FILES), (flags.save_run, (".toml",))):
         check_destination(path, suffixes, inputs)
     return page, workbook
 
 
-def _columns(asked: TableFlags) -> tuple[list[str], list[str], str | None, str | None]:
-    """Those that form cells; those with totals; that of areas; and that of trends."""
-    by, over_periods = items(asked.by), bool(asked.periods) and name_key(asked.trend or PERIOD) == PERIOD
-    for name in (asked.area, None if over_periods else asked.trend):
-        by += [name] if name and name_key(name) not in map(name_key, by) else []
+def _titles(given: list[str] | None, columns: list[str]) -> dict[str, str]:
+    spellings = {name_key(column): column for column in columns}
+    titles = {}
+    for text in given or []:
+        column, _, title = map(str.strip, text.partition("="))
+        if not title:
+            raise DataError(f"--column-title takes a column and its title, as dep=Deprivation, and was given {text!r}.")
+        if name_key(column) not in spellings:
+            raise DataError(f"--column-title names {column!r}, which the table lacks. {suggestion(column, columns)}")
+        titles[spellings[name_key(column)]] = title
+    return titles
+
+
+def _columns(flags: TableFlags) -> tuple[list[str], PageLayout]:
+    """Return the columns that form the cells, and the part that each plays on the page."""
+    by = items(flags.by)
+    trend_is_period = bool(flags.periods) and name_key(flags.trend or PERIOD) == PERIOD
+    for name in (flags.area, None if trend_is_period else flags.trend):
+        if name and name_key(name) not in map(name_key, by):
+            by.append(name)
 
     def as_in_by(name: str) -> str:
         return by[position_in_by(name, by, "totals=")]
 
-    area, totals = asked.area and as_in_by(asked.area), items(asked.totals)
-    totals = (
-        by if [total.casefold() for total in totals] == ["all"] else [*map(as_in_by, totals), *filter(None, [area])]
-    )
-    return by, totals, area or None, PERIOD if over_periods else as_in_by(asked.trend) if asked.trend else None
+    area = as_in_by(flags.area) if flags.area else None
+    trend = None
+    if trend_is_period:
+        trend = PERIOD
+    elif flags.trend:
+        trend = as_in_by(flags.trend)
+    if [name.casefold() for name in items(flags.totals)] == ["all"]:
+        totals = by
+    else:
+        totals = [*map(as_in_by, items(flags.totals)), *filter(None, [area])]
+    titled = [*by, PERIOD, "time"] if flags.periods else [*by, "time"]
+    return by, PageLayout(totals, trend, area, _titles(flags.column_title, titled))
 
 
-def table(file: Path, flags: CohortFlags, asked: TableFlags) -> None:
-    inputs: list[Path | str] = [file, *(flags.life_table or []), *filter(None, [asked.run])]
-    page, workbook = _destinations(asked, inputs)
-    by, totals, area, trend = _columns(asked)
-    periods, standard, standards = (
-        _periods(asked.periods),
-        read_standard(asked.standard),
-        _standards(asked.standard_for),
-    )
-    cohort = open_cohort(file, flags, None)[0]
-    times = sorted(set(times_for(cohort, asked.times, asked.given)))
-    result = survival_table(
-        cohort,
-        times,
+def _table_options(flags: TableFlags, by: list[str], layout: PageLayout) -> TableOptions:
+    return TableOptions(
         by=by,
-        totals=totals,
-        periods=periods,
-        approach=asked.approach,
-        standard=standard,
-        standard_for=standards,
-        weighting=asked.weighting,
-        given=asked.given,
-        sampling_weights=asked.sampling_weights,
-        min_at_risk=asked.min_at_risk,
-        min_deaths=asked.min_deaths,
-        max_std_error=asked.max_std_error,
-        max_merges=asked.max_merges,
-        min_age_group=asked.min_age_group,
-        min_count=asked.min_count,
-        fallback=asked.fallback,
-        formula=asked.formula,
-        model_by=items(asked.model_by),
-        level=asked.level,
+        totals=layout.totals,
+        periods=_periods(flags.periods),
+        approach=flags.approach,
+        standard=read_standard(flags.standard),
+        standard_for=_standards(flags.standard_for),
+        age=None,
+        weighting=flags.weighting,
+        given=flags.given,
+        sampling_weights=flags.sampling_weights,
+        rules=flags.rules,
+        thresholds=Rules(
+            min_at_risk=flags.min_at_risk,
+            min_deaths=flags.min_deaths,
+            max_std_error=flags.max_std_error,
+            max_merges=flags.max_merges,
+            min_age_group=flags.min_age_group,
+            min_patients=flags.min_patients,
+        ),
+        min_count=flags.min_count,
+        fallback=flags.fallback,
+        formula=flags.formula,
+        model_by=items(flags.model_by),
+        level=flags.level,
     )
-    show(f"Net survival, with {100 * asked.level:g}% limits", result.head(_ROWS_SHOWN))
-    if len(result) > _ROWS_SHOWN:
-        say(f"... and {len(result) - _ROWS_SHOWN:,} more rows.")
-    say(f"\nWithheld: {result['estimate'].isna().sum():,} of {len(result):,}.\n\n{result.attrs['methods']}")
 
-    settings = {"file": file} | asdict(flags) | asdict(asked) | {"times": times}
-    warnings = list(dict.fromkeys(without_small_counts(text, asked.min_count) for text in warnings_so_far()))
-    made = {"version": f"fasthaz {__version__}", "date": datetime.date.today().isoformat()}
-    made["settings"] = run_text(settings, page.parent)
+
+def _print_table(result: SurvivalTable) -> None:
+    frame = result.frame
+    show(f"Net survival, with {100 * result.plan.level:g}% limits", frame.head(_ROWS_PRINTED))
+    if len(frame) > _ROWS_PRINTED:
+        say(f"... and {len(frame) - _ROWS_PRINTED:,} more rows.")
+    say(f"\nWithheld: {frame['estimate'].isna().sum():,} of {len(frame):,}.\n\n{' '.join(result.methods)}")
+
+
+def table(file: Path, cohort_flags: CohortFlags, flags: TableFlags) -> None:
+    """Make a survival table, and write its page, its workbook and any run file, all together or not at all."""
+    inputs = [*inputs_of(file, cohort_flags), *filter(None, [flags.run])]
+    page, workbook = _destinations(flags, inputs)
+    by, layout = _columns(flags)
+    options = _table_options(flags, by, layout)
+    cohort = open_cohort(file, cohort_flags)
+    times = sorted(set(times_for(cohort, flags.times, flags.given)))
+    result = build_table(cohort, times, options)
+    _print_table(result)
+
+    settings = {"file": file} | asdict(cohort_flags) | asdict(flags) | {"times": times}
+    warnings = Disclosure(cohort, flags.min_count).messages(warnings_so_far())
+    made = made_by() | {"settings": run_text(settings, None)}
+    order = rows_in_code_order(result.frame, cohort.data)
+    for_readers = replace(result, frame=result.frame.iloc[order], is_fallback=result.is_fallback[order])
     sheets = {
-        "survival": result,
-        "methods": pd.DataFrame({"methods": re.split(r"(?<=\.) (?=[A-Z])", result.attrs["methods"])}),
+        "survival": for_readers.frame if workbook.suffix.lower() == ".xlsx" else result.frame,
+        "methods": pd.DataFrame({"methods": result.methods}),
         "warnings": pd.DataFrame({"warning": warnings}),
         "made_by": pd.DataFrame({"made_by": [made["version"], made["date"], *made["settings"].splitlines()]}),
     }
-    content = table_page(
-        result,
-        totals=totals,
-        trend=trend,
-        area=area,
-        level=asked.level,
-        title=asked.title,
-        workbook=workbook.name,
-        warnings=warnings,
-        made=made,
-    )
-    files = {page: content} | table_files(workbook, sheets)
-    if asked.save_run is not None:
-        files[asked.save_run] = run_text(settings, asked.save_run.parent).encode("utf-8", "replace")
-    written = write_together(files, inputs)
-    say(f"\nWrote {', '.join(map(str, written))}")
+    files = {
+        page: table_page(for_readers, layout, title=flags.title, workbook=workbook.name, warnings=warnings, made=made)
+    }
+    files |= table_files(workbook, sheets)
+    if flags.save_run is not None:
+        files[flags.save_run] = run_text(settings, flags.save_run.parent).encode("utf-8", "replace")
+    say(f"\nWrote {', '.join(map(str, write_together(files, inputs)))}")

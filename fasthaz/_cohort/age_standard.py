@@ -74,8 +74,9 @@ class AgeStandard:
             starts = weights = np.array([np.nan])
         if not (np.isfinite(starts + weights).all() and (weights > 0).all()):
             raise DataError(
-                "standard= takes a name, such as 'ICSS1', 'ICSS2' or 'ICSS3'; five weights for their age groups; or a "
-                "positive weight for the age at which each group starts, as in {0: 0.3, 60: 0.4, 75: 0.3}."
+                "standard= takes a name, such as 'ICSS1', or 'internal' for the cohort's own ages; five weights for "
+                "the ICSS age groups; or a positive weight for the age at which each group starts, as in "
+                "{0: 0.3, 60: 0.4, 75: 0.3}."
             )
         total = weights.sum()
         # Percentages and counts are far from 1, and are scaled without remark.
@@ -90,7 +91,7 @@ class AgeStandard:
             if _without_separators(name) == _without_separators(given):
                 standard = cls.of(dict(zip(starts, weights, strict=True)))
                 return replace(standard, end=_NORDCAN_AGE_LIMIT) if name in _NORDCAN else standard
-        raise DataError(f"standard={given!r} is not known. {suggestion(given, list(_NAMED))}")
+        raise DataError(f"standard={given!r} is not known. {suggestion(given, [*_NAMED, 'internal'])}")
 
     def label(self, band: int, last: int | None = None) -> str:
         """Give the ages of one group, or of the groups from it to `last`, as in "45-54"."""

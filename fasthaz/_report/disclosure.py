@@ -1,4 +1,8 @@
-"""What a report withholds, so that it can leave a registry: small counts, rare levels and single patients' times."""
+"""Disclosure control for pages that leave a registry: no small count, rare level or single patient's time is shown.
+
+Messages are masked through the typed values of their `Note`, so their wording is never examined. A message that is
+not a `Note` cannot be checked, and is withheld whole.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -12,165 +16,210 @@ from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.histories import people_in
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
-from fasthaz._files.columns import label_of
+from fasthaz._files.changes import rows_left_out
+from fasthaz._files.columns import label_of, matching_columns
 from fasthaz._formula.design import Design
-from fasthaz._model.model import Model, fitted_of
+from fasthaz._model.any_model import AnyModel, fits_of
+from fasthaz._notes import Coefficient, Count, Level, Listing, Note, Sensitive, Tally
 
 WITHHELD = "(withheld)"
-_NUMBER = r"(?<![\w.,])\d[\d,]*"
-_COUNT = re.compile(rf"(?<![Ff]ewer than )(?:only )?({_NUMBER}) (row|patient|death|value)s?\b")
-_TALLY = re.compile(rf"\(({_NUMBER})(?: rows?| patients?)?\)")
-_ROW = r"[^\s,()]+(?: \((?:'[^']*'|[^()]*)\))?"
-_ROWS_NAMED = re.compile(rf"(?<=row)(s?): (?:data row|index) {_ROW}(?:, {_ROW})*?(?:, \.\.\.)?(?=[.;]?$|[.;:] )")
-_OWN_TIME = re.compile(r"\b(at|before time|follow-up,|reaches) \d[\d,]*\.\d+")
-_DATE = re.compile(r"\b(\d{4})-\d\d-\d\d\b")
-_CUT_SHORT = re.compile(r"'[^']{60}'|\"[^\"]{60}\"")  # As `listing` leaves a long name.
-
-
-def _whole(text: str) -> int:
-    return int(text.replace(",", ""))
-
-
-def without_small_counts(text: str, min_count: int) -> str:
-    """A sentence without them, nor single patients' rows, times and dates."""
-    if min_count <= 1:
-        return text
-
-    def count(found: re.Match[str]) -> str:
-        fewer = f"{'Fewer' if found.start() == 0 else 'fewer'} than {min_count} {found[2]}s"
-        return fewer if 0 < _whole(found[1]) < min_count else found[0]
-
-    text = _OWN_TIME.sub(rf"\1 {WITHHELD}", _ROWS_NAMED.sub(r"\1", text))
-    return _COUNT.sub(count, re.sub(r"moves by \d[\d.]*", "moves far", _DATE.sub(r"\1", text)))
+UNCHECKED_MESSAGE = "A message to the analyst is withheld, because it could not be checked for small counts."
 
 
 class Disclosure:
-    """With a `min_count` of 0 or 1, every method gives back what it was given."""
+    """The rules for one cohort and its models. With a `min_count` of 0 or 1, nothing is withheld."""
 
-    def __init__(self, model: Model, cohort: Cohort, by: Sequence[str], min_count: int) -> None:
+    def __init__(self, cohort: Cohort, min_count: int) -> None:
         self.min_count = min_count
-        self._levels: set[tuple[str, str]] = set()  # Each with the name of its factor.
-        self._columns: set[str] = set()
-        self._totals: set[int] = set()  # Those from which a small count follows by subtraction.
-        self._size, self._hides_fitted_size, self._hides_rows_read = round(records_of(cohort).size), False, False
-        self._has_rare_stratum = False
-        if min_count <= 1:
+        self.is_active = min_count > 1
+        self._records = records_of(cohort)
+        self._rare_levels: set[tuple[str, str]] = set()  # Each label comes after the name of its variable.
+        self._examined_columns: set[str] = set()
+        self._rare_coefficients: set[str] = set()
+        self._hidden_totals: set[int] = set()  # Those from which a small count would follow by subtraction.
+        self._hides_fitted_size = False
+        self._hides_rows_read = False
+        self._rows_dropped = self._records.rows_read - len(cohort)
+        self._allow_for_rows_left_out(self._records.changes)
+
+    def allow_for(self, model: AnyModel, by: Sequence[str]) -> None:
+        """Find the rare levels and the revealing totals of a model that is to be shown."""
+        if not self.is_active:
             return
-        fitted = fitted_of(model)
-        assert fitted.parts is not None
-        patients = fitted.parts.whole("A report")
-        if people_in(patients, patients.event > 0) < min_count:
-            raise DataError(f"There are fewer than {min_count} deaths, so all would be withheld. Lower min_count=.")
-        self._find_rare(fitted.estimate.design, patients, by)
-        self._find_totals(model, cohort)
-        if (everyone := records_of(cohort).patients).stratum is not None:
-            people = everyone.heads * everyone.is_first
-            self._has_rare_stratum = any(map(self._is_small, np.bincount(everyone.stratum, people)))
+        for fitted in fits_of(model):
+            assert fitted.parts is not None
+            patients = fitted.parts.whole("A report")
+            if people_in(patients, patients.event > 0) < self.min_count:
+                raise DataError(
+                    f"There are fewer than {self.min_count} deaths, so all would be withheld. Lower min_count=."
+                )
+            self._find_rare_terms(fitted.estimate.design, patients)
+            for name in by:
+                self._find_rare_levels(name, patients)
+        estimate = fits_of(model)[0].estimate
+        totals = [round(count) for count in (self._records.size, self._records.deaths)]
+        totals += [round(estimate.patients), round(estimate.deaths)]
+        # Each total is shown unless it is near one that was shown before it.
+        for earlier, later in combinations(totals, 2):
+            if earlier not in self._hidden_totals and self.is_small(abs(earlier - later)):
+                self._hidden_totals.add(later)
+        self._hides_fitted_size = round(estimate.patients) in self._hidden_totals
+        self._allow_for_rows_left_out(model.warnings)
 
-    def _is_small(self, count: float) -> bool:
-        return 0 < count < self.min_count
+    def _allow_for_rows_left_out(self, notes: Iterable[str]) -> None:
+        if self._rows_dropped > 0 and any(map(self.is_small, [self._rows_dropped, *rows_left_out(notes)])):
+            self._hides_rows_read = True
 
-    def _find_rare(self, design: Design, patients: Patients, by: Sequence[str]) -> None:
+    def _find_rare_terms(self, design: Design, patients: Patients) -> None:
         for atom, levels in design.levels.items():
-            marks = design.build(patients.frame, [((atom, k),) for k in range(len(levels))])
-            sizes = (people_in(patients, rows) for rows in marks)
-            self._levels |= {(atom[0], label) for label, n in zip(levels, sizes, strict=True) if self._is_small(n)}
-        for name in by:
-            members = groups.split(patients.frame, [name]).items()
-            self._levels |= {
-                (name, label_of(key)) for (key,), rows in members if self._is_small(people_in(patients, rows))
-            }
+            indicators = design.build(patients.frame, [((atom, k),) for k in range(len(levels))])
+            for label, rows in zip(levels, indicators, strict=True):
+                if self.is_small(people_in(patients, rows)):
+                    self._rare_levels.add((atom[0], label))
         columns = design.columns()
         for name, values in zip(columns, design.build(patients.frame, list(columns.values())), strict=True):
-            # A cell of an interaction, or a 0/1 or 1/2 column, can set a few apart as a level does.
-            if any(self._is_small(people_in(patients, values != end)) for end in (values.min(), values.max())):
-                self._columns.add(name)
+            # A cell of an interaction, or a column of two values, can set a few patients apart as a level does.
+            if any(self.is_small(people_in(patients, values != end)) for end in (values.min(), values.max())):
+                self._rare_coefficients.add(name)
 
-    def _find_totals(self, model: Model, cohort: Cohort) -> None:
-        estimate = fitted_of(model).estimate
-        left_out = [
-            _whole(found[1])
-            for note in (*records_of(cohort).changes, *model.warnings)
-            if "left out" in note and (found := _COUNT.search(note))
-        ]
-        # Each is kept unless it is near one that was kept before it.
-        totals = [
-            round(n) for n in (records_of(cohort).size, records_of(cohort).deaths, estimate.patients, estimate.deaths)
-        ]
-        for kept, other in combinations(totals, 2):
-            if kept not in self._totals and self._is_small(abs(kept - other)):
-                self._totals.add(other)
-        self._hides_fitted_size = totals[2] in self._totals
-        dropped = records_of(cohort).rows_read - len(cohort)
-        self._hides_rows_read = dropped > 0 and any(map(self._is_small, [dropped, *left_out]))
+    def _find_rare_levels(self, name: str, patients: Patients) -> None:
+        codes, levels = groups.coded(patients.frame, name)
+        rows = np.bincount(codes, patients.heads, len(levels))
+        for code, level in enumerate(levels):
+            # Only where patients have several rows can the number of people be less than that of rows.
+            people = rows[code] if patients.later is None else people_in(patients, codes == code)
+            if self.is_small(people):
+                self._rare_levels.add((name, label_of(level)))
+
+    def is_small(self, count: float) -> bool:
+        """Whether a count is above 0 and under `min_count`."""
+        return self.is_active and 0 < count < self.min_count
 
     def hides_count(self, count: float) -> bool:
-        return self._is_small(count) or round(count) in self._totals or self._is_small(self._size - round(count))
+        """Whether a count is small, or would give a small one when taken from a total that is shown."""
+        others = round(self._records.size) - round(count)
+        return self.is_small(count) or self.is_small(others) or round(count) in self._hidden_totals
 
-    def hides(self, term: str) -> bool:
+    def hides_level(self, level: Level) -> bool:
+        """Whether few patients have a level. A column that no model uses is looked up in the cohort."""
+        patients = self._records.patients
+        if not matching_columns(patients.frame, level.variable):
+            return any(label == level.label for _, label in self._rare_levels)
+        if level.variable not in self._examined_columns:
+            self._examined_columns.add(level.variable)
+            self._find_rare_levels(level.variable, patients)
+        return (level.variable, level.label) in self._rare_levels
+
+    def hides_coefficient(self, name: str) -> bool:
         """Whether a coefficient rests on too few patients."""
-        return term in self._columns or any(
-            f"{name}[{mark}{label}]" in term for name, label in self._levels for mark in ("T.", "")
-        )
+        spellings = (f"{factor}[{mark}{label}]" for factor, label in self._rare_levels for mark in ("T.", ""))
+        return name in self._rare_coefficients or any(spelling in name for spelling in spellings)
 
-    def counts(self, counts: dict[str, str]) -> dict[str, str]:
-        def shown(name: str, value: str) -> str:
-            if name == "Rows read":
-                return WITHHELD if self._hides_rows_read else value
-            return WITHHELD if name == "Deaths" and self.hides_count(_whole(value)) else self.text(value)
+    def _masked_count(self, count: Count) -> str:
+        noun = f" {count.noun}s" if count.noun else ""
+        if self.is_small(count.number):
+            return f"fewer than {self.min_count}{noun}"
+        return WITHHELD + noun if self.hides_count(count.number) else str(count)
 
-        return {name: shown(name, value) for name, value in counts.items()}
+    def _masked(self, value: Sensitive, hides_tallies: bool) -> str:
+        if isinstance(value, Tally):
+            if self.is_small(value.number):
+                return WITHHELD
+            return value.label if hides_tallies else str(value)
+        if isinstance(value, Count):
+            return self._masked_count(value)
+        if isinstance(value, Level):
+            return WITHHELD if self.hides_level(value) else str(value)
+        if isinstance(value, Coefficient):
+            return self.without_rare_labels(value.name)
+        return WITHHELD
 
-    def tallies(self, notes: Iterable[str]) -> list[str]:
-        """Lists of codes with their counts add up to the totals, so all go if one must."""
-        # The matches with a life table's strata name every level.
-        notes = [note for note in notes if not (self._has_rare_stratum and note.startswith("Matched "))]
-        counts = [_whole(count) for note in notes for count in _TALLY.findall(note)]
-        if not counts or not (self._hides_rows_read or any(map(self.hides_count, counts))):
-            return notes
+    def _hides_tallies(self, notes: Iterable[Note]) -> bool:
+        """Tallies add up to the totals, so all of their counts go if one must."""
+        # The deaths that were read but not counted are the tallies' difference from the cohort's deaths.
+        counts = [
+            value.number
+            for note in notes
+            for value in note.sensitive_values()
+            if isinstance(value, Count if note.code == "deaths_not_counted" else Tally)
+        ]
+        return self._hides_rows_read or any(map(self.hides_count, counts))
 
-        def without_counts(note: str) -> str:
-            rare = rf"(?:'[^']*'|\"[^\"]*\"|[^\s,:]+) {_TALLY.pattern}"
-            note = re.sub(rare, lambda m: WITHHELD if self._is_small(_whole(m[1])) else m[0], note)
-            return re.sub(f" {_TALLY.pattern}", "", note)
+    def message(self, note: str) -> str:
+        """Write a message to the analyst in a form that others may read."""
+        if not self.is_active:
+            return str(note)
+        if not isinstance(note, Note):
+            return UNCHECKED_MESSAGE
+        hides_tallies = self._hides_tallies([note, *self._records.statuses])
+        text = note.render(lambda value: self._masked(value, hides_tallies))
+        if note[:1].isdigit():  # A count that began the sentence may have become a word.
+            text = text[0].upper() + text[1:]
+        # A formula within a message is the user's own text, and may name a level.
+        return self.without_rare_labels(text)
 
-        return [without_counts(note) for note in notes]
+    def messages(self, notes: Iterable[str]) -> list[str]:
+        """Mask several messages, and drop the repeats."""
+        return list(dict.fromkeys(map(self.message, notes)))
 
-    def heading(self, lines: Iterable[str]) -> list[str]:
-        """Knots lie at times of death. BIC less AIC gives the number of patients."""
-        if self.min_count > 1:
-            lines = (
-                f"Knots: {line.count(', ')}, at times of death" if line.startswith("Knots") else line for line in lines
-            )
-        return [re.sub(r", BIC \S+$", "", line) if self._hides_fitted_size else line for line in lines]
+    def refusal(self, error: DataError) -> str:
+        """Mask the message of an error."""
+        return self.message(error.args[0])
+
+    def cohort_counts(self) -> dict[str, str]:
+        """Return the cohort's headline numbers by their titles."""
+        return {
+            title: WITHHELD if note.code == "rows_read" and self._hides_rows_read else self.message(note)
+            for title, note in self._records.counts().items()
+        }
+
+    def heading(self, lines: Iterable[Note]) -> list[str]:
+        """Mask the lines that describe a model."""
+        shown = []
+        for line in lines:
+            if line.code == "knots" and self.is_active:
+                knots = line.values["knots"]
+                assert isinstance(knots, Listing)
+                shown.append(f"Knots: {len(knots.items)}, at times of death")
+            elif line.code == "likelihood" and self._hides_fitted_size:  # BIC less AIC gives the number of patients.
+                shown.append(str(Note(line.code, "Log-likelihood {loglik:.2f}, AIC {aic:.2f}", **line.values)))
+            else:
+                shown.append(self.message(line))
+        return shown
 
     def comparison(self, table: pd.DataFrame) -> pd.DataFrame:
-        table = table.drop(columns=["bic", "weight"] * self._hides_fitted_size, errors="ignore")
-        names = table.columns.intersection(["model", "against"])
-        return table.assign(**{name: table[name].map(self.without_levels, na_action="ignore") for name in names})
+        """Mask a table of models."""
+        if self._hides_fitted_size:
+            table = table.drop(columns=["bic", "weight"], errors="ignore")
+        return self._without_rare_labels_in(table, ["model", "against"])
 
     def parameters(self, table: pd.DataFrame) -> pd.DataFrame:
-        table = table[~np.array([self.hides(term) for term in table["term"]], bool)]
-        return table.assign(term=table["term"].map(self.without_levels))
+        """Leave out the coefficients that rest on few patients, and mask rare levels in the names of the others."""
+        table = table[~np.array([self.hides_coefficient(term) for term in table["term"]], bool)]
+        if "reference" in table:
+            rare = {label for _, label in self._rare_levels}
+            names_rare = [
+                reference in rare or not rare.isdisjoint(reference.split(", ")) for reference in table["reference"]
+            ]
+            table = table.assign(reference=table["reference"].mask(np.array(names_rare, bool), WITHHELD))
+        return self._without_rare_labels_in(table, ["term"])
 
-    def without_levels(self, text: str) -> str:
-        if self._levels:
-            text = _CUT_SHORT.sub(WITHHELD, text)
-        for name, label in sorted(self._levels, key=lambda level: -len(level[1])):
-            spelt = "|".join(re.escape(way) for way in (label, repr(label)[1:-1]))
+    def _without_rare_labels_in(self, table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+        names = table.columns.intersection(columns)
+        return table.assign(**{name: table[name].map(self.without_rare_labels, na_action="ignore") for name in names})
+
+    def without_rare_labels(self, text: str) -> str:
+        """Remove rare levels from text that the user wrote: a formula, a command, or a name made from a formula."""
+        for variable, label in sorted(self._rare_levels, key=lambda level: -len(level[1])):
+            # In quotation marks a label may be escaped, and a long one is cut short.
+            spellings = dict.fromkeys([label, repr(label)[1:-1], repr(label[:60])[1:-1]])
+            if not any(spelling in text for spelling in spellings):
+                continue
             # A label such as 3 or "a" is also a number or a word, so it goes only where it stands as a level.
-            factor = re.escape(name)
-            before = rf"{factor}\[T\.|{factor}\[|{factor} ?==? ?|['\"]|(?:ref|reference|base) ?= ?|Treatment\("
-            before += r"|(?<!\w)" if len(label) > 2 and re.search(r"[^\d.,]", label) else ""
+            name = re.escape(variable)
+            before = rf"{name}\[T\.|{name}\[|{name} ?==? ?|['\"]|(?:ref|reference|base) ?= ?|Treatment\("
+            if len(label) > 2 and re.search(r"[^\d.,]", label):
+                before += r"|(?<!\w)"
+            spelt = "|".join(map(re.escape, spellings))
             text = re.sub(rf"({before})(?:{spelt})(?!\w|\.\d)", rf"\g<1>{WITHHELD}", text)
         return text
-
-    def text(self, text: str) -> str:
-        """A sentence, which was written for the analyst, as others may read it."""
-        if self.min_count <= 1:
-            return text
-
-        def count(found: re.Match[str]) -> str:
-            return f"{WITHHELD} {found[2]}s" if self.hides_count(_whole(found[1])) else found[0]
-
-        return self.without_levels(_COUNT.sub(count, without_small_counts(text, self.min_count)))

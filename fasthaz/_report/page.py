@@ -1,143 +1,120 @@
-"""`report`: one HTML page that needs no network, and its tables as a workbook."""
+"""`report`: write one HTML page that needs no network, and its tables as a workbook."""
+
+from __future__ import annotations
 
 import base64
-import datetime
 import io
 import os
 import warnings
-from collections.abc import Callable, Sequence
-from importlib import resources
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from fasthaz._cohort.cohort import records_of
 from fasthaz._cohort.groups import By, group_names
-from fasthaz._cohort.histories import require_constant
-from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
-from fasthaz._files.output import check_destination, write_atomically, write_tables
-from fasthaz._imputation.model import ImputedModel
-from fasthaz._measures.check.result import FAILS
-from fasthaz._measures.intervals import Times, checked_times
-from fasthaz._model.model import Model, fitted_of
-from fasthaz._model.printing import as_text
-from fasthaz._report import fit_check, missing_values, sections
+from fasthaz._errors import DataError, whole_number
+from fasthaz._files.output import check_destination, table_files, write_together
+from fasthaz._measures.intervals import Times, normal_quantile
+from fasthaz._model.any_model import AnyModel, fits_of
+from fasthaz._model.by_group import GroupFits
+from fasthaz._progress import progress_bar
+from fasthaz._report.chapters import Chapter, Request, chapter, chapters_by_group
+from fasthaz._report.cohort_sections import glossary_section
 from fasthaz._report.disclosure import Disclosure
-from fasthaz._report.fits import Fits, first_of
-from fasthaz._version import __version__
+from fasthaz._report.section import Picture, Section, for_the_page
+from fasthaz._report.templates import PAGE_SUFFIXES, made_by, render
+
+_PICTURE_STYLE: Any = {"svg.fonttype": "none", "font.size": 10, "text.usetex": False}
+_PICTURE_WIDTH = 5.2  # Inches.
+_PICTURE_HEIGHT = 3.9
 
 
-def _picture(draw: Callable[..., Any], height: float = 0.0) -> str:
-    """An SVG as a data address. As an image it can run nothing, and its text is drawn in the reader's own fonts."""
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "font.size": 10, "text.usetex": False}),
-        warnings.catch_warnings(),
-    ):
+def _picture(picture: Picture) -> str:
+    """Draw an SVG, and return it as a data address. As an image it can run nothing, and it uses the reader's fonts."""
+    content = io.BytesIO()
+    with matplotlib.rc_context(_PICTURE_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure, content = Figure((5.2, max(height, 3.9)), layout="constrained"), io.BytesIO()
-        draw(ax=figure.subplots())
+        figure = Figure((_PICTURE_WIDTH, max(picture.height, _PICTURE_HEIGHT)), layout="constrained")
+        picture.draw(ax=figure.subplots())
         figure.savefig(content, format="svg", metadata={"Creator": None, "Date": None, "Format": None, "Type": None})
     return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
 
 
-def _for_the_page(table: pd.DataFrame) -> dict[str, Any]:
-    return {
-        "head": [
-            str(name).replace("_", " ").replace("aic", "AIC").replace("bic", "BIC") if name in _OURS else name
-            for name in table.columns
-        ],
-        "numeric": [dtype.kind in "iuf" or name == "value" for name, dtype in table.dtypes.items()],
-        "rows": as_text(table).to_numpy().tolist(),
-    }
+def _sheets(chapters: list[Chapter]) -> dict[str, pd.DataFrame]:
+    """Gather the tables by name. Those of several groups are stacked, after a column that names the group."""
+    by_name: dict[str, list[pd.DataFrame]] = {}
+    for one in chapters:
+        frames = {table.name: table.frame for section in one.sections for table in section.tables}
+        frames = {"summary": pd.DataFrame({"summary": one.sections[0].text})} | frames
+        frames["exclusions"] = pd.DataFrame({"rows": one.exclusions})
+        frames["warnings"] = pd.DataFrame({"warning": [*filter(None, [one.failure]), *one.warnings]})
+        for name, frame in frames.items():
+            if one.group:
+                frame = pd.concat([pd.Series(one.group, frame.index, name="fitted to"), frame], axis=1)
+            by_name.setdefault(name, []).append(frame)
+    return {name: pd.concat(frames, ignore_index=True) for name, frames in by_name.items()}
 
 
-_OURS = ("aic", "delta_aic", "bic", "std_error", "p_value", "missing_information", "monte_carlo_error")
+def _overview_of_groups(chapters: list[Chapter], remarks: list[str]) -> Section:
+    items = [f"{one.group}. {one.sections[0].text[0]}" for one in chapters]
+    tone = "good" if all(one.sections[0].tone == "good" for one in chapters) else "doubtful"
+    return Section(
+        "Summary", ["Each group has its own model, and its own part of this report.", *remarks], items, tone=tone
+    )
 
 
 def write_report(
-    fits: Fits,
+    model: AnyModel,
     path: Path,
-    times: Times | None,
-    by: By,
     workbook: Path | None,
+    request: Request,
+    *,
     title: str,
-    level: float,
     command: str,
     earlier: Sequence[str] = (),
-    min_count: int = 5,
+    source: Disclosure | None = None,
 ) -> None:
-    """`earlier` are warnings that were raised before the model was at hand."""
-    model, imputed = first_of(fits), fits.imputed if isinstance(fits, ImputedModel) else None
-    cohort = fitted_of(model).cohort if isinstance(model, Model) else None
-    if cohort is None:
+    """Write the page and the workbook together.
+
+    `earlier` are the warnings that were raised before the model was at hand. For fits by group they are those of the
+    whole cohort, and are masked by `source`.
+    """
+    if any(fitted.cohort is None for fitted in fits_of(model)):
         raise DataError("A report needs a model that was fitted here: a saved one holds no patients.")
-    cohort = cohort if imputed is None else imputed.cohort
-    check_destination(path, (".html", ".htm"))
+    check_destination(path, PAGE_SUFFIXES)
     check_destination(workbook, (".xlsx",))
-    times = checked_times(records_of(cohort).usual_times() if times is None else times)
-    require_constant(records_of(cohort).parts.whole("A report"), group_names(by), "a report")
-    rules = Disclosure(model, cohort, group_names(by), whole_number("min_count", min_count, 0))
-    fitted_of(model).warn_of_misfit()
-    earlier = [note for note in earlier if FAILS not in note]  # The page opens with the check.
-    with collecting_warnings() as raised:
-        passed, verdict = model.check().passed, fit_check.verdict(model, rules)
-        content = [sections.cohort_section(cohort, rules), sections.comparison_section(model, rules)]
-        content += [sections.model_section(fits, level, rules), fit_check.check_section(model, rules)]
-        if fitted_of(model).estimate.clusters is not None:
-            content.append(sections.clusters_section(fits, level, rules))
-        content.append(sections.survival_section(fits, times, group_names(by), level, rules.min_count))
-        if smooth := fit_check.smooth_section(fits, times, group_names(by), level, rules):
-            content.append(smooth)
-            verdict += ["This report shows it beside the chosen model."] * bool(smooth.tables)
-        if model.cure is not None:
-            content.append(sections.cure_section(fits, group_names(by), level, rules.min_count))
-        if fitted_of(model).estimate.relative:
-            content.append(sections.mismatch_section(model, float(times.max()), rules))
-        content.append(sections.explained_section(fits, times, level, rules))
-        if imputed is not None and imputed.variables:
-            imputed.warn_of_outsiders([*fitted_of(model).estimate.hazard_variables, *group_names(by)])
-            missing_values.mark_what_is_not_pooled(content)
-            content.insert(1, missing_values.imputation_section(imputed, rules))
-        pictures = {
-            caption: _picture(draw, section.heights.get(caption, 0.0))
-            for section in content
-            for caption, draw in section.figures.items()
-        }
-    for section in content:
-        section.text, section.items = ([*map(rules.text, lines)] for lines in (section.text, section.items))
-    notes = list(dict.fromkeys(map(rules.text, [*earlier, *records_of(cohort).warnings, *fits.warnings, *raised])))
-    today = datetime.date.today().isoformat()
-    made = {"command": rules.without_levels(command), "version": f"fasthaz {__version__}", "date": today}
-    environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    template = environment.from_string((resources.files(__package__) / "page.html").read_text("utf-8"))
-    page = template.render(
-        title=title,
-        sections=content,
-        pictures=pictures,
-        warnings=notes,
-        made=made,
-        passed=passed,
-        verdict=verdict,
-        shown=_for_the_page,
-    )
-    write_atomically(path, page.encode("utf-8", "replace"))
+    normal_quantile(request.level)
+    whole_number("min_count", request.min_count, 0)
+
+    with progress_bar("Writing the report", None, False) as advance:
+
+        def draw(picture: Picture) -> str:
+            advance(1)
+            return _picture(picture)
+
+        if isinstance(model, GroupFits):
+            chapters, remarks = chapters_by_group(model, request, draw)
+            overview = _overview_of_groups(chapters, remarks + (source.messages(earlier) if source else []))
+        else:
+            chapters = [chapter(model, request, earlier, draw)]
+            overview = None
+
+    for disclosure in filter(None, [source, *(one.disclosure for one in chapters)]):
+        command = disclosure.without_rare_labels(command)
+    made = {"command": command} | made_by()
+    glossary = glossary_section(fits_of(model)[0].estimate.relative)
+    content = {"overview": overview, "chapters": chapters, "glossary": glossary}
+    files = {path: render("page.html", title=title, made=made, shown=for_the_page, identity=id, **content)}
     if workbook is not None:
-        tables = {name: table for section in content for name, table in section.tables.items()}
-        tables["exclusions"] = pd.DataFrame({"rows": [*map(rules.text, records_of(cohort).changes)]})
-        tables["warnings"] = pd.DataFrame({"warning": [" ".join(verdict)] * (not passed) + notes})
-        write_tables(workbook, tables | {"made_by": pd.DataFrame([made])})
-    for note in raised:
-        warn(note)
+        files |= table_files(workbook, _sheets(chapters) | {"made_by": pd.DataFrame([made])})
+    write_together(files)
 
 
 def report(
-    model: Model | ImputedModel,
+    model: AnyModel,
     path: str | os.PathLike[str],
     *,
     times: Times | None = None,
@@ -147,14 +124,39 @@ def report(
     level: float = 0.95,
     min_count: int = 5,
 ) -> None:
-    """Write a page on a model and its cohort, with checks of the fit and of the life table. It has no patient's row.
+    """Write a page that gives a cohort's survival, says which model to trust, and shows the checks behind that.
 
-    Args:
-        times: For the tables, in years. By default 1, 2, 3, 5 and 10, within follow-up.
-        by: Columns by which survival is also given.
-        workbook: Also write the tables to this .xlsx file.
-        min_count: Withhold smaller counts, levels with fewer patients, and single patients' times. 0 or 1 shows all.
+    If the model fails its check of fit, the smooth model of the same variables is fitted too, and the page uses the
+    better of the two. The page needs no network and holds no patient's row.
+
+    Parameters
+    ----------
+    model : Model, ImputedModel, GroupFits or an average of models
+        It must have been fitted in this session, because a saved model holds no patients.
+    path : str or path
+        The .html file to write.
+    times : array-like, optional
+        The years at which survival is tabulated. By default they are 1, 2, 3, 5 and 10, within follow-up.
+    by : str or list of str, optional
+        Columns by which survival is also given.
+    workbook : str or path, optional
+        An .xlsx file to which the tables are also written.
+    title : str
+        The page's heading.
+    level : float
+        The confidence level of the tables.
+    min_count : int
+        Smaller counts are withheld, as are levels with fewer patients and single patients' times. 0 or 1 shows all.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> model = fh.fit(fh.simulate("PH", 1000, seed=1), "agec + sex + w", structure="PH")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fh.report(model, pathlib.Path(folder, "report.html"))
+    ...     "Net survival at 5 years is" in pathlib.Path(folder, "report.html").read_text("utf-8")
+    True
     """
     command = f"fasthaz.report(model, {Path(path).name!r}, times={times!r}, by={by!r}, level={level}, {min_count=})"
-    workbook = None if workbook is None else Path(workbook)
-    write_report(model, Path(path), times, by, workbook, title, level, command, min_count=min_count)
+    request = Request(times, group_names(by), level, min_count)
+    write_report(model, Path(path), None if workbook is None else Path(workbook), request, title=title, command=command)

@@ -9,7 +9,8 @@ from fasthaz._cohort import join
 from fasthaz._cohort.groups import Key
 from fasthaz._cohort.patients import Patients
 from fasthaz._life_tables.table import LifeTable
-from fasthaz._measures.estimators.net import net_survival_curves, weight_at_start
+from fasthaz._measures.estimators.grouping import weight_at_start
+from fasthaz._measures.estimators.net import net_survival_curves
 from fasthaz._measures.estimators.requests import ROUND_OFF
 from fasthaz._parts import Array, Mask, Parts, Positions
 from fasthaz._tables.layout import Block, atoms_of

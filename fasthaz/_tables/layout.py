@@ -6,7 +6,7 @@ Each patient is given one number, their *atom*: a combination of the `by=` colum
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,10 +54,6 @@ def position_in_by(name: object, by: Sequence[str], option: str) -> int:
     raise DataError(f"{option} names {name!r}, which is not in by=. Add it there.")
 
 
-def _read_standard(given: Standard) -> AgeStandard | None:
-    return None if given is None else AgeStandard.of(given)
-
-
 @dataclass(frozen=True)
 class Standards:
     """The usual age standard, and the special ones of some levels of the column `axis`."""
@@ -67,15 +63,19 @@ class Standards:
     special: tuple[tuple[object, AgeStandard | None], ...] = ()
 
     @classmethod
-    def of(cls, standard: Standard, standard_for: StandardsByLevel, by: Sequence[str]) -> "Standards":
-        """Read the arguments `standard=` and `standard_for=`."""
+    def of(
+        cls, standard: Standard, standard_for: StandardsByLevel, by: Sequence[str], read: Callable[..., AgeStandard]
+    ) -> "Standards":
+        """Read the arguments `standard=` and `standard_for=`, with `read` for each standard in them."""
+        usual = None if standard is None else read(standard)
         if standard_for is None:
-            return cls(_read_standard(standard))
+            return cls(usual)
         columns = list(standard_for) if isinstance(standard_for, Mapping) else []
         if len(columns) != 1 or not isinstance(standard_for[columns[0]], Mapping):
             raise DataError("standard_for= takes levels of one column, as in {'site': {'melanoma': 'ICSS2'}}.")
-        special = tuple((level, _read_standard(given)) for level, given in standard_for[columns[0]].items())
-        return cls(_read_standard(standard), position_in_by(columns[0], by, "standard_for="), special)
+        by_level = standard_for[columns[0]].items()
+        special = tuple((level, None if given is None else read(given)) for level, given in by_level)
+        return cls(usual, position_in_by(columns[0], by, "standard_for="), special)
 
     @property
     def distinct(self) -> list[AgeStandard | None]:

@@ -17,6 +17,7 @@ from fasthaz._parts import Array
 
 Periods = int | Sequence[tuple[int, int]] | None
 _MAX_PERIODS = 200
+_TWO_DAYS = 2 / 365.25
 
 
 def _years_of_diagnosis(patients: Patients) -> Array:
@@ -24,9 +25,12 @@ def _years_of_diagnosis(patients: Patients) -> Array:
     return np.floor(patients.year)
 
 
-def _range_of_years(patients: Patients) -> tuple[float, float]:
-    years = _years_of_diagnosis(patients)
-    return years.min(initial=np.inf), years.max(initial=0)
+def _range_of_years(patients: Patients, to_last_exit: bool) -> tuple[float, float]:
+    """Return the first year of diagnosis, and the last year of diagnosis or of follow-up."""
+    assert patients.year is not None
+    # A date and a duration count years a little differently, so 31 December could otherwise pass for the next year.
+    ends = patients.year + patients.time - _TWO_DAYS if to_last_exit else patients.year
+    return np.floor(patients.year.min(initial=np.inf)), np.floor(ends.max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,18 @@ class Period:
         return read(patients.frame, replace(options, period=(self.first, self.last)))[0]
 
 
-def periods_of(given: int | Sequence[tuple[int, int]], records: Records) -> list[Period]:
-    """Read the argument `periods=`. A number makes periods of that length, up to the last year of diagnosis."""
+def periods_of(given: int | Sequence[tuple[int, int]], records: Records, approach: str) -> list[Period]:
+    """Read the argument `periods=`.
+
+    A number makes periods of that length up to the last year of diagnosis, or in a hybrid analysis that of follow-up.
+    """
     if "diagnosis" not in records.options.columns:
         raise DataError("periods= needs the date of diagnosis. Make the cohort with diagnosis=.")
     if records.options.period is not None:
         raise DataError("Give either period= to the cohort, for one window, or periods= to the table, not both.")
     if isinstance(given, numbers.Real):
         length = whole_number("periods", given, 1, _MAX_PERIODS)
-        ranges = np.array(records.parts.gather(_range_of_years))
+        ranges = np.array(records.parts.gather(_range_of_years, approach == "hybrid"))
         first_year = int(ranges[:, 0].min())
         last_years = range(int(ranges[:, 1].max()), first_year - 1, -length)
         pairs = np.array([(max(last - length + 1, first_year), last) for last in reversed(last_years)], float)

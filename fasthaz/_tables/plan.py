@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from fasthaz._cohort.options import Options
 from fasthaz._errors import counted
 from fasthaz._parts import Array
 from fasthaz._tables.layout import Standards
@@ -14,6 +15,10 @@ FALLBACKS = {"brenner": "Brenner's weights", "unstandardised": "Not standardised
 APPROACHES = {
     "cohort": "It is a cohort analysis: each period counts those diagnosed in it, with all their follow-up.",
     "period": "It is a period analysis: each period counts the follow-up within it, whenever diagnosis was.",
+    "hybrid": (
+        "It is a hybrid analysis: each period counts the follow-up within it. Where a period ends some years after the "
+        "last diagnosis, patients diagnosed in as many years before its start count from diagnosis."
+    ),
 }
 
 
@@ -41,15 +46,18 @@ class Plan:
     model_by: list[int]  # Places in `by`.
     level: float
 
-    def methods(self, window: object) -> list[str]:
-        """Describe the method in sentences. `window` is the cohort's own period, if it has one."""
-        return [*self._estimator(window), *self._standardisation(), *self._thin_cells(), *self._small_counts()]
+    def methods(self, cohort: Options) -> list[str]:
+        """Describe the method in sentences. The cohort may have a calendar window of its own."""
+        return [*self._estimator(cohort), *self._standardisation(), *self._thin_cells(), *self._small_counts()]
 
-    def _estimator(self, window: object) -> list[str]:
+    def _estimator(self, cohort: Options) -> list[str]:
         condition = f", given survival to {self.start:g} years after diagnosis" if self.start else ""
         sentences = [f"Net survival was estimated by the method of Pohar Perme, Stare and Estève{condition}."]
-        if isinstance(window, list | tuple):
-            sentences.append(f"It is a period analysis, of the follow-up from {window[0]} to {window[1]}.")
+        if isinstance(cohort.period, list | tuple):
+            kind = "period" if cohort.registered_to is None else "hybrid"
+            sentences.append(
+                f"It is a {kind} analysis, of the follow-up from {cohort.period[0]} to {cohort.period[1]}."
+            )
         elif self.periods:
             sentences.append(APPROACHES[self.approach])
         if self.sampling_weights is not None:

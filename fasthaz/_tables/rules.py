@@ -7,12 +7,11 @@ from enum import IntEnum
 import numpy as np
 
 from fasthaz._errors import DataError, choose, counted, whole_number
+from fasthaz._measures.estimators.grouping import LONGEST_GAP
 from fasthaz._parts import Array, Mask, Positions
 from fasthaz._tables.counts import Counts
 from fasthaz._tables.suppression import Thresholds
 from fasthaz_kernels.net_curves import ERROR, ESTIMATE, GAP
-
-_LONGEST_GAP = 0.01  # Years with nobody at risk, as in the estimators' own warning.
 
 
 class Fault(IntEnum):
@@ -72,7 +71,7 @@ class Rules:
     def by_curves(self, curves: Array) -> Positions:
         """Return the faults that only the estimated curves can show."""
         # Once everyone at risk has died the estimate is 0, whatever becomes of those who enter later.
-        interrupted = (curves[:, GAP] > _LONGEST_GAP) | (curves[:, ESTIMATE] == 0)
+        interrupted = (curves[:, GAP] > LONGEST_GAP) | (curves[:, ESTIMATE] == 0)
         return _first_fault({Fault.INTERRUPTED: interrupted, Fault.IMPRECISE: self.is_imprecise(curves[:, ERROR])})
 
     def is_imprecise(self, error: Array) -> Mask:

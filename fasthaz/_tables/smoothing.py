@@ -14,6 +14,7 @@ from fasthaz._measures.estimators.requests import ROUND_OFF
 from fasthaz._measures.intervals import normal_quantile
 from fasthaz._model.fit import fit
 from fasthaz._model.model import Model
+from fasthaz._notes import Note
 from fasthaz._parts import Array, Mask, Positions
 from fasthaz._tables.layout import Block, Layout, atoms_of
 from fasthaz._tables.plan import Plan
@@ -127,10 +128,11 @@ class Smoother:
                     if fitted := self._models[number]:
                         self._predict(*fitted, block, thin, result)
                 except DataError as refusal:
-                    notes.append(f"{refusal} Its thin cells are withheld.")
+                    notes.append(Note("no_model", "{reason} Its thin cells are withheld.", reason=refusal.args[0]))
             levels = [str(self.layout.levels[axis][places[axis][rows[0]]]) for axis in plan.model_by]
             for note in notes:
-                warn(f"The model of {', '.join(filter(None, [*levels, self.label])) or 'the table'}: {note}")
+                name = ", ".join(filter(None, [*levels, self.label])) or "the table"
+                warn(Note("fallback_model", "The model of {which}: {note}", which=name, note=note))
         _, error, lower, upper = np.moveaxis(result, -1, 0)
         # Where an effect runs off to infinity the standard error shrinks, and only the limits show it.
         spread = np.maximum(error, (upper - lower) / (2 * normal_quantile(plan.level)))

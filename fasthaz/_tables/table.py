@@ -1,7 +1,9 @@
 """`survival_table`: check what is asked for, fill the cells, and arrange them as a frame."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,12 +14,13 @@ from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.follow_up import OLDEST
 from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.histories import joined, require_constant
+from fasthaz._cohort.internal_standard import standard_for
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, listing, require_within_limit, warn, whole_number
 from fasthaz._files.columns import name_key
 from fasthaz._fitting.sandwich import with_sampling_weights
 from fasthaz._formula.terms import parse, variables_of
-from fasthaz._measures.estimators.curves import is_brenner
+from fasthaz._measures.estimators.grouping import is_brenner
 from fasthaz._measures.estimators.requests import require_few_passes, require_few_rows
 from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.intervals import checked_times, normal_quantile, with_condition
@@ -74,16 +77,18 @@ def _plan(cohort: Cohort, times: Array, options: TableOptions) -> Plan:
     by = group_names(options.by)
     publisher = None if options.rules is None else named_rules(options.rules, options.thresholds)
     standard = publisher.standard if publisher and options.standard is None else options.standard
-    standards = Standards.of(standard, options.standard_for, by)
+    parts = records_of(cohort).parts
+    standards = Standards.of(standard, options.standard_for, by, lambda given: standard_for(given, parts, options.age))
     brenner = is_brenner(options.weighting, bool(standards.in_use))
+    approach = choose("approach", options.approach, list(APPROACHES))
     plan = Plan(
         times=np.unique(times),
         start=0.0 if options.given is None else float(with_condition(times, options.given)[0]),
         by=by,
         standards=standards,
         brenner=publisher.weighting == "brenner" if publisher else brenner,
-        periods=[] if options.periods is None else periods_of(options.periods, records_of(cohort)),
-        approach=choose("approach", options.approach, list(APPROACHES)),
+        periods=[] if options.periods is None else periods_of(options.periods, records_of(cohort), approach),
+        approach=approach,
         sampling_weights=options.sampling_weights,
         rules=publisher.rules if publisher else options.thresholds,
         source_of_rules=publisher.source if publisher else None,
@@ -166,11 +171,15 @@ def _each_period(cohort: Cohort, parts: Parts[Patients], plan: Plan) -> Iterator
     """Yield each period's label and its patients."""
     if not plan.periods:
         yield "", parts
+    records = records_of(cohort)
+    options = records.options
+    if plan.approach == "hybrid":
+        options = replace(options, registered_to=records.last_year_of_diagnosis())
     for period in plan.periods:
         if plan.approach == "cohort":
             yield str(period), parts.derive(period.diagnosed)
         else:
-            yield str(period), parts.derive(period.followed, records_of(cohort).options)
+            yield str(period), parts.derive(period.followed, options)
 
 
 def _as_frame(cells: Cells, layout: Layout, plan: Plan, times: Array) -> pd.DataFrame:
@@ -214,7 +223,7 @@ def build_table(cohort: Cohort, times: ArrayLike, options: TableOptions) -> Surv
     cells = with_counts_withheld(Cells.of_periods(periods), layout, plan)
 
     frame = _as_frame(cells, layout, plan, times)
-    methods = plan.methods(records.options.period)
+    methods = plan.methods(records.options)
     frame.attrs["methods"] = " ".join(methods)
     return SurvivalTable(frame, cells.is_fallback[:, :, np.searchsorted(plan.times, times)].ravel(), plan, methods)
 
@@ -262,8 +271,9 @@ def survival_table(
         The columns that also get the level "Total". True means all of `by`.
     periods : int or list of (int, int), optional
         Calendar periods, as pairs of a first and a last year, or as a length in years.
-    approach : {"cohort", "period"}
-        Whether a period holds the patients diagnosed in it, or the follow-up that falls in it.
+    approach : {"cohort", "period", "hybrid"}
+        Whether a period holds the patients diagnosed in it, or the follow-up that falls in it. A hybrid analysis is a
+        period analysis for follow-up that runs later than registration.
     standard, age, weighting, given, sampling_weights
         As in `pohar_perme`.
     standard_for : dict, optional

@@ -97,7 +97,7 @@ def test_the_commands_give_pythons_results(run, tmp_path):
         np.testing.assert_allclose(*(one[["estimate", "lower", "monte_carlo_error"]] for one in (found, expected)))
 
 
-def test_the_commands_speak_of_flags(run, tmp_path):
+def test_the_commands_speak_of_flags(run):
     for flags, message in [
         (["netsurv", "--draws", "5"], "--draws shapes the imputations, so it needs --impute"),
         (["netsurv", "--impute"], "Give --by"),
@@ -105,7 +105,6 @@ def test_the_commands_speak_of_flags(run, tmp_path):
         (["netsurv", "--by", "stage", "--impute", "--unknown", "stage=X"], "--unknown names 'X'"),
         (["netsurv", "--by", "stage", "--impute", "--unknown", "Unknown"], "takes a column and its labels"),
         (["netsurv", "--by", "stage", *IMPUTE, "--odds", "III=2"], "takes a column, a level and a factor"),
-        (["fit", *IMPUTE, "--save", tmp_path / "m.json"], "--save does not work with --impute"),
         (["fit", *MODEL, "--formula", "grade"], "--impute keeps them"),
     ]:
         assert message in run(*flags).stderr

@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from support import cohort_of, command, dated_cohort, registry, simulated
 
 import fasthaz as fh
-from fasthaz._report.disclosure import Disclosure
+from fasthaz._cohort.cohort import records_of
+from fasthaz._notes import Count, Level, Note, Personal
+from fasthaz._report.disclosure import UNCHECKED_MESSAGE, Disclosure
 
 pytestmark = pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
 
@@ -97,6 +99,23 @@ def test_the_flag(tmp_path):
 @pytest.mark.parametrize("women", [2, 20])
 def test_a_rare_stratum_of_the_life_table_is_not_named(women):
     cohort = dated_cohort(registry().assign(sex=lambda d: np.where(d.index < women, "F", "M")))
-    rules = Disclosure(fh.fit(cohort, "age", structure="PH", baseline="weibull"), cohort, [], 5)
-    notes = ["Matched 'sex' to the life table's sex: 'F' as 'female', 'M' as 'male'"]
-    assert rules.tallies(notes) == notes * (women > 5)
+    (message,) = Disclosure(cohort, 5).messages(records_of(cohort).matches)
+    assert ("'F'" in message, "female" in message, "'M'" in message) == (women > 5, women > 5, True)
+
+
+def test_messages_are_masked_by_their_values_whatever_their_wording():
+    frame = simulated(400)
+    cohort = cohort_of(frame.assign(stage=frame["stage"].mask(frame.index < 3, "Zebra")))
+    values = {"few": Count(3, "row"), "rest": Count(397), "many": Count(40, "death"), "time": Personal("2.718")}
+    values |= {"rare": Level("stage", "Zebra"), "usual": Level("stage", "II")}
+    note = Note("any", "{few}|{rest}|{many}|{time}|{rare}|{usual}", **values)
+    masked = "Fewer than 5 rows|(withheld)|40 deaths|(withheld)|(withheld)|stage = II"
+    assert Disclosure(cohort, 5).message(note) == masked
+    assert Disclosure(cohort, 5).message(Note("outer", "In short: {note}", note=note)).lower().endswith(masked.lower())
+    assert Disclosure(cohort, 1).message(note) == note
+
+
+def test_a_message_that_is_not_a_note_is_withheld_whole():
+    cohort = cohort_of(simulated(400))
+    assert Disclosure(cohort, 5).message("Three patients are 103") == UNCHECKED_MESSAGE
+    assert Disclosure(cohort, 0).message("Three patients are 103") == "Three patients are 103"

@@ -15,6 +15,7 @@ from test_check import crossing, wrong
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
 from fasthaz._model.model import fitted_of
+from fasthaz._report.disclosure import UNCHECKED_MESSAGE
 
 HOSTILE = {"I": "<script>alert(1)</script>", "II": '=HYPERLINK("x")', "III": r"_$\frac{$ & {=1}"}
 PATTERNS = pd.DataFrame({"agec": [-10.0, 10.0], "sex": 1, "w": 0})
@@ -63,7 +64,7 @@ def test_the_other_plots_draw_their_numbers():
     np.testing.assert_allclose(truth.get_ydata(), fh.ew.hazard(truth.get_xdata(), 1.75, 0.6, 2.5))
 
 
-def test_the_report_keeps_text_as_text_and_patients_out(tmp_path):
+def test_the_report_keeps_text_as_text_and_patients_out(tmp_path, monkeypatch):
     frame = registry(1500).assign(
         name=lambda d: [f"Patient{k}" for k in d.index], stage=lambda d: d["stage"].map(HOSTILE)
     )
@@ -74,14 +75,17 @@ def test_the_report_keeps_text_as_text_and_patients_out(tmp_path):
         "--baseline weibull"
     )
     files = ["-o", tmp_path / "r.html", "--workbook", tmp_path / "r.xlsx"]
+    monkeypatch.setattr("sys.argv", ["fasthaz", "report", str(tmp_path / "a.csv"), f"--output={tmp_path / 'r.html'}"])
     result = command("report", tmp_path / "a.csv", *flags.split(), "--formula", "age + `<b>stage</b>`", *files)
     page = (tmp_path / "r.html").read_text("utf-8")
     assert not re.search(r"<script|<b>|Patient\d|https?:", page)
+    assert str(tmp_path) not in page and UNCHECKED_MESSAGE not in page
     for expected in (
         "&lt;script&gt;",
         "Pohar-Perme",
         "frailty (M3)",
         "RE_w",
+        "fasthaz report a.csv --output=r.html",
         "at time zero",
         "1 group of fewer than 5",
         fh.__version__,
@@ -90,7 +94,7 @@ def test_the_report_keeps_text_as_text_and_patients_out(tmp_path):
     assert page.count("<li>") >= result.stderr.count("Warning:") > 1
     pictures = [ElementTree.fromstring(base64.b64decode(code)) for code in re.findall(r"base64,([^\"]+)", page)]
     assert len(pictures) == 7
-    assert set(HOSTILE.values()) <= {text.strip() for text in pictures[2].itertext()}
+    assert set(HOSTILE.values()) <= {text.strip() for text in pictures[0].itertext()}
     cells = [cell for sheet in openpyxl.load_workbook(tmp_path / "r.xlsx") for row in sheet for cell in row]
     assert {cell.data_type for cell in cells} <= {"s", "n", "b"}
     assert set(HOSTILE.values()) <= {cell.value for cell in cells}
@@ -119,16 +123,83 @@ def test_a_period_report_by_groups_that_it_partly_lacks(tmp_path):
     assert "8 groups of fewer than 5 patients diagnosed in the period" in (tmp_path / "a.html").read_text("utf-8")
 
 
-def test_a_model_that_fails_gets_the_smooth_one_beside_it(tmp_path):
+def test_a_model_that_fails_gives_way_to_the_smooth_one(tmp_path):
     frame = crossing()
     frame.loc[frame.index[frame["dead"] == 1][:3], "arm"] = "Secret"
     model = wrong(frame)
     with collecting_warnings() as raised:
         fh.report(model, tmp_path / "r.html", times=[1], by="arm", workbook=tmp_path / "r.xlsx")
     page, sheets = (tmp_path / "r.html").read_text("utf-8"), pd.read_excel(tmp_path / "r.xlsx", None, engine="openpyxl")
-    assert page.index("Check of fit: FAILED") < page.index("<h2>") and "no warnings" not in page
+    answer = re.search(r'class="answer">(.*?)<', page)[1]
+    assert answer.startswith(f"Net survival at 1 year is {sheets['survival']['model'][0]:.1%}")
+    assert answer.endswith("by the smooth model.") and "no warnings" not in page
+    assert page.index("Trust the smooth") < page.index("<h2>Rejected model") < page.index("Check of fit: FAILED")
+    np.testing.assert_allclose(sheets["survival_by_group"]["model"], sheets["smooth_survival_by_group"]["smooth model"])
     assert sum("fails its check" in note for note in raised) == 1 and "FAILED" in sheets["warnings"]["warning"][0]
     beside, truth = sheets["smooth_survival_by_group"], np.exp([-0.2, -0.6])
     assert np.abs(beside["smooth model"] - truth).max() < 0.04 < np.abs(beside["chosen model"] - truth).min()
     pictures = "".join(base64.b64decode(code).decode() for code in re.findall(r"base64,([^\"]+)", page))
     assert "Secret" not in page + pictures + "".join(sheet.to_csv() for sheet in sheets.values())
+
+
+@pytest.fixture
+def without_pictures(monkeypatch):
+    monkeypatch.setattr("fasthaz._report.page._picture", lambda _: "")  # Drawing is most of a small report's time.
+
+
+def report_of(model, folder, **options):
+    with collecting_warnings():
+        fh.report(model, folder / "r.html", workbook=folder / "r.xlsx", **options)
+    return (folder / "r.html").read_text("utf-8"), pd.read_excel(folder / "r.xlsx", None, engine="calamine")
+
+
+def test_when_no_model_fits_the_answer_is_the_model_free_estimate(tmp_path, without_pictures, monkeypatch):
+    monkeypatch.setattr("fasthaz._report.analysis._smooth_model", lambda _: None)
+    cohort = cohort_of(crossing(), rate=None)
+    with collecting_warnings():
+        model = fh.fit(cohort, "arm", structure="PH", baseline="weibull")
+    page, sheets = report_of(model, tmp_path, times=[1])
+    estimate = fh.kaplan_meier(cohort, [1])["estimate"].item()
+    assert sheets["summary"]["summary"][0].startswith(f"Overall survival at 1 year is {estimate:.1%}")
+    assert "by the Kaplan-Meier estimate" in page and "No model here can be trusted" in page
+
+
+def test_a_report_on_an_average_of_models(tmp_path, without_pictures):
+    with collecting_warnings():
+        model = fh.fit(dated_cohort(registry(800)), "stage", structure="PH", baseline="weibull", correction="auto")
+    expected = model.averaged().net_survival([2], by="stage")[["estimate", "lower", "upper"]]
+    for given in (model, model.averaged()):  # The chosen correction's own intervals would be far too narrow.
+        page, sheets = report_of(given, tmp_path, times=[2], by="stage")
+        np.testing.assert_allclose(sheets["survival_by_group"][["model", "lower", "upper"]], expected)
+        assert len(sheets["comparison"]) == 3 and "far too narrow" not in page
+    assert "the best of the averaged models alone" in page
+
+
+def test_a_report_on_fits_by_group(tmp_path, without_pictures):
+    frame = simulated(900)
+    frame.loc[frame.query("dead == 1").index[:4], "stage"] = "Zebra"
+    with collecting_warnings():
+        fits = fh.fit_by_group(cohort_of(frame), "agec", by="stage", structure="PH", baseline="weibull")
+        expected = fits.net_survival([2]).query("stage != 'Zebra'")["estimate"]
+    page, sheets = report_of(fits, tmp_path, times=[2], by="stage")
+    np.testing.assert_allclose(sheets["survival"]["model"], expected)
+    assert sheets["survival"]["fitted to"].tolist() == ["stage: I", "stage: II", "stage: III"]
+    assert "Zebra" not in page and "Left out, as" in page
+
+
+def test_ratios_name_their_reference_and_labels_follow_their_codes(tmp_path, without_pictures):
+    frame = registry(900).drop(columns="exit").assign(dep=lambda d: d["stage"].str.len())
+    labels = {"dep": {1: "leastdep", 2: "2", 3: "mostdep"}}
+    frame.to_stata(tmp_path / "a.dta", value_labels=labels, write_index=False)
+    flags = [tmp_path / "a.dta", "--diagnosis=dx", "--time=time", "--age=age", "--event=dead", "--life-table=us"]
+    flags += ["--by=dep", "--times=1"]
+    model = ["--formula=stage", "--structure=PH", "--baseline=weibull"]
+    command("report", *flags, *model, "-o", tmp_path / "r.html", "--workbook", tmp_path / "r.xlsx")
+    command("table", *flags, "--totals=all", "-o", tmp_path / "t.xlsx")
+    sheets = pd.read_excel(tmp_path / "r.xlsx", None, engine="calamine")
+    assert sheets["survival_by_group"]["dep"].astype(str).tolist() == ["leastdep", "2", "mostdep"]
+    assert sheets["survival_by_group"]["model"].is_monotonic_decreasing
+    np.testing.assert_allclose(sheets["ratios"]["estimate"], np.exp(sheets["parameters"]["estimate"][2:]))
+    assert sheets["ratios"]["reference"].tolist() == ["I", "I"]
+    assert '"levels":["leastdep","2","mostdep","Total"]' in (tmp_path / "t.html").read_text("utf-8")
+    assert pd.read_excel(tmp_path / "t.xlsx", engine="calamine")["estimate"][:3].is_monotonic_decreasing

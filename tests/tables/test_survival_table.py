@@ -114,6 +114,7 @@ def test_without_rules_a_thin_cell_is_as_the_single_call_gives_it():
             fh.survival_table(cohort, [0, 2], by="area", **NO_RULES),
             fh.pohar_perme(cohort, [0, 2], by="area"),
         )
+    alone = alone.drop(columns="at_risk")
     pd.testing.assert_frame_equal(table[alone.columns], alone)
     assert table.query("area == 'no deaths'")["note"].to_list() == ["", "No deaths, so the limits have no width."]
 
@@ -287,3 +288,24 @@ def test_the_icss_weights_for_prostate_cancer():
     """They are sums of ICSS1's weights for five-year age groups, as popEpi's table `ICSS` has them."""
     weights = {15: 19_000, 55: 9641 + 13_359, 65: 14_234 + 14_766, 75: 14_131 + 9347, 85: 5522}
     np.testing.assert_allclose(single(FRAME, [2], standard="ICSS prostate"), single(FRAME, [2], standard=weights))
+
+
+def test_hybrid_analysis_fills_the_first_years_of_a_window_after_registration():
+    cohort = dated_cohort(FRAME)
+    assert fh.survival_table(cohort, [3], periods=[(2005, 2006)], approach="period")["estimate"].isna().all()
+    table = fh.survival_table(cohort, [3], periods=[(2005, 2006)], approach="hybrid")
+    # By hand: those diagnosed in the last two years of registration count from diagnosis, and the others from 2005.
+    window = [(pd.Timestamp(day) - FRAME["dx"]).dt.days / 365.25 for day in ("2005-01-01", "2007-01-01")]
+    rows = FRAME.assign(entry=window[0] * (FRAME["dx"].dt.year < 2003), time=np.minimum(FRAME["time"], window[1]))
+    rows = rows.assign(dead=FRAME["dead"] * (FRAME["time"] < window[1])).query("time > entry")
+    by_hand = single(rows, [3], {"exit": None, "time": "time", "entry": "entry"})
+    np.testing.assert_allclose(table[NUMBERS], by_hand, atol=2e-4)
+    assert "hybrid analysis" in table.attrs["methods"]
+    last_period = fh.survival_table(cohort, [1], periods=2, approach="hybrid")["period"].iloc[-1]
+    assert last_period.endswith(str(FRAME["exit"].dt.year.max()))
+
+
+def test_the_internal_standard_is_that_of_the_whole_cohort():
+    cohort = dated_cohort(FRAME)
+    table = fh.survival_table(cohort, [2], by="sex", standard="internal", **NO_RULES)
+    np.testing.assert_allclose(table[NUMBERS], single(FRAME, [2], by="sex", standard="internal"), rtol=1e-10)

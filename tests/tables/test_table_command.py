@@ -94,22 +94,6 @@ def test_mistakes_in_a_run_file(folder, settings, message, monkeypatch):
     assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
 
 
-def test_the_page_in_a_browser(folder):
-    api = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("Chromium is not installed")
-    table = in_python(patients(1)).query(f"sex == 'Male' and area == '{AREAS[1]}'")
-    with api.sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page(viewport={"width": 375, "height": 700})
-        page.goto((folder / "out.html").as_uri())
-        for menu, level in zip(page.locator("select").all(), ["Male", AREAS[1]], strict=False):
-            menu.select_option(label=level)
-        rows = [row.locator("td").all_text_contents() for row in page.locator("tbody tr").all()]
-        assert [(row[1], row[4]) for row in rows] == [(AREAS[1], f"{100 * value:.1f}") for value in table["estimate"]]
-        assert [page.locator(f"#{chart} circle").count() for chart in ("trend", "funnel")] == [4, 3]
-        assert page.evaluate("document.documentElement.scrollWidth") == 375
-
-
 def test_netsurv_takes_both_kinds_of_weight(folder, tmp_path):
     flags = ["--standard=50=0.5,75=0.5", "--weighting=brenner", "--sampling-weights=age", "--by=sex", "--times=1"]
     assert command("netsurv", folder / "patients.csv", *DATED_FLAGS, *flags, "-o", tmp_path / "n.csv").exit_code == 0
