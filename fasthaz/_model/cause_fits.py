@@ -237,7 +237,11 @@ class CauseFits(GroupFits):
 
     def _heading(self) -> list[Note]:
         template = "Cause-specific hazards, by the cause in {column}: {causes}"
-        return [Note("causes", template, column=self._column, causes=self._listed(list(self))), *super()._heading()[1:]]
+        lines = [Note("causes", template, column=self._column, causes=self._listed(list(self)))]
+        for line in super()._heading()[1:]:
+            is_title = line.code == "model"
+            lines.append(Note(line.code, line.template, **{**line.values, "kind": "Hazard"}) if is_title else line)
+        return lines
 
     def _small_levels(self, min_count: int) -> list[str]:
         few_deaths = [key for key, member in self.items() if member._fitted.estimate.deaths < min_count]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from fasthaz._errors import DataError, true_or_false, warn
+from fasthaz._errors import DataError, collecting_warnings, true_or_false, warn
 from fasthaz._measures.fitted import Fitted
 from fasthaz._model import heading, writing
 from fasthaz._model.any_model import AnyModel, require_model
@@ -19,6 +21,10 @@ from fasthaz._model.file_format import Content
 from fasthaz._model.parameters import ParameterTable, Profile, ProfileIntervals, share_of_frailty_above_one
 from fasthaz._model.ratios import as_ratios
 from fasthaz._notes import Note
+
+_NEAREST_CANDIDATES = 3
+_LEAST_WEIGHT_COMPARED = 0.05
+_ROUND_OFF = 1e-6
 
 
 class Model(Assessment, AnyModel):
@@ -203,8 +209,32 @@ class Model(Assessment, AnyModel):
 
     def _measured(self, measure: Callable[..., pd.DataFrame], options: Mapping[str, Any] | None = None) -> pd.DataFrame:
         frame = measure(self)
-        self._warn_if_correction_was_chosen()
+        if self._search is None:
+            self._warn_if_correction_was_chosen()
+        elif (options or {}).get("interval", "delta") == "delta":  # Others would take too long to repeat.
+            self._warn_if_candidates_disagree(measure, frame)
         return frame
+
+    def _warn_if_candidates_disagree(self, measure: Callable[..., pd.DataFrame], frame: pd.DataFrame) -> None:
+        """Warn if the nearest candidates of `select` differ from this result by more than its standard error.
+
+        Most results, such as a cohort's mean survival, hardly depend on the roles, and need no warning.
+        """
+        assert self._choice is not None
+        squared_deviations = np.zeros(len(frame))
+        for candidate, weight in self._choice.to_average()[1 : 1 + _NEAREST_CANDIDATES]:
+            if weight >= _LEAST_WEIGHT_COMPARED:
+                # New patients may lack a variable that only another candidate uses.
+                with collecting_warnings(), suppress(DataError):
+                    other = measure(Model(candidate))["estimate"].to_numpy()
+                    if len(other) == len(frame):
+                        squared_deviations += weight * np.nan_to_num(other - frame["estimate"].to_numpy()) ** 2
+        if (np.sqrt(squared_deviations) > frame["std_error"] + _ROUND_OFF * frame["estimate"].abs()).any():
+            message = (
+                "Other models that select found nearly as good give a different result, and these confidence intervals "
+                "ignore that, so they are too narrow. Ask model.averaged() instead."
+            )
+            warn(Note("candidates_disagree", message))
 
     def _warn_if_correction_was_chosen(self) -> None:
         """Warn that the intervals are too narrow. The corrections fit much alike, but give different survival."""

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from support import FORMULA, ROOT, cohort_of, command, fitted, python, simulated
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
 from fasthaz._model import file_format
+from fasthaz._model.model import fitted_of
+from fasthaz._notes import Coefficient, Count, Level, Listing, Note, Personal
 
 SAVED = ROOT / "tests" / "saved_models"
 NEW = pd.DataFrame({"agec": [-20.0, 5.0], "sex": [0, 1], "w": [1, 0], "stage": ["III", "I"]})
@@ -226,3 +229,38 @@ def test_a_limit_that_the_baseline_lacks_is_refused(tmp_path):
     save_forged(model, {"in_limit": True}, tmp_path / "m.json")
     with pytest.raises(fh.DataError, match="no limit"):
         fh.load(tmp_path / "m.json")
+
+
+def test_warnings_are_saved_as_data(tmp_path):
+    inner = Note("inner", "{who} at {time}", who=Level("site", "eye {0}"), time=Personal("2.5"))
+    values = Listing([Count(3, "death"), Coefficient("site[T.eye]"), inner, np.float64(np.inf)], most=3)
+    notes = [Note("outer", "{values}; p = {p:.2g} of {n:,}", values=values, p=0.01234, n=np.int64(1200)), "plain {x}"]
+    own = fitted_of(fitted())
+    fh.Model(replace(own, estimate=replace(own.estimate, notes=notes))).save(tmp_path / "m.json")
+    loaded = fh.load(tmp_path / "m.json").warnings
+    assert loaded == notes and [type(note) for note in loaded] == [Note, str]
+    assert (loaded[0].code, loaded[0].values) == ("outer", notes[0].values)
+    assert loaded[0].render(lambda value: type(value).__name__) == (
+        "Count, Coefficient, Level at Personal and 1 more; p = 0.012 of 1,200"
+    )
+
+
+@pytest.mark.parametrize("template", ["{x.__class__}", "{x[0]}", "{x:999999999}", "{x:{x}}", "{}", "{y}"])
+def test_a_saved_warning_can_only_place_its_values(template, tmp_path):
+    note = {"kind": "Note", "code": "a", "template": template, "values": {"x": "9"}}
+    save_forged(fitted(), {"notes": [note]}, tmp_path / "m.json")
+    with pytest.raises(fh.DataError, match="damaged"):
+        fh.load(tmp_path / "m.json")
+
+
+def test_the_warnings_of_older_formats_stay_plain_text():
+    for version in (1, 2):
+        models = [fh.load(path) for path in (SAVED / f"version-{version}").glob("*.json")]
+        notes = [note for model in models for note in model.warnings if "misread" not in note]
+        assert notes and not any(isinstance(note, Note) for note in notes)
+        assert all(model.resolution is None for model in models)
+
+
+def test_an_automatic_correction_of_format_1_says_to_fit_again():
+    with pytest.warns(fh.FitWarning, match=r"Fit the model again, and ask model.averaged\(\)"):
+        fh.load(SAVED / "version-1" / "chosen.json").predict(NEW, 1)

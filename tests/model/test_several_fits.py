@@ -164,6 +164,20 @@ def test_the_measures_of_an_automatic_correction_name_averaged(model):
     assert not any("averaged()" in note for note in of_others)
 
 
+def test_a_selected_model_warns_only_of_results_that_its_rivals_dispute():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.standard_normal((1500, 2)), columns=["a", "b"])
+    frame = frame.assign(time=random.exponential(size=1500) / np.exp(0.5 * frame["a"] + 0.025 * frame["b"]), dead=1)
+    best = fh.select(cohort_of(frame, rate=None), "a + b", baseline="weibull")
+    assert best.roles["b"] == "none" and best.rivals["weight"][1] > 0.1
+    with collecting_warnings() as notes:
+        best.net_survival([0, 1])
+        best.predict(pd.DataFrame({"a": [0.0]}), 1)
+    assert not notes
+    with pytest.warns(fh.FitWarning, match=r"nearly as good.*averaged\(\)"):
+        best.predict(pd.DataFrame({"a": [0.0], "b": [3.0]}), 1)
+
+
 def test_contrasts_are_pooled_and_tested_on_their_own_scales():
     def frame(values):
         rows = {"scenario": ["a", "gap", "percent"], "estimate": values, "std_error": [0.02, 0.03, 4.0]}
