@@ -6,7 +6,7 @@ import pytest
 from fasthaz._hazards.general.baselines import BASELINES
 from fasthaz_kernels import threads
 from fasthaz_kernels.patterns import rows_along_lines
-from fasthaz_kernels.ranks import moving, separable, spline, windows
+from fasthaz_kernels.ranks import lines, moving, separable, spline, windows
 from fasthaz_kernels.ranks.sweep import Sweep
 
 
@@ -117,3 +117,48 @@ def test_many_patterns_are_merged_and_numbered_along_lines(continuous):
     assert (table[examples][codes] == table).all()
     assert len(examples) == len(np.unique(table, axis=0))
     assert continuous == 2 or np.count_nonzero(np.diff(table[examples, 1]) < 0) == 5
+
+
+def on_lines(random, patterns, count, direction, slope):
+    """Patterns in order along parallel lines, unevenly spaced and with some repeated."""
+    line = np.sort(random.integers(count, size=patterns))
+    z = np.round(random.standard_t(4, patterns).clip(-4, 4), 4)
+    z = z[np.lexsort([z, line])]
+    return direction * z + random.normal(size=count)[line], slope * z + random.normal(size=count)[line]
+
+
+@pytest.mark.parametrize("baseline", ["ew", "pgw", "gamma", "lognormal", "loglogistic", "frechet"])
+@pytest.mark.parametrize(("count", "direction", "slope"), [(1, 1, -0.6), (4, -0.5, 0.3), (9, 0.7, 0.0), (2, 1, -1.0)])
+def test_ranks_on_lines_equal_the_double_loop(baseline, count, direction, slope, monkeypatch):
+    random, terms, results = np.random.default_rng(count), BASELINES[baseline].terms, []
+    sweep, times = random_sweep(random, 3000, 2500, None if count % 2 else 60)
+    u, c = on_lines(random, 2500, count, direction, slope)
+    s, tau, by_lines = random.uniform(-1, 2), 0.5 * np.log(times), lines.net_ranks
+    monkeypatch.setattr(lines, "net_ranks", lambda *given: results.append(by_lines(*given)) or results[-1])
+    net_ranks = moving.net_ranks(sweep, terms, s, u, c, tau, int)
+    check(net_ranks, sweep, lambda death: moving._psi(terms, s, tau[death] + u) + c, most=150)
+    # A slope of −1 makes the scores flat in a Weibull-like tail, and those are left to the tree.
+    assert len(results) == 1 and (results[0] is not None or slope == -1 or baseline not in ("ew", "loglogistic"))
+
+
+def test_lines_give_way_to_the_tree_where_scores_all_but_tie():
+    random = np.random.default_rng(0)
+    sweep, times = random_sweep(random, 3000, 2500)
+    (u, _), terms, tau = on_lines(random, 2500, 1, 1, 0), BASELINES["weibull"].terms, np.log(times)
+    c = -u * (1 - 1e-11)  # ψ(y) = y, so the scores differ by under 1e-10.
+    found = lines.find_lines(u, c)
+    assert lines.net_ranks(sweep, found, lambda y: y, c, tau, 0.005, int) is None
+    check(moving.net_ranks(sweep, terms, 0.0, u, c, tau, int), sweep, lambda k: moving._psi(terms, 0.0, tau[k] + u) + c)
+    assert lines.find_lines(u, c + random.normal(0, 1e-6, 2500)) is None
+
+
+def test_interpolated_rows_keep_within_their_bound():
+    random, everyone = np.random.default_rng(0), np.arange(40_000)
+    u, c, tau = random.uniform(-2, 2, 40_000), random.normal(size=40_000), np.linspace(-0.1, 0.1, 5)
+    for baseline, s in [("ew", 1.0), ("loglogistic", 0.0), ("frechet", 0.0)]:
+        scores, rows = moving._Scores(BASELINES[baseline].terms, s, u, c, tau), np.empty((40_000, 8))
+        expansion = scores.expand(slice(0, 5))
+        assert expansion.write_many(everyone, rows) and rows[:, 6].max() < 1e-5
+        for death, times in enumerate(expansion.times):
+            missed = scores.exact(np.full(40_000, death), everyone) - rows[:, :6] @ [1, *times]
+            assert (np.abs(missed) <= rows[:, 6]).all()

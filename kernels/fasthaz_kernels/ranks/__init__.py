@@ -1,5 +1,5 @@
-"""For each death, the weight at risk with a lower hazard less the weight with a higher: its net rank. All are exact.
+"""These kernels find each death's net rank: the weight at risk with a lower hazard, less the weight with a higher.
 
-`fixed` serves an order that never changes. One that does goes through `windows` and `tree`, from the expansions of
-`moving` (the general hazard), `spline` or `separable`.
+Every method is exact. `fixed` serves an order of patients that never changes. An order that changes with time goes
+through `windows` and `tree`, with the approximations of `moving` (the general hazard), `cure`, `spline` or `separable`.
 """

@@ -1,37 +1,47 @@
-"""Ranks under proportional hazards, by a Fenwick tree. Patterns are numbered from the lowest score up."""
+"""Rank deaths under proportional hazards, with a Fenwick tree. Patterns are numbered from the lowest score up."""
 
 from fasthaz_kernels.jit import Index, OutVector, Vector, kernel
 from fasthaz_kernels.ranks.sweep import Progress, Sweep
 
+_DEATHS_A_BATCH = 1_000_000
+
 
 @kernel
 def _rank(
-    pattern: Index, weight: Vector, dying: Index, since: Index, live: OutVector, tree: OutVector, out: OutVector
+    pattern: Index, weight: Vector, dying: Index, since: Index, at_risk: OutVector, tree: OutVector, out: OutVector
 ) -> None:
-    total = live.sum()
-    for k in range(tree.size):  # tree[k] is to hold the sum of live[k & (k + 1)] to live[k].
-        if k | (k + 1) < tree.size:
-            tree[k | (k + 1)] += tree[k]
-    applied = since[-1]
+    """Rank a batch of deaths. `at_risk` and `tree` both start as each pattern's weight at risk at the last death."""
+    everyone = at_risk.sum()
+    for k in range(tree.size):  # Make tree[k] the sum of at_risk[k & (k + 1)] to at_risk[k].
+        parent = k | (k + 1)
+        if parent < tree.size:
+            tree[parent] += tree[k]
+
+    change = since[-1]
     for death in range(dying.size - 1, -1, -1):
-        while applied > since[death]:
-            applied -= 1
-            k = pattern[applied]
-            live[k] += weight[applied]
-            total += weight[applied]
+        while change > since[death]:
+            change -= 1
+            k = pattern[change]
+            at_risk[k] += weight[change]
+            everyone += weight[change]
             while k < tree.size:
-                tree[k] += weight[applied]
+                tree[k] += weight[change]
                 k |= k + 1
-        lower, k = 0.0, dying[death] - 1
+        lower = 0.0
+        k = dying[death] - 1
         while k >= 0:
             lower += tree[k]
             k = (k & (k + 1)) - 1
-        out[death] = lower - (total - lower - live[dying[death]]) if live.size > 1 else 0.0
+        higher = everyone - lower - at_risk[dying[death]]
+        out[death] = lower - higher if at_risk.size > 1 else 0.0
 
 
 def net_ranks(sweep: Sweep, progress: Progress) -> OutVector:
-    def batch(deaths: slice, out: OutVector) -> None:
-        live = sweep.at_risk(deaths.stop - 1)
-        _rank(sweep.pattern, sweep.weight, sweep.dying[deaths], sweep.since[deaths], live, live.copy(), out)
+    """Return each death's net rank by the number of its pattern."""
 
-    return sweep.rank(sweep.even_edges(2 + len(sweep.dying) // 1_000_000), batch, progress)
+    def rank_batch(deaths: slice, out: OutVector) -> None:
+        at_risk = sweep.at_risk(deaths.stop - 1)
+        _rank(sweep.pattern, sweep.weight, sweep.dying[deaths], sweep.since[deaths], at_risk, at_risk.copy(), out)
+        progress(len(out))
+
+    return sweep.in_batches(sweep.even_edges(2 + len(sweep.dying) // _DEATHS_A_BATCH), rank_batch)

@@ -1,234 +1,238 @@
-"""Net ranks within one window of time, from scores that are known to within a bound.
+"""Find net ranks within one window of time, from scores that are known to within a bound.
 
-A pattern's score at a death is its value, plus its five other terms times the death's, give or take its error.
-Patterns with like terms share a node of a tree, which knows their extremes and their weight at risk. A node that is
-certainly above or below a death counts whole. The pairs that not even a leaf can settle are returned as doubts.
+A node of the tree that is certainly above or below a death counts with its whole weight at risk. Otherwise the death
+is passed down to that node's children. The pairs of a death and a pattern that not even a leaf can settle are
+returned as doubts.
 
-The tree is walked once. Each node takes, from the last to the first, the events that its parent left open: deaths,
-numbered from 0, and changes of the risk set, numbered from −1 down.
+The tree is walked once, depth first. Each node takes the events that its parent passed to it, from the last to the
+first. An event is a death, numbered from 0, or a change of the risk set, numbered from −1 down.
 """
 
-from functools import reduce
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fasthaz_kernels.jit import Index, Matrix, OutIndex, OutIndexMatrix, OutMatrix, OutVector, Vector, kernel
-from fasthaz_kernels.lanes import (
-    NARROW,
-    WIDTH,
-    Lanes,
-    Memory,
-    at_least,
-    at_most,
-    get,
-    get_narrow,
-    mask_bits,
-    new_scratch,
-    prefetch,
-    put,
-    total,
-    where,
-)
-from fasthaz_kernels.ordering import z_order
+from fasthaz_kernels.lanes import WIDTH, Lanes, Memory, get, mask_bits, new_scratch, prefetch, put, total, where
+from fasthaz_kernels.numba_internals import trailing_zeros
+from fasthaz_kernels.ranks.boxes import build_boxes
+from fasthaz_kernels.ranks.rows import ERROR, ROW, TERMS
 from fasthaz_kernels.ranks.sweep import Sweep
 from fasthaz_kernels.tracing import traced
 
-# A pattern's row is its terms, its error, and its weight at risk. A death's has its own score in place of the first
-# term, then the error of that, and its net rank.
-TERMS, ERROR, WEIGHT, ROW = 6, 6, 7, 8
-_DRIFT = ROW  # One more row of a node: the half-range of the slope, which is the second term.
-_HUGE, _MOST_CURVES = 1e300, 40
-_BITS = WIDTH.bit_length() - 1
+# A death's row holds its own score, the five terms of its time, the error of that score, and then its net rank.
+_NET_RANK = 7
+# The node in hand has a run of `WIDTH` numbers, one for each child, for each term and for the error. More runs follow:
+# the weight at risk, half the range of the slope, the events passed on so far, and the numbers 0, 1, 2 and so on.
+_WEIGHT, _SLOPE_RANGE, _PASSED, _LANE = range(ERROR + 1, ERROR + 5)
+_LANE_BITS = WIDTH.bit_length() - 1
+_NO_CHILD = 1 << WIDTH
+_AHEAD = 16  # The number of deaths by which their rows are fetched early.
 
 
 class Ranked(NamedTuple):
-    net_ranks: OutVector  # But for the doubts.
+    net_ranks: OutVector  # Without the doubts.
     deaths: Index  # Of each doubt.
     patterns: Index
     weights: Vector
-    visits: int  # Of deaths to nodes.
-
-
-@traced
-def _write_row(terms: Memory, count: int, error: float, weight: float, rows: Memory, i: int) -> None:
-    """A row that overflowed is put wholly in doubt."""
-    own = [terms[k * count + i] for k in range(TERMS)]
-    sound = sum(map(abs, own), error) < _HUGE
-    for k, value in enumerate([*(where(sound, term, 0.0) for term in own), where(sound, error, _HUGE), weight]):
-        rows[i * ROW + k] = value
+    visits: int  # Of events to nodes.
 
 
 @kernel
-def write_rows(terms: Matrix, errors: Vector, weights: Vector, rows: OutMatrix) -> None:
-    """`terms` has a column for each pattern."""
-    for i in range(len(rows)):
-        _write_row(terms, len(rows), errors[i], weights[i], rows, i)
-
-
-@traced
-def _summarise_node(lows: Memory, highs: Memory, order: Memory, parent: int, extremes: tuple[Memory, Memory]) -> None:
-    children = [order[parent * WIDTH + lane] for lane in range(WIDTH)]
-    for source, target, extreme in zip((lows, highs), extremes, (at_most, at_least), strict=True):
-        for k in range(0, ROW, NARROW):
-            put(target, 0, parent * ROW + k, reduce(extreme, (get_narrow(source, 0, i * ROW + k) for i in children)))
-
-
-@kernel
-def _summarise(lows: Matrix, highs: Matrix, order: Index, parent_lows: OutMatrix, parent_highs: OutMatrix) -> None:
-    """The extremes of each `WIDTH` rows in `order`, which is padded, and the sum of their weights."""
-    for parent in range(len(parent_lows)):
-        _summarise_node(lows, highs, order, parent, (parent_lows, parent_highs))
-        weight = 0.0
-        for i in range(parent * WIDTH, min((parent + 1) * WIDTH, len(lows))):
-            prefetch(lows, 0, order[min(i + 2 * WIDTH, len(order) - 1)] * ROW)
-            weight += lows[order[i], WEIGHT]
-        parent_lows[parent, WEIGHT] = weight
+def _start_events(rows: Matrix, dying: Index, since: Index, times: Matrix, deaths: OutMatrix, events: OutIndex) -> None:
+    """Write each death's row, and list all the events from the last to the first. `times` has a row for each term."""
+    count = 0
+    change = since[-1]
+    for death in range(dying.size - 1, -1, -1):
+        while change > since[death]:
+            change -= 1
+            events[count] = ~change
+            count += 1
+        events[count] = death
+        count += 1
+        prefetch(rows, 0, dying[max(death - _AHEAD, 0)] * ROW)
+        score = rows[dying[death], 0]
+        for k in range(1, TERMS):
+            deaths[death, k] = times[k - 1, death]
+            score += rows[dying[death], k] * times[k - 1, death]
+        deaths[death, 0] = score
+        deaths[death, ERROR] = rows[dying[death], ERROR]
+        deaths[death, _NET_RANK] = 0.0
 
 
 @traced
 def _load_pattern(rows: Memory, i: int, node: Memory, lane: int) -> None:
-    for k in range(ROW):
+    for k in range(ERROR + 1):
         node[k * WIDTH + lane] = rows[i * ROW + k]
 
 
 @traced
 def _load_box(lows: Memory, highs: Memory, i: int, node: Memory, lane: int) -> None:
-    """As a pattern's row, with the middles of the terms. Their half-ranges, but the slope's, join the error."""
-    halves = []
+    """Load a box as a pattern with the middle of each term. The half-ranges, but for the slope's, join the error."""
+    half_ranges = []
     for k in range(TERMS):
-        low, high = lows[i * ROW + k], highs[i * ROW + k]
+        low = lows[i * ROW + k]
+        high = highs[i * ROW + k]
         node[k * WIDTH + lane] = 0.5 * (high + low)
-        halves.append(0.5 * (high - low))
-    node[ERROR * WIDTH + lane] = sum(halves[2:], highs[i * ROW + ERROR] + halves[0])
-    node[WEIGHT * WIDTH + lane], node[_DRIFT * WIDTH + lane] = lows[i * ROW + WEIGHT], halves[1]
+        half_ranges.append(0.5 * (high - low))
+    node[ERROR * WIDTH + lane] = sum(half_ranges[2:], highs[i * ROW + ERROR] + half_ranges[0])
+    node[_SLOPE_RANGE * WIDTH + lane] = half_ranges[1]
 
 
 @traced
-def _drift(node: Memory, deaths: Memory, death: int) -> Lanes:
-    return get(node, 0, _DRIFT * WIDTH) * abs(deaths[death * ROW + 1])
+def _apply_change(node: Memory, lane: int, weight: float) -> None:
+    """Add to one child's weight, and count the event as passed to it."""
+    # Whole runs are written, because reading a run just after writing one number in it stalls the processor.
+    is_child = get(node, 0, _LANE * WIDTH) == lane
+    put(node, 0, _WEIGHT * WIDTH, get(node, 0, _WEIGHT * WIDTH) + where(is_child, weight, 0.0))
+    put(node, 0, _PASSED * WIDTH, get(node, 0, _PASSED * WIDTH) + where(is_child, 1.0, 0.0))
 
 
-@traced
-def _compare(node: Memory, deaths: Memory, death: int, drift: Lanes) -> Lanes:
-    """Count the children that are certainly below or above the death. Returns a bit for each, and for the empty."""
-    own, weight = [deaths[death * ROW + k] for k in range(ROW)], get(node, 0, WEIGHT * WIDTH)
+def _settle(node: Memory, deaths: Memory, death: int, margin: Lanes) -> Lanes:
+    """Count the children that are over `margin` below or above a death. Return a mask of those and the empty ones."""
+    own = [deaths[death * ROW + k] for k in range(ROW)]
     gap = sum((get(node, 0, k * WIDTH) * own[k] for k in range(1, TERMS)), get(node, 0, 0) - own[0])
+    weight = get(node, 0, _WEIGHT * WIDTH)
     signed = where(gap < 0.0, weight, -weight)
-    settled = where(abs(gap) > get(node, 0, ERROR * WIDTH) + own[ERROR] + drift, signed, 0.0)
-    deaths[death * ROW + WEIGHT] = own[WEIGHT] + total(settled)
-    return mask_bits(settled == signed)
+    counted = where(abs(gap) > margin + own[ERROR], signed, 0.0)
+    deaths[death * ROW + _NET_RANK] = own[_NET_RANK] + total(counted)
+    return counted == signed
+
+
+@traced
+def _compare_with_boxes(node: Memory, deaths: Memory, death: int) -> Lanes:
+    """Return a bit for each box that is settled, and count the death as passed to the others."""
+    margin = get(node, 0, ERROR * WIDTH) + get(node, 0, _SLOPE_RANGE * WIDTH) * abs(deaths[death * ROW + 1])
+    is_settled = _settle(node, deaths, death, margin)
+    put(node, 0, _PASSED * WIDTH, get(node, 0, _PASSED * WIDTH) + where(is_settled, 0.0, 1.0))
+    return mask_bits(is_settled)
+
+
+@traced
+def _compare_with_patterns(node: Memory, deaths: Memory, death: int) -> Lanes:
+    """Return a bit for each pattern that is settled."""
+    return mask_bits(_settle(node, deaths, death, get(node, 0, ERROR * WIDTH)))
 
 
 @kernel
 def _walk(
     rows: Matrix,
-    order: Index,
+    row_weights: Vector,
     lows: Matrix,
     highs: Matrix,
-    starts: Index,
-    place: Index,
-    weight: Vector,
+    box_weights: Vector,
+    level_starts: Index,
+    changed: Index,
+    change_weights: Vector,
     dying: Index,
     deaths: OutMatrix,
-    events: OutIndexMatrix,
-    open_in: OutIndexMatrix,
-    counts: OutIndex,
+    events: OutIndex,
+    lists: OutIndexMatrix,
+    passed_to: OutIndex,
     doubts: OutMatrix,
 ) -> tuple[int, int]:
-    """The numbers of doubts and of visits. It gives up, with −1 doubts, when there is no room for more.
+    """Walk the tree, and return the numbers of doubts and of visits. The doubts are −1 if it runs out of room.
 
-    For each level, `events` holds the present node's `counts` events, and `open_in` the children that each is to reach.
+    `events` is a stack of lists, which starts with the root's. For the node in hand at each level, `lists` holds where
+    each child's list starts in it. `passed_to` holds, for each event of that node, a bit for each child that needs it.
     """
-    top, doubtful, visits, node = len(events) - 1, 0, 0, new_scratch((_DRIFT + 1) * WIDTH)
+    root = len(level_starts) - 1
+    doubtful = 0
+    visits = 0
+    node = new_scratch((_LANE + 1) * WIDTH)
+    for lane in range(WIDTH):
+        node[_LANE * WIDTH + lane] = lane
+    cursors = lists[0]  # Leaves have no lists.
     for leaf in range((len(rows) + WIDTH - 1) // WIDTH):
-        for level in range(top if leaf == 0 else trailing_zeros(leaf) // _BITS, -1, -1):
-            number = leaf >> _BITS * level
-            if level < top:
-                count = 0
-                for e in range(counts[level + 1]):
-                    events[level, count] = events[level + 1, e]
-                    count += open_in[level + 1, e] >> (number & WIDTH - 1) & 1
-                counts[level] = count
-            first, last = (starts[level - 1], starts[level]) if level else (0, len(rows))
-            for lane in range(WIDTH):
-                i = first + number * WIDTH + lane
-                if i >= last:
-                    node[WEIGHT * WIDTH + lane] = 0.0
-                elif level:
-                    _load_box(lows, highs, i, node, lane)
-                else:
-                    prefetch(rows, 0, order[min(i + 2 * WIDTH, last - 1)] * ROW)
-                    _load_pattern(rows, order[i], node, lane)
-            for e in range(counts[level]):
-                event = events[level, e]
-                if event < 0:
-                    lane = place[~event] >> _BITS * level & WIDTH - 1
-                    node[WEIGHT * WIDTH + lane] += weight[~event]
-                    open_in[level, e] = 1 << lane
-                elif level:
-                    prefetch(deaths, 0, events[level, min(e + 16, counts[level] - 1)] * ROW)
-                    open_in[level, e] = ~_compare(node, deaths, event, _drift(node, deaths, event))
-                else:
-                    lanes = _compare(node, deaths, event, -0.0) ^ (2**WIDTH - 1)
-                    while lanes:
-                        lane, lanes = trailing_zeros(lanes), lanes & (lanes - 1)
+        # Visit, from the top down, each node of which this is the first leaf.
+        for level in range(root if leaf == 0 else trailing_zeros(leaf) // _LANE_BITS, -1, -1):
+            number = leaf >> _LANE_BITS * level
+            start = lists[level + 1, number & WIDTH - 1]
+            stop = lists[level + 1, (number & WIDTH - 1) + 1]
+            visits += stop - start
+
+            if level == 0:
+                if start == stop:
+                    break
+                for lane in range(WIDTH):
+                    i = leaf * WIDTH + lane
+                    prefetch(rows, 0, (i + 2 * WIDTH) * ROW)
+                    node[_WEIGHT * WIDTH + lane] = row_weights[i] if i < len(rows) else 0.0
+                    _load_pattern(rows, min(i, len(rows) - 1), node, lane)
+                for e in range(start, stop):
+                    event = events[e]
+                    if event < 0:
+                        _apply_change(node, changed[~event] & WIDTH - 1, change_weights[~event])
+                        continue
+                    in_doubt = _compare_with_patterns(node, deaths, event) ^ (_NO_CHILD - 1)
+                    while in_doubt:
+                        lane = trailing_zeros(in_doubt)
+                        in_doubt &= in_doubt - 1
                         if doubtful == len(doubts):
                             return -1, visits
-                        doubts[doubtful, 0], doubts[doubtful, 1] = event, leaf * WIDTH + lane
-                        doubts[doubtful, 2] = node[WEIGHT * WIDTH + lane]
-                        doubtful += dying[event] != leaf * WIDTH + lane
-            visits += counts[level]
+                        doubts[doubtful, 0] = event
+                        doubts[doubtful, 1] = leaf * WIDTH + lane
+                        doubts[doubtful, 2] = node[_WEIGHT * WIDTH + lane]
+                        doubtful += dying[event] != leaf * WIDTH + lane  # A death ties with its own pattern.
+                break
+
+            for lane in range(WIDTH):
+                i = level_starts[level - 1] + number * WIDTH + lane
+                node[_WEIGHT * WIDTH + lane] = box_weights[i] if i < level_starts[level] else 0.0
+                node[_PASSED * WIDTH + lane] = 0.0
+                _load_box(lows, highs, min(i, level_starts[level] - 1), node, lane)
+            for e in range(start, stop):
+                event = events[e]
+                if event < 0:
+                    lane = changed[~event] >> _LANE_BITS * level & WIDTH - 1
+                    _apply_change(node, lane, change_weights[~event])
+                    passed_to[e - start] = 1 << lane
+                else:
+                    prefetch(deaths, 0, events[min(e + _AHEAD, stop - 1)] * ROW)
+                    passed_to[e - start] = _compare_with_boxes(node, deaths, event) ^ (_NO_CHILD - 1)
+
+            # Put the children's lists on the stack, after those of this node and its siblings.
+            end = lists[level + 1, WIDTH]
+            for lane in range(WIDTH):
+                lists[level, lane] = cursors[lane] = end
+                end += int(node[_PASSED * WIDTH + lane])
+            lists[level, WIDTH] = cursors[WIDTH] = end
+            if end >= len(events):
+                return -1, visits
+            for e in range(start, stop):
+                children = passed_to[e - start]
+                for _ in range(2):  # Most events go to two children or fewer, and this needs no branch for them.
+                    lane = trailing_zeros(children | _NO_CHILD)
+                    events[cursors[lane]] = events[e]
+                    cursors[lane] += children != 0
+                    children &= children - 1
+                while children:
+                    lane = trailing_zeros(children)
+                    events[cursors[lane]] = events[e]
+                    cursors[lane] += 1
+                    children &= children - 1
     return doubtful, visits
 
 
-def _boxes(rows: Matrix, order: Index) -> tuple[Matrix, Matrix, Index]:
-    """The extremes of every node but the root, level after level, and the row at which each level starts."""
-    starts, size = [0], len(rows)
-    while size > WIDTH:
-        size = -(-size // WIDTH)
-        starts.append(starts[-1] + size)
-    (lows, highs), children = np.empty((2, starts[-1], ROW)), (rows, rows)
-    for start, end in pairwise(starts):
-        _summarise(*children, np.pad(order, (0, -len(order) % WIDTH), "edge"), lows[start:end], highs[start:end])
-        children, order = (lows[start:end], highs[start:end]), np.arange(end - start)
-    return lows, highs, np.array(starts, np.int64)
+def rank_window(window: Sweep, rows: Matrix, weights: Vector, times: Matrix, most_doubts: int) -> Ranked | None:
+    """Rank the deaths of a window, or return None if it is too wide for the room that it is given.
 
-
-def _arranged(rows: Matrix) -> Index:
-    """Patterns that come in order along a few curves stay so. Others are ordered by value and slope."""
-    every = WIDTH * (1 + len(rows) // (WIDTH * 500))
-    firsts, lasts = rows[: 1 - WIDTH : every, :2], rows[WIDTH - 1 :: every, :2]  # Of some leaves.
-    if len(firsts) > 100:
-        length = np.quantile(np.abs(lasts - firsts).sum(axis=1), 0.75) * len(rows) / WIDTH  # Of all the curves.
-        if length < _MOST_CURVES * np.ptp(np.quantile(firsts[:, 0], [0.1, 0.9])):
-            return np.arange(len(rows))
-    return z_order(rows[:, 0].copy(), 0.5 * rows[:, 1])
-
-
-def rank_window(window: Sweep, chosen: Index, rows: Matrix, times: Matrix, most_doubts: int) -> Ranked | None:
-    """None if the doubts are too many. `times` holds each death's five terms.
-
-    `rows` are of the `chosen` patterns, with their weights at risk at the last death. `window` holds only the changes
-    between the first death and the last.
+    The window's patterns are numbered as the `rows` are, and `weights` are theirs at its last death. `times` holds the
+    five terms of each death's time.
     """
-    order, place_of = _arranged(rows), np.empty(window.patterns, np.int64)
-    pattern_at = chosen[order]
-    place_of[pattern_at] = np.arange(len(order))
-    dying, (lows, highs, starts) = place_of[window.dying], _boxes(rows, order)
-    deaths = rows.take(order[dying], axis=0)
-    deaths[:, 0] += np.einsum("dk,dk->d", deaths[:, 1:TERMS], times)
-    deaths[:, 1:TERMS], deaths[:, WEIGHT] = times, 0.0
-
-    levels, count = len(starts), len(deaths) + len(window.pattern)
-    (events, open_in), doubts = np.empty((2, levels, count + 1), np.int64), np.empty((most_doubts, 3))
-    events[-1, :count] = np.insert(~np.arange(len(window.pattern)), window.since, np.arange(len(deaths)))[::-1]
-    work = events, open_in, np.full(levels, count, np.int64), doubts
-    places = place_of[window.pattern]
-    doubtful, visits = _walk(rows, order, lows, highs, starts, places, window.weight, dying, deaths, *work)
+    boxes = build_boxes(rows, weights)
+    levels = len(boxes.level_starts)
+    deaths = np.empty((len(window.dying), ROW))
+    count = len(deaths) + len(window.pattern)
+    # A change goes to one node at each level, and a death to a few. For a few deaths there is always room.
+    events = np.empty(levels * (count + min(WIDTH * len(deaths), 4 * len(deaths) + 100_000)) + 1, np.int64)
+    _start_events(rows, window.dying, window.since, np.ascontiguousarray(times.T), deaths, events)
+    lists = np.full((levels + 1, WIDTH + 1), count, np.int64)
+    lists[levels, 0] = 0
+    doubts = np.empty((most_doubts, 3))
+    sweep = window.pattern, window.weight, window.dying
+    doubtful, visits = _walk(rows, weights, *boxes, *sweep, deaths, events, lists, np.empty(count, np.int64), doubts)
     if doubtful < 0:
         return None
-    which, place = doubts[:doubtful, :2].T.astype(np.int64)
-    return Ranked(deaths[:, WEIGHT], which, pattern_at[place], doubts[:doubtful, 2], visits)
+    doubtful_deaths, doubtful_patterns = doubts[:doubtful, :2].T.astype(np.int64)
+    return Ranked(deaths[:, _NET_RANK], doubtful_deaths, doubtful_patterns, doubts[:doubtful, 2], visits)
