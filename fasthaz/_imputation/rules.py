@@ -9,8 +9,6 @@ from scipy.special import fdtrc
 from fasthaz._measures.estimators.log_rank import LogRank
 from fasthaz._measures.intervals import normal_quantile, wald_limits
 from fasthaz._measures.pooling import by_rubins_rules, on_scale
-from fasthaz._model.combining import of_each as of_each
-from fasthaz._model.pooled_variation import PooledVariation as PooledVariation
 
 
 def _with_limits(frame: pd.DataFrame, scale: str, level: float) -> pd.DataFrame:

@@ -20,7 +20,6 @@ from fasthaz._parts import Array, Integers, Mask
 
 Codes = dict[str, Integers]  # For each variable, the codes of some rows.
 MAX_LEVELS_OF_A_NUMBER = 12  # A number with more values than this is not treated level by level.
-MOST_STEPS = MAX_LEVELS_OF_A_NUMBER
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from fasthaz_kernels.jit import Blocks, Index, Matrix, OutBlocks, OutIndex, OutMatrix, Vector, inline, kernel
-from fasthaz_kernels.lexis import CellPaths, cell_at, follow
+from fasthaz_kernels.lexis import CellPaths, follow, rate_in_cell
 from fasthaz_kernels.threads import claim, in_parallel
 
 # The terms that a patient adds to an interval. Those from NET_DEATHS on are Pohar-Perme's. They carry the weight
@@ -88,7 +88,12 @@ def _interval_sums(
             weight = weights[i] if weights.size else 1.0
             k = max(before_entry - 1, 0)
             t = breaks[k]
-            rate, next_cell = cell_at(rates, stratum[i], age[i], year[i], t)
+            own_stratum = stratum[i]
+            whole_age = math.floor(age[i] + t)
+            whole_year = math.floor(year[i] + t)
+            birthday = whole_age + 1 - age[i]  # The times of the next.
+            new_year = whole_year + 1 - year[i]
+            rate = rate_in_cell(rates, own_stratum, whole_age, whole_year)
             cumulative = follow(rates, diagonal_sums, stratum[i], age[i], year[i], t)[1] if is_net and t > 0 else 0.0
             net_weight = math.exp(cumulative) if cumulative > 0 else 1.0
             influence = 0.0
@@ -96,10 +101,15 @@ def _interval_sums(
                 start = breaks[k]
                 end = breaks[k + 1]
                 hazard = 0.0  # The population's, integrated over the whole interval.
-                while next_cell < end:
-                    hazard += rate * (next_cell - t)
-                    t = next_cell
-                    rate, next_cell = cell_at(rates, stratum[i], age[i], year[i], t)
+                while min(birthday, new_year) < end:
+                    is_birthday = birthday <= new_year
+                    hazard += rate * (min(birthday, new_year) - t)
+                    t = min(birthday, new_year)
+                    whole_age += is_birthday
+                    birthday += is_birthday
+                    whole_year += not is_birthday
+                    new_year += not is_birthday
+                    rate = rate_in_cell(rates, own_stratum, whole_age, whole_year)
                 hazard += rate * (end - t)
                 t = end
 
@@ -128,8 +138,11 @@ def _interval_sums(
                     middle_weight * expected_deaths,
                     middle_weight * middle_weight * died,
                 )
-                for j in range(TERMS):
+                for j in range(NET_DEATHS):
                     sums[k, j] += weight * terms[j]
+                if is_net:
+                    for j in range(NET_DEATHS, TERMS):
+                        sums[k, j] += weight * terms[j]
                 if gradient.size:
                     before = influence
                     for j in range(TERMS):

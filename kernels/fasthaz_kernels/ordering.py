@@ -1,4 +1,7 @@
-"""Orderings. NumPy sorts numbers several times faster than it finds their order, so each key carries its position."""
+"""Order keys quickly.
+
+NumPy sorts numbers several times faster than it finds their order, so each key carries its position in its last bits.
+"""
 
 import numpy as np
 
@@ -6,18 +9,18 @@ from fasthaz_kernels.jit import Index, OutIndex, Vector, inline, kernel
 
 
 def rough_order(keys: Index) -> OutIndex:
-    """The order of integer `keys`, but for those that agree in all but their last log₂(size) bits. It is stable."""
-    mask = (1 << keys.size.bit_length()) - 1
-    packed = keys & ~mask
+    """Return the order of integer `keys`. Those that differ only in their last log₂(size) bits stay as they came."""
+    position_bits = (1 << keys.size.bit_length()) - 1
+    packed = keys & ~position_bits
     packed |= np.arange(keys.size)
     packed.sort()
-    packed &= mask
+    packed &= position_bits
     return packed
 
 
 @inline
-def _spaced(bits: np.int64) -> np.int64:
-    """With a zero before each of its 32 bits."""
+def _with_zeros_between_bits(bits: np.int64) -> np.int64:
+    """Put a zero before each of a number's 32 bits."""
     bits = (bits | bits << 16) & 0x0000FFFF0000FFFF
     bits = (bits | bits << 8) & 0x00FF00FF00FF00FF
     bits = (bits | bits << 4) & 0x0F0F0F0F0F0F0F0F
@@ -26,33 +29,41 @@ def _spaced(bits: np.int64) -> np.int64:
 
 
 @kernel
-def _interleave(x: Vector, y: Vector, least_x: float, least_y: float, scale: float, keys: OutIndex) -> None:
+def _morton_keys(x: Vector, y: Vector, min_x: float, min_y: float, scale: float, keys: OutIndex) -> None:
+    """Place each point on a grid of 2³¹ by 2³¹, and interleave the bits of its column and its row."""
     for i in range(keys.size):
-        column, row = np.int32((x[i] - least_x) * scale), np.int32((y[i] - least_y) * scale)
-        keys[i] = _spaced(np.int64(column)) << 1 | _spaced(np.int64(row))
+        column = np.int64(np.int32((x[i] - min_x) * scale))
+        row = np.int64(np.int32((y[i] - min_y) * scale))
+        keys[i] = _with_zeros_between_bits(column) << 1 | _with_zeros_between_bits(row)
 
 
 def z_order(x: Vector, y: Vector) -> OutIndex:
-    """An order that keeps near points together: Morton's."""
-    keys, least_x, least_y = np.empty(x.size, np.int64), x.min(), y.min()
-    _interleave(x, y, least_x, least_y, (2.0**31 - 2) / max(x.max() - least_x, y.max() - least_y, 1e-200), keys)
+    """Return Morton's order of some points, which keeps near points together."""
+    min_x = x.min()
+    min_y = y.min()
+    extent = max(x.max() - min_x, y.max() - min_y, 1e-200)
+    keys = np.empty(x.size, np.int64)
+    _morton_keys(x, y, min_x, min_y, (2.0**31 - 2) / extent, keys)
     return rough_order(keys)
 
 
 def sort_order(keys: Vector) -> tuple[OutIndex, Vector]:
-    """The exact order of `keys`, and the keys in it."""
+    """Return the exact order of `keys`, and the keys in that order."""
     bits = np.ascontiguousarray(keys, float).view(np.int64)
-    order = rough_order(bits ^ (bits >> 63 & 2**63 - 1) if bits.min(initial=0) < 0 else bits)
+    if bits.min(initial=0) < 0:  # The bits of negative numbers run the other way.
+        bits = bits ^ (bits >> 63 & 2**63 - 1)
+    order = rough_order(bits)
     ordered = keys[order]
     if (ordered[1:] < ordered[:-1]).any():
-        mend = np.argsort(ordered, kind="stable")  # Linear on what is nearly in order.
-        return order[mend], ordered[mend]
+        correction = np.argsort(ordered, kind="stable")  # This takes linear time on what is nearly in order.
+        return order[correction], ordered[correction]
     return order, ordered
 
 
 def distinct_values(keys: Vector) -> tuple[Vector, OutIndex]:
-    """`np.unique` with its inverse."""
+    """Return the distinct keys in order, and each key's place among them, as `np.unique` does with its inverse."""
     order, ordered = sort_order(keys)
-    is_new, places = np.concatenate([[True], ordered[1:] != ordered[:-1]]), np.empty(keys.size, np.int64)
+    is_new = np.concatenate([[True], ordered[1:] != ordered[:-1]])
+    places = np.empty(keys.size, np.int64)
     places[order] = np.cumsum(is_new) - 1
     return ordered[is_new], places

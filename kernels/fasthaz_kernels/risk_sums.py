@@ -1,14 +1,16 @@
-"""Sums over the risk set of exp(ΔH(t)), or of ΔH(t), at every time of a grid, in near-linear time.
+"""Sum exp(ΔH(t)), or ΔH(t), over the risk set at every time of a grid, in near-linear time.
 
-Within a life-table cell ΔH is linear in t, so exp(ΔH) is a power series. Time is cut into spans short enough for
-`_TERMS` terms to reach the last bit. A patient's series is added to a running sum where they enter a cell, and taken
-out where they leave it. The sum over the risk set is then one polynomial, whatever its size.
+ΔH is a patient's cumulative population hazard. In a life-table cell it is linear in t, so exp(ΔH) is a power series.
+Time is cut into spans short enough for `_TERMS` terms to reach the last bit. A patient's series is added to a running
+sum where they enter a cell, and taken out where they leave it. The sum over the risk set is then one polynomial,
+whatever the number of patients.
 """
 
 import math
 
 import numpy as np
 
+from fasthaz_kernels.grids import count_up_to, guide_table
 from fasthaz_kernels.jit import Blocks, Index, OutIndex, OutVector, Vector, inline, kernel, subroutine
 from fasthaz_kernels.lanes import NARROW, Lanes, Memory, get_narrow, new_scratch, put
 from fasthaz_kernels.lexis import cell_at, follow
@@ -21,38 +23,28 @@ _INVERSES = tuple(1 / (k + 1) for k in range(_TERMS))
 
 @traced
 def _add_powers(changes: Memory, first: int, last: int, term: float, rate: float) -> None:
-    """Add term·rate^k to row `first`, and take it from row `last`."""
-    lanes: Lanes = widened(term, 1)
-    while lanes.width < _TERMS:
-        lanes, rate = pick(lanes, range(2 * lanes.width), lanes * rate), rate * rate
+    """Add term·rate^k, for each k below `_TERMS`, to row `first`, and take it from row `last`."""
+    powers: Lanes = widened(term, 1)
+    while powers.width < _TERMS:  # Each round doubles the number of powers.
+        powers = pick(powers, range(2 * powers.width), powers * rate)
+        rate = rate * rate
     for k in range(0, _TERMS, NARROW):
-        some = pick(lanes, range(k, k + NARROW))
+        some = pick(powers, range(k, k + NARROW))
         put(changes, 0, first * _TERMS + k, get_narrow(changes, 0, first * _TERMS + k) + some)
         put(changes, 0, last * _TERMS + k, get_narrow(changes, 0, last * _TERMS + k) - some)
 
 
 @inline
 def _add_series(
-    changes: OutVector, first: int, last: int, weight: float, rate: float, level: float, linear: bool
+    changes: OutVector, first: int, last: int, weight: float, rate: float, at_middle: float, linear: bool
 ) -> None:
-    """Count a patient from row `first` to before row `last`. In their cell, ΔH = level + rate·(t − middle)."""
+    """Count a patient from row `first` to before row `last`. In their cell, ΔH = at_middle + rate·(t − middle)."""
     if linear:
-        for k, term in enumerate((weight * level, weight * rate)):
+        for k, term in enumerate((weight * at_middle, weight * rate)):
             changes[2 * first + k] += term
             changes[2 * last + k] -= term
     else:
-        _add_powers(changes, first, last, weight * math.exp(level), rate)
-
-
-@inline
-def _after(grid: Vector, guide: OutIndex, start: float, scale: float, t: float) -> int:
-    """How many times of the grid are at or before t."""
-    bucket = min(max(int((t - start) * scale), 0), guide.size - 2)
-    low, high = guide[bucket], guide[bucket + 1]
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if grid[middle] <= t else (low, middle)
-    return int(low)
+        _add_powers(changes, first, last, weight * math.exp(at_middle), rate)
 
 
 @subroutine
@@ -71,36 +63,39 @@ def span_sums(
     linear: bool,
     out: OutVector,
 ) -> None:
-    """The sums at `times`, which lie in one span: after `start`, up to `end`."""
+    """Compute the sums at `times`, which lie in the one span from just after `start` up to `end`."""
     terms = 2 if linear else _TERMS
-    middle, scale = 0.5 * (start + end), times.size / (end - start)
-    guide = np.zeros(times.size + 2, np.int64)
-    for t in times:
-        guide[min(max(int((t - start) * scale), 0), times.size) + 1] += 1
-    for bucket in range(times.size + 1):
-        guide[bucket + 1] += guide[bucket]
+    middle = 0.5 * (start + end)
+    scale = times.size / (end - start)
+    guide = guide_table(times, start, scale)
 
+    # Each row holds the change, at one of the times, in the coefficients of the risk set's polynomial.
     changes = new_scratch((times.size + 1) * terms)
     for i in range(exit.size):
         if exit[i] <= start or entry[i] >= end:
             continue
-        t, stop = max(start, entry[i]), min(end, exit[i])
-        level = follow(rates, sums, stratum[i], age[i], year[i], t)[1] if t > 0 else 0.0
-        row = _after(times, guide, start, scale, t)
+        t = max(start, entry[i])
+        stop = min(end, exit[i])
+        cumulative = follow(rates, sums, stratum[i], age[i], year[i], t)[1] if t > 0 else 0.0
+        row = count_up_to(times, guide, start, scale, t)
         while t < stop:
-            rate, change = cell_at(rates, stratum[i], age[i], year[i], t)
-            change = min(change, stop)
-            next_row = _after(times, guide, start, scale, change)
+            rate, next_cell = cell_at(rates, stratum[i], age[i], year[i], t)
+            leaves = min(next_cell, stop)
+            next_row = count_up_to(times, guide, start, scale, leaves)
             if next_row > row:
-                _add_series(changes, row, next_row, weights[i], rate, level + rate * (middle - t), linear)
-            t, row, level = change, next_row, level + rate * (change - t)
+                _add_series(changes, row, next_row, weights[i], rate, cumulative + rate * (middle - t), linear)
+            cumulative += rate * (leaves - t)
+            t = leaves
+            row = next_row
 
-    running = np.zeros(terms)
+    # Horner's rule, with the factorials of the exponential series.
+    coefficients = np.zeros(terms)
     for row in range(times.size):
-        value, offset = 0.0, times[row] - middle
+        offset = times[row] - middle
+        value = 0.0
         for k in range(terms - 1, -1, -1):
-            running[k] += changes[row * terms + k]
-            value = running[k] + value * (offset * _INVERSES[k])
+            coefficients[k] += changes[row * terms + k]
+            value = coefficients[k] + value * (offset * _INVERSES[k])
         out[row] = value
 
 
@@ -121,20 +116,27 @@ def _risk_sums(
     linear: bool,
     out: OutVector,
 ) -> None:
+    """Share the spans among threads. `firsts` says where in the grid each span begins."""
     while True:
         span = claim(counter)
         if span >= edges.size - 1:
             return
-        start, end, first, last = edges[span], edges[span + 1], firsts[span], firsts[span + 1]
+        first = firsts[span]
+        last = firsts[span + 1]
         if last > first:
-            times, part = grid[first:last], out[first:last]
-            span_sums(rates, sums, stratum, age, year, entry, exit, weights, start, end, times, linear, part)
+            start = edges[span]
+            end = edges[span + 1]
+            times = grid[first:last]
+            span_sums(rates, sums, stratum, age, year, entry, exit, weights, start, end, times, linear, out[first:last])
 
 
 def span_edges(rates: Blocks, age: Vector, year: Vector, exit: Vector, last: float, linear: bool) -> Vector:
-    """Cuts from 0 to `last`, so close that no rate these patients meet adds more than 1 to ΔH between two."""
-    first_year, oldest = max(min(int(year.min()), rates.shape[1] - 1), 0), max(int((age + exit).max()), 0)
-    peak_rate = 1.0 if linear else max(1.0, rates[:, first_year:, : oldest + 1].max())
+    """Cut the time from 0 to `last` so finely that no rate these patients meet adds more than 1 to ΔH in a span."""
+    peak_rate = 1.0
+    if not linear:
+        first_year = max(min(int(year.min()), rates.shape[1] - 1), 0)
+        oldest = max(int((age + exit).max()), 0)
+        peak_rate = max(1.0, rates[:, first_year:, : oldest + 1].max())
     return np.linspace(0.0, last, 1 + math.ceil(last * peak_rate))
 
 
@@ -150,7 +152,7 @@ def risk_sums(
     grid: Vector,
     linear: bool,
 ) -> OutVector:
-    """Σ weight·exp(ΔH(t)), or with `linear` Σ weight·ΔH(t), over the patients with entry < t ≤ exit, for each t."""
+    """Return Σ weight·exp(ΔH(t)), or with `linear` Σ weight·ΔH(t), over those with entry < t ≤ exit, for each t."""
     out = np.zeros(grid.size)
     edges = span_edges(rates, age, year, exit, min(float(grid[-1]), float(exit.max())), linear)
     firsts = np.searchsorted(grid, edges, "right")

@@ -13,6 +13,7 @@ import fasthaz as fh
 from fasthaz._cohort.cohort import records_of, subset
 from fasthaz._errors import collecting_warnings
 from fasthaz._measures.estimators.actuarial import actuarial
+from fasthaz_kernels import threads
 
 BREAKS = [0, 0.25, 1, 2.5, 4]
 BANDS = {0: 0.6, 70: 0.4}
@@ -181,3 +182,15 @@ def test_refusals(breaks, options, message):
 def test_rates_at_exit_are_not_enough():
     with pytest.raises(fh.DataError, match="life_table="):
         actuarial(cohort_of(simulated(300)), [0, 1])
+
+
+def test_partitions_and_threads_change_nothing(monkeypatch):
+    dask_frames = pytest.importorskip("dask.dataframe")
+    frame = registry(9000).assign(w=lambda d: 1 + d.index % 3).sort_values("dx", ignore_index=True)
+    whole, parted = (dated_cohort(one, period=(2001, 2004)) for one in (frame, dask_frames.from_pandas(frame, 3)))
+    for options in ({"standard": BANDS, "weighting": "brenner"}, {"by": "sex", "sampling_weights": "w"}):
+        expected = actuarial(whole, BREAKS, method="pohar_perme", **options)
+        pd.testing.assert_frame_equal(actuarial(parted, BREAKS, method="pohar_perme", **options), expected, rtol=1e-10)
+    on_all_threads = actuarial(whole, np.arange(25) / 12)
+    monkeypatch.setattr(threads, "thread_count", lambda: 1)
+    pd.testing.assert_frame_equal(actuarial(whole, np.arange(25) / 12), on_all_threads, check_exact=True)

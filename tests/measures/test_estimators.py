@@ -8,6 +8,9 @@ from support import DATED_FLAGS, cohort_of, colon, command, dated_cohort, plain_
 
 import fasthaz as fh
 from fasthaz._cohort.internal_standard import age_distribution
+from fasthaz._measures.estimators import batches
+from fasthaz._measures.estimators.incidence import cumulative_incidence
+from fasthaz_kernels import grids
 
 TIMES = [0, 0.5, 2, 6]
 
@@ -197,3 +200,33 @@ def test_the_internal_standard_is_the_whole_cohorts_age_distribution():
     assert age_distribution(dated_cohort(frame, period=(2002, 2004)), [0, 70])[70] == (recent["age"] >= 70).mean()
     with pytest.raises(fh.DataError, match="increasing ages"):
         age_distribution(cohort, [70, 50])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_grid_is_numpys(seed, monkeypatch):
+    monkeypatch.setattr(grids, "_BATCH", 64)
+    random = np.random.default_rng(seed)
+    times = np.round(random.lognormal(0, 2, 500), 4 * seed).clip(0, 25)
+    grid = grids.distinct_times([times, np.zeros(1)])
+    np.testing.assert_array_equal(grid, np.union1d(times, 0))
+    others = np.append(times, random.uniform(-1, 30, 100))
+    np.testing.assert_array_equal(grids.places_in(grid, others), np.searchsorted(grid, others, "right") - 1)
+
+
+@pytest.mark.parametrize("sampled", [None, "w"])
+def test_batches_of_patients_change_nothing(sampled, monkeypatch):
+    frame = registry(1500).assign(time=lambda d: np.ceil(d["time"]), entry=lambda d: 0.5 * (d.index % 4 == 0))
+    frame = frame.assign(n=1 + frame.index % 2, w=1 + frame.index % 3, cause=frame["stage"].where(frame["dead"] == 1))
+    cohort = dated_cohort(frame, exit=None, time="time", entry="entry", weights="n")
+    options = {"by": "sex", "sampling_weights": sampled}
+
+    def results():
+        estimators = (fh.pohar_perme, fh.ederer2, fh.kaplan_meier, fh.crude_probability, fh.piecewise_hazard)
+        tables = [estimator(cohort, [1, 3], **options) for estimator in estimators]
+        tables += [cumulative_incidence(cohort, [3], cause="cause", **options), fh.smr(cohort, [0, 2], by="sex")]
+        return [*tables, fh.smr(cohort), pd.DataFrame([fh.log_rank(cohort, **options)])]
+
+    whole = results()
+    monkeypatch.setattr(batches, "BATCH_ROWS", 300)
+    for ours, expected in zip(results(), whole, strict=True):
+        pd.testing.assert_frame_equal(ours, expected, rtol=1e-9)

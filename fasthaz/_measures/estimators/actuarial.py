@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -277,7 +278,8 @@ def actuarial(
                 tables[key] = with_limits(columns, "log", level)
             else:
                 tables[key] = _with_limits_of_observed(columns, level)
-    title = "Overall survival" if table is None else "Net survival" if is_net else "Relative survival"
-    result = grouping.frame(tables, title)
-    counts = result[list(_COUNTS)].to_numpy()
-    return result.astype(dict.fromkeys(_COUNTS, np.int64)) if (counts % 1 == 0).all() else result
+    if all((columns[name] % 1 == 0).all() for columns in tables.values() for name in _COUNTS):
+        for columns in tables.values():
+            columns.update({name: cast(Array, columns[name].astype(np.int64)) for name in _COUNTS})
+    title = "Net survival" if is_net else "Relative survival"
+    return grouping.frame(tables, "Overall survival" if table is None else title)

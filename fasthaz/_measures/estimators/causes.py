@@ -13,8 +13,10 @@ from fasthaz._cohort.status import read_status, words_of
 from fasthaz._errors import DataError, warn
 from fasthaz._files.cells import as_labels, is_text
 from fasthaz._files.columns import code_key, find_column, fold, label_of, refuse_rows
+from fasthaz._files.spelling import label_column
+from fasthaz._measures.estimators.batches import BATCH_ROWS
 from fasthaz._notes import Count, Note, quoted_levels
-from fasthaz._parts import Integers, Mask, weighted_sum
+from fasthaz._parts import Integers, Mask, Positions, weighted_sum
 
 CAUSE = "cause of the patient's death"  # The column that is added.
 UNKNOWN = "unknown"
@@ -45,7 +47,15 @@ def _coded(column: pd.Series) -> tuple[Integers, list[object]]:
     codes, values = pd.factorize(column, sort=True)
     if values.dtype.kind == "f" and (values % 1 == 0).all():  # Blanks turn a column of codes into floats.
         values = values.astype(np.int64)
-    return codes, values.tolist()
+    return codes.astype(np.min_scalar_type(-len(values) - 1)), values.tolist()
+
+
+def _rows_by_value(codes: Integers, size: int) -> Positions:
+    """Count the rows that are blank, and then those with each of `size` values."""
+    counts = np.zeros(size + 1, np.int64)
+    for first in range(0, len(codes), BATCH_ROWS):
+        counts += np.bincount(codes[first : first + BATCH_ROWS] + np.intp(1), minlength=size + 1)
+    return counts
 
 
 def _says_no_cause(value: object) -> bool:
@@ -60,8 +70,8 @@ def _refuse_causes_of_the_living(
     The living may be blank, or hold a value such as 0 or "Alive". They may also hold codes that no death has, as a
     column of status does, unless most of them are blank.
     """
-    living = np.bincount(codes[is_alive] + 1, minlength=len(values) + 1)
-    dead = np.bincount(codes + 1, minlength=len(values) + 1) - living
+    living = _rows_by_value(codes[is_alive], len(values))
+    dead = _rows_by_value(codes, len(values)) - living
     most_are_blank = 2 * living[0] >= living.sum()
     suspects = np.flatnonzero((living[1:] > 0) & ((dead[1:] > 0) | most_are_blank))
     causes = [k for k in suspects if not _says_no_cause(values[k])]
@@ -111,7 +121,7 @@ def read_causes(cohort: Cohort, cause: str, purpose: str) -> Causes:
     # With id=, a patient's status and cause are in their last row, which max_time= or period= may have cut off.
     frame = patients.frame if patients.patient is None else records.last_rows[0]
     status = find_column(frame, records.options.columns["event"], "event=")
-    codes, values = _coded(frame[name])
+    codes, values = _coded(label_column(frame, name))
     is_alive = read_status(frame, status, records.options.dead)[0] == 0
     if name != status:
         _refuse_causes_of_the_living(frame, name, codes, values, is_alive)
@@ -122,7 +132,7 @@ def read_causes(cohort: Cohort, cause: str, purpose: str) -> Causes:
     if patients.patient is not None:
         codes = codes[patients.patient]
         dies_in_follow_up = np.isin(patients.patient, patients.patient[died])
-    deaths_by_value = np.bincount(codes[died] + 1, minlength=len(values) + 1)
+    deaths_by_value = _rows_by_value(codes[died], len(values))
     used = np.flatnonzero(deaths_by_value[1:])
     if not used.size:
         raise DataError(f"cause= names {name!r}, which is blank for every death. Name the column of causes of death.")

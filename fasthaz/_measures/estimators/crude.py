@@ -11,7 +11,9 @@ from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.groups import By
 from fasthaz._cohort.histories import sum_of_squares
 from fasthaz._life_tables.table import LifeTable
+from fasthaz._measures.estimators.batches import Batch
 from fasthaz._measures.estimators.grouping import Columns, Grouping, Stratum
+from fasthaz._measures.estimators.influence import sum_while_at_risk
 from fasthaz._measures.estimators.requests import Request, require_few_passes
 from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of
 from fasthaz._measures.estimators.sparse_data import estimable_times
@@ -28,43 +30,44 @@ def _standard_errors(risk: RiskTable, table: LifeTable, request: Request, expect
     They come from each patient's influence. A patient moves the estimates through Kaplan-Meier, and through the mean
     population hazard of those at risk. `expected` is that hazard and `other` the probability of other causes.
     """
-    patients = risk.patients
-    paths = join.paths(table, patients)
     survival = risk.kaplan_meier()
     greenwood = risk.greenwood_terms()
-    own_death = patients.event * risk.per_survivor()[risk.exits]
+    per_survivor = risk.per_survivor()
     mean_hazard = np.cumsum(expected)
     expected_deaths = np.cumsum(expected * risk.at_risk)
+    places = risk.places(request.times)
+    first = int(risk.places(np.array([request.start]))[0])
 
-    def hazard_above_mean(place: int) -> Array:
-        reached = np.clip(place, risk.entries, risk.exits)
-        return np.asarray(lexis.integrate(*paths, risk.grid[reached])[lexis.CUMULATIVE] - mean_hazard[reached])
+    def hazard_above_mean(batch: Batch, place: int) -> Array:
+        reached = batch.last_at_risk(place)
+        own = lexis.integrate(*join.paths(table, batch.patients), risk.grid[reached])[lexis.CUMULATIVE]
+        return np.asarray(own - mean_hazard[reached])
 
-    def through_deaths(end: int, final_value: float) -> Array:
+    def through_deaths(batch: Batch, end: int, final_value: float) -> Array:
         # A death at time u moves the estimate in proportion to final_value − other(u).
         remaining = final_value - other
-        while_at_risk = np.cumsum(greenwood * remaining)
-        reached = np.clip(end, risk.entries, risk.exits)
-        at_death = own_death * (risk.exits <= end) * remaining[risk.exits]
-        return np.asarray(at_death - while_at_risk[reached] + while_at_risk[risk.entries])
+        at_death = batch.patients.event * (batch.exits <= end) * (per_survivor * remaining)[batch.exits]
+        return at_death - next(sum_while_at_risk(batch, np.array([end]), greenwood * remaining))
 
-    places = risk.places(request.times)
-    errors = np.zeros((2, len(places)))
-    through_rates = np.zeros(len(patients))
-    start = int(risk.places(np.array([request.start]))[0])
-    before = hazard_above_mean(start)
-    for end in np.union1d(places, np.linspace(start, places.max(), _STEPS + 1).astype(int)):
-        if expected_deaths[end] > expected_deaths[start]:
-            after = hazard_above_mean(end)
-            slope = (other[end] - other[start]) / (expected_deaths[end] - expected_deaths[start])
-            through_rates += (after - before) * slope
-            before = after
-        start = end
-        if end in places:
-            for cause, final_value in enumerate((survival[end] + other[end], other[end])):
-                influences = through_deaths(end, final_value) - through_rates
-                errors[cause, places == end] = np.sqrt(sum_of_squares(patients, influences))
-    return errors
+    def variances(batch: Batch) -> Array:
+        result = np.zeros((2, len(places)))
+        through_rates = np.zeros(len(batch.patients))
+        start = first
+        before = hazard_above_mean(batch, start)
+        for end in np.union1d(places, np.linspace(first, places.max(), _STEPS + 1).astype(int)):
+            if expected_deaths[end] > expected_deaths[start]:
+                after = hazard_above_mean(batch, end)
+                slope = (other[end] - other[start]) / (expected_deaths[end] - expected_deaths[start])
+                through_rates += (after - before) * slope
+                before = after
+            start = end
+            if end in places:
+                for cause, final_value in enumerate((survival[end] + other[end], other[end])):
+                    influences = through_deaths(batch, end, final_value) - through_rates
+                    result[cause, places == end] = sum_of_squares(batch.patients, influences)
+        return result
+
+    return np.sqrt(risk.total(variances))
 
 
 def crude_probability(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import choose
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators import influence
-from fasthaz._measures.estimators.grouping import Columns, Grouping, Stratum, is_brenner as is_brenner
+from fasthaz._measures.estimators.batches import Batch, in_batches
+from fasthaz._measures.estimators.grouping import Columns, Grouping, Stratum
 from fasthaz._measures.estimators.net import net_survival_curves
 from fasthaz._measures.estimators.requests import Request, require_few_passes, require_few_rows
 from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of
@@ -97,15 +99,17 @@ def pohar_perme(
     return result_frame(grouping, results, "Net survival", "log", level)
 
 
-def _ederer2_influences(risk: RiskTable, table: LifeTable, expected: Array, ends: Positions) -> Iterator[Array]:
+def _ederer2_influences(
+    risk: RiskTable, table: LifeTable, expected: Array, batch: Batch, ends: Positions
+) -> Iterator[Array]:
     """Yield each patient's influence on the logarithm of relative survival.
 
     A patient moves Kaplan-Meier. They also move the mean population hazard, by as much as their own differs from it.
     """
     share = risk.per_patient(1.0)
-    on_observed = influence.on_log_kaplan_meier(risk, ends)
-    own_hazard = influence.sum_along_paths(risk, table, ends, np.asarray, share, share)
-    mean_hazard = influence.sum_while_at_risk(risk, ends, expected * share)
+    on_observed = influence.on_log_kaplan_meier(risk, batch, ends)
+    own_hazard = influence.sum_along_paths(risk, table, batch, ends, np.asarray, share, share)
+    mean_hazard = influence.sum_while_at_risk(batch, ends, expected * share)
     for observed, own, mean in zip(on_observed, own_hazard, mean_hazard, strict=True):
         yield observed + own - mean
 
@@ -159,9 +163,7 @@ def ederer2(
         if sampling_weights is None:
             variances = np.cumsum(risk.ratio(risk.squared_deaths(), risk.at_risk**2))[places]
         else:
-            variances = influence.variances(
-                risk, request.times, lambda ends: _ederer2_influences(risk, table, expected, ends)
-            )
+            variances = influence.variances(risk, request.times, partial(_ederer2_influences, risk, table, expected))
         return survival_columns(risk, request, stratum, survival, survival[places] * np.sqrt(variances))
 
     grouping = grouping.with_brenner_weights(None, request.start)
@@ -172,13 +174,15 @@ def _ederer1_expected(patients: Patients, table: LifeTable, request: Request) ->
     """Return the expected survival of all the patients from diagnosis, given survival to the request's start."""
     if patients.later is not None:
         patients = patients.take(patients.is_first)
-    paths = join.paths(table, patients)
-
-    def survivors(time: float) -> float:
-        return weighted_sum(np.exp(-lexis.integrate(*paths, time)[lexis.CUMULATIVE]), patients.weights)
-
-    at_start = survivors(request.start) if request.start else patients.size()
-    return np.array([survivors(time) / at_start for time in request.times])
+    survivors = np.zeros(1 + len(request.times))
+    for some in in_batches(patients):
+        paths = join.paths(table, some)
+        for k, time in enumerate([request.start, *request.times]):
+            if time > 0:
+                survivors[k] += weighted_sum(np.exp(-lexis.integrate(*paths, time)[lexis.CUMULATIVE]), some.weights)
+            else:
+                survivors[k] += some.size()
+    return np.asarray(survivors[1:] / survivors[0])
 
 
 def kaplan_meier(
@@ -233,7 +237,7 @@ def kaplan_meier(
         if sampling_weights is None:
             variances = np.cumsum(risk.greenwood_terms())[places]
         else:
-            variances = influence.variances(risk, request.times, lambda ends: influence.on_log_kaplan_meier(risk, ends))
+            variances = influence.variances(risk, request.times, partial(influence.on_log_kaplan_meier, risk))
         own_request = from_first_entry(risk, request, stratum) if starts_at_entry else request
         columns = survival_columns(risk, own_request, stratum, survival, survival[places] * np.sqrt(variances))
         if table is not None and method == "ederer1":

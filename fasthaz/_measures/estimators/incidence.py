@@ -13,6 +13,7 @@ from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._cohort.groups import By
 from fasthaz._measures.estimators import influence
+from fasthaz._measures.estimators.batches import Batch
 from fasthaz._measures.estimators.causes import CAUSE, read_causes
 from fasthaz._measures.estimators.grouping import Columns, Grouping, Stratum
 from fasthaz._measures.estimators.requests import Request, require_few_passes, require_few_rows
@@ -22,22 +23,25 @@ from fasthaz._measures.estimators.step_functions import columns_at, estimate_by_
 from fasthaz._parts import Array, Mask, Parts, Positions
 
 
+def _dies_of(batch: Batch, cause: int) -> Mask:
+    return np.asarray((batch.patients.event > 0) & (batch.patients.frame[CAUSE].to_numpy() == cause))
+
+
 @dataclass(frozen=True)
 class _Incidence:
     """The cumulative incidence F of one cause. At each time it rises by S·d_k/n, where S is survival just before."""
 
     risk: RiskTable
-    dies_of_cause: Mask  # For each patient.
+    cause: int
     survival_before: Array
     hazard: Array  # d_k/n.
     curve: Array
 
     @classmethod
-    def of(cls, risk: RiskTable, survival_before: Array, dies_of_cause: Mask) -> _Incidence:
-        weights = risk.patients.weights
-        deaths = risk.sum_at(risk.exits[dies_of_cause], None if weights is None else weights[dies_of_cause])
+    def of(cls, risk: RiskTable, survival_before: Array, cause: int) -> _Incidence:
+        deaths = risk.total(lambda batch: batch.sum_at_exit(_dies_of(batch, cause) * batch.patients.frequency))
         hazard = risk.per_patient(deaths)
-        return cls(risk, dies_of_cause, survival_before, hazard, np.cumsum(survival_before * hazard))
+        return cls(risk, cause, survival_before, hazard, np.cumsum(survival_before * hazard))
 
     def variances(self, places: Positions, greenwood: Array) -> Array:
         """Return the delta method's variance, in which the deaths at each time are multinomial.
@@ -56,18 +60,18 @@ class _Incidence:
         constant = np.cumsum((greenwood * curve + 2 * covariance) * curve + own)[places]
         return np.asarray(np.maximum(squared * curve[places] ** 2 - 2 * linear * curve[places] + constant, 0.0))
 
-    def influences(self, ends: Positions) -> Iterator[Array]:
+    def influences(self, batch: Batch, ends: Positions) -> Iterator[Array]:
         """Yield each patient's influence on F, which they move through the cause's hazard and through survival."""
         risk = self.risk
         greenwood = risk.greenwood_terms()
         share = risk.per_patient(self.survival_before)
-        any_death = risk.patients.event * risk.per_survivor()[risk.exits]
+        own_death = _dies_of(batch, self.cause) * share[batch.exits]
+        any_death = batch.patients.event * risk.per_survivor()[batch.exits]
         for end in ends:
             still_to_come = self.curve[end] - self.curve
             terms = greenwood * still_to_come - share * self.hazard
-            while_at_risk = next(influence.sum_while_at_risk(risk, np.array([end]), terms))
-            at_death = self.dies_of_cause * share[risk.exits] - any_death * still_to_come[risk.exits]
-            yield while_at_risk + at_death * (risk.exits <= end)
+            while_at_risk = next(influence.sum_while_at_risk(batch, np.array([end]), terms))
+            yield while_at_risk + (own_death - any_death * still_to_come[batch.exits]) * (batch.exits <= end)
 
 
 def cumulative_incidence(
@@ -125,11 +129,9 @@ def cumulative_incidence(
         survival_before = np.append(1.0, survival[:-1])
         greenwood = risk.greenwood_terms()
         is_estimable = estimable_times(risk, request, stratum, survival)
-        died = risk.patients.event > 0
-        cause_of_row = risk.patients.frame[CAUSE].to_numpy()
         curves = []
         for k in range(len(causes.labels)):
-            incidence = _Incidence.of(risk, survival_before, died & (cause_of_row == k))
+            incidence = _Incidence.of(risk, survival_before, k)
             if sampling_weights is None:
                 variances = incidence.variances(places, greenwood)
             else:

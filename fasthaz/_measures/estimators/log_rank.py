@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,13 @@ from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.groups import By
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
+from fasthaz._files.cells import tally
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators import influence
-from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of, sampled_patients, time_grid
+from fasthaz._measures.estimators.batches import Batch, time_grid
+from fasthaz._measures.estimators.risk_table import RiskTable, life_table_of, sampled_patients
 from fasthaz._notes import Count, Note
-from fasthaz._parts import Array, Positions
+from fasthaz._parts import Array, Integers
 
 _MAX_GROUPS = 200
 _MAX_CELLS = 20_000_000  # Groups × times, in one stratum.
@@ -47,9 +49,9 @@ class _Stratum:
     `score` is each group's weighted excess deaths, less its share of everyone's.
     """
 
-    def __init__(self, patients: Patients, group: Positions, group_count: int, table: LifeTable) -> None:
+    def __init__(self, patients: Patients, group: Integers, group_count: int, table: LifeTable) -> None:
         # The shares drift between exits as the weights grow. Steps of a week make the trapezoid rule exact enough.
-        grid, exits, entries = time_grid(patients, np.arange(0, patients.time.max(), 1 / 52))
+        grid = time_grid(patients, np.arange(0, patients.time.max(), 1 / 52))
         max_cells = max(_MAX_CELLS, 10 * len(patients))
         if group_count * len(grid) > max_cells:
             raise DataError(
@@ -58,11 +60,11 @@ class _Stratum:
             )
         self._table = table
         self._shape = (group_count, len(grid))
-        self._risks = {}
-        for k in np.flatnonzero(np.bincount(group)):
-            rows = np.flatnonzero(group == k)
-            self._risks[k] = RiskTable.on(patients.take(rows), grid, exits[rows], entries[rows])
-        self._people_dying = np.bincount(exits, patients.event * patients.heads, len(grid))
+        present = np.flatnonzero(tally(group, group_count)).tolist()
+        self._risks = {k: RiskTable.on(grid, patients.take(np.flatnonzero(group == k))) for k in present}
+        self._deaths_by_group = np.zeros(group_count)
+        self._deaths_by_group[present] = [risk.people_dying.sum() for risk in self._risks.values()]
+        self._people_dying = np.sum([risk.people_dying for risk in self._risks.values()], axis=0)
 
         self._at_risk, at_interval_start, self._deaths, self._squares = self._sums(power=1)
         self._share = _shares(self._at_risk)
@@ -89,23 +91,25 @@ class _Stratum:
         return np.asarray(np.diag(squares.sum(axis=1)) - cross - cross.T + (share * squares.sum(axis=0)) @ share.T)
 
     def published_terms(self) -> tuple[Array, ...]:
-        """Return the score, its covariance from each group's own deaths, and each group's share of all deaths."""
-        return self.score, self._covariance(self._squares), self._share @ self._people_dying
+        """Return the score, its covariance from each group's own deaths, those deaths, and the deaths it is due."""
+        return self.score, self._covariance(self._squares), self._deaths_by_group, self._share @ self._people_dying
 
     def sandwich_terms(self) -> tuple[Array, ...]:
         """Return the same as `published_terms`, with the covariance from each patient's influence on the score."""
         group_count, time_count = self._shape
         ends = np.array([time_count - 1])
         excess_hazard = (self._deaths.sum(axis=0) - self._all_expected) / np.maximum(self._at_risk.sum(axis=0), _TINY)
-        covariance = np.zeros((group_count, group_count))
-        for k, risk in self._risks.items():
-            influences = np.empty((group_count, len(risk.patients)))
+
+        def products(k: int, batch: Batch) -> Array:
+            influences = np.empty((group_count, len(batch.patients)))
             for j, share in enumerate(self._share):
                 residual = (j == k) - share
-                now = residual * (1 + excess_hazard)
-                influences[j] = next(influence.on_weighted_sums(risk, self._table, ends, now, residual, residual))
-            covariance += (influences * risk.patients.squared_weights) @ influences.T
-        return self.score, covariance, self._share @ self._people_dying
+                terms = residual * (1 + excess_hazard), residual, residual
+                influences[j] = next(influence.on_weighted_sums(self._risks[k], self._table, batch, ends, *terms))
+            return np.asarray((influences * batch.patients.squared_weights) @ influences.T)
+
+        covariance = np.sum([risk.total(partial(products, k)) for k, risk in self._risks.items()], axis=0)
+        return self.score, covariance, self._deaths_by_group, self._share @ self._people_dying
 
     def _common_excess_hazard(self) -> Array:
         """Estimate one excess hazard for all groups, over spans of time, in which it is kept from being negative."""
@@ -161,10 +165,10 @@ def _test_with_few_deaths(score: Array, covariance: Array, squares: Array, fourt
     return LogRank(statistic, df, p_value)
 
 
-def _numbered_groups(patients: Patients, names: list[str]) -> tuple[Patients, Positions, int]:
+def _numbered_groups(patients: Patients, names: list[str]) -> tuple[Patients, Integers, int]:
     """Return the patients whose group is known, the number of each one's group, and how many groups there are."""
     known = [rows for key, rows in groups.split(patients.frame, names).items() if None not in key]
-    group = np.full(len(patients), -1, np.intp)
+    group = np.full(len(patients), -1, np.int32)
     for k, rows in enumerate(known):
         group[rows] = k
     is_known = group >= 0
@@ -226,14 +230,14 @@ def log_rank(cohort: Cohort, by: By, *, strata: By = None, sampling_weights: str
         return (_Stratum(patients.bare().take(rows), group[rows], group_count, table) for rows in rows_by_stratum)
 
     terms = _Stratum.published_terms if sampling_weights is None else _Stratum.sandwich_terms
-    score, covariance, deaths_due = _summed(map(terms, each_stratum()))
+    score, covariance, deaths, deaths_due = _summed(map(terms, each_stratum()))
     eigenvalues, eigenvectors = np.linalg.eigh(covariance)
     is_informative = eigenvalues > 1e-10 * records_of(cohort).deaths
     if not is_informative.any():
         raise DataError(
             "No two groups are at risk together when a death occurs, so there is no test. Use fewer strata."
         )
-    fewest_deaths = min(deaths_due.min(), np.bincount(group, patients.event * patients.heads).min())
+    fewest_deaths = min(deaths_due.min(), deaths.min())
     if fewest_deaths < _ENOUGH_DEATHS * (group_count - 1) ** 0.5:
         if sampling_weights is None:
             return _test_with_few_deaths(score, *_summed(map(_Stratum.pooled_terms, each_stratum())))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -16,8 +18,9 @@ from fasthaz._cohort.histories import people_in
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
 from fasthaz._life_tables.table import LifeTable
+from fasthaz._measures.estimators.batches import as_in_the_data, in_batches
 from fasthaz._measures.estimators.grouping import Columns, titled
-from fasthaz._measures.estimators.requests import as_in_the_data, checked_breaks, require_few_passes
+from fasthaz._measures.estimators.requests import checked_breaks, require_few_passes
 from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.intervals import long_frame, normal_quantile
 from fasthaz._notes import Note
@@ -96,19 +99,17 @@ def smr(cohort: Cohort, breaks: ArrayLike | None = None, *, by: By = None, level
             "rate= and cumhaz=, the column of the population rate integrated over follow-up."
         )
     everyone = records.parts.whole("The mortality ratio")
-    rows_by_group = groups.split(everyone.frame, names)
     bare = everyone.bare()
-    members = (bare.take(rows) for rows in rows_by_group.values())
+    rows_by_group = groups.split(everyone.frame, names)
     intervals: Columns = {}
-    if breaks is None:
-        counts = [_counts_overall(patients) for patients in members]
-    else:
+    count: Callable[[Patients], Array] = _counts_overall
+    if breaks is not None:
         table = life_table_of(cohort, "The mortality ratio by interval")
         breaks = checked_breaks(breaks)
         require_few_passes(len(breaks), len(rows_by_group), len(everyone), "breaks")
         intervals = {"start": breaks[:-1], "end": breaks[1:]}
-        cuts = as_in_the_data(breaks, everyone)
-        counts = [_counts_by_interval(patients, table, cuts) for patients in members]
+        count = partial(_counts_by_interval, table=table, breaks=as_in_the_data(breaks, everyone))
+    counts = [np.sum([count(some) for some in in_batches(bare, rows)], axis=0) for rows in rows_by_group.values()]
 
     missing = sum(np.count_nonzero(expected <= 0) for _, expected, _ in counts)
     if missing:

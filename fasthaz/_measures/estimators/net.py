@@ -10,7 +10,7 @@ from fasthaz._cohort.groups import Key
 from fasthaz._cohort.patients import Patients
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators import influence
-from fasthaz._measures.estimators.grouping import Members, by_key, joined_members, weight_at_start as weight_at_start
+from fasthaz._measures.estimators.grouping import Members, by_key, joined_members
 from fasthaz._measures.estimators.risk_table import RiskSet, RiskTable, WeightedSums
 from fasthaz._parts import Array, Parts
 
@@ -44,7 +44,7 @@ def _sampling_variance(
     before = risk.ratio(is_counted.astype(float), sums.at_interval_start)
     variance = np.zeros(len(risk.grid))
     variance[risk.places(times)] = influence.variances(
-        partition, times, lambda ends: influence.on_weighted_sums(partition, table, ends, now, before, now)
+        partition, times, lambda batch, ends: influence.on_weighted_sums(risk, table, batch, ends, now, before, now)
     )
     return variance
 

@@ -15,8 +15,9 @@ from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.groups import By
 from fasthaz._cohort.histories import people_in, sum_of_squares
 from fasthaz._cohort.patients import Patients
+from fasthaz._measures.estimators.batches import as_in_the_data, in_batches
 from fasthaz._measures.estimators.grouping import Columns, titled
-from fasthaz._measures.estimators.requests import as_in_the_data, checked_breaks, require_few_passes
+from fasthaz._measures.estimators.requests import checked_breaks, require_few_passes
 from fasthaz._measures.estimators.risk_table import RiskTable, sampled_patients
 from fasthaz._measures.intervals import long_frame, normal_quantile
 from fasthaz._parts import Array, Positions, weighted_sum
@@ -61,6 +62,10 @@ def _constant_hazard(rates: Array, weights: Array, years: float, z: float) -> _H
     return _Hazard(best if best > smallest else 0.0, information**-0.5, lower, upper)
 
 
+def _years_in(patients: Patients, start: float, end: float) -> Array:
+    return np.asarray(np.clip(patients.time, start, end) - np.clip(patients.start, start, end))
+
+
 def _design_effect(patients: Patients, years: Array, died: Positions, rates: Array, hazard: float) -> float:
     """Return the sandwich variance over the usual one, under sampling weights."""
     if not died.size:
@@ -71,22 +76,27 @@ def _design_effect(patients: Patients, years: Array, died: Positions, rates: Arr
     return sum_of_squares(patients, scores) / weighted_sum(death_scores**2, patients.frequency[died])
 
 
+def _exposure(patients: Patients, start: float, end: float) -> Array:
+    """Add up the years at risk in an interval by weight and by people, and count the people at risk in it."""
+    years = _years_in(patients, start, end)
+    by_people = weighted_sum(years, patients.heads)
+    return np.array([weighted_sum(years, patients.weights), by_people, people_in(patients, years > 0)])
+
+
 def _in_interval(patients: Patients, start: float, end: float, z: float) -> tuple[float, ...]:
     """Return the hazard's four numbers, then the deaths, the person-years and the people at risk."""
-    years = np.clip(patients.time, start, end) - np.clip(patients.start, start, end)
-    total_years = weighted_sum(years, patients.weights)
-    if total_years <= 0:
+    years, person_years, at_risk = np.sum([_exposure(some, start, end) for some in in_batches(patients)], axis=0)
+    if years <= 0:
         return (*_Hazard(), 0.0, 0.0, 0.0)
     died = np.flatnonzero((patients.event > 0) & (patients.time > start) & (patients.time <= end))
-    rates = np.zeros(died.size) if patients.rate is None else patients.rate[died]
-    weights = patients.frequency[died]
-    hazard = _constant_hazard(rates, weights, total_years, z)
+    dead = patients.take(died)
+    rates = np.zeros(died.size) if dead.rate is None else dead.rate
+    hazard = _constant_hazard(rates, dead.frequency, years, z)
     if patients.sampling is not None:
         # Weights divided by the design effect give a likelihood with the sandwich's curvature.
-        effect = _design_effect(patients, years, died, rates, hazard.estimate)
-        hazard = _constant_hazard(rates, weights / effect, total_years / effect, z)
-        total_years = weighted_sum(years, patients.heads)
-    return (*hazard, patients.heads[died].sum(), total_years, people_in(patients, years > 0))
+        effect = _design_effect(patients, _years_in(patients, start, end), died, rates, hazard.estimate)
+        hazard = _constant_hazard(rates, dead.frequency / effect, years / effect, z)
+    return (*hazard, dead.heads.sum(), person_years, at_risk)
 
 
 def _columns(patients: Patients, breaks: Array, cuts: Array, z: float) -> Columns:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, require_within_limit
 from fasthaz._measures.intervals import Times, checked_times, normal_quantile, with_condition
 from fasthaz._notes import Count, Note
@@ -68,11 +67,3 @@ def checked_breaks(given: Times) -> Array:
         k = out_of_order[0]
         raise DataError(f"{rule}, but break {k + 2} is {breaks[k + 1]:g}, and the one before it is {breaks[k]:g}.")
     return breaks
-
-
-def as_in_the_data(times: Array, patients: Patients) -> Array:
-    """Move each of `times` to the latest exit or entry that is within round-off of it, if there is one."""
-    recorded = np.sort(np.append(patients.time, patients.start))
-    latest = np.searchsorted(recorded, times * (1 + ROUND_OFF), "right") - 1
-    nearest = recorded[np.maximum(latest, 0)]
-    return np.where(np.abs(nearest - times) <= ROUND_OFF * times, nearest, times)

@@ -1,8 +1,9 @@
 """Count one group's deaths and patients at risk at every time when either changes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,10 +15,10 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._fitting.sandwich import with_sampling_weights
 from fasthaz._life_tables.table import LifeTable
+from fasthaz._measures.estimators.batches import Batch, in_batches, time_grid
 from fasthaz._measures.estimators.requests import ROUND_OFF
 from fasthaz._parts import Array, Mask, Parts, Piece, Positions
 from fasthaz_kernels import lexis
-from fasthaz_kernels.ordering import distinct_values
 from fasthaz_kernels.risk_sums import risk_sums
 
 
@@ -42,16 +43,6 @@ def sampled_patients(parts: Parts[Patients], sampling_weights: str | None, by: S
 def headcount(patients: Patients) -> float:
     """Count the people, whatever their sampling weights."""
     return patients.size() if patients.sampling is None else people_in(patients)
-
-
-def time_grid(patients: Patients, extra: Array) -> tuple[Array, Positions, Positions]:
-    """Return the distinct times up to the last exit, with 0 and `extra`, and the place of each exit and entry."""
-    size = len(patients)
-    entry = np.empty(0) if patients.entry is None else patients.entry
-    extra = extra[extra < patients.time.max()]
-    grid, places = distinct_values(np.concatenate([patients.time, entry, [0.0], extra]))
-    entries = np.zeros(size, np.intp) if patients.entry is None else places[size : 2 * size]
-    return grid, places[:size], entries
 
 
 class WeightedSums(NamedTuple):
@@ -140,12 +131,41 @@ class RiskSet:
 
     def kaplan_meier(self) -> Array:
         """Return the Kaplan-Meier estimate at each time."""
-        surviving = np.where(self.all_die, 0.0, 1 - self.per_patient(self.deaths))
-        return np.cumprod(surviving, dtype=np.float64)
+        surviving = 1 - self.per_patient(self.deaths)
+        surviving[self.all_die] = 0.0
+        return np.cumprod(surviving, out=surviving)
 
     def greenwood_terms(self) -> Array:
         """Return d/(n·(n − d)) at each time. Their sum is the variance of the logarithm of Kaplan-Meier."""
         return self.per_patient(self.deaths * self.per_survivor())
+
+
+def _sum_from_the_end(leaving: Array) -> Array:
+    """Turn the net number who leave at each time into the number at risk."""
+    return np.cumsum(leaving[::-1], dtype=np.float64)[::-1]
+
+
+def _batches(patients: Patients, grid: Array) -> Iterable[Batch]:
+    # A batch's sums are as long as the grid, so it must have many more rows than that.
+    return (Batch.on(grid, some) for some in in_batches(patients, size=8 * len(grid)))
+
+
+def _add_up(results: Iterable[Sequence[Array]]) -> Sequence[Array]:
+    return reduce(lambda totals, more: [total + own for total, own in zip(totals, more, strict=True)], results)
+
+
+def _counts(batch: Batch) -> list[Array]:
+    """Count the rows that leave at each time, less those that enter, and the rows that end in death.
+
+    The same two follow by weight if there are weights, and then by people if there are sampling weights.
+    """
+    patients = batch.patients
+    counts = [batch.sum_at_exit(None) - batch.sum_at_entry(None), batch.sum_at_exit(patients.event)]
+    for weights in (patients.weights, None if patients.sampling is None else patients.heads):
+        if weights is not None:
+            leaving = batch.sum_at_exit(weights) - batch.sum_at_entry(weights)
+            counts += [leaving, batch.sum_at_exit(patients.event * weights)]
+    return counts
 
 
 @dataclass(frozen=True)
@@ -153,56 +173,55 @@ class RiskTable(RiskSet, Piece):
     """A risk set along with the patients behind its sums."""
 
     patients: Patients
-    exits: Positions  # The place of each patient's exit in the grid.
-    entries: Positions
+    only_batch: Batch | None  # If all the patients make one batch, it is kept.
 
     @classmethod
     def of(cls, patients: Patients, extra: Array) -> "RiskTable":
         """Count the patients at their own times of entry and exit, and at the `extra` times."""
-        return cls.on(patients, *time_grid(patients, extra))
+        return cls.on(time_grid(patients, extra), patients)
 
     @classmethod
-    def on(cls, patients: Patients, grid: Array, exits: Positions, entries: Positions) -> "RiskTable":
-        """Count the patients on a given grid."""
-
-        def at_risk_by(weights: Array | None) -> Array:
-            leaving = np.bincount(exits, weights, len(grid)) - np.bincount(entries, weights, len(grid))
-            return np.cumsum(leaving[::-1], dtype=np.float64)[::-1]
-
-        rows_at_risk = at_risk_by(None)
-        occupied = rows_at_risk > 0
-
-        def counts(weights: Array) -> tuple[Array, Array]:
-            at_risk = rows_at_risk if patients.weights is None else np.where(occupied, at_risk_by(weights), 0.0)
-            return at_risk, np.asarray(np.bincount(exits, patients.event * weights, len(grid)), float)
-
-        weighted = counts(patients.frequency)
-        people = weighted if patients.sampling is None else counts(patients.heads)
-        return cls(grid, occupied, *weighted, *people, headcount(patients), patients, exits, entries)
+    def on(cls, grid: Array, patients: Patients) -> "RiskTable":
+        """Count the patients on a grid that holds all their times."""
+        batches = iter(_batches(patients, grid))
+        first = next(batches)
+        leaving, deaths, *weighted = _add_up(map(_counts, chain([first], batches)))
+        at_risk = _sum_from_the_end(leaving)
+        occupied = at_risk > 0
+        if weighted:  # Where no row is at risk, a sum of weights is 0 and not a rounding error.
+            at_risk = _sum_from_the_end(weighted[0]) * occupied
+            deaths = weighted[1]
+        people = (at_risk, deaths)
+        if patients.sampling is not None:
+            people = (_sum_from_the_end(weighted[2]) * occupied, weighted[3])
+        only_batch = first if len(first.patients) == len(patients) else None
+        return cls(grid, occupied, at_risk, deaths, *people, headcount(patients), patients, only_batch)
 
     def widened(self, grid: Array) -> "RiskTable":
         """Count the same patients on a grid that includes every time of the present one."""
-        if len(grid) == len(self.grid):
-            return self
-        places = np.searchsorted(grid, self.grid)
-        return self.on(self.patients, grid, places[self.exits], places[self.entries])
+        return self if len(grid) == len(self.grid) else self.on(grid, self.patients)
 
-    def sum_at(self, places: Positions, values: Array | None) -> Array:
-        """Add up the patients' `values` at their `places` in the grid, or with None count the patients."""
-        return np.asarray(np.bincount(places, values, len(self.grid)), float)
+    def totals(self, function: Callable[[Batch], Sequence[Array]]) -> Sequence[Array]:
+        """Apply `function` to each batch of the patients, and add up each of the arrays that it returns."""
+        batches = _batches(self.patients, self.grid) if self.only_batch is None else [self.only_batch]
+        return _add_up(map(function, batches))
+
+    def total(self, function: Callable[[Batch], Array]) -> Array:
+        """Do the same as `totals`, for a function that returns one array."""
+        return self.totals(lambda batch: [function(batch)])[0]
 
     def squared_deaths(self) -> Array:
         """Add up the deaths at each time as a variance needs them, each with the square of its sampling weight."""
         if self.patients.sampling is None:
             return self.deaths
-        return self.sum_at(self.exits, self.patients.event * self.patients.squared_weights)
+        return self.total(lambda batch: batch.sum_at_exit(batch.patients.event * batch.patients.squared_weights))
 
-    def _population_sums(self, table: LifeTable, linear: bool, power: int = 1) -> tuple[Array, Array, Array]:
-        """Sum exp(power·ΔH) over the risk set, or with `linear` ΔH itself.
+    def _population_sums(self, batch: Batch, table: LifeTable, linear: bool, power: int) -> tuple[Array, Array, Array]:
+        """Sum exp(power·ΔH) over a batch's part of the risk set, or with `linear` ΔH itself.
 
         Return the sums at each time, the sums just after it, and each patient's term at exit.
         """
-        patients = self.patients
+        patients = batch.patients
         frequency = patients.frequency
         paths = join.paths(table, patients)
         if power != 1:
@@ -210,23 +229,28 @@ class RiskTable(RiskSet, Piece):
         at_exit = lexis.integrate(*paths, patients.time)[lexis.CUMULATIVE]
         at_entry = np.zeros(len(patients)) if patients.cumhaz_before is None else power * patients.cumhaz_before
         if not linear:
-            at_exit = np.exp(at_exit)
-            at_entry = np.exp(at_entry)
-        sums = risk_sums(*paths, patients.start, patients.time, frequency, self.grid, linear) * (self.at_risk > 0)
-        leaving = self.sum_at(self.exits, frequency * at_exit)
-        entering = self.sum_at(self.entries, frequency * at_entry)
-        return sums, sums - leaving + entering, at_exit
+            np.exp(at_exit, out=at_exit)
+            np.exp(at_entry, out=at_entry)
+        sums = risk_sums(*paths, patients.start, patients.time, frequency, self.grid, linear)
+        sums *= self.at_risk > 0
+        just_after = sums - batch.sum_at_exit(frequency * at_exit)
+        just_after += batch.sum_at_entry(frequency * at_entry)
+        return sums, just_after, at_exit
 
     def weighted(self, table: LifeTable, power: int = 1) -> WeightedSums:
         """Return Pohar-Perme's sums, with each patient's weight raised to `power`."""
-        patients = self.patients
-        at_risk, just_after, weight = self._population_sums(table, linear=False, power=power)
-        just_after = just_after * np.roll(self.occupied, -1)
-        deaths = self.sum_at(self.exits, patients.event * patients.frequency * weight)
-        squares = self.sum_at(self.exits, patients.event * patients.squared_weights * weight**2)
-        return WeightedSums(at_risk, just_after, deaths, squares)
+
+        def of_batch(batch: Batch) -> WeightedSums:
+            patients = batch.patients
+            at_risk, just_after, weight = self._population_sums(batch, table, False, power)
+            just_after *= np.roll(self.occupied, -1)
+            weight *= patients.event
+            deaths = batch.sum_at_exit(patients.frequency * weight)
+            return WeightedSums(at_risk, just_after, deaths, batch.sum_at_exit(patients.squared_weights * weight**2))
+
+        return WeightedSums(*self.totals(of_batch))
 
     def expected_hazard(self, table: LifeTable) -> Array:
         """Integrate the mean population hazard of those at risk over the interval that ends at each time."""
-        at_end, just_after, _ = self._population_sums(table, linear=True)
+        at_end, just_after = self.totals(lambda batch: self._population_sums(batch, table, True, 1)[:2])
         return self.per_patient(at_end - np.roll(just_after, 1))

@@ -29,8 +29,8 @@ def warn_of_gap(stratum: Stratum, years: float, resumes: float, option: str) -> 
         Note(
             "nobody_at_risk",
             "Nobody{group} is at risk for {years} years, so survival through that time cannot be estimated, and the "
-            "estimates that need it are missing. Start at {resumes} or later with {option}, or widen any period= to "
-            "include newly diagnosed patients.",
+            "estimates that need it are missing. Start at {resumes} or later with {option}, or make the cohort "
+            "with a wider period= or with approach='hybrid', so that it includes newly diagnosed patients.",
             group=stratum.phrase,
             years=Personal(f"{years:.3g}"),
             resumes=Personal(f"{math.ceil(100 * resumes - 1e-6) / 100:g}"),
