@@ -3,7 +3,6 @@
 import html
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -83,8 +82,3 @@ def model_as_html(
 
 def _has_labels(table: pd.DataFrame) -> bool:
     return any(name is not None for name in table.index.names)
-
-
-def heading(model: Any, _: object) -> list[str]:
-    """Use `any_model.heading_of` in new code."""
-    return list(model._heading())

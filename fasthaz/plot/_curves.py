@@ -30,6 +30,9 @@ def _styles(result: Result) -> dict[str, _style.Style]:
     if len(labels) > 1:
         by_colour = _style.curves_by(table, labels[:-1])
         by_dashes = _style.curves_by(table, labels[-1:])
+        if len(by_colour) == 1:
+            of_last = _style.group_styles(labels[-1:], by_dashes)
+            return {name: of_last[last] for name, last in zip(curves, by_dashes, strict=True)}
         if len(by_colour) <= len(_style.COLOURS) and len(by_dashes) <= len(_style.DASHES):
             colours = _style.group_styles(labels[:-1], by_colour)
             styles = {
@@ -180,8 +183,10 @@ def _draw_panel(result: Result, ax: Axes, stacked: bool, at_risk: bool | None) -
         ax.set_xlim(left=0)
     _set_scale(result, ax)
     if at_risk is None:
-        few_groups = len(_style.curves_by(result.table, result.labels)) <= _MAX_RISK_ROWS or stacked
-        at_risk = "at_risk" in result.table and not result.is_piecewise and few_groups
+        at_risk = "at_risk" in result.table and not result.is_piecewise
+        if at_risk:
+            groups = [name for name in result.labels if name not in ("cause", SOURCE)]
+            at_risk = len(_style.curves_by(result.table, groups)) <= _MAX_RISK_ROWS
     if at_risk and result.table["at_risk"].notna().any():
         _draw_numbers_at_risk(result, styles, ax)
 

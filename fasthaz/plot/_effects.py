@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, suggestion
 from fasthaz._files.columns import as_list, find_column, label_of, name_key
-from fasthaz._files.value_labels import sort_by_code
 from fasthaz._measures.fitted import Data
 from fasthaz._measures.intervals import Times, checked_times
 from fasthaz._model.any_model import AnyModel, fits_of
@@ -55,7 +54,8 @@ def _draw(model: AnyModel, patients: Patients, name: str, times: Array, min_coun
     values, are_levels = _compared_values(model, name, patients, min_count)
     labels = _style.rounded_labels(values)
     if are_levels:
-        styles = _style.group_styles([name], sort_by_code(labels, ranks_of(model, name)))
+        order = _style.code_order([(label,) for label in labels], [ranks_of(model, name)])
+        styles = _style.group_styles([name], [labels[k] for k in order])
     else:
         styles = _style.group_styles([], labels[1:])
     shares = np.cumsum(patients.frequency) / patients.frequency.sum()

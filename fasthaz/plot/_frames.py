@@ -52,6 +52,8 @@ def _one_frame(frame: object) -> pd.DataFrame:
         table = table[table["meaning"] != AS_ESTIMATED]
         against = (" vs " + table["reference"]).where(table["reference"] != PER_UNIT, "")
         table = table.assign(part=table["meaning"], term=table["term"] + against)
+    if {"model", "variable"} <= set(table.columns):  # In the table of RE_w, the base and full models name none.
+        table = table.fillna({"variable": "model"})
     if table.empty:
         raise DataError("That result has no rows to plot.")
     return table

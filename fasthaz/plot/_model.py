@@ -211,6 +211,7 @@ def draw_coefficients(table: pd.DataFrame, *, ax: Axes | None, groups: Sequence[
         half_widths = (rows["upper"] - rows["lower"]) / 2
         ax.errorbar(rows["estimate"], heights, xerr=half_widths, linestyle="none", **marks[name])
     ax.set_yticks(range(len(terms)), [_style.literal(term) for term in terms])
+    ax.locator_params(axis="x", nbins=6)
     ax.set_ylim(len(terms) - 0.5, -0.5)
     _style.legend(ax, marks, title=", ".join(groups), above=True)
     return ax

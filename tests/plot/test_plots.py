@@ -130,6 +130,10 @@ def test_labelled_codes_are_shown_in_the_order_of_their_codes(tmp_path):
         fh.plot.curves(fits.net_survival(TIMES), ax=new_axes()),
     ):
         assert list(legend_colours(ax))[:3] == names
+    frame = fh.read(tmp_path / "p.dta")
+    frame["band"] = frame["band"].astype(str).replace({"least": "a"})
+    ax = fh.plot.survival_check(fh.fit(dated_cohort(frame), "band", **PLAIN), by="band", ax=new_axes())
+    assert list(legend_colours(ax))[:3] == ["a", "deprived", "middle"]
 
 
 def test_legends_are_rounded():
