@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 import fasthaz as fh
+from fasthaz._measures.check.result import verdict_of
 
 FORMULA = "agec + sex + w"
 USUAL = ["plain:500:2000", "plain:5000:1000", "plain:100000:400"]
 
 
-def patients(size, random, proportional=False):
+def patients(size, random, proportional=False, dropout=None):
     """The papers' scenario GH or PH, with Gompertz other-cause rates held constant for each patient."""
     band = random.choice(3, size, p=[0.25, 0.35, 0.4])
     age = random.uniform(np.array([30, 65, 75])[band], np.array([65, 75, 85])[band])
@@ -22,7 +23,7 @@ def patients(size, random, proportional=False):
     share = -np.expm1(-np.minimum(random.exponential(size=size) * np.exp(a - b), 30))
     rate = 0.02 * np.exp(0.1 * (age - 70))
     death = np.minimum(fh.ew.quantile(share, 1.75, 0.6, 2.5) * np.exp(-a), random.exponential(1 / rate))
-    years = np.minimum(death, np.minimum(5, random.exponential(30, size)))
+    years = np.minimum(death, np.minimum(5, random.exponential(30, size) if dropout is None else dropout))
     return frame.assign(time=years, dead=1 * (death == years), rate=rate, cumhaz=rate * years)
 
 
@@ -38,6 +39,23 @@ def late(size, random):
 def months(size, random):
     frame = patients(size, random).assign(time=lambda d: np.minimum(np.floor(12 * d["time"]), 59))
     return fh.fit(cohort(frame, time_unit="months", time_is="completed"), FORMULA).check()
+
+
+def whole_years(size, random):
+    """Each death is known only to its year. Those who drop out do so at the end of a year."""
+    frame = patients(size, random, dropout=np.ceil(random.exponential(30, size)))
+    frame["time"] = np.where(frame["dead"], np.floor(frame["time"]) + 0.5, frame["time"])
+    return fh.fit(cohort(frame, resolution="year"), FORMULA).check()
+
+
+def no_excess(size, random):
+    """A third of the patients have no excess hazard, which is the hardest case for the warning of too few deaths."""
+    frame = patients(size, random, proportional=True).assign(is_cured=lambda d: random.random(len(d)) < 1 / 3)
+    other = np.minimum(random.exponential(1 / frame["rate"]), 5)
+    frame["time"] = np.where(frame["is_cured"], other, frame["time"])
+    frame["dead"] = np.where(frame["is_cured"], other < 5, frame["dead"])
+    made = cohort(frame.assign(cumhaz=frame["rate"] * frame["time"]), cumhaz="cumhaz")
+    return fh.fit(made, f"{FORMULA} + is_cured", structure="PH").check()
 
 
 def sampled(size, random):
@@ -77,6 +95,8 @@ DESIGNS = {
     "bare": bare,
     "late": late,
     "months": months,
+    "years": whole_years,
+    "no-excess": no_excess,
     "sampled": sampled,
     "clustered": clustered,
     "few-clusters": lambda size, random: clustered(size, random, 10),
@@ -91,9 +111,11 @@ if __name__ == "__main__":
         started = time.process_time()
         checks = [DESIGNS[design](int(size), np.random.default_rng([int(size), k])) for k in range(int(replicates))]
         p, failed = np.array([check.p_value for check in checks]), np.mean([not check.passed for check in checks])
+        warned = np.mean([verdict_of(check).deficit_warning() is not None for check in checks])
         print(
             f"{design:>12} {int(size):>7,} patients, {replicates:>4} cohorts: p < 0.05 in {np.mean(p < 0.05):.1%}, "
-            f"p < 0.5 in {np.mean(p < 0.5):.1%}, failed {failed:.1%}, untested {np.isnan(p).mean():.1%} "
+            f"p < 0.5 in {np.mean(p < 0.5):.1%}, failed {failed:.1%}, untested {np.isnan(p).mean():.1%}, "
+            f"too few deaths {warned:.1%} "
             f"({time.process_time() - started:.0f} s)",
             flush=True,
         )

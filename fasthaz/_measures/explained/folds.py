@@ -15,7 +15,7 @@ from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.maximum import maximise
 from fasthaz._fitting.model_frame import ModelFrame
 from fasthaz._notes import Count, Note
-from fasthaz._parts import Array, Mask, Positions
+from fasthaz._parts import Mask, Positions
 
 _FEWEST_DEATHS_A_FOLD = 2
 _FEWEST_PATIENTS_A_FOLD = 5
@@ -54,8 +54,8 @@ def _dealt(died: Mask, folds: int, random: np.random.Generator) -> np.ndarray:
     return result
 
 
-def _held_out_shares(patients: Patients, folds: int, seed: int) -> Iterator[Array | Mask]:
-    """Yield, for each fold, the share of each patient that is in it."""
+def _held_out_shares(patients: Patients, folds: int, seed: int) -> Iterator[np.ndarray]:
+    """Yield, for each fold, the share of each patient that is in it: a mask, unless a row is several patients."""
     random = np.random.default_rng(seed)
     people = None if patients.weights is None else patients.heads[patients.is_first]
     if people is None or people.max() <= 1 or (people % 1).any():
@@ -71,7 +71,7 @@ def _held_out_shares(patients: Patients, folds: int, seed: int) -> Iterator[Arra
         yield drawn / np.maximum(people, 1)
 
 
-def _share_of(patients: Patients, share: Array | Mask) -> tuple[Positions, Patients]:
+def _share_of(patients: Patients, share: np.ndarray) -> tuple[Positions, Patients]:
     """Return the rows that have a share, and those rows with their weights reduced to it."""
     rows = np.flatnonzero(share)
     some = patients.take(rows)

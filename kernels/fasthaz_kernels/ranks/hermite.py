@@ -47,4 +47,5 @@ class Grid:
 
     def look_up(self, values: Matrix, y: Vector) -> Matrix:
         """Return the values on the grid at the point just below each y."""
-        return values.take(((y - self.first) / self.step).astype(np.int64), axis=-1, mode="clip")
+        points = ((y - self.first) / self.step).astype(np.int64)
+        return np.asarray(values.take(points, axis=-1, mode="clip"))

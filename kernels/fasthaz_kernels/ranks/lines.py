@@ -263,7 +263,7 @@ def net_ranks(
         return None
     buckets = build_buckets(u, lines.starts)
     layout = lines.intercepts, *buckets, *envelopes.upper, *envelopes[1:]
-    declined = []
+    declined: list[slice] = []
 
     def score(times: Vector, patterns: Index) -> Vector:
         return psi(direction * (times + u[patterns])) + c[patterns]
