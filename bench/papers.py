@@ -18,7 +18,7 @@ import fasthaz as fh
 from fasthaz._fitting.given_values import parameter_values, working_point
 from fasthaz._fitting.maximum import maximise
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._fitting.stages import Stage
+from fasthaz._fitting.samples import Sample
 from fasthaz._hazards.registry import specify
 from fasthaz._simulation.scenarios import SCENARIOS
 
@@ -146,10 +146,7 @@ def shortfall(seed, options, correction):
     )
     truth = SCENARIOS["GH"]["params"] | ({"correction": {"mu": 6.5, "b": 10.0}} if correction else {})
     start = working_point(problem.hazard, parameter_values(problem.hazard, truth, "start"))
-    return (
-        Stage(problem.likelihood, problem.likelihood).climber(problem.hazard).climb(start, 1e-6).value
-        - maximise(problem).loglik
-    )
+    return Sample(problem.likelihood).objective(problem.hazard).maximum(start, 1e-6).value - maximise(problem).loglik
 
 
 @pytest.mark.parametrize(("censored", "mismatch"), [(0.3, None), (0.5, None), (0.3, "wide")])

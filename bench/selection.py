@@ -16,7 +16,7 @@ import pandas as pd
 
 import fasthaz as fh
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._fitting.stages import Stage
+from fasthaz._fitting.samples import Sample
 from fasthaz._hazards.general.roles import ROLES, Subspaces
 from fasthaz._model.selection import candidates_of
 from fasthaz._simulation.scenarios import SCENARIOS
@@ -93,7 +93,7 @@ def best_of_all(patients, formula, hopeless):
     """
     candidates = candidates_of(formula, None, "ew", False, None, None)
     frame = ModelFrame(patients, candidates.widest)
-    space, stage = Subspaces(candidates, frame.design, frame.hazard), Stage(frame.likelihood, frame.likelihood)
+    space, sample = Subspaces(candidates, frame.design, frame.hazard), Sample(frame.likelihood)
     optima, bounds, bics = {}, {}, {}
     for own in itertools.product(ROLES[::-1], repeat=len(candidates.terms)):
         near = {(*own[:k], role, *own[k + 1 :]): (own[k], role) for k in range(len(own)) for role in ROLES}
@@ -104,7 +104,7 @@ def best_of_all(patients, formula, hopeless):
         hazard = space.hazard(own)
         _, theta = max((optima[one] for one in near if one in optima), key=lambda o: o[0], default=(0, None))
         start = hazard.excess.start(frame.deaths / frame.years) if theta is None else space.narrowed(hazard, theta)
-        point = replace(stage.climber(hazard), max_iterations=30).climb(start, 0.01)
+        point = replace(sample.objective(hazard), max_iterations=30).maximum(start, 0.01)
         optima[own] = point.value, frame.hazard.embed(hazard, point.theta)
         bounds[own], bics[own] = point.value, penalty - 2 * point.value
     refits = []

@@ -9,7 +9,7 @@ from fasthaz._errors import collecting_warnings
 NARROWER = {"ew": ["weibull", "frechet"], "pgw": ["weibull"], "gengamma": ["weibull", "gamma", "lognormal"]}
 
 
-def random_cohort(random):
+def random_cohort(random, resolution=None):
     size = random.choice([300, 1000, 3000, 25_000], p=[0.3, 0.4, 0.27, 0.03])
     x = np.column_stack([random.normal(size=size), random.integers(2, size=size), random.uniform(-1, 1, size)])
     time, level = random.normal(0, 0.5, (2, 3)) * (random.random((2, 3)) < 0.7)
@@ -32,7 +32,7 @@ def random_cohort(random):
     frame = pd.DataFrame(x * scales + shifts, columns=["u", "v", "w"]).assign(f=random.choice(list("abc"), size))
     frame = frame.assign(entry=entry, time=exit, dead=death < end, rate=rate, cumhaz=rate * (exit - entry))
     columns = {"entry": "entry", "time": "time", "event": "dead", "rate": "rate", "cumhaz": "cumhaz"}
-    return fh.Cohort(frame[exit > entry], **columns), f"{kind}, {size} rows, shifts {shifts}"
+    return fh.Cohort(frame[exit > entry], resolution=resolution, **columns), f"{kind}, {size} rows, shifts {shifts}"
 
 
 def random_model(random):
@@ -82,5 +82,9 @@ def nested_pair(seed):
         for _ in range(random.choice([1, 1, 2, 3])):
             small = narrower(small, random)
         fits = [fitted(cohort, model, random) for model in (large, small)]
+        resolution = fits[0].resolution or fits[1].resolution
+        if resolution:  # Only fits of the same likelihood are nested.
+            cohort = random_cohort(np.random.default_rng(seed), resolution)[0]
+            fits = [fitted(cohort, model, random) for model in (large, small)]
     changed = {key: value for key, value in small.items() if large[key] != value}
     return *fits, 0.05 if any(fit.at_boundary for fit in fits) else 0.01, f"{about}: {large} against {changed}"

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from support import FORMULA, cohort_of, dated_cohort, registry, simulated
 
 import fasthaz as fh
-from fasthaz._fitting.optimiser import Climber
+from fasthaz._fitting.optimiser import Objective
 from fasthaz._model.model import fitted_of
 
 # Sorted, so that most partitions lack a level of stage.
@@ -92,19 +92,19 @@ def test_groups_and_studies_on_any_executor(client):
 
 
 def test_a_worker_may_be_lost_midway(client, monkeypatch):
-    expected, passes, evaluate = fh.fit(cohort_of(FRAME), FORMULA), [], Climber.at
+    expected, passes, evaluate = fh.fit(cohort_of(FRAME), FORMULA), [], Objective.at
     cohort = cohort_of(dd.from_pandas(FRAME, npartitions=4))
 
     def lose_a_worker(self, theta):
         passes.append(theta)
-        if len(passes) == 12:
+        if len(passes) == 2:
             holdings = client.has_what()
             client.restart_workers([max(holdings, key=lambda worker: len(holdings[worker]))])
         return evaluate(self, theta)
 
-    monkeypatch.setattr(Climber, "at", lose_a_worker)
+    monkeypatch.setattr(Objective, "at", lose_a_worker)
     assert_same(fh.fit(cohort, FORMULA), expected)
-    assert len(passes) > 12
+    assert len(passes) > 2
 
 
 def test_a_condition_that_would_differ_by_partition_is_refused():

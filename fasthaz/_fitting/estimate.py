@@ -14,27 +14,30 @@ from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.sandwich import INDEPENDENT, Sampling
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import variables_of
-from fasthaz._hazards.clusters.spread import variance_at
-from fasthaz._hazards.family import Family
+from fasthaz._hazards import operations
+from fasthaz._hazards.clusters.effect import variance_at
+from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts
 
 
 class Shrinkage(NamedTuple):
-    smoothing: Array  # The weight λ of each penalty.
+    smoothing: Array  # The smoothing parameter λ of each penalty.
     edfs: Array  # Each parameter's effective degrees of freedom.
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A fitted model's parameters and covariance, and what is needed to use them on other patients."""
+
     specification: Specification
     design: Design
     centre: Array
     scale: Array
     theta: Array
     covariance: Array  # Of θ.
-    in_limit: bool = False  # The family's limit fits best, and θ belongs to that.
+    in_limit: bool = False  # The family's limiting model fits best, and θ belongs to that.
     loglik: float = np.nan
     converged: bool = True
     at_boundary: bool = False
@@ -65,10 +68,11 @@ class Estimate:
     @cached_property
     def hazard(self) -> TotalHazard:
         """The model that θ belongs to."""
-        return (self.in_limit and self.specified_hazard.limit()) or self.specified_hazard
+        limit = self.specified_hazard.limiting_model if self.in_limit else None
+        return limit or self.specified_hazard
 
     @property
-    def excess(self) -> Family:
+    def excess(self) -> Hazard:
         return self.hazard.excess
 
     @property
@@ -82,17 +86,18 @@ class Estimate:
     @property
     def precision(self) -> Array:
         """The diagonal of the penalty S on θ."""
-        if self.shrinkage is None or self.excess.penalties is None:
+        penalties = operations.penalties(self.excess)
+        if self.shrinkage is None or penalties is None:
             return np.zeros(len(self.theta))
-        return self.padded(self.excess.penalties.precision(self.shrinkage.smoothing))
+        return self.padded(penalties.precision(self.shrinkage.smoothing))
 
     @property
     def variance(self) -> float:
-        """Of the random effect. It is 0 if there is none."""
+        """The variance of the random effect. It is 0 if there is none."""
         return 0.0 if self.specification.random is None else variance_at(self.theta[-1])[0]
 
     def padded(self, gradient: Array) -> Array:
-        """Rows of a gradient in the excess hazard's θ, as those of one in all of θ."""
+        """Extend a gradient in the excess hazard's θ, by rows of zeros, to one in all of θ."""
         return np.concatenate([gradient, np.zeros((len(self.theta) - self.excess.size, *gradient.shape[1:]))])
 
     @property
@@ -107,28 +112,33 @@ class Estimate:
         return list(dict.fromkeys([*own, *self.considered]))
 
     def values(self, frame: pd.DataFrame, with_correction: bool = False) -> Values:
-        """The design's columns for any rows. Unless asked for, those that only the correction uses are left 0."""
+        """Return the design's columns for any rows. Unless wanted, those that only the correction uses are left 0."""
         used = range(len(self.centre)) if with_correction else self.excess.used
         columns = list(self.design.columns().values())
         built = iter(self.design.build(frame, [column for j, column in enumerate(columns) if j in used]))
         return [next(built) if j in used else np.zeros(len(frame), bool) for j in range(len(columns))]
 
     def x(self, frame: pd.DataFrame, with_correction: bool = False) -> Array:
-        """The same, as a hazard takes them."""
+        """Return the same columns as a hazard takes them."""
         return self.hazard.columns.x(self.values(frame, with_correction), np.arange(len(frame)))
 
     def natural(self) -> tuple[Array, Array]:
-        """The reported parameters and their covariance, in logarithms where `logged`. NaN marks one on a bound."""
+        """Return the reported parameters and their covariance, in logarithms where they are `logged`.
+
+        The covariance is NaN for a parameter that is on a bound, or that has run to its limit.
+        """
         values, jacobian = self.hazard.natural(self.theta)
         covariance = jacobian @ self.covariance @ jacobian.T
-        held = self.covariance.diagonal() == 0
-        if self.in_limit:
-            alpha = next(k for k, p in enumerate(self.specified_hazard.parameters) if p not in self.hazard.parameters)
-            values, held = np.insert(values, alpha, np.inf), np.insert(held, alpha, True)
-            values[:alpha], held[:alpha] = -np.inf, True
-            covariance = np.insert(np.insert(covariance, alpha, 0, axis=0), alpha, 0, axis=1)
-        covariance[held] = covariance[:, held] = np.nan
-        return values, covariance
+        is_held = self.covariance.diagonal() == 0
+        covariance[is_held] = covariance[:, is_held] = np.nan
+        limit = operations.limiting_model(self.specified_hazard.excess) if self.in_limit else None
+        if limit is None:
+            return values, covariance
+        # The parameters that do not carry over to the limiting model take their limits from one more row.
+        reported, fitted = self.specified_hazard.parameters, self.hazard.parameters
+        places = [len(fitted) if one in limit.parameters else fitted.index(one) for one in reported]
+        values = np.array([limit.parameters.get(one) or values[k] for one, k in zip(reported, places, strict=True)])
+        return values, np.pad(covariance, (0, 1), constant_values=np.nan)[np.ix_(places, places)]
 
 
 def _checksum(patients: Patients) -> int:
@@ -138,5 +148,5 @@ def _checksum(patients: Patients) -> int:
 
 
 def fingerprint(parts: Parts[Patients]) -> str:
-    """Equal for two fits whose likelihoods are of the same follow-up, in whatever order."""
+    """Return a text that is equal for two fits of the same follow-up, in whatever order."""
     return hashlib.sha256(str(parts.derive(joined).total(_checksum) % 2**64).encode()).hexdigest()[:16]

@@ -20,7 +20,7 @@ GivenValues = HasParams | pd.Series | Mapping[Any, object] | Sequence[float] | A
 
 
 def parameter_values(hazard: TotalHazard, source: GivenValues, option: str) -> dict[tuple[str, str], float]:
-    """Values by (part, term), from a model, a Series or mapping like `params`, or a sequence in its order."""
+    """Return values by (part, term), from a model, a Series or mapping like `params`, or a sequence in its order."""
     given: Any = getattr(source, "params", source)
     keys = [parameter[:2] for parameter in hazard.parameters]
     if isinstance(given, Mapping | pd.Series):
@@ -31,7 +31,8 @@ def parameter_values(hazard: TotalHazard, source: GivenValues, option: str) -> d
             else:
                 owners = [full for full in keys if full[1] == key]
                 values[owners[0] if len(owners) == 1 else key] = value
-        if unknown := [key for key in values if key not in keys]:
+        unknown = [key for key in values if key not in keys]
+        if unknown:
             raise DataError(f"{option}= names {listing(unknown)}, which the model lacks. It has {listing(keys, 30)}.")
     elif np.shape(given) == (len(keys),):
         values = dict(zip(keys, given, strict=True))
@@ -47,7 +48,7 @@ def parameter_values(hazard: TotalHazard, source: GivenValues, option: str) -> d
 
 
 def working_point(hazard: TotalHazard, values: Mapping[tuple[str, str], float]) -> Array:
-    """θ from parameter values. Those not given are 1 if positive, and otherwise 0."""
+    """Return the θ of some parameter values. Those not given are 1 if positive, and otherwise 0."""
     natural = [
         np.log(np.clip(values.get(p[:2], 1.0), 1e-300, 1e300)) if p.logged else values.get(p[:2], 0.0)
         for p in hazard.parameters

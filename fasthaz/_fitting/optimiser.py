@@ -1,32 +1,37 @@
-"""Climb to the nearest maximum within bounds, by SciPy's dogleg trust region on the exact Hessian.
+"""Maximise a log-likelihood within bounds, by SciPy's dogleg trust region on the analytic score and Hessian."""
 
-Where the dogleg would take Newton's whole step, that is taken here, since SciPy's bookkeeping costs as much as a pass
-over a sample. `trust-exact` takes as many passes and finds the same maxima, but its steps cost more again.
-"""
-
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from fasthaz._hazards.likelihood import Function
 from fasthaz._hazards.parameters import Point
 from fasthaz._parts import Array, Mask
+from fasthaz_kernels.search import FIRST_RADIUS, LARGEST_RADIUS
 
 MAX_ITERATIONS = 300
-_RADIUS = 0.5  # Of the first trust region, in the metric.
+# With less than this to gain for each death, Newton's step leaves eight digits of the Hessian as they are.
+_LAST_DIGITS = 1e-18
+_ROUNDING_NOISE = 1e-12  # Of a log-likelihood, relative to its size.
+_MOST_CHANGES_OF_BOUNDS = 8
 
 
-class _Arrived(Exception):
-    """Stops SciPy. Its own test is on the size of the gradient; ours is on the gain still to be had."""
+def positive_definite(information: Array) -> Array:
+    """Return the matrix with any negative eigenvalues mirrored. That keeps a step's scale, and leads off a saddle."""
+    if not lapack.dpotrf(information)[1]:
+        return information
+    eigenvalues, directions = np.linalg.eigh(information)
+    least = 1e-12 * max(np.abs(eigenvalues).max(), 1.0)
+    return np.asarray((directions * np.maximum(np.abs(eigenvalues), least)) @ directions.T)
 
 
 @dataclass(frozen=True)
-class Climber:
+class Objective:
+    """A log-likelihood to maximise, with the bounds of θ and the metric in which steps are measured."""
+
     function: Function
     metric: Array  # A rough information per death.
     deaths: float
@@ -41,138 +46,160 @@ class Climber:
         return (point.theta <= self.lower) | (point.theta >= self.upper)
 
     def axes(self, free: Mask) -> Array:
-        """Directions for the free coordinates, as columns, each of unit length in the metric."""
+        """Return directions for the free parameters, as columns that are orthonormal in the metric."""
         chosen = np.flatnonzero(free)
-        block = self.metric[chosen][:, chosen]
-        factor, failed = lapack.dpotrf(block + 1e-12 * np.diag(block.diagonal()), lower=False, clean=True)
+        block = self.metric.take(chosen, 0).take(chosen, 1)
+        block.flat[:: len(chosen) + 1] *= 1 + 1e-12
+        factor, failed = lapack.dpotrf(block, lower=False, clean=True)
         result = np.zeros((len(free), len(chosen)))
-        result[chosen] = np.diag(np.maximum(block.diagonal(), 1e-12) ** -0.5) if failed else lapack.dtrtri(factor)[0]
+        if chosen.size:
+            result[chosen] = (
+                np.diag(np.maximum(block.diagonal(), 1e-12) ** -0.5) if failed else lapack.dtrtri(factor)[0]
+            )
         return result
 
-    def newton(self, point: Point, axes: Array) -> tuple[Array, float]:
-        """Newton's step and the gain it predicts, which is infinite where the likelihood is not concave."""
-        score, information = point.score @ axes, -(axes.T @ point.hessian @ axes)
-        information.flat[:: len(score) + 1] += 1e-12 * self.deaths
-        _, step, failed = lapack.dposv(information, score)
-        return axes @ step, np.inf if failed else 0.5 * float(score @ step)
+    def newton(self, point: Point, free: Mask) -> tuple[Array, float]:
+        """Return Newton's step, and the gain that it predicts: infinite where the likelihood is not concave."""
+        step, chosen = np.zeros(len(free)), np.flatnonzero(free)
+        if not chosen.size:
+            return step, 0.0
+        information = 1e-12 * self.deaths * self.metric - point.hessian
+        if len(chosen) < len(free):
+            information = information.take(chosen, 0).take(chosen, 1)
+        _, step[chosen], failed = lapack.dposv(information, point.score[chosen])
+        return step, np.inf if failed else 0.5 * float(point.score @ step)
 
-    def climb(
-        self, start: Array | Point, tolerance: float = 1e-4, fixed: Mask | bool = False, rivals: Sequence[Point] = ()
-    ) -> Point:
-        """The maximum above `start`, to within `tolerance`. It gives up on nearing one of the `rivals`."""
-        point = start if isinstance(start, Point) else self.at(start)
-        if point.value == -np.inf:
-            return point
-        held = fixed | (self.on_bound(point) & ~self._pulled_inward(point))
-        for _ in range(8):
-            point = self._run(point, ~held, tolerance, rivals)
-            # Hold a coordinate that has just met its bound. Let one go only when the others have settled.
-            arrivals = self.on_bound(point) & ~held
-            leavers = held & ~np.asarray(fixed) & self._pulled_inward(point)
-            if not arrivals.any() and not leavers.any():
-                break
-            held = held | arrivals if arrivals.any() else held & ~leavers
-        return point
-
-    def _pulled_inward(self, point: Point) -> Mask:
+    def pulled_inward(self, point: Point) -> Mask:
+        """Return which parameters, if they are on a bound, the score would move off it."""
         pull = np.where(point.theta <= self.lower, point.score, -point.score)
         return np.asarray(pull > 1e-6 * np.sqrt(self.deaths * self.metric.diagonal()))
 
-    def _run(self, origin: Point, free: Mask, tolerance: float, rivals: Sequence[Point]) -> Point:
-        if not free.any():
-            return origin
-        ascent = _Ascent(self, origin, free, tolerance, rivals)
-        with suppress(_Arrived), np.errstate(all="ignore"):
-            ascent.by_dogleg(ascent.by_newton())
-        return ascent.best
+    def maximum(self, start: Array | Point, tolerance: float = 1e-4, fixed: Mask | bool = False) -> Point:
+        """Return the maximum above `start`, with less than `tolerance` left to gain. `fixed` parameters are held.
 
-    def polish(self, point: Point, fixed: Mask | bool = False) -> Point:
-        """Plain Newton steps to the last digits, where the gains are too small for a trust region to measure."""
-        axes = self.axes(~(self.on_bound(point) | fixed))
-        for _ in range(min(4, self.max_iterations) if axes.size else 0):
-            step, gain = self.newton(point, axes)
-            if gain <= 1e-18 * self.deaths:  # It leaves eight digits of the Hessian as they are, so it needs no pass.
-                theta = np.clip(point.theta + step, self.lower, self.upper)
-                return Point(theta, point.value + gain, point.score + point.hessian @ step, point.hessian)
-            if gain > 0.1:
+        SciPy's Newton methods take no bounds. So a parameter that meets its bound is held there, and is let go only
+        when the others have settled.
+        """
+        point = start if isinstance(start, Point) else self.at(start)
+        if point.value == -np.inf:
+            return point
+        held = fixed | (self.on_bound(point) & ~self.pulled_inward(point))
+        for _ in range(_MOST_CHANGES_OF_BOUNDS):
+            point = _SciPyRun(self, point, ~held, tolerance).run()
+            arrivals = self.on_bound(point) & ~held
+            leavers = held & ~np.asarray(fixed) & self.pulled_inward(point)
+            if arrivals.any():
+                held = held | arrivals
+            elif leavers.any():
+                held = held & ~leavers
+            else:
                 break
-            trial = self.at(point.theta + step)
-            if trial.value < point.value - 1e-12 * abs(point.value):
-                break
-            point = trial
         return point
 
-
-class _Ascent:
-    """One climb with some coordinates held. It ends by raising `_Arrived`, or when its steps run out."""
-
-    def __init__(self, climber: Climber, origin: Point, free: Mask, tolerance: float, rivals: Sequence[Point]) -> None:
-        self.climber, self.free, self.tolerance, self.rivals = climber, free, tolerance, rivals
-        self.axes, self.best, self.history = climber.axes(free), origin, [origin.value]
-        self.to_beat = max((rival.value for rival in rivals), default=-np.inf)
-
-    def _look_ahead(self) -> None:
-        self.step, self.gain = step, gain = self.climber.newton(self.best, self.axes)
-        if gain < self.tolerance or (gain < np.inf and any(_heads_for(self.best, step, gain, r) for r in self.rivals)):
-            raise _Arrived
-
-    def _visit(self, theta: Array) -> Point:
-        point, history = self.climber.at(theta), self.history
-        if point.value > self.best.value:
-            self.best = point
-            if (self.climber.on_bound(point) & self.free).any():
-                raise _Arrived
-            self._look_ahead()
-        history.append(highest := self.best.value)
-        if len(history) > 25 and highest - history[-25] < max(self.tolerance, 1e-3):
-            raise _Arrived
-        # Far behind a rival and barely gaining, a climb is crawling along a ridge to nowhere.
-        if len(history) > 4 and highest + 4 * (highest - history[-5]) + 1 < self.to_beat:
-            raise _Arrived
-        if len(history) > self.climber.max_iterations:
-            raise _Arrived
-        return point
-
-    def by_newton(self) -> float:
-        """Whole steps, while they are short and pay as predicted. Then the radius within which to go on."""
-        self._look_ahead()
-        while self.gain < np.inf and (length := np.sqrt(self.step @ self.climber.metric @ self.step)) < _RADIUS:
-            promised = self.best.value + self.gain / 4
-            if self._visit(self.best.theta + self.step).value < promised:
-                return float(length / 4) or _RADIUS
-        return _RADIUS
-
-    def by_dogleg(self, radius: float) -> None:
-        origin, axes, size, scale = self.best, self.axes, self.axes.shape[1], -1 / self.climber.deaths
-        seen: dict[bytes, tuple[float, Array, Array]] = {}
-
-        def evaluate(which: int, x: Array) -> float | Array:
-            if (key := x.tobytes()) not in seen:
-                point = self._visit(origin.theta + axes @ x) if seen else origin
-                if point.value == -np.inf:
-                    seen[key] = np.inf, np.ones(size), np.eye(size)
-                else:
-                    bowl = _convex(scale * axes.T @ point.hessian @ axes)
-                    seen[key] = scale * point.value, scale * point.score @ axes, bowl
-            return seen[key][which]
-
-        (value, score, hessian), most = (partial(evaluate, which) for which in range(3)), self.climber.max_iterations
-        options = {"gtol": 1e-14, "maxiter": most, "initial_trust_radius": radius, "max_trust_radius": 30.0}
-        minimize(value, np.zeros(size), method="dogleg", jac=score, hess=hessian, options=options)
+    def precise_maximum(self, start: Array | Point) -> Point:
+        """Return the maximum to the last digits. The very last of Newton's steps is too small to need a pass."""
+        point = self.maximum(start, _LAST_DIGITS * self.deaths)
+        step, gain = self.newton(point, ~self.on_bound(point))
+        if point.value == -np.inf or gain > _LAST_DIGITS * self.deaths:
+            return point
+        theta = np.clip(point.theta + step, self.lower, self.upper)
+        return Point(theta, point.value + gain, point.score + point.hessian @ step, point.hessian)
 
 
-def _heads_for(point: Point, step: Array, gain: float, rival: Point) -> bool:
-    """Whether Newton's step lands within a standard error of a higher maximum, or stops hopelessly below it."""
-    if point.value > rival.value:
-        return False
-    gap = point.theta + step - rival.theta
-    return bool(0 <= -gap @ rival.hessian @ gap < 1.0) or (gain < 1.0 and point.value < rival.value - 100)
+class _SciPyRun:
+    """One call of `minimize`, over the free parameters. It sees minus the gain per death, along the metric's axes."""
+
+    def __init__(self, objective: Objective, start: Point, free: Mask, tolerance: float) -> None:
+        self._objective = objective
+        self._start = self._best = start
+        self._free = free
+        self._tolerance = tolerance
+        self._gain_so_far = 0.0
+        self._gains_by_iteration: list[float] = []
+        self._iterations_near_maximum = 0
+        self._evaluations: dict[bytes, tuple[float, Array, Array]] = {}
+
+    def run(self) -> Point:
+        objective = self._objective
+        if objective.newton(self._start, self._free)[1] < self._tolerance:
+            return self._start
+        self._axes = objective.axes(self._free)
+        options = {
+            "gtol": 1e-15,
+            "maxiter": objective.max_iterations,
+            "initial_trust_radius": FIRST_RADIUS,
+            "max_trust_radius": LARGEST_RADIUS,
+        }
+        value, score, hessian = (partial(self._evaluate, which) for which in range(3))
+        origin = np.zeros(self._axes.shape[1])
+        with np.errstate(all="ignore"):
+            minimize(value, origin, method="dogleg", jac=score, hess=hessian, callback=self._stop, options=options)
+        return self._best
+
+    def _gain_at(self, point: Point) -> float:
+        """Return the gain over the start. Where rounding would hide a step's gain, the scores measure it instead."""
+        best = self._best
+        change = point.value - best.value
+        if abs(change) < _ROUNDING_NOISE * abs(best.value):
+            change = 0.5 * float((point.score + best.score) @ (point.theta - best.theta))
+        return self._gain_so_far + change
+
+    def _evaluate(self, which: int, position: Array) -> float | Array:
+        key = position.tobytes()
+        if key not in self._evaluations:
+            objective, axes, size = self._objective, self._axes, len(position)
+            point = objective.at(self._start.theta + axes @ position) if self._evaluations else self._start
+            if point.value == -np.inf:
+                self._evaluations[key] = np.inf, np.ones(size), np.eye(size)
+            else:
+                gain, scale = self._gain_at(point), -1 / objective.deaths
+                information = positive_definite(scale * (axes.T @ point.hessian @ axes))
+                self._evaluations[key] = scale * gain, scale * (point.score @ axes), information
+                if gain > self._gain_so_far:
+                    self._best, self._gain_so_far = point, gain
+        return self._evaluations[key][which]
+
+    def _stop(self, intermediate_result: OptimizeResult) -> None:
+        """Stop SciPy at a bound, or when little is left to gain. Its own test is only on the size of the score."""
+        objective, best, history = self._objective, self._best, self._gains_by_iteration
+        history.append(self._gain_so_far)
+        left = objective.newton(best, self._free)[1]
+        # A coefficient that runs off to infinity always has a little left to gain, and a ridge may go on for ever.
+        self._iterations_near_maximum = self._iterations_near_maximum + 1 if left < 1e-5 else 0
+        has_stalled = len(history) >= 25 and history[-1] - history[-25] < max(self._tolerance, 1e-3)
+        has_met_bound = best is not self._start and (objective.on_bound(best) & self._free).any()
+        if left < self._tolerance or self._iterations_near_maximum > 4 or has_stalled or has_met_bound:
+            raise StopIteration
 
 
-def _convex(hessian: Array) -> Array:
-    """The dogleg needs a bowl. Mirroring negative curvature keeps the step's scale, and leads away from saddles."""
-    if not lapack.dpotrf(hessian)[1]:
-        return hessian
-    curvatures, directions, _ = lapack.dsyev(hessian)
-    least = 1e-12 * max(np.abs(curvatures).max(), 1.0)
-    return np.asarray((directions * np.maximum(np.abs(curvatures), least)) @ directions.T)
+def with_second_order_correction(objective: Objective, subsample: Function, ratio: float, theta: Array) -> Point:
+    """Come near the maximum of a large cohort's likelihood in few passes, from a subsample's maximum `theta`.
+
+    A pass over all rows gives the slope and the curvature. The subsample, scaled up by `ratio`, gives the higher
+    terms, which Newton's step alone would miss.
+    """
+    here = objective.at(theta)
+    for _ in range(min(3, objective.max_iterations)):
+        left = objective.newton(here, ~objective.on_bound(here))[1]
+        if here.value == -np.inf or left < 1e-11 * objective.deaths:  # One plain step then reaches the last digits.
+            break
+        anchor = subsample(here.theta)
+        if anchor.value == -np.inf:
+            break
+        surrogate = partial(_surrogate, subsample, ratio, here, anchor)
+        steps = min(objective.max_iterations, 8)
+        approximate = Objective(surrogate, objective.metric, objective.deaths, objective.lower, objective.upper, steps)
+        end = approximate.maximum(here, min(1e-6 * left, 1e-3))
+        there = here if end is here else objective.at(end.theta)
+        if not there.value > here.value:
+            break
+        here = there
+    return here
+
+
+def _surrogate(subsample: Function, ratio: float, here: Point, anchor: Point, theta: Array) -> Point:
+    own, step = subsample(theta), theta - here.theta
+    slope = here.score - ratio * anchor.score
+    curvature = here.hessian - ratio * anchor.hessian
+    value = here.value + ratio * (own.value - anchor.value) + float(step @ (slope + 0.5 * curvature @ step))
+    return Point(theta, value, ratio * own.score + slope + curvature @ step, ratio * own.hessian + curvature)

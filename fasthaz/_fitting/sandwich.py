@@ -11,6 +11,8 @@ from fasthaz._cohort.histories import by_patient
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._files.columns import find_column, fold, label_of, refuse_rows
+from fasthaz._files.spelling import label_column
+from fasthaz._notes import Note
 from fasthaz._parts import Array, Integers, Parts
 
 
@@ -39,7 +41,7 @@ def require_plain_sampling(sampling: Sampling) -> None:
 
 
 def with_sampling_weights(parts: Parts[Patients], name: str) -> Parts[Patients]:
-    """Weights scaled to a mean of 1, so that the likelihood keeps the size of the sample."""
+    """Weigh the patients, with weights scaled to a mean of 1 so that the likelihood keeps the size of the sample."""
 
     def read(patients: Patients) -> Array:
         weights = non_negative(
@@ -59,13 +61,13 @@ def with_sampling_weights(parts: Parts[Patients], name: str) -> Parts[Patients]:
 
 
 def cluster_codes(patients: Patients, cluster: str) -> tuple[Integers, pd.Index]:
-    """Each row's cluster, and the labels by which other partitions know them."""
-    codes, names = pd.factorize(patients.frame[find_column(patients.frame, cluster, "cluster=")])
+    """Return each row's cluster, and the labels by which other partitions know them."""
+    codes, names = pd.factorize(label_column(patients.frame, find_column(patients.frame, cluster, "cluster=")))
     return codes, names if names.dtype.kind in "iuf" else pd.Index([fold(label_of(name)) for name in names])
 
 
 def _score_sums(scored: tuple[Patients, Array], cluster: str | None) -> Array | pd.DataFrame:
-    """The scores summed by cluster; or, with no clusters, the sum of their squares."""
+    """Return the scores summed by cluster; or, with no clusters, the sum of their squares."""
     patients, scores = scored
     if cluster is None:  # A row of frequency f is f patients, each with 1/f of its score.
         frequency = patients.frequency / (1.0 if patients.sampling is None else patients.sampling)
@@ -77,18 +79,29 @@ def _score_sums(scored: tuple[Patients, Array], cluster: str | None) -> Array | 
 
 def sandwich(
     scores: Parts[tuple[Patients, Array]], bread: Array, cluster: str | None, patients: float
-) -> tuple[Array, str, list[str]]:
-    """The covariance of θ, its description, and any warning. As in Stata, G clusters bring a factor G/(G − 1)."""
+) -> tuple[Array, str, list[Note]]:
+    """Return the covariance of θ, its description, and any warning. As in Stata, G clusters bring G/(G − 1)."""
     pieces = scores.gather(_score_sums, cluster)
     if cluster is None:
-        meat, count, description = np.sum(pieces, axis=0), patients, "sandwich"
+        meat = np.sum(pieces, axis=0)
+        count = patients
+        description = "sandwich"
     else:
         sums: Array = pd.concat(map(pd.DataFrame, pieces)).groupby(level=0).sum().to_numpy()
-        meat, count, description = sums.T @ sums, len(sums), f"sandwich, by {len(sums):,} clusters of {cluster}"
+        meat = sums.T @ sums
+        count = len(sums)
+        description = f"sandwich, by {count:,} clusters of {cluster}"
     if count < 2:
         raise DataError(
             f"cluster={cluster!r} makes one cluster, which gives no standard errors. Choose another column."
         )
-    few = cluster is not None and count < max(30, len(bread))
-    notes = [f"With only {count} clusters, sandwich standard errors tend to be too small."] * few
+    notes = []
+    if cluster is not None and count < max(30, len(bread)):
+        notes.append(
+            Note(
+                "few-sandwich-clusters",
+                "With only {count} clusters, sandwich standard errors tend to be too small.",
+                count=count,
+            )
+        )
     return count / (count - 1) * bread @ meat @ bread, description, notes

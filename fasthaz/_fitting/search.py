@@ -1,135 +1,171 @@
-"""Find the highest maximum, and make sure that no nested model has a higher one.
+"""Search one sample for a likelihood's optima, and make sure that no nested model has a higher one.
 
-A model climbs from its own starts on a sample, and its best modes are carried up to all rows. Unless that shows one
-clear maximum, it also climbs from the optimum of each model nested in it, and those are found in the same way.
+A hazard lists its starting points, and the compiled search maximises from all of them. Unless that shows one clear
+maximum, it goes on from further starting points and from the optimum of each nested model, found in the same way.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fasthaz._fitting.stages import MARGIN, Stage
+from fasthaz._fitting.samples import MARGIN, Sample
+from fasthaz._hazards import operations
 from fasthaz._hazards.correction import Correction
-from fasthaz._hazards.family import Family, Search
+from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array
 
-_MOST_MODES = 4
-_MOST_DEATHS_TO_SEARCH = 100_000
-_FRAILTY_STARTS = ((1.5, 1.0), (5.0, 5.0), (8.0, 25.0), (10.0, 300.0))  # μ and b. A wide frailty has modes along b.
-_FEWEST_STEPS = 10  # With fewer, no climb can be trusted to find a nested optimum.
-_CLOSE = 0.3  # A nested model this near the best has its own nested models searched.
-_MOST_NESTED, _MOST_IN_DOUBT = 25, 120  # Models to search; and once one of them has led to a higher maximum.
+# Pairs of μ and b. A wide frailty has several maxima along b.
+_FRAILTY_STARTS = ((1.5, 1.0), (5.0, 5.0), (8.0, 25.0), (10.0, 300.0))
+_FEWEST_ITERATIONS = 10  # With fewer, no search can be trusted to find a nested model's optimum.
+_CLOSE = 0.3  # A nested model whose log-likelihood is this near the best has its own nested models searched.
+_MOST_NESTED = 25  # Models to search.
+_MOST_NESTED_IN_DOUBT = 120  # And once one of them has led to a higher maximum.
 
 
-class Maxima(NamedTuple):
-    modes: list[Point]  # The highest first.
-    in_limit: list[Array]  # Where the family's limit fits best, if it was searched.
-    exhaustive: bool  # False if nested models kept leading higher, and there were too many to try.
+class Found(NamedTuple):
+    """What a search found. Every θ but the last field's belongs to the model that was searched."""
+
+    optima: list[Point]  # The highest is first.
+    is_clear: bool = True  # There is one regular maximum, so a larger sample need not be searched.
+    is_exhaustive: bool = True  # False if nested models kept leading higher, and there were too many to try.
+    nested_optima: Sequence[Array] = ()
+    limit_optima: Sequence[Array] = ()  # Those of the limiting model.
 
 
-def corrected_modes(stage: Stage, hazard: TotalHazard, correction: Correction, plain: Sequence[Point]) -> list[Point]:
-    """Each correction starts from the optimum of the one that it contains, so it never ends below it."""
+def corrected_optima(sample: Sample, hazard: TotalHazard, uncorrected: Sequence[Point]) -> list[Point]:
+    """Start each correction from the optimum of the one that it contains, so that it never ends below that."""
+    correction = hazard.correction
+    assert correction is not None
     constant = Correction("constant", hazard.columns, correction.chosen)
-    starts = [np.append(mode.theta, constant.start(1.0)) for mode in plain[:2]]
-    found = stage.modes(TotalHazard(hazard.excess, constant), starts)
-    if not correction.frailty or not found:
-        return found
-    starts = [np.append(plain[0].theta, correction.start(*guess)) for guess in _FRAILTY_STARTS]
-    return stage.modes(hazard, [np.append(found[0].theta, 0.0), *starts])
+    starts = [np.append(optimum.theta, constant.start(1.0)) for optimum in uncorrected[:2]]
+    optima = sample.optima(TotalHazard(hazard.excess, constant), starts)
+    if not correction.frailty or not optima:
+        return optima
+    starts = [np.append(uncorrected[0].theta, correction.start(*guess)) for guess in _FRAILTY_STARTS]
+    return sample.optima(hazard, [np.append(optima[0].theta, 0.0), *starts])
 
 
-def _shortfall(hazard: TotalHazard, mode: Point, simpler: TotalHazard) -> float:
-    """How far below `mode` a nested model lies, by the quadratic approximation."""
-    if hazard.columns.far.any():
-        return 0.0  # The likelihood is then nothing like a quadratic.
-    origin, *ends = (hazard.embed(simpler, theta) for theta in np.eye(simpler.size + 1, simpler.size, -1))
-    curvatures, directions = np.linalg.eigh(-mode.hessian)
-    root = directions * np.sqrt(np.maximum(curvatures, 0.0))
-    gap, moves = (mode.theta - origin) @ root, ((ends - origin) @ root).T
-    return 0.5 * float(np.sum((gap - moves @ np.linalg.lstsq(moves, gap, rcond=None)[0]) ** 2))
+class _Shortfall:
+    """How far below an optimum each nested model lies, by the quadratic approximation there."""
+
+    def __init__(self, hazard: TotalHazard, optimum: Point) -> None:
+        self._hazard = hazard
+        self._theta = optimum.theta
+        eigenvalues, directions = np.linalg.eigh(-optimum.hessian)
+        self._root = directions * np.sqrt(np.maximum(eigenvalues, 0.0))
+
+    def of(self, nested: TotalHazard) -> float:
+        origin, *ends = (self._hazard.embed(nested, theta) for theta in np.eye(nested.size + 1, nested.size, -1))
+        gap = (self._theta - origin) @ self._root
+        moves = ((ends - origin) @ self._root).T
+        return 0.5 * float(np.sum((gap - moves @ np.linalg.lstsq(moves, gap, rcond=None)[0]) ** 2))
 
 
-class _Lattice:
-    """A model and those nested in it, on one stage. Each is climbed from its own starts and from the others' optima."""
+class Search:
+    """The search of one sample. It is also the `Pilot` from whose quick fits a family works out its starting points."""
 
-    def __init__(self, stage: Stage, crude_rate: float) -> None:
-        self.stage, self.crude_rate, self.exhaustive = stage, crude_rate, True
-        self.best, self._first_best = -np.inf, np.inf
+    def __init__(self, sample: Sample, crude_rate: float) -> None:
+        self.sample = sample
+        self.crude_rate = crude_rate
+        self._pilot_fits: dict[Hashable, list[Point]] = {}
+        self._uncorrected: dict[Hashable, tuple[list[Point], bool]] = {}
+        # The state of the search among nested models.
+        self._optima: dict[Hashable, list[Point]] = {}
+        self._best = -np.inf
+        self._first_best = np.inf
         self._limit_key: Hashable = None
-        self.optima: dict[Hashable, list[Point]] = {}
-        self._climbed: dict[Hashable, list[Point]] = {}
-        self._searched: dict[Hashable, tuple[list[Point], bool]] = {}
+        self._is_exhaustive = True
 
-    def _modes(self, excess: Family, starts: Iterable[Array], tolerance: float, known: Sequence[Point]) -> list[Point]:
-        """Nested models share most of their climbs, which are made once."""
-        starts = list(starts)
-        key = (excess.key, tolerance, np.array([excess.columns.centre.any(), *np.ravel(starts)]).tobytes())
-        if known or key not in self._climbed:
-            found = self.stage.modes(TotalHazard(excess), starts, tolerance, known)
-            return found if known else self._climbed.setdefault(key, found)
-        return self._climbed[key]
+    @property
+    def most_enter_late(self) -> bool:
+        return self.sample.most_enter_late
 
-    def own_modes(self, hazard: TotalHazard) -> tuple[list[Point], bool]:
-        if (key := hazard.excess.key) not in self._searched:
-            self._searched[key] = hazard.excess.search(
-                Search(self._modes, self.crude_rate, self.stage.times.late_entry)
-            )
-        found, decisive = self._searched[key]
-        if hazard.correction is not None and found:
-            found = corrected_modes(self.stage, hazard, hazard.correction, found)
-        return found, decisive
+    def fit(self, hazard: Hazard, starts: Sequence[Array], tolerance: float) -> Point | None:
+        """Nested models share most of their pilot fits, which are made once."""
+        key = (hazard.key, tolerance, *(start.tobytes() for start in starts))
+        if key not in self._pilot_fits:
+            self._pilot_fits[key] = self.sample.optima(TotalHazard(hazard), starts, tolerance)
+        return next(iter(self._pilot_fits[key]), None)
 
-    def nested_modes(self, hazard: TotalHazard, found: list[Point], limit: TotalHazard | None = None) -> list[Point]:
-        """`found`, and the modes above the optima of nested models."""
-        is_top = not self.optima
-        self.optima[hazard.key] = found = self._finished(hazard, found)
-        # With a far column, the limit's own maximum says little about those of the models nested in it.
-        is_guide = bool(found) and not (hazard.key == self._limit_key and hazard.columns.far.any())
-        self._limit_key = self._limit_key if limit is None else limit.key
-        if is_guide and found[0].value < self.best - _CLOSE:
-            return found
-        for simpler in [*hazard.simpler(), *filter(None, [limit])]:
-            if simpler.key not in self.optima:
-                if is_guide and found[0].value - _shortfall(hazard, found[0], simpler) < self.best - MARGIN:
+    def optima(self, hazard: Hazard) -> list[Point]:
+        return self._from_own_starts(hazard)[0]
+
+    def _from_own_starts(self, excess: Hazard) -> tuple[list[Point], bool]:
+        """Return the optima without any correction, and whether the first starting points showed one clear maximum."""
+        if excess.key not in self._uncorrected:
+            hazard, starts = TotalHazard(excess), operations.starting_points(excess, self)
+            optima = self.sample.optima(hazard, starts.first)
+            is_clear = len(optima) == 1 and optima[0].value > starts.clear_above
+            if not is_clear:
+                optima = self.sample.optima(hazard, starts.further(), known=optima)
+                is_clear = len(optima) == 1 and optima[0].value > starts.clear_above
+            self._uncorrected[excess.key] = optima, is_clear
+        return self._uncorrected[excess.key]
+
+    def own_optima(self, hazard: TotalHazard) -> tuple[list[Point], bool]:
+        """Return the optima that a model's own starting points lead to, and whether they look clear."""
+        optima, is_clear = self._from_own_starts(hazard.excess)
+        if hazard.correction is not None and optima:
+            optima = corrected_optima(self.sample, hazard, optima)
+        return optima, is_clear
+
+    def run(self, hazard: TotalHazard, more_starts: Sequence[Array], with_nested: bool) -> Found:
+        optima, is_clear = self.own_optima(hazard)
+        optima = self.sample.optima(hazard, more_starts, known=optima)
+        is_clear = is_clear and self.sample.is_regular(hazard, optima)
+        if is_clear or not with_nested:
+            return Found(optima, is_clear)
+        if self.sample.max_iterations < _FEWEST_ITERATIONS:
+            return Found(optima, is_clear, is_exhaustive=False)
+
+        limit = hazard.limiting_model
+        self._limit_key = None if limit is None else limit.key
+        optima, nested_optima = self._from_nested_models(hazard, optima, limit)
+        limit_optima = [optimum.theta for optimum in self._optima.get(self._limit_key, [])[:1]]
+        return Found(optima, is_clear, self._is_exhaustive, nested_optima, limit_optima)
+
+    def _from_nested_models(
+        self, hazard: TotalHazard, optima: list[Point], limit: TotalHazard | None = None
+    ) -> tuple[list[Point], list[Array]]:
+        """Add the optima that those of the nested models lead to. Return them all, and those starting points."""
+        is_top = not self._optima
+        optima = self._optima[hazard.key] = self._converged(hazard, optima)
+        # With a column far from 0 the likelihood is nothing like a quadratic, and the limiting model's maximum says
+        # little about those of the models nested in it.
+        has_far_column = hazard.columns.far.any()
+        bounds_its_nested = bool(optima) and not (has_far_column and hazard.key == self._limit_key)
+        if bounds_its_nested and optima[0].value < self._best - _CLOSE:
+            return optima, []
+        shortfall = _Shortfall(hazard, optima[0]) if bounds_its_nested and not has_far_column else None
+
+        starts = []
+        for nested in hazard.nested_models() + ([] if limit is None else [limit]):
+            if nested.key not in self._optima:
+                if shortfall is not None and optima[0].value - shortfall.of(nested) < self._best - MARGIN:
                     continue
-                in_doubt = self.best > self._first_best + 0.01
-                if not is_top and len(self.optima) > (_MOST_IN_DOUBT if in_doubt else _MOST_NESTED):
-                    self.exhaustive &= not in_doubt
+                if not is_top and self._has_searched_enough():
                     continue
-                self.nested_modes(simpler, self.own_modes(simpler)[0])
-            starts = [hazard.embed(simpler, mode.theta) for mode in self.optima[simpler.key][:1]]
-            found = self.stage.modes(hazard, starts, known=found)
-        self.optima[hazard.key] = self._finished(hazard, found)
-        return self.optima[hazard.key]
+                self._from_nested_models(nested, self.own_optima(nested)[0])
+            starts += [hazard.embed(nested, optimum.theta) for optimum in self._optima[nested.key][:1]]
+        improved = self.sample.optima(hazard, starts, known=optima)
+        if len(improved) != len(optima) or any(new is not old for new, old in zip(improved, optima, strict=True)):
+            self._optima[hazard.key] = self._converged(hazard, improved)
+        return self._optima[hazard.key], starts
 
-    def _finished(self, hazard: TotalHazard, found: list[Point]) -> list[Point]:
-        if found and found[0].value > self.best - MARGIN / 4:
-            found = self.stage.finished(hazard, found)
-            self.best = max(self.best, found[0].value)
-            self._first_best = min(self._first_best, self.best)
-        return found
+    def _has_searched_enough(self) -> bool:
+        is_in_doubt = self._best > self._first_best + 0.01
+        has_enough = len(self._optima) > (_MOST_NESTED_IN_DOUBT if is_in_doubt else _MOST_NESTED)
+        if has_enough and is_in_doubt:
+            self._is_exhaustive = False
+        return has_enough
 
-
-def highest_maxima(stages: list[Stage], hazard: TotalHazard, crude_rate: float, start: Array | None) -> Maxima:
-    found, sure, limit = list[Point](), False, hazard.limit()
-    last_searched = [stages[0], *(s for s in stages if s.deaths < _MOST_DEATHS_TO_SEARCH)][-1]
-    for sample, stage in pairwise([stages[0], *stages]):
-        carried = [stage.guided(hazard, mode.theta, sample) if sure else mode.theta for mode in found[:_MOST_MODES]]
-        found = stage.modes(hazard, carried, 0.5 if stage is not stages[-1] else 1e-2)
-        # A sample's optimum may even be impossible for everyone, if it makes a spline's total hazard negative.
-        if not found or (not sure and stage.deaths < _MOST_DEATHS_TO_SEARCH):
-            lattice = _Lattice(stage, crude_rate)
-            fresh, sure = lattice.own_modes(hazard)
-            found = stage.modes(hazard, fresh, known=found) if found else fresh
-            sure = sure and stage.is_regular(hazard, found)
-            if not sure and stage is last_searched:
-                lattice.exhaustive = stage.max_iterations >= _FEWEST_STEPS
-                found = lattice.nested_modes(hazard, found, limit) if lattice.exhaustive else found
-    if start is not None:
-        found = stages[-1].modes(hazard, [start], known=found)
-    in_limit = [mode.theta for mode in lattice.optima.get(limit and limit.key, [])[:1]]
-    return Maxima(stages[-1].finished(hazard, found), in_limit, lattice.exhaustive)
+    def _converged(self, hazard: TotalHazard, optima: list[Point]) -> list[Point]:
+        """Follow a model's best optima to the end, if they may rival the best so far."""
+        if optima and optima[0].value > self._best - MARGIN / 4:
+            optima = self.sample.converged(hazard, optima)
+            self._best = max(self._best, optima[0].value)
+            self._first_best = min(self._first_best, self._best)
+        return optima

@@ -1,36 +1,33 @@
-"""Fit a hazard that has penalties, and refit it with them held."""
+"""Fit a hazard that has penalties, and refit it with their smoothing parameters held."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from fasthaz._cohort.patients import Designed
 from fasthaz._fitting.estimate import Estimate, Shrinkage
+from fasthaz._fitting.highest import Maximum, finish
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._fitting.penalties import Smoothed, Spread, choose_penalties, maximum_given, penalised, spread_at
-from fasthaz._fitting.rounding import Times
-from fasthaz._fitting.search import corrected_modes
-from fasthaz._fitting.stages import Stage
+from fasthaz._fitting.penalties import Smoothed, choose_penalties, maximum_given, penalised, uncertainty_at
+from fasthaz._fitting.rounding import with_resolution
+from fasthaz._fitting.samples import Sample
+from fasthaz._fitting.search import Found, corrected_optima
 from fasthaz._hazards.blas import one_blas_thread
+from fasthaz._hazards.clusters.likelihood import full_likelihood
 from fasthaz._hazards.likelihood import Function, Likelihood
-from fasthaz._hazards.parameters import Penalties, Point
+from fasthaz._hazards.parameters import Penalties
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts
 
-_ROWS_FOR_TIES = 50_000
-
 
 class PenalisedLikelihood(Likelihood):
-    """Another likelihood, less a fixed penalty on the excess hazard's θ. `precision` is its diagonal."""
+    """Another likelihood, less a fixed penalty on the excess hazard's θ. `precision` is the penalty's diagonal."""
 
     def __init__(self, plain: Likelihood, hazard: TotalHazard, precision: Array) -> None:
         super().__init__(plain.designed, hazard)
-        self._plain, self._precision = plain, precision[: hazard.excess.size]
-
-    @cached_property
-    def _size(self) -> tuple[float, float]:
-        return self._plain.size()
+        self._plain = plain
+        self._precision = precision[: hazard.excess.size]
+        self._size = plain.size()
 
     def size(self) -> tuple[float, float]:
         return self._size
@@ -39,71 +36,59 @@ class PenalisedLikelihood(Likelihood):
         return np.pad(self._precision, (0, hazard.size - len(self._precision)))
 
     def metric(self, hazard: TotalHazard) -> Array:
-        return self._plain.metric(hazard) + np.diag(self._widened(hazard) / self.size()[1])
+        return self._plain.metric(hazard) + np.diag(self._widened(hazard) / self._size[1])
 
     def function(self, hazard: TotalHazard) -> Function:
         return penalised(self._plain.function(hazard), self._widened(hazard))
 
 
-@dataclass(frozen=True)
-class Shrunk:
-    stage: Stage  # Whose likelihood has the chosen penalties.
-    modes: list[Point]
-    smoothing: Array
-    penalties: Penalties
+def penalised_maximum(frame: ModelFrame, penalties: Penalties, start: Array | None, max_iterations: int) -> Maximum:
+    """Choose the smoothing parameters without any correction, then with it, and maximise at the last of them."""
+    hazard, uncorrected = frame.hazard, TotalHazard(frame.hazard.excess)
 
-    def spread(self, hazard: TotalHazard, point: Point) -> Spread:
-        free = (point.theta > hazard.lower) & (point.theta < hazard.upper)
-        return spread_at(Smoothed(point, self.smoothing), self.penalties, free)
-
-    def applied(self, estimate: Estimate, spread: Spread) -> Estimate:
-        """Its log-likelihood loses the penalty, and its covariance gains what the penalties bring."""
-        estimate = replace(estimate, shrinkage=Shrinkage(self.smoothing, spread.edfs))
-        precision = self.penalties.widened(len(estimate.theta)).precision(self.smoothing)
-        covariance = estimate.covariance + spread.added
-        if estimate.sampling.needs_sandwich:  # The scores know nothing of the bias that a penalty causes.
-            covariance += spread.covariance * precision @ spread.covariance
-        return replace(
-            estimate, covariance=covariance, loglik=estimate.loglik + float(precision @ estimate.theta**2) / 2
-        )
-
-
-def shrink(frame: ModelFrame, penalties: Penalties, start: Array | None, max_iterations: int) -> Shrunk:
-    hazard, plain = frame.hazard, TotalHazard(frame.hazard.excess)
-    every = 1 + int(frame.rows) // _ROWS_FOR_TIES
-    times = Times.of(frame.parts.derive(lambda patients: patients.bare().take(slice(None, None, every))))
-
-    def chosen(own: TotalHazard, theta: Array, smoothing: Array | None = None) -> Smoothed:
+    def smoothed(own: TotalHazard, theta: Array, smoothing: Array | None = None) -> Smoothed:
         function = frame.likelihood.function(own)
         return choose_penalties(function, penalties, theta, own.lower, own.upper, smoothing, max_iterations)
 
-    def stage(smoothing: Array) -> Stage:
+    def sample_at(smoothing: Array) -> Sample:
         likelihood = PenalisedLikelihood(frame.likelihood, hazard, penalties.precision(smoothing))
-        return Stage(likelihood, likelihood, max_iterations, times)
+        return Sample(likelihood, max_iterations=max_iterations)
 
-    best = chosen(plain, plain.excess.start(frame.deaths / frame.years))
+    best = smoothed(uncorrected, hazard.excess.start(frame.crude_rate))
     if hazard.correction is not None and best.point.value > -np.inf:
-        modes = corrected_modes(stage(best.smoothing), hazard, hazard.correction, [best.point])
-        best = chosen(hazard, modes[0].theta, best.smoothing)
+        optima = corrected_optima(sample_at(best.smoothing), hazard, [best.point])
+        best = smoothed(hazard, optima[0].theta, best.smoothing)
     if start is not None:
-        precision = penalties.widened(hazard.size).precision(best.smoothing)
-        other = maximum_given(frame.likelihood.function(hazard), precision, start, hazard.lower, hazard.upper)
+        other = sample_at(best.smoothing).objective(hazard).maximum(start)
         if other.value > best.point.value + 0.01:
-            best = chosen(hazard, other.theta, best.smoothing)
-    return Shrunk(stage(best.smoothing), [best.point] * (best.point.value > -np.inf), best.smoothing, penalties)
+            best = smoothed(hazard, other.theta, best.smoothing)
+    found = Found([best.point] if best.point.value > -np.inf else [])
+    return replace(finish(sample_at(best.smoothing), hazard, found), smoothing=best.smoothing)
+
+
+def without_penalty(estimate: Estimate, shrinkage: Shrinkage, posterior: Array, added: Array) -> Estimate:
+    """Take the penalty out of the log-likelihood, and add to the covariance what the penalties bring."""
+    estimate = replace(estimate, shrinkage=shrinkage)
+    covariance = estimate.covariance + added
+    if estimate.sampling.needs_sandwich:  # The scores know nothing of the bias that a penalty causes.
+        covariance += posterior * estimate.precision @ posterior
+    loglik = estimate.loglik + float(estimate.precision @ estimate.theta**2) / 2
+    return replace(estimate, covariance=covariance, loglik=loglik)
 
 
 @one_blas_thread()
 def refitted(estimate: Estimate, designed: Parts[Designed]) -> Estimate:
-    """A quick fit to other values of the same columns: from the estimate's θ, with its knots and its λ held.
+    """Fit quickly to other values of the same columns: from the estimate's θ, with its knots and its λ held.
 
     Only θ, the log-likelihood and the covariance change. That is (I + S)⁻¹, with no sandwich and λ taken as known.
     """
-    hazard, precision = estimate.hazard, estimate.precision
-    function = hazard.likelihood(designed).function(hazard)
+    hazard, precision, resolution = estimate.hazard, estimate.precision, estimate.resolution
+    if resolution is not None:
+        designed = designed.derive(lambda piece: (with_resolution(piece[0], resolution), piece[1]))
+    function = full_likelihood(hazard, designed).function(hazard)
     point = maximum_given(function, precision, estimate.theta, hazard.lower, hazard.upper)
     free = (point.theta > hazard.lower) & (point.theta < hazard.upper)
     held = Penalties(np.empty((0, hazard.size)), precision)
-    covariance = spread_at(Smoothed(point, np.empty(0)), held, free).covariance
+    covariance = uncertainty_at(Smoothed(point, np.empty(0)), held, free).covariance
     loglik = point.value + float(precision @ point.theta**2) / 2
     return replace(estimate, theta=point.theta, covariance=covariance, loglik=loglik)

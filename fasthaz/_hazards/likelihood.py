@@ -1,87 +1,183 @@
-"""The log-likelihood of some patients under any family, in NumPy. A family with kernels has a subclass."""
+"""The log-likelihood of some patients under any hazard, in NumPy. A family with kernels has a subclass.
+
+This file is also the plainest statement of the likelihood, and the tests hold the kernels to it.
+"""
 
 from collections.abc import Callable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+import pandas as pd
 
 from fasthaz._cohort.patients import Designed, Patients
+from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.parameters import Columns, Point
 from fasthaz._hazards.total import TotalHazard, excess_share
-from fasthaz._parts import Array, Parts, batches
+from fasthaz._parts import Array, Parts, Positions, batches
 
 Function = Callable[[Array], Point]
+LARGEST_SOUND = 1e100  # A log-likelihood or a derivative beyond this is taken to have overflowed.
+LIKELIHOOD_FIELDS = ("time", "event", "entry", "weights", "rate", "cumhaz", "cumhaz_before", "resolution")
+NO_FRAME = pd.DataFrame()
 _STEP = 1e-5
 
 
-def _rows(hazard: TotalHazard, theta: Array, x: Array, patients: Patients) -> Array:
-    """Each row's δ·log(h_P + h_E) − H_E(t) + H_E(entry) − (C − ΔH), with its gradient below it, times its weight."""
-    own, others = hazard.split(theta)
-    excess, population = hazard.at_exit(theta, x, patients)
-    share, total = excess_share(excess, population), np.log(excess.unlogged + population.unlogged)
-    at_death = np.vstack(
-        [total, np.where(share != 0, share * excess.gradient(), 0), (1 - share) * population.gradient()]
-    )
-    result = np.where(patients.event > 0, at_death, 0.0)
-    for sign, time in ((-1, patients.time), (1, patients.start)):
-        if (rows := np.flatnonzero(time)).size:
-            logs = hazard.excess.cumulative(own, x[:, rows], np.log(time[rows]))
-            result[: 1 + len(own), rows] += sign * logs.unlogged * np.vstack([np.ones(len(rows)), logs.gradient()])
-    for sign, cumhaz in ((-1, patients.cumhaz), (1, patients.cumhaz_before)):
-        if hazard.correction is not None and cumhaz is not None:
-            added = hazard.correction.added(others, x, patients.cumhaz_since_diagnosis if sign < 0 else cumhaz)
-            result[[0, *range(1 + len(own), len(result))]] += sign * added
-    return np.asarray(result * patients.frequency)
-
-
-def _by_row(designed: Designed, hazard: TotalHazard, theta: Array) -> Array:
-    patients, values = designed[0].bare(), designed[1]
-    every = batches(np.arange(len(patients)))
-    with np.errstate(all="ignore"):
-        return np.hstack([_rows(hazard, theta, hazard.columns.x(values, rows), patients.take(rows)) for rows in every])
-
-
-def _products(designed: Designed, columns: Columns) -> Array:
+def rows_at(designed: Designed, rows: Positions | slice) -> Designed:
+    """Return some rows, with only what a likelihood reads of them. That is much quicker than taking a frame's rows."""
     patients, values = designed
-    frequency, every = patients.frequency, batches(np.arange(len(patients)))
-    return np.asarray(sum(((x := columns.x(values, rows)) * frequency[rows]) @ x.T for rows in every))
+    arrays = {name: getattr(patients, name) for name in LIKELIHOOD_FIELDS}
+    kept = {name: array[rows] for name, array in arrays.items() if array is not None}
+    return Patients(NO_FRAME, **kept), [column[rows] for column in values]
+
+
+def interval_cumhaz(patients: Patients) -> tuple[Array, Array]:
+    """Return the life table's cumulative hazard at the two ends of each row's `death_interval`.
+
+    The rate at the recorded time is taken to hold throughout the interval.
+    """
+    earliest, latest = patients.death_interval()
+    rate = 0.0 if patients.rate is None else patients.rate
+    at_entry = 0.0 if patients.cumhaz_before is None else patients.cumhaz_before
+    at_earliest = np.maximum(patients.cumhaz_since_diagnosis - rate * (patients.time - earliest), at_entry)
+    return at_earliest, at_earliest + rate * (latest - earliest)
+
+
+def cumulative_with_gradient(excess: Hazard, theta: Array, x: Array, time: Array) -> Array:
+    """Return H_E at each row's time, which may be 0, with its gradient below it."""
+    result = np.zeros((1 + len(theta), len(time)))
+    rows = np.flatnonzero(time)
+    if rows.size:
+        logs = excess.cumulative(theta, x[:, rows], np.log(time[rows]))
+        result[0, rows] = logs.unlogged
+        result[1:, rows] = logs.unlogged * logs.gradient()
+    return result
+
+
+def _integrated_hazard(hazard: TotalHazard, theta: Array, x: Array, time: Array, cumhaz: Array | None) -> Array:
+    """Return H_E + (C − ΔH) from diagnosis to each row's time, with its gradient below it."""
+    result = np.zeros((1 + hazard.size, len(time)))
+    first_of_correction = 1 + hazard.excess.size
+    result[:first_of_correction] = cumulative_with_gradient(hazard.excess, hazard.split(theta)[0], x, time)
+    if hazard.correction is not None and cumhaz is not None:
+        added = hazard.correction.added(hazard.correction_theta(theta), x, cumhaz)
+        result[0] += added[0]
+        result[first_of_correction:] = added[1:]
+    return result
+
+
+def _exact_deaths(hazard: TotalHazard, theta: Array, x: Array, deaths: Patients) -> Array:
+    """Return log(h_P + h_E), with its gradient below it."""
+    excess, population = hazard.at_exit(theta, x, deaths)
+    share = excess_share(excess, population)
+    by_excess = np.where(share != 0, share * excess.gradient(), 0)
+    return np.vstack([np.log(excess.unlogged + population.unlogged), by_excess, (1 - share) * population.gradient()])
+
+
+def _rounded_deaths(hazard: TotalHazard, theta: Array, x: Array, deaths: Patients) -> Array:
+    """Return the logarithm of the chance of dying in (a, b] if alive at a, over b − a, with its gradient below it."""
+    earliest, latest = deaths.death_interval()
+    cumhaz = (None, None) if hazard.correction is None else interval_cumhaz(deaths)
+    within = _integrated_hazard(hazard, theta, x, latest, cumhaz[1])
+    within -= _integrated_hazard(hazard, theta, x, earliest, cumhaz[0])
+    if deaths.rate is not None:
+        within[0] += deaths.rate * (latest - earliest)
+    return np.vstack([np.log(-np.expm1(-within[0]) / (latest - earliest)), within[1:] / np.expm1(within[0])])
+
+
+def row_log_likelihood(hazard: TotalHazard, theta: Array, x: Array, patients: Patients) -> Array:
+    """Return each row's log-likelihood, with its gradient below it, before the row's weight. See docs/methods.md."""
+    with np.errstate(all="ignore"):
+        last_alive = patients.death_interval()[0]
+        cumhaz = None if hazard.correction is None else interval_cumhaz(patients)[0]
+        result = -_integrated_hazard(hazard, theta, x, last_alive, cumhaz)
+        if patients.entry is not None:
+            result += _integrated_hazard(hazard, theta, x, patients.entry, patients.cumhaz_before)
+
+        is_rounded = patients.is_rounded
+        is_exact = (patients.event > 0) & ~is_rounded
+        for mask, term in ((is_exact, _exact_deaths), (is_rounded, _rounded_deaths)):
+            rows = np.flatnonzero(mask)
+            if rows.size:
+                result[:, rows] += term(hazard, theta, x[:, rows], rows_at((patients, []), rows)[0])
+    return result
+
+
+def _weighted_rows(designed: Designed, hazard: TotalHazard, theta: Array) -> Array:
+    patients, values = designed
+    pieces = [
+        row_log_likelihood(hazard, theta, hazard.columns.x(values, rows), rows_at((patients, []), rows)[0])
+        for rows in batches(np.arange(len(patients)))
+    ]
+    with np.errstate(all="ignore"):
+        return np.asarray(np.hstack(pieces) * patients.frequency)
+
+
+def _cross_products(designed: Designed, columns: Columns) -> Array:
+    patients, values = designed
+    frequency = patients.frequency
+    total = np.zeros((1 + len(values), 1 + len(values)))
+    for rows in batches(np.arange(len(patients))):
+        x = columns.x(values, rows)
+        total += (x * frequency[rows]) @ x.T
+    return total
 
 
 class Likelihood:
-    """Patients made ready for a hazard. It also serves those that need no other columns, such as nested ones."""
+    """Patients made ready for a hazard. It also serves hazards that need no other columns, such as nested ones."""
 
     def __init__(self, designed: Parts[Designed], hazard: TotalHazard) -> None:
-        self.designed, self.columns = designed, hazard.columns
+        self.designed = designed
+        self.columns = hazard.columns
 
     def size(self) -> tuple[float, float]:
-        """The patients and the deaths, by weight."""
+        """Return the weighted numbers of patients and of deaths."""
         _, patients, deaths, _ = self.designed.total(lambda piece: piece[0].totals())
         return float(patients), float(deaths)
 
     def column_products(self, chosen: list[int]) -> Array:
-        """The mean products of the constant and these standardised columns."""
-        at, products = [0, *(j + 1 for j in chosen)], self.designed.total(_products, self.columns)
+        """Return the mean cross-products of the constant and these standardised columns."""
+        at = [0, *(j + 1 for j in chosen)]
+        products = self.designed.total(_cross_products, self.columns)
         return np.asarray(products[at][:, at] / products[0, 0])
 
     def metric(self, hazard: TotalHazard) -> Array:
-        """A rough information per death. The optimiser measures steps by it."""
+        """Return a rough information per death. The optimiser measures its steps by it."""
         return np.eye(hazard.size)
 
     def function(self, hazard: TotalHazard) -> Function:
-        """The Hessian is from differences of the analytic score."""
+        """Return the function from θ to the log-likelihood. Here its Hessian is from differences of the score."""
 
         def sums(theta: Array) -> Array:
-            return np.asarray(self.designed.total(lambda piece: _by_row(piece, hazard, theta).sum(axis=1)))
+            return np.asarray(self.designed.total(lambda piece: _weighted_rows(piece, hazard, theta).sum(axis=1)))
+
+        def score_slope(theta: Array, step: Array) -> Array:
+            above = np.minimum(theta + step, hazard.upper)
+            below = np.maximum(theta - step, hazard.lower)
+            return np.asarray((sums(above) - sums(below))[1:] / np.sum(above - below))
 
         def at(theta: Array) -> Point:
-            here, steps = sums(theta), _STEP * np.eye(hazard.size)
-            ends = [(np.minimum(theta + step, hazard.upper), np.maximum(theta - step, hazard.lower)) for step in steps]
             with np.errstate(all="ignore"):
-                slopes = np.array([(sums(above) - sums(below))[1:] / np.sum(above - below) for above, below in ends])
-                sound = abs(here[0]) + np.abs(slopes).max() < 1e100
-                return Point(theta, float(here[0]) if sound else -np.inf, here[1:], (slopes + slopes.T) / 2)
+                here = sums(theta)
+                slopes = np.array([score_slope(theta, step) for step in _STEP * np.eye(hazard.size)])
+                is_sound = abs(here[0]) + np.abs(slopes).max() < LARGEST_SOUND
+                return Point(theta, float(here[0]) if is_sound else -np.inf, here[1:], (slopes + slopes.T) / 2)
 
         return at
 
     def scores(self, hazard: TotalHazard, theta: Array) -> Parts[tuple[Patients, Array]]:
-        """Each row's score times its weight, of shape (parameters, rows)."""
-        return self.designed.derive(lambda piece: (piece[0], _by_row(piece, hazard, theta)[1:]))
+        """Return each row's score times its weight, of shape (parameters, rows)."""
+        return self.designed.derive(lambda piece: (piece[0], _weighted_rows(piece, hazard, theta)[1:]))
+
+
+@runtime_checkable
+class HasLikelihood(Protocol):
+    """The ability of a family whose likelihood comes from a kernel."""
+
+    def likelihood(self, designed: Parts[Designed], hazard: TotalHazard) -> Likelihood: ...
+
+
+def likelihood_of(hazard: TotalHazard, designed: Parts[Designed]) -> Likelihood:
+    """Make patients ready for a hazard that has no random effect."""
+    if isinstance(hazard.excess, HasLikelihood):
+        return hazard.excess.likelihood(designed, hazard)
+    return Likelihood(designed, hazard)

@@ -1,184 +1,208 @@
-"""The log-likelihood of families with linear predictors: patients packed in blocks, for the kernel."""
+"""The log-likelihood of families with linear predictors, on the kernels."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from fasthaz._cohort.patients import Designed, Patients, Values
-from fasthaz._hazards.likelihood import Function, Likelihood
+from fasthaz._cohort.patients import Designed, Patients
+from fasthaz._hazards.likelihood import LARGEST_SOUND, Function, Likelihood
+from fasthaz._hazards.packing import Layout, Packed, pack_cohort
 from fasthaz._hazards.parameters import Point, side_by_side
-from fasthaz._hazards.slots import Curvature, Kernel, Slot, SlottedExcess
+from fasthaz._hazards.slots import Slot, Slotted, SlottedExcess, stacked
 from fasthaz._hazards.total import TotalHazard
-from fasthaz._parts import Array, Parts, Piece
-from fasthaz_kernels import likelihood
-from fasthaz_kernels.blocks import new_blocks, pack
-from fasthaz_kernels.lanes import BLOCK
-from fasthaz_kernels.threads import for_each
+from fasthaz._parts import Array, Parts
+from fasthaz_kernels import coordinates, cure, likelihood, passes, rounded, search
+from fasthaz_kernels.baselines.standard import Terms, address_of
+from fasthaz_kernels.coordinates import CoefficientMap
+from fasthaz_kernels.predictors import FIRST_COLUMN, ONES, PREDICTORS, K
+from fasthaz_kernels.threads import in_parallel
 
-Key = tuple[int, int]  # A design column and a basis function of time.
-_LARGEST_ENTRY_HAZARD = 1e7
-_STRETCH = 1 << 15  # Rows packed at once, so that what is computed for them stays in the cache.
-
-
-@dataclass(frozen=True)
-class Packed(Piece):
-    """Kernel data. Delayed entry is a second set of rows: censored at entry, and subtracted."""
-
-    patients: Patients
-    exits: Array
-    entries: Array | None
-    constant: float  # −Σ δ·log t, which the kernel leaves out.
+# For each patient. Past it H_E(exit) − H_E(entry) is rounding noise, and noise makes false maxima.
+LARGEST_ENTRY_HAZARD = 1e7
+_EXACT_FORMULAS = {None: likelihood.WITHOUT_CURE, "mixture": cure.MIXTURE, "nonmixture": cure.NONMIXTURE}
 
 
-def _excess(hazard: TotalHazard) -> SlottedExcess:
-    return cast(SlottedExcess, hazard.excess)
+class Kernel(NamedTuple):
+    """A formula of the kernels, bound to a baseline and to the data rows that one model's coefficients multiply."""
+
+    formula: passes.Formula
+    standard: Terms
+    columns: passes.Columns
+
+    def __call__(self, data: Array, coefficients: Array, *scores: Array) -> Array:
+        return passes.log_likelihood(self.formula, self.standard, data, self.columns, coefficients, *scores)
 
 
-def _slots(hazard: TotalHazard) -> list[Slot]:
-    return _excess(hazard).slots + ([] if hazard.correction is None else hazard.correction.slots)
+class Compiled(NamedTuple):
+    """One model as the kernels take it."""
+
+    exact: Kernel
+    rounded: Kernel
+    mapping: CoefficientMap
 
 
-def _linearise(hazard: TotalHazard, theta: Array) -> tuple[Array, Array, Curvature]:
-    if hazard.correction is None:
-        return _excess(hazard).linearise(theta)
-    own, others = hazard.split(theta)
-    first, second = _excess(hazard).linearise(own), hazard.correction.linearise(others)
-    return (
-        np.concatenate([first[0], second[0]]),
-        side_by_side(first[1], second[1]),
-        lambda score: side_by_side(first[2](score[: len(first[0])]), second[2](score[len(first[0]) :])),
-    )
+def _slotted_parts(hazard: TotalHazard) -> list[Slotted]:
+    excess = cast(SlottedExcess, hazard.excess)
+    return [excess] if hazard.correction is None else [excess, hazard.correction]
 
 
-def _blocks(
-    hazard: TotalHazard, keys: Sequence[Key], values: Values, time: Array, head: list[Array | float]
-) -> tuple[Array, float]:
-    """Blocks of the weight, the deaths, t·h_P, each key, and any ΔH; and Σ δ·log t. `head` holds h_P for t·h_P."""
-    centre, scale, starts = hazard.columns.centre, hazard.columns.scale, range(0, len(time), _STRETCH)
-    out, sums = new_blocks(len(time), len(head) + len(keys)), np.zeros(len(starts))
-
-    def fill(first: int) -> None:
-        some = slice(first, first + _STRETCH)
-        weights, died, rate, *cumhaz = (row[some] if isinstance(row, np.ndarray) else row for row in head)
-        log_time, deaths = np.log(time[some]), died * weights
-        rows: list[tuple[np.ndarray | float, float, float]] = [
-            (r, 0.0, 1.0) for r in (weights, deaths, rate * time[some])
-        ]
-        bases = _excess(hazard).basis(log_time)
-        for column, basis in keys:
-            if column == 0:
-                rows.append((bases[basis - 1], 0.0, 1.0))
-            elif basis == 0:
-                rows.append((values[column - 1][some], centre[column - 1], scale[column - 1]))
-            else:
-                rows.append(
-                    ((values[column - 1][some] - centre[column - 1]) * bases[basis - 1], 0.0, scale[column - 1])
-                )
-        pack([*rows, *((row, 0.0, 1.0) for row in cumhaz)], len(log_time), 2, out[first // BLOCK : some.stop // BLOCK])
-        sums[first // _STRETCH] = np.sum(log_time * deaths)
-
-    for_each(fill, starts)
-    return out, float(sums.sum())
-
-
-def _pack(designed: Designed, hazard: TotalHazard, keys: Sequence[Key]) -> Packed:
-    patients, values = designed
-    weights, before, entries = patients.weights, patients.cumhaz_before, None
-    head: list[Array | float] = [1.0 if weights is None else weights, patients.event]
-    head.append(0.0 if patients.rate is None else patients.rate)
-    if hazard.correction is not None and patients.cumhaz is not None:
-        head.append(patients.cumhaz_since_diagnosis)
-    if patients.entry is not None and (late := np.flatnonzero(patients.entry > 0)).size:
-        late_head = [1.0 if weights is None else weights[late], 0.0, 0.0, 0.0 if before is None else before[late]]
-        entries = _blocks(hazard, keys, [x[late] for x in values], patients.entry[late], late_head[: len(head)])[0]
-    exits, log_times = _blocks(hazard, keys, values, patients.time, head)
-    return Packed(patients, exits, entries, -log_times)
-
-
-def _sums(packed: Packed, kernel: Kernel, columns: likelihood.Columns, coefficients: Array) -> Array:
-    """The kernel's sums, and last the size of what was subtracted for delayed entry."""
-    sums = np.concatenate([kernel(packed.exits, columns, coefficients), [0.0]])
+def _sums(packed: Packed, model: Compiled, coefficients: Array) -> Array:
+    """Return the kernels' sums, followed by the size of what was subtracted for delayed entry."""
+    sums = np.append(model.exact(packed.exits, coefficients), 0.0)
     sums[0] += packed.constant
-    if packed.entries is not None:
-        subtracted = kernel(packed.entries, columns, coefficients)
+    if len(packed.rounded_deaths):
+        sums[:-1] += model.rounded(packed.rounded_deaths, coefficients)
+    if len(packed.entries):
+        subtracted = model.exact(packed.entries, coefficients)
         sums[:-1] -= subtracted
         sums[-1] = abs(subtracted[0])
     return sums
 
 
-def _scores(
-    packed: Packed, kernel: Kernel, columns: likelihood.Columns, coefficients: Array, jacobian: Array
-) -> tuple[Patients, Array]:
-    def by_slot(data: Array, size: int) -> Array:
-        by_predictor = np.empty((len(columns), len(data), data.shape[2]))
-        kernel(data, columns, coefficients, by_predictor)
-        pairs = [(by_predictor[which], row) for which, rows in enumerate(columns) for row in rows]
-        return np.array([(by if row == likelihood.ONES else by * data[:, row]).ravel()[:size] for by, row in pairs])
+def _scores_by_slot(kernel: Kernel, data: Array, coefficients: Array, size: int) -> Array:
+    by_predictor = np.empty((PREDICTORS, len(data), data.shape[2]))
+    kernel(data, coefficients, by_predictor)
+    result = []
+    for derivative, rows in zip(by_predictor, kernel.columns, strict=True):
+        result += [(derivative if row == ONES else derivative * data[:, row]).ravel()[:size] for row in rows]
+    return np.array(result)
 
-    scores = by_slot(packed.exits, len(packed.patients))
-    if packed.entries is not None:
-        late = np.flatnonzero(packed.patients.start > 0)
-        scores[:, late] -= by_slot(packed.entries, len(late))
-    return packed.patients, jacobian.T @ scores
+
+def _scores(packed: Packed, model: Compiled, coefficients: Array, jacobian: Array) -> tuple[Patients, Array]:
+    patients = packed.patients
+    if len(packed.rounded_deaths):
+        is_rounded = patients.is_rounded
+        count = int(is_rounded.sum())
+        scores = np.empty((len(coefficients), len(patients)))
+        scores[:, is_rounded] = _scores_by_slot(model.rounded, packed.rounded_deaths, coefficients, count)
+        scores[:, ~is_rounded] = _scores_by_slot(model.exact, packed.exits, coefficients, len(patients) - count)
+    else:
+        scores = _scores_by_slot(model.exact, packed.exits, coefficients, len(patients))
+    if len(packed.entries):
+        late = np.flatnonzero(patients.start > 0)
+        scores[:, late] -= _scores_by_slot(model.exact, packed.entries, coefficients, len(late))
+    return patients, jacobian.T @ scores
+
+
+def _cross_products(packed: Packed, rows: tuple[int, ...]) -> Array:
+    products = passes.cross_products(packed.exits, rows)
+    return products + passes.cross_products(packed.rounded_deaths, rows) if len(packed.rounded_deaths) else products
+
+
+def _as_matrices(points: Sequence[Point], size: int) -> Array:
+    matrices = np.empty((len(points), search.HESSIAN + size, size))
+    for matrix, point in zip(matrices, points, strict=True):
+        matrix[search.THETA] = point.theta
+        matrix[search.VALUE] = point.value
+        matrix[search.HESSIAN :] = point.hessian
+    return matrices
 
 
 class PackedLikelihood(Likelihood):
+    """Patients packed in blocks, with a row for every product of a column and a function of time that is used."""
+
     def __init__(self, designed: Parts[Designed], hazard: TotalHazard) -> None:
         super().__init__(designed, hazard)
-        keys = sorted({(slot.column, slot.basis) for slot in _slots(hazard)} - {(0, 0)})
-        self._row = {(0, 0): likelihood.ONES} | {key: likelihood.FIRST_COLUMN + k for k, key in enumerate(keys)}
-        self.packed = designed.derive(_pack, hazard, keys)
+        slots = [slot for part in _slotted_parts(hazard) for slot in part.slots]
+        keys = sorted({(slot.column, slot.basis) for slot in slots} - {(0, 0)})
+        slope_keys = sorted({(slot.column, slot.basis) for slot in slots if slot.predictor == K})
+        self._row = {(0, 0): ONES} | {key: FIRST_COLUMN + k for k, key in enumerate(keys)}
+        self._row_of_rise = {key: FIRST_COLUMN + len(keys) + k for k, key in enumerate(slope_keys)}
+        self._position = {key: k for k, key in enumerate(self._row)}
+        self._compiled: dict[Hashable, Compiled] = {}
+        basis = cast(SlottedExcess, hazard.excess).basis
+        layout = Layout(hazard.columns, basis, keys, slope_keys, hazard.correction is not None)
+        self.packed = designed.derive(pack_cohort, layout)
 
     @cached_property
     def _products(self) -> Array:
-        rows = tuple(self._row.values())
-        return np.asarray(self.packed.total(lambda packed: likelihood.cross_products(packed.exits, rows)))
+        return np.asarray(self.packed.total(_cross_products, tuple(self._row.values())))
 
     def size(self) -> tuple[float, float]:
         return float(self._products[0, 0, 0]), float(self._products[1, 0, 0])
 
     def _moments(self, slots: Sequence[Slot]) -> Array:
-        order = {key: k for k, key in enumerate(self._row)}
-        at = np.array([order[slot.column, slot.basis] for slot in slots])
-        return np.asarray(self._products[0][at[:, None], at] / self._products[0, 0, 0])
+        at = [self._position[slot.column, slot.basis] for slot in slots]
+        return np.asarray(self._products[0].take(at, 0).take(at, 1) / self._products[0, 0, 0])
 
     def column_products(self, chosen: list[int]) -> Array:
         return self._moments([Slot(0), *(Slot(0, j + 1) for j in chosen)])
 
     def metric(self, hazard: TotalHazard) -> Array:
         blocks = []
-        for part in filter(None, (_excess(hazard), hazard.correction)):
+        for part in _slotted_parts(hazard):
             predictors = np.array([slot.predictor for slot in part.slots])
             blocks.append(part.metric(self._moments(part.slots) * (predictors[:, None] == predictors)))
         return blocks[0] if len(blocks) == 1 else side_by_side(*blocks)
 
-    def kernel_columns(self, hazard: TotalHazard) -> likelihood.Columns:
-        rows = [(slot.predictor, self._row[slot.column, slot.basis]) for slot in _slots(hazard)]
-        return tuple(
-            tuple(row for predictor, row in rows if predictor == which) for which in _excess(hazard).predictors
+    def compiled(self, hazard: TotalHazard) -> Compiled:
+        """Return this hazard, or one nested in it, as the kernels take it."""
+        if hazard.key in self._compiled:
+            return self._compiled[hazard.key]
+        excess = cast(SlottedExcess, hazard.excess)
+        exact_rows: list[tuple[int, ...]] = [()] * PREDICTORS
+        rises: tuple[int, ...] = ()
+        for part in _slotted_parts(hazard):
+            for predictor, column, basis in part.slots:
+                exact_rows[predictor] += (self._row[column, basis],)
+                if predictor == K:
+                    rises += (self._row_of_rise[column, basis],)
+        rounded_rows = (*exact_rows[:K], rises, *exact_rows[K + 1 :])
+        mapping = excess.coefficient_map
+        if hazard.correction is not None:
+            mapping = stacked(mapping, hazard.correction.coefficient_map)
+        result = self._compiled[hazard.key] = Compiled(
+            Kernel(_EXACT_FORMULAS[excess.cure], excess.standard, tuple(exact_rows)),
+            Kernel(rounded.FORMULAS[excess.cure, hazard.correction is not None], excess.standard, rounded_rows),
+            mapping,
         )
+        return result
 
     def function(self, hazard: TotalHazard) -> Function:
-        columns, kernel = self.kernel_columns(hazard), _excess(hazard).kernel()
+        model = self.compiled(hazard)
+        baseline = address_of(model.exact.standard)
 
         def at(theta: Array) -> Point:
+            theta = np.ascontiguousarray(theta)
+            coefficients = coordinates.linearise(baseline, model.mapping, theta).coefficients
             with np.errstate(all="ignore"):
-                coefficients, jacobian, curvature = _linearise(hazard, theta)
-                sums, size = self.packed.total(_sums, kernel, columns, coefficients), len(coefficients)
-                score = sums[1 : 1 + size]
-                hessian = jacobian.T @ sums[1 + size : -1].reshape(size, size) @ jacobian + curvature(score)
-                # H(exit) − H(entry) is rounding noise once both are huge, and noise makes false maxima.
-                sound = sums[-1] == 0 or sums[-1] < _LARGEST_ENTRY_HAZARD * self.size()[0]
-                sound = sound and abs(sums[0]) + np.abs(hessian).max() < 1e100
-                return Point(theta, float(sums[0]) if sound else -np.inf, score @ jacobian, hessian)
+                sums = self.packed.total(_sums, model, coefficients)
+            count = len(coefficients)
+            score, hessian = coordinates.chain(
+                baseline, model.mapping, theta, sums[1 : 1 + count], sums[1 + count : -1]
+            )
+            is_sound = sums[-1] == 0 or sums[-1] < LARGEST_ENTRY_HAZARD * self.size()[0]
+            is_sound = is_sound and abs(sums[0]) < LARGEST_SOUND and np.abs(hessian).max() < LARGEST_SOUND
+            return Point(theta, float(sums[0]) if is_sound else -np.inf, score, hessian)
 
         return at
 
     def scores(self, hazard: TotalHazard, theta: Array) -> Parts[tuple[Patients, Array]]:
-        coefficients, jacobian, _ = _linearise(hazard, theta)
-        return self.packed.derive(
-            _scores, _excess(hazard).kernel(), self.kernel_columns(hazard), coefficients, jacobian
-        )
+        model = self.compiled(hazard)
+        at = coordinates.linearise(address_of(model.exact.standard), model.mapping, np.ascontiguousarray(theta))
+        return self.packed.derive(_scores, model, at.coefficients, at.jacobian)
+
+    def search(
+        self, hazard: TotalHazard, starts: Sequence[Array], settings: search.Settings, known: Sequence[Point]
+    ) -> tuple[list[Point], Array]:
+        """Run the compiled search from each start. Return where each ends, and where one more Newton step would."""
+        model = self.compiled(hazard)
+        packed = self.packed.whole("The compiled search")
+        largest = LARGEST_ENTRY_HAZARD * self.size()[0] if len(packed.entries) else np.inf
+        data = search.Data(packed.exits, packed.rounded_deaths, packed.entries, packed.constant, largest)
+        exact = passes.plan_of(model.exact.formula, model.exact.columns)
+        # With no rounded deaths their formula is never called, and need not be compiled.
+        of_rounded = passes.plan_of(model.rounded.formula, model.rounded.columns) if len(data.rounded_deaths) else exact
+
+        ends = np.zeros((len(starts), search.HESSIAN + hazard.size, hazard.size))
+        ends[:, search.THETA] = np.minimum(np.maximum(starts, settings.lower), settings.upper)
+        problem = address_of(model.exact.standard), model.mapping, data, exact, of_rounded, settings
+        in_parallel(search.search, len(starts), *problem, _as_matrices(known, hazard.size), ends)
+        values = ends[:, search.VALUE, 0].tolist()
+        points = [
+            Point(end[search.THETA], value, end[search.SCORE], end[search.HESSIAN :])
+            for end, value in zip(ends, values, strict=True)
+        ]
+        return points, ends[:, search.TARGET]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,14 +12,16 @@ from fasthaz._parts import Array, Mask
 
 
 class Parameter(NamedTuple):
+    """One row of a model's summary."""
+
     part: str
     term: str
-    logged: bool = False  # Positive, and estimated as its logarithm.
+    logged: bool = False  # It is positive, and is estimated as its logarithm.
 
 
 @dataclass(frozen=True)
 class Point:
-    """The log-likelihood at θ. Its value is −∞ wherever it cannot be trusted."""
+    """The log-likelihood at θ, with its derivatives. Its value is −∞ wherever it cannot be trusted."""
 
     theta: Array
     value: float
@@ -27,26 +30,27 @@ class Point:
 
 
 class Penalties(NamedTuple):
-    """The diagonals of matrices S, of which θ'Sθ/2 is taken from the log-likelihood."""
+    """The diagonals of the matrices S, where θ'Sθ/2 is taken from the log-likelihood."""
 
-    chosen: Array  # A row for each penalty whose weight λ the data choose.
+    chosen: Array  # A row for each penalty whose smoothing parameter λ the data choose.
     fixed: Array
+    largest: Array | float = np.inf  # An upper bound on each λ.
 
     def precision(self, smoothing: Array) -> Array:
-        """Their sum, at these λ."""
+        """Return the diagonal of the summed penalty, at these λ."""
         return np.asarray(self.fixed + smoothing @ self.chosen)
 
     def widened(self, size: int) -> "Penalties":
-        """For a longer θ, whose last parameters have no penalty."""
+        """Return the penalties for a longer θ, whose last parameters have none."""
         more = (0, size - len(self.fixed))
-        return Penalties(np.pad(self.chosen, [(0, 0), more]), np.pad(self.fixed, more))
+        return Penalties(np.pad(self.chosen, [(0, 0), more]), np.pad(self.fixed, more), self.largest)
 
 
 class Logarithm(NamedTuple):
-    """Of a quantity's size, for each row."""
+    """A quantity for each row, held as the logarithm of its absolute value."""
 
     value: Array
-    gradient: Callable[[], Array]  # In θ, of shape (parameters, rows).
+    gradient: Callable[[], Array]  # Of `value` in θ, with shape (parameters, rows). It is computed only if needed.
     sign: Array | float = 1.0
 
     @property
@@ -65,9 +69,9 @@ class Columns:
     centre: Array
     scale: Array
     terms: list[list[int]]  # The columns of each term.
-    parts: dict[str, list[int]]  # And of each part of the model.
+    parts: dict[str, list[int]]  # The columns of each part of the model.
 
-    @property
+    @cached_property
     def far(self) -> Mask:
         """Which columns lie well away from 0 for their range, as calendar years do."""
         return np.abs(self.centre) > 1.5 * self.scale
@@ -79,16 +83,17 @@ class Columns:
         return {self.names[j] for j in chosen}
 
     def to_natural(self, chosen: list[int]) -> tuple[Array, Array]:
-        """For coefficients of the standardised `chosen` columns: the factors to β, and the weights to centre·β."""
+        """Return what turns coefficients of the standardised `chosen` columns into β, and what gives centre·β."""
         return 1 / self.scale[chosen], self.centre[chosen] / self.scale[chosen]
 
     def with_offset(self) -> Self:
-        """With one more column, which is taken as it is."""
-        centre, scale = np.append(self.centre, 0.0), np.append(self.scale, 1.0)
+        """Return these columns and one more, which is not standardised."""
+        centre = np.append(self.centre, 0.0)
+        scale = np.append(self.scale, 1.0)
         return replace(self, names=[*self.names, ""], centre=centre, scale=scale)
 
     def x(self, values: Values, rows: np.ndarray) -> Array:
-        """Of the rows at these positions."""
+        """Return the standardised columns of the rows at these positions, below a row of ones."""
         matrix = np.ones((1 + len(values), len(rows)))
         for j, column in enumerate(values):
             matrix[j + 1] = (column[rows] - self.centre[j]) / self.scale[j]
@@ -96,28 +101,46 @@ class Columns:
 
 
 class Coordinates:
-    """By default the parameters are a linear function of θ, by the matrix `to_natural`."""
+    """A list of parameters with its θ. By default the parameters are `to_natural` times θ, which has no bounds."""
 
     def __init__(self, parameters: list[Parameter]) -> None:
-        self.parameters, self.size, self.to_natural = parameters, len(parameters), np.eye(len(parameters))
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        self.parameters = parameters
+        self.size = len(parameters)
+
+    # The search makes many nested models and fits few of them, so these arrays wait until they are needed.
+
+    @cached_property
+    def to_natural(self) -> Array:
+        return np.eye(self.size)
+
+    @cached_property
+    def lower(self) -> Array:
+        return np.full(self.size, -np.inf)
+
+    @cached_property
+    def upper(self) -> Array:
+        return np.full(self.size, np.inf)
 
     def natural(self, theta: Array) -> tuple[Array, Array]:
-        """The parameters, in logarithms where `logged`, and their Jacobian."""
+        """Return the parameters, in logarithms where they are `logged`, and their Jacobian."""
         return self.to_natural @ theta, self.to_natural
 
     def working(self, naturals: Array) -> Array:
-        """The inverse of `natural`, for each row."""
+        """Return the θ of each row of parameters. This is the inverse of `natural`."""
         return np.asarray(np.linalg.solve(self.to_natural, naturals.T).T, float)
 
-    def embed(self, simpler: Self, theta: Array) -> Array:
-        """The θ that gives the same model as a simpler one's."""
-        known = dict(zip(simpler.parameters, theta, strict=True))
+    def embed(self, nested: Self, theta: Array) -> Array:
+        """Return the θ that gives the same hazard as a nested model's `theta`."""
+        known = dict(zip(nested.parameters, theta.tolist(), strict=True))
         return np.array([known.get(parameter, 0.0) for parameter in self.parameters])
 
 
-def side_by_side(first: Array, second: Array) -> Array:
-    """A block-diagonal matrix. SciPy's takes longer than a pass over a small cohort."""
-    result = np.zeros((len(first) + len(second), first.shape[1] + second.shape[1]))
-    result[: len(first), : first.shape[1]], result[len(first) :, first.shape[1] :] = first, second
+def side_by_side(*blocks: Array) -> Array:
+    """Return a block-diagonal matrix. SciPy's takes longer than a pass over a small cohort."""
+    result = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))
+    row = column = 0
+    for block in blocks:
+        result[row : row + len(block), column : column + block.shape[1]] = block
+        row += len(block)
+        column += block.shape[1]
     return result

@@ -2,37 +2,37 @@
 
 import copy
 from abc import abstractmethod
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from fasthaz._cohort.patients import Values
+from fasthaz._cohort.patients import Designed, Values
 from fasthaz._cohort.timeline import Timeline
-from fasthaz._hazards.clusters.packed_rows import PackedClusterRows
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.packed import PackedLikelihood
 from fasthaz._hazards.parameters import Logarithm
-from fasthaz._hazards.slots import Kernel, SlottedExcess
-from fasthaz._parts import Array
+from fasthaz._hazards.slots import SlottedExcess
+from fasthaz._hazards.total import TotalHazard
+from fasthaz._parts import Array, Parts
 from fasthaz_kernels import survival
 from fasthaz_kernels.baselines import standard
-from fasthaz_kernels.baselines.standard import Terms
-from fasthaz_kernels.likelihood import C, K, S, Y, log_likelihood
+from fasthaz_kernels.predictors import PREDICTORS, C, K, S, Y
 from fasthaz_kernels.ranks.sweep import Progress
 
 
 class PredictorFamily(Family, SlottedExcess):
-    likelihood, cluster_rows = PackedLikelihood, PackedClusterRows
-    level_predictor = C  # What is added to it is added to the log hazard.
-    has_offset = False  # The last column is added so. Only `table` knows, which is enough for ranks.
-    standard: Terms  # The kernel's Λ and λ.
+    level_predictor = C  # What is added to this predictor is added to the log hazard.
+    _has_offset = False  # Whether the last column is added so. Only `table` knows, which is enough for ranks.
 
-    def kernel(self) -> Kernel:
-        return partial(log_likelihood, self.standard)
+    def likelihood(self, designed: Parts[Designed], hazard: TotalHazard) -> PackedLikelihood:
+        return PackedLikelihood(designed, hazard)
 
     @abstractmethod
     def coefficients(self, thetas: Array) -> Array:
-        """The kernel's, for each row of θ."""
+        """Return the kernel's coefficients, for each row of θ."""
+
+    @abstractmethod
+    def ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array: ...
 
     @cached_property
     def _layout(self) -> np.ndarray:
@@ -40,53 +40,64 @@ class PredictorFamily(Family, SlottedExcess):
         return np.array(self.slots).T
 
     def bases(self, log_times: Array) -> Array:
+        """Return the constant and each function of time, of shape (times, functions)."""
         return np.column_stack([np.ones_like(log_times), *self.basis(log_times)])
 
     def basis_by_slot(self, log_times: Array) -> Array:
-        """Each slot's function of time, of shape (times, slots)."""
+        """Return each slot's function of time, of shape (times, slots)."""
         return np.asarray(self.bases(log_times)[:, self._layout[2]])
 
     def table(self, theta: Array) -> Array:
-        """The kernel's coefficients by predictor, column and basis."""
-        table = np.zeros((6, 1 + len(self.columns.names), 1 + self._layout[2].max()))
+        """Return the kernel's coefficients by predictor, column and basis."""
+        table = np.zeros((PREDICTORS, 1 + len(self.columns.names), 1 + self._layout[2].max()))
         table[tuple(self._layout)] = self.linearise(theta)[0]
-        table[self.level_predictor, -1, 0] += self.has_offset
+        if self._has_offset:
+            table[self.level_predictor, -1, 0] += 1.0
         return table
 
     def _logarithm(self, theta: Array, x: Array, log_time: Array, of_hazard: bool) -> Logarithm:
-        (coefficients, jacobian, _), predictor = self.linearise(theta), self._layout[0]
-        data = x[self._layout[1]] * self.basis_by_slot(log_time).T  # (slots, rows)
+        coefficients, jacobian = self.linearise(theta)
+        predictor, column, _ = self._layout
+        data = x[column] * self.basis_by_slot(log_time).T  # Its shape is (slots, rows).
         y, c, k = (np.einsum("s,sn->n", coefficients * (predictor == which), data) for which in (Y, C, K))
         terms = standard.evaluate(self.standard, y, float(coefficients[predictor == S].sum()))
         hazard, cumulative = terms[standard.HAZARD], terms[standard.CUMULATIVE]
 
         def gradient() -> Array:
-            by = np.zeros((6, len(y)))
+            by = np.zeros((S + 1, len(y)))
+            by[C] = 1.0
             if of_hazard:
-                by[Y], by[C], by[K], by[S] = terms[standard.PSI_Y], 1.0, 1 / k, terms[standard.PSI_S]
+                by[Y] = terms[standard.PSI_Y]
+                by[K] = 1 / np.where(k == 0, np.inf, k)  # A hazard that is held at 0 has no gradient.
+                by[S] = terms[standard.PSI_S]
             else:
-                by[Y], by[C], by[S] = hazard / cumulative, 1.0, terms[standard.CUMULATIVE_S] / cumulative
+                by[Y] = hazard / cumulative
+                by[S] = terms[standard.CUMULATIVE_S] / cumulative
             return np.asarray(jacobian.T @ (by[predictor] * data))
 
-        if of_hazard:
-            return Logarithm(c + terms[standard.SHIFT] - log_time + np.log(np.abs(k) * hazard), gradient, np.sign(k))
-        return Logarithm(c + terms[standard.SHIFT] + np.log(cumulative), gradient)
+        log_scale = c + terms[standard.SHIFT]
+        if not of_hazard:
+            return Logarithm(log_scale + np.log(cumulative), gradient)
+        with np.errstate(divide="ignore"):
+            return Logarithm(log_scale - log_time + np.log(np.abs(k) * hazard), gradient, np.where(k < 0, -1.0, 1.0))
 
     def hazard(self, theta: Array, x: Array, log_time: Array) -> Logarithm:
-        return self._logarithm(theta, x, log_time, True)
+        return self._logarithm(theta, x, log_time, of_hazard=True)
 
     def cumulative(self, theta: Array, x: Array, log_time: Array) -> Logarithm:
-        return self._logarithm(theta, x, log_time, False)
+        return self._logarithm(theta, x, log_time, of_hazard=False)
 
     def survival_sums(self, thetas: Array, blocks: Array, log_times: Array, gradient: bool) -> Array:
-        basis, (predictor, column, _) = self.basis_by_slot(log_times), self._layout
-        # 0/1 matrices that add up each predictor's slots by column.
+        basis = self.basis_by_slot(log_times)
+        predictor, column, _ = self._layout
+        # These 0/1 matrices add up each predictor's slots by column.
         of_y, of_c, of_s = (np.eye(blocks.shape[1])[column] * (predictor == which)[:, None] for which in (Y, C, S))
-        settings = (self.coefficients(thetas)[:, None, :] * basis).reshape(-1, len(self.slots))
-        y, c, s = (np.ascontiguousarray(settings @ adder) for adder in (of_y, of_c, of_s[:, 0]))
+        at_times = (self.coefficients(thetas)[:, None, :] * basis).reshape(-1, len(self.slots))
+        y, c, s = (np.ascontiguousarray(at_times @ adder) for adder in (of_y, of_c, of_s[:, 0]))
         sums = survival.survival_sums(self.standard, blocks, y, c, s, gradient)
-        alive, dead = (sums[:, which].reshape(len(thetas), -1) for which in (survival.SURVIVAL, survival.FAILURE))
-        everyone = alive + dead
+
+        alive = sums[:, survival.SURVIVAL].reshape(len(thetas), -1)
+        everyone = alive + sums[:, survival.FAILURE].reshape(len(thetas), -1)
         if gradient:
             by_slot = sums[:, survival.FIRST_PAIR :: 2] @ of_y.T + sums[:, survival.FIRST_PAIR + 1 :: 2] @ of_c.T
             by_slot += np.outer(sums[:, survival.SHAPE], of_s[:, 0])
@@ -94,13 +105,16 @@ class PredictorFamily(Family, SlottedExcess):
         return np.array([alive, np.broadcast_to(everyone, alive.shape)])
 
     def linear(self, coefficients: Array, values: Values, timeline: Timeline) -> Array:
-        """A predictor, column by column, so that equal rows give equal bits. A matrix product does not promise that."""
+        """Return a predictor for every row, with equal bits for equal rows. A matrix product does not promise that."""
         result = np.full(len(timeline.exits), coefficients[0])
         for j in np.flatnonzero(coefficients[1:]):
             result += (values[j] - self.columns.centre[j]) * (coefficients[j + 1] / self.columns.scale[j])
         return result
 
     def offset_ranks(self, theta: Array, values: Values, timeline: Timeline, progress: Progress) -> Array:
-        twin = copy.copy(self)
-        twin.columns, twin.used, twin.has_offset = self.columns.with_offset(), [*self.used, len(values) - 1], True
-        return twin.ranks(theta, values, timeline, progress)
+        self.linearise(theta)  # The copy must share a coefficient map that was made without the offset.
+        with_offset = copy.copy(self)
+        with_offset.columns = self.columns.with_offset()
+        with_offset.used = [*self.used, len(values) - 1]
+        with_offset._has_offset = True
+        return with_offset.ranks(theta, values, timeline, progress)

@@ -1,90 +1,125 @@
-"""A whole model but for its θ: an excess hazard, and the population's, perhaps with a correction."""
+"""A whole model but for its θ: an excess hazard, perhaps with a correction of the life table and a random effect."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Self
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from fasthaz._cohort.patients import Designed, Patients
+from fasthaz._cohort.patients import Patients
+from fasthaz._hazards import operations
+from fasthaz._hazards.abilities import Caution, Optimum
+from fasthaz._hazards.clusters.effect import RandomEffect
 from fasthaz._hazards.correction import Correction
+from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.parameters import Coordinates, Logarithm, side_by_side
-from fasthaz._parts import Array, Parts
-
-if TYPE_CHECKING:
-    from fasthaz._hazards.family import Family
-    from fasthaz._hazards.likelihood import Likelihood
+from fasthaz._parts import Array
 
 
 class TotalHazard(Coordinates):
-    """Its θ is the excess hazard's, then the correction's."""
+    """Its θ is the excess hazard's, then the correction's, then the random effect's."""
 
-    def __init__(self, excess: "Family", correction: Correction | None = None) -> None:
-        self.excess, self.correction, self.columns = excess, correction, excess.columns
-        both = [excess] if correction is None else [excess, correction]
-        super().__init__([parameter for one in both for parameter in one.parameters])
-        self.lower, self.upper = np.concatenate([(one.lower, one.upper) for one in both], axis=1)
-        self.parts = excess.parts | ({} if correction is None else {"correction": correction.chosen})
+    def __init__(
+        self, excess: Hazard, correction: Correction | None = None, random: RandomEffect | None = None
+    ) -> None:
+        self.excess = excess
+        self.correction = correction
+        self.random = random
+        self.columns = excess.columns
+        self._components: list[Coordinates] = [one for one in (excess, correction, random) if one is not None]
+        super().__init__([parameter for one in self._components for parameter in one.parameters])
+        self.parts = excess.parts if correction is None else excess.parts | {"correction": correction.chosen}
         self.key: Hashable = (excess.key, *self.parameters[excess.size :])
+
+    @cached_property
+    def lower(self) -> Array:
+        return np.concatenate([one.lower for one in self._components])
+
+    @cached_property
+    def upper(self) -> Array:
+        return np.concatenate([one.upper for one in self._components])
 
     @property
     def fixed(self) -> "TotalHazard":
-        """Without any random effect."""
-        return self
+        """The same model without its random effect."""
+        return self if self.random is None else TotalHazard(self.excess, self.correction)
 
-    def likelihood(self, designed: Parts[Designed]) -> "Likelihood":
-        return self.excess.likelihood(designed, self)
+    def with_excess(self, excess: Hazard) -> "TotalHazard":
+        return TotalHazard(excess, self.correction, self.random)
+
+    def likelihood(self, designed: Any) -> Any:  # Outgoing.
+        import importlib
+
+        return importlib.import_module("fasthaz._hazards.clusters.likelihood").full_likelihood(self, designed)
 
     def split(self, theta: Array) -> tuple[Array, Array]:
+        """Return the excess hazard's part of θ, and the rest."""
         return theta[..., : self.excess.size], theta[..., self.excess.size :]
 
-    def simpler(self) -> list["TotalHazard"]:
-        corrections = [] if self.correction is None else self.correction.simpler()
-        result = [TotalHazard(self.excess, correction) for correction in corrections]
-        return result + [TotalHazard(excess, self.correction) for excess in self.excess.simpler()]
+    def correction_theta(self, theta: Array) -> Array:
+        """Return the correction's part of θ, which is empty if there is none."""
+        return self.split(theta)[1][..., : 0 if self.correction is None else self.correction.size]
 
-    def limit(self) -> "TotalHazard | None":
-        limit = self.excess.limit()
-        return None if limit is None else TotalHazard(limit, self.correction)
-
-    def embed(self, simpler: Self, theta: Array) -> Array:
-        own, others = simpler.split(theta)
-        own = own if simpler.excess is self.excess else self.excess.embed(simpler.excess, own)
-        return own if self.correction is None else np.append(own, self.correction.embed(simpler.correction, others))
+    def _by_component(self, theta: Array) -> list[tuple[Coordinates, Array]]:
+        ends = np.cumsum([one.size for one in self._components])[:-1]
+        return list(zip(self._components, np.split(theta, ends, axis=-1), strict=True))
 
     def natural(self, theta: Array) -> tuple[Array, Array]:
-        if self.correction is None:
+        if len(self._components) == 1:
             return self.excess.natural(theta)
-        own, others = self.split(theta)
-        first, second = self.excess.natural(own), self.correction.natural(others)
-        return np.concatenate([first[0], second[0]]), side_by_side(first[1], second[1])
+        values, jacobians = zip(*(one.natural(own) for one, own in self._by_component(theta)), strict=True)
+        return np.concatenate(values), side_by_side(*jacobians)
 
     def working(self, naturals: Array) -> Array:
-        own, others = self.split(naturals)
-        own = self.excess.working(own)
-        return own if self.correction is None else np.hstack([own, self.correction.working(others)])
+        return np.hstack([one.working(own) for one, own in self._by_component(naturals)])
 
-    def boundaries(self, theta: Array, converged: bool) -> list[str]:
-        own, others = self.split(theta)
-        notes = self.excess.boundaries(own, converged)
-        return notes if self.correction is None else notes + self.correction.boundaries(others)
+    def nested_models(self) -> list["TotalHazard"]:
+        """Return the models one step down, by a simpler correction or a simpler excess hazard."""
+        corrections = [] if self.correction is None else self.correction.nested_models()
+        result = [TotalHazard(self.excess, correction, self.random) for correction in corrections]
+        return result + [self.with_excess(excess) for excess in operations.nested_models(self.excess)]
+
+    @cached_property
+    def limiting_model(self) -> "TotalHazard | None":
+        limit = operations.limiting_model(self.excess)
+        return None if limit is None else self.with_excess(limit.hazard)
+
+    def embed(self, nested: "TotalHazard", theta: Array) -> Array:
+        result = nested.split(theta)[0]
+        if nested.excess is not self.excess:
+            result = self.excess.embed(nested.excess, result)
+        if self.correction is not None:
+            result = np.append(result, self.correction.embed(nested.correction, nested.correction_theta(theta)))
+        if self.random is not None:
+            result = np.append(result, 0.0 if nested.random is None else theta[-1])
+        return result
+
+    def cautions(self, optimum: Optimum) -> list[Caution]:
+        own = slice(self.excess.size)
+        of_excess = optimum._replace(theta=optimum.theta[own], covariance=optimum.covariance[own, own])
+        result = operations.cautions(self.excess, of_excess)
+        if self.correction is not None:
+            result += self.correction.cautions(self.correction_theta(optimum.theta))
+        if self.random is not None:
+            result += self.random.cautions(optimum.theta[-1:])
+        return result
 
     def frailty(self, theta: Array, x: Array) -> tuple[Array, float]:
-        """The mean μ of each row's factor on the population hazard, and its scale b."""
+        """Return the mean μ of each row's factor on the population hazard, and its scale b."""
         if self.correction is None:
             return np.ones(x.shape[1]), 0.0
-        return self.correction.mean_and_scale(self.split(theta)[1], x)
+        return self.correction.mean_and_scale(self.correction_theta(theta), x)
 
     def at_exit(self, theta: Array, x: Array, patients: Patients) -> tuple[Logarithm, Logarithm]:
-        """The excess hazard and the corrected population hazard. Each gradient is in its own part of θ."""
-        (own, others), nothing = self.split(theta), np.zeros((0, len(patients)))
-        excess = self.excess.hazard(own, x, np.log(patients.time))
+        """Return the excess hazard and the corrected population hazard. Each gradient is in its own part of θ."""
+        excess = self.excess.hazard(self.split(theta)[0], x, np.log(patients.time))
         log_rate = np.log(np.zeros(len(patients)) if patients.rate is None else patients.rate)
         if self.correction is None:
-            return excess, Logarithm(log_rate, lambda: nothing)
-        factor = self.correction.factor(others, x, patients.cumhaz_since_diagnosis)
+            return excess, Logarithm(log_rate, lambda: np.zeros((0, len(patients))))
+        factor = self.correction.factor(self.correction_theta(theta), x, patients.cumhaz_since_diagnosis)
         return excess, Logarithm(log_rate + factor.value, factor.gradient)
 
 
 def excess_share(excess: Logarithm, population: Logarithm) -> Array:
-    """w = h_E/(h_E + h_P): the chance that a death is due to the disease."""
+    """Return w = h_E/(h_E + h_P): the chance that a death is due to the disease."""
     return np.where(population.value == -np.inf, 1.0, 1 / (1 + excess.sign * np.exp(population.value - excess.value)))

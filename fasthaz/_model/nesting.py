@@ -6,6 +6,8 @@ import numpy as np
 
 from fasthaz._cohort.patients import Patients, Values, complete_rows
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
+from fasthaz._hazards.abilities import Nesting
 from fasthaz._measures.fitted import Fitted
 from fasthaz._parts import Array, batches, weighted_sum
 
@@ -17,13 +19,14 @@ def _columns(patients: Patients, estimate: Estimate) -> Values:
 
 
 def _signatures(patients: Patients, estimate: Estimate) -> Array:
-    """A number for each column that does not depend on the order of the rows."""
+    """Return a number for each column that does not depend on the order of the rows."""
     return np.array([weighted_sum(np.abs(column * 1.0), patients.time) for column in _columns(patients, estimate)])
 
 
 def _products(patients: Patients, *estimates: Estimate) -> Array:
-    """Of both models' standardised columns, each set after its constant."""
-    values, size = [_columns(patients, one) for one in estimates], sum(1 + len(one.centre) for one in estimates)
+    """Return the cross-products of both models' standardised columns, each set after its constant."""
+    values = [_columns(patients, one) for one in estimates]
+    size = sum(1 + len(one.centre) for one in estimates)
     total = np.zeros((size, size))
     for rows in batches(np.arange(len(patients))):
         x = np.vstack([one.specified_hazard.columns.x(own, rows) for one, own in zip(estimates, values, strict=True)])
@@ -33,13 +36,14 @@ def _products(patients: Patients, *estimates: Estimate) -> Array:
 
 class _Pair:
     def __init__(self, small: Fitted, large: Fitted) -> None:
-        self.models, self.estimates = (small, large), (small.estimate, large.estimate)
+        self.models = small, large
+        self.estimates = small.estimate, large.estimate
         self.one_cohort = small.cohort is large.cohort is not None
 
     def agree_on_shared_columns(self) -> bool:
-        """Two cohorts may give one name to different covariates."""
+        """Whether columns of one name are the same, which in two cohorts they need not be."""
         small, large = self.estimates
-        of_columns = small.design.states.keys() - {small.specification.family.state}
+        of_columns = small.design.states.keys() - {small.specification.state_key}
         if any(large.design.states[key] != small.design.states[key] for key in of_columns & large.design.states.keys()):
             return False
         sums = [
@@ -57,7 +61,8 @@ class _Pair:
         rows = iter(directions * np.sqrt(np.maximum(sizes, 0.0)))
         result = []
         for one in self.estimates:
-            constant, named = next(rows), zip(one.specified_hazard.columns.names, one.centre / one.scale, strict=True)
+            constant = next(rows)
+            named = zip(one.specified_hazard.columns.names, one.centre / one.scale, strict=True)
             result.append({None: constant} | {name: next(rows) + shift * constant for name, shift in named})
         return result
 
@@ -66,30 +71,35 @@ class _Pair:
         if narrow <= wide or not wide or not self.one_cohort:
             return narrow <= wide
         small, large = self._vectors
-        basis, one = np.array([large[name] for name in (*wide, *[None] * constant)]).T, large[None]
+        one = large[None]
+        basis = np.array([large[name] for name in ((*wide, None) if constant else wide)]).T
         targets = np.array([small[name] for name in narrow]).T
         residuals = targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]
-        spreads = targets - np.outer(one, one @ targets) / (one @ one)
-        return bool((np.linalg.norm(residuals, axis=0) < 1e-5 * np.linalg.norm(spreads, axis=0)).all())
+        centred = targets - np.outer(one, one @ targets) / (one @ one)
+        return bool((np.linalg.norm(residuals, axis=0) < 1e-5 * np.linalg.norm(centred, axis=0)).all())
 
 
-def can_be_tested(small: Fitted, large: Fitted) -> bool:
+def testable_nesting(small: Fitted, large: Fitted) -> Nesting | None:
+    """Return how the large model contains the small one, or None if no chi-square test between them holds."""
     narrow, wide = small.estimate.specified_hazard, large.estimate.specified_hazard
-    corrections = [_CORRECTIONS.index(one.estimate.specification.correction) for one in (small, large)]
-    if narrow.size >= wide.size or corrections[0] > corrections[1]:
-        return False
-    effects = [(one.estimate.specification.random, one.estimate.specification.random_entry) for one in (small, large)]
-    if effects[0][0] is not None and effects[0] != effects[1]:
-        return False
-    if narrow.excess.weibull_columns is not None and wide.excess.needs_shape:
-        return False  # Parameters that the null leaves free make the statistic larger than a chi-square.
-    pair, extra = _Pair(small, large), [one.columns.named(one.parts.get("correction", [])) for one in (narrow, wide)]
-    nests = wide.excess.nests(narrow.excess, pair.spans) and pair.spans(extra[0], extra[1], True)
-    return nests and pair.agree_on_shared_columns()
+    of_small, of_large = small.estimate.specification, large.estimate.specification
+    if narrow.size >= wide.size or _CORRECTIONS.index(of_small.correction) > _CORRECTIONS.index(of_large.correction):
+        return None
+    has_same_effect = (of_small.random, of_small.random_entry) == (of_large.random, of_large.random_entry)
+    if of_small.random is not None and not has_same_effect:
+        return None
+    pair = _Pair(small, large)
+    nesting = operations.nesting(wide.excess, narrow.excess, pair.spans)
+    if nesting is None or not nesting.is_testable:
+        return None
+    of_corrections = [one.columns.named(one.parts.get("correction", [])) for one in (narrow, wide)]
+    if not pair.spans(of_corrections[0], of_corrections[1], True) or not pair.agree_on_shared_columns():
+        return None
+    return nesting
 
 
-def could_be_weibull(estimate: Estimate) -> bool:
-    """Whether its baseline is a Weibull at α = 1, and the data allow that."""
-    shape, (values, covariance) = estimate.specified_hazard.excess.weibull_at, estimate.natural()
+def could_be_zero(estimate: Estimate, position: int) -> bool:
+    """Whether the data allow a baseline's log α to be 0, which makes it a Weibull."""
+    values, covariance = estimate.natural()
     # The likelihood is far from quadratic in log α, so a large α with a large error is no Weibull.
-    return shape is not None and bool(abs(values[shape]) < min(1.0, 1.96 * np.sqrt(covariance[shape, shape])))
+    return bool(abs(values[position]) < min(1.0, 1.96 * np.sqrt(covariance[position, position])))

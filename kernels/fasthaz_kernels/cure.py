@@ -1,100 +1,84 @@
-"""The log-likelihood of a cure model with its score and Hessian. The data are laid out as for `likelihood`.
+"""The formula for a block of patients whose times are exact, under a model with a cure fraction.
 
 With L = log(h_E/h_P) and v = δ·w·(1 − w), a second derivative of ℓ is v·L_p·L_q, plus a part taken at a fixed w.
 """
 
-from fasthaz_kernels import likelihood, row_likelihood as formula
+from fasthaz_kernels import row_likelihood as formula
 from fasthaz_kernels.baselines import standard
-from fasthaz_kernels.baselines.standard import TERM_ROWS, Terms, address_of, fill_terms
+from fasthaz_kernels.baselines.standard import TERM_ROWS, fill_terms
 from fasthaz_kernels.elementary import exp, log
-from fasthaz_kernels.jit import (
-    Blocks,
-    Index,
-    IndexMatrix,
-    OutBlocks,
-    OutIndex,
-    OutMatrix,
-    OutVector,
-    Vector,
-    kernel,
-)
-from fasthaz_kernels.lanes import (
-    BLOCK,
-    NARROW,
-    WIDTH,
-    Lanes,
-    Memory,
-    at_most,
-    broadcast,
-    get,
-    new_scratch,
-    put,
-    put_rows,
-    where,
-)
-from fasthaz_kernels.likelihood import DEATHS, EXPECTED, ONES, WEIGHT, Model, predictor
-from fasthaz_kernels.products import add_products, copy_rows, fill_row, flush
-from fasthaz_kernels.row_cure import Link, mixture, nonmixture
-from fasthaz_kernels.threads import claim
+from fasthaz_kernels.jit import inline
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Lanes, Memory, at_most, broadcast, get, put, put_rows, where
+from fasthaz_kernels.passes import Formula
+from fasthaz_kernels.predictors import DEATHS, ETA, EXPECTED, PREDICTORS, WEIGHT, B, C, K, M, Model, S, Y, predictor
+from fasthaz_kernels.row_cure import FAR_IN_THE_TAIL, Link, mixture, nonmixture
 from fasthaz_kernels.tracing import steps, traced
 
-Y, C, K, S, ETA, M, B = range(7)
-
-# Rows of the scratch block. From _BY[p] on lie ℓ_p, then its derivatives by each predictor up to p.
+# Rows of the scratch block. _OTHER holds δ·(1 − w), and the rows from _SLOPES on hold each L_p.
 _POPULATION, _VALUE, _V, _OTHER, _SLOPES = range(TERM_ROWS, TERM_ROWS + 5)
-_BY = tuple(_SLOPES + B + 1 + p * (p + 3) // 2 for p in range(B + 1))
-_DATA = _BY[B] + B + 3  # The row before the data is ONES.
-_LAYOUT = likelihood.Layout(_VALUE, _BY, _DATA)
+# From _BY[p] on lie ℓ_p, then its derivatives by each predictor up to p.
+_BY = tuple(_SLOPES + PREDICTORS + p * (p + 3) // 2 for p in range(PREDICTORS))
+_DATA = _BY[B] + B + 3
 
 
 @traced
 def _fill_baseline(scratch: Memory, baseline: int, s: float, model: Model) -> None:
     for i in steps(0, BLOCK, WIDTH):
         put(scratch, standard.Y, i, predictor(scratch, i, Y, model))
-        put_rows(scratch, _POPULATION, i, (get(scratch, _DATA + EXPECTED, i), broadcast(0.0)))
+        put(scratch, _POPULATION, i, get(scratch, _DATA + EXPECTED, i))
+        put(scratch, _VALUE, i, broadcast(0.0))
     fill_terms(baseline, scratch, BLOCK, s)
 
 
 @traced
 def _without_cure(scratch: Memory, i: int, model: Model) -> tuple[Lanes, Lanes, Lanes]:
-    """H, the factor on the baseline's rows, and its logarithm."""
+    """Return the cumulative hazard H of the uncured, the factor on the baseline's rows, and that factor's logarithm."""
     log_scale = predictor(scratch, i, C, model) + get(scratch, standard.SHIFT, i)
     scale = exp(log_scale)
     H = scale * get(scratch, standard.CUMULATIVE, i)
-    # Far in the tail only the cured are left. The likelihood is still finite, and H no longer moves it.
-    return at_most(H, 1e50), where(H > 1e50, 0.0, scale), log_scale
+    return at_most(H, FAR_IN_THE_TAIL), where(H > FAR_IN_THE_TAIL, 0.0, scale), log_scale
 
 
 @traced
-def _excess(scratch: Memory, i: int, at: Link, k: float, H: Lanes, scale: Lanes, log_scale: Lanes) -> None:
-    """Add the excess hazard's terms to the value, and write the derivatives by y, c, k, s and η."""
-    weight, deaths = get(scratch, _DATA + WEIGHT, i), get(scratch, _DATA + DEATHS, i)
-    hazard, population = get(scratch, standard.HAZARD, i), get(scratch, _POPULATION, i)
+def _excess(scratch: Memory, i: int, link: Link, k: Lanes, H: Lanes, scale: Lanes, log_scale: Lanes) -> None:
+    """Add the excess hazard's terms to the value, and write its derivatives at a fixed w by y, c, k, s and η."""
+    weight = get(scratch, _DATA + WEIGHT, i)
+    deaths = get(scratch, _DATA + DEATHS, i)
+    population = get(scratch, _POPULATION, i)
+    hazard = get(scratch, standard.HAZARD, i)
+
     # With no population hazard the scale stays in logarithms, where it cannot underflow.
     alone = population == 0.0
-    all_causes, w, rest = formula.hazard_shares(
-        deaths, population, broadcast(1.0), k * hazard * where(alone, at.factor, scale * at.G_H)
-    )
-    logarithm = log(all_causes) + where(alone, log_scale - H, 0.0)
-    put(scratch, _VALUE, i, get(scratch, _VALUE, i) + where(deaths > 0.0, deaths * logarithm, 0.0) - weight * at.G)
+    excess = k * hazard * where(alone, link.factor, scale * link.G_H)
+    all_causes, w, one_minus_w = formula.hazard_shares(deaths, population, broadcast(1.0), excess)
+    log_hazard = log(all_causes) + where(alone, log_scale - H, 0.0)
+    put(scratch, _VALUE, i, get(scratch, _VALUE, i) + where(deaths > 0.0, deaths * log_hazard, 0.0) - weight * link.G)
     dw = deaths * w
-    put_rows(scratch, _V, i, (dw * rest, deaths * rest))
+    put(scratch, _V, i, dw * one_minus_w)
+    put(scratch, _OTHER, i, deaths * one_minus_w)
 
-    H_y, H_s = scale * hazard, scale * get(scratch, standard.CUMULATIVE_S, i)
-    psi_y, psi_s = get(scratch, standard.PSI_Y, i), get(scratch, standard.PSI_S, i)
-    zero, per_k = broadcast(0.0), broadcast(1.0) / k
-    put_rows(scratch, _SLOPES, i, (psi_y + at.g_H * H_y, 1.0 + at.g_H * H, per_k, psi_s + at.g_H * H_s, at.g_e))
+    H_y = scale * hazard
+    H_s = scale * get(scratch, standard.CUMULATIVE_S, i)
+    H_ss = scale * get(scratch, standard.CUMULATIVE_SS, i)
+    psi_y = get(scratch, standard.PSI_Y, i)
+    psi_s = get(scratch, standard.PSI_S, i)
+    per_k = 1.0 / k
+    put_rows(scratch, _SLOPES, i, (psi_y + link.g_H * H_y, 1.0 + link.g_H * H, per_k, psi_s + link.g_H * H_s, link.g_e))
 
-    l_H, l_HH, l_He = dw * at.g_H - weight * at.G_H, dw * at.g_HH - weight * at.G_HH, dw * at.g_HH - weight * at.G_He
+    l_H = dw * link.g_H - weight * link.G_H
+    l_HH = dw * link.g_HH - weight * link.G_HH
+    l_He = dw * link.g_HH - weight * link.G_He
+    l_Hc = l_H + l_HH * H
     l_yy = dw * get(scratch, standard.PSI_YY, i) + (l_H * psi_y + l_HH * H_y) * H_y
-    put_rows(scratch, _BY[Y], i, (dw * psi_y + l_H * H_y, l_yy))
-    by_c = l_H + l_HH * H
-    put_rows(scratch, _BY[C], i, (dw + l_H * H, by_c * H_y, by_c * H))
-    put_rows(scratch, _BY[K], i, (dw * per_k, zero, zero, -dw * per_k * per_k))
     l_ys = dw * get(scratch, standard.PSI_YS, i) + (l_H * psi_s + l_HH * H_s) * H_y
-    l_ss = dw * get(scratch, standard.PSI_SS, i) + l_H * scale * get(scratch, standard.CUMULATIVE_SS, i)
-    put_rows(scratch, _BY[S], i, (dw * psi_s + l_H * H_s, l_ys, by_c * H_s, zero, l_ss + l_HH * H_s * H_s))
-    l_e, l_ee = dw * at.g_e - weight * at.G_e, dw * at.g_ee - weight * at.G_ee
+    l_ss = dw * get(scratch, standard.PSI_SS, i) + l_H * H_ss + l_HH * H_s * H_s
+    l_e = dw * link.g_e - weight * link.G_e
+    l_ee = dw * link.g_ee - weight * link.G_ee
+    zero = broadcast(0.0)
+    put_rows(scratch, _BY[Y], i, (dw * psi_y + l_H * H_y, l_yy))
+    put_rows(scratch, _BY[C], i, (dw + l_H * H, l_Hc * H_y, l_Hc * H))
+    put_rows(scratch, _BY[K], i, (dw * per_k, zero, zero, -dw * per_k * per_k))
+    put_rows(scratch, _BY[S], i, (dw * psi_s + l_H * H_s, l_ys, l_Hc * H_s, zero, l_ss))
     put_rows(scratch, _BY[ETA], i, (l_e, l_He * H_y, l_He * H, zero, l_He * H_s, l_ee))
 
 
@@ -102,9 +86,11 @@ def _excess(scratch: Memory, i: int, at: Link, k: float, H: Lanes, scale: Lanes,
 def _correct(scratch: Memory, i: int, last_row: int, b: float, model: Model) -> None:
     """Correct the population hazard, and write C's part of the value and of the derivatives by m and b."""
     weight, hazard, cumhaz = (get(scratch, row, i) for row in (_DATA + WEIGHT, _DATA + EXPECTED, last_row))
-    population, frailty = formula.frailty_correction(weight, hazard, cumhaz, exp(predictor(scratch, i, M, model)), b)
+    mu = exp(predictor(scratch, i, M, model))
+    population, frailty = formula.frailty_correction(weight, hazard, cumhaz, mu, b)
     zeros = [broadcast(0.0)] * M
-    put_rows(scratch, _POPULATION, i, (population.hazard, -population.added))
+    put(scratch, _POPULATION, i, population.hazard)
+    put(scratch, _VALUE, i, -population.added)
     put_rows(scratch, _SLOPES + M, i, (broadcast(-1.0), frailty.d))
     put_rows(scratch, _BY[M], i, (-population.C, *zeros, -population.C))
     put_rows(scratch, _BY[B], i, (-frailty.C_b, *zeros, -frailty.C_b, -frailty.C_bb))
@@ -115,10 +101,11 @@ def _add(scratch: Memory, row: int, i: int, term: Lanes) -> None:
 
 
 def _add_sharing(scratch: Memory, i: int, predictors: range) -> None:
+    """Add v·L_p·L_q to the second derivatives by each of `predictors`."""
     for p in predictors:
-        along = get(scratch, _V, i) * get(scratch, _SLOPES + p, i)
+        v_times_slope = get(scratch, _V, i) * get(scratch, _SLOPES + p, i)
         for q in range(p + 1):
-            _add(scratch, _BY[p] + 1 + q, i, along * get(scratch, _SLOPES + q, i))
+            _add(scratch, _BY[p] + 1 + q, i, v_times_slope * get(scratch, _SLOPES + q, i))
 
 
 @traced
@@ -128,64 +115,43 @@ def _finish_excess(scratch: Memory, i: int) -> None:
 
 @traced
 def _finish_correction(scratch: Memory, i: int) -> None:
-    """With the terms of δ·log h_P."""
-    other, d = get(scratch, _OTHER, i), get(scratch, _SLOPES + B, i)
-    for row, term in ((_BY[M], other), (_BY[B], -other * d), (_BY[B] + 1 + B, other * d * d)):
-        _add(scratch, row, i, term)
+    """Add the terms that come from δ·log h_P."""
+    other = get(scratch, _OTHER, i)
+    d = get(scratch, _SLOPES + B, i)
+    _add(scratch, _BY[M], i, other)
+    _add(scratch, _BY[B], i, -other * d)
+    _add(scratch, _BY[B] + 1 + B, i, other * d * d)
     _add_sharing(scratch, i, range(M, B + 1))
 
 
-@kernel
-def _likelihood(
-    counter: OutIndex,
-    baseline: int,
-    data: Blocks,
-    starts: Index,
-    columns: Index,
-    coefficients: Vector,
-    pairs: IndexMatrix,
-    thirds: Index,
-    chunk_blocks: int,
-    sums: OutMatrix,
-    scores: OutBlocks,
-    is_mixture: bool,
-) -> None:
-    rows, model, corrected = data.shape[1], (starts, columns, coefficients), starts[M + 1] > starts[M]
-    scratch, running = new_scratch((_DATA + rows) * BLOCK), new_scratch(len(thirds) * NARROW)
+@inline
+def _differentiate_block(is_mixture: bool, scratch: Memory, baseline: int, model: Model, rows: int) -> None:
+    starts, _, coefficients = model
+    is_corrected = starts[M + 1] > starts[M]
     s = coefficients[starts[S]] if starts[S + 1] > starts[S] else 0.0
     b = coefficients[starts[B]] if starts[B + 1] > starts[B] else 0.0
-    fill_row(scratch, _DATA + ONES, 1.0)
-    while True:
-        chunk = claim(counter)
-        if chunk >= len(sums):
-            return
-        for block in range(chunk * chunk_blocks, min((chunk + 1) * chunk_blocks, len(data))):
-            copy_rows(data, block * rows, scratch, _DATA, rows)
-            _fill_baseline(scratch, baseline, s, model)
-            for i in range(0, data.shape[2], WIDTH):
-                if corrected:
-                    _correct(scratch, i, _DATA + rows - 1, b, model)
-                H, scale, log_scale = _without_cure(scratch, i, model)
-                eta = predictor(scratch, i, ETA, model)
-                link = mixture(H, eta) if is_mixture else nonmixture(H, eta)
-                _excess(scratch, i, link, coefficients[starts[K]], H, scale, log_scale)
-                _finish_excess(scratch, i)
-                if corrected:
-                    _finish_correction(scratch, i)
-            add_products(pairs, len(pairs), thirds, scratch, running, data, (block + 1) * rows, rows)
-            for which in range(len(scores)):
-                copy_rows(scratch, _BY[which], scores, which * len(data) + block, 1)
-        flush(running, len(thirds), sums, chunk)
+    _fill_baseline(scratch, baseline, s, model)
+    for i in range(0, BLOCK, WIDTH):
+        if is_corrected:
+            _correct(scratch, i, _DATA + rows - 1, b, model)
+        H, scale, log_scale = _without_cure(scratch, i, model)
+        eta = predictor(scratch, i, ETA, model)
+        link = mixture(H, eta) if is_mixture else nonmixture(H, eta)
+        _excess(scratch, i, link, predictor(scratch, i, K, model), H, scale, log_scale)
+        _finish_excess(scratch, i)
+        if is_corrected:
+            _finish_correction(scratch, i)
 
 
-def log_likelihood(
-    is_mixture: bool,
-    terms: Terms,
-    data: Blocks,
-    columns: likelihood.Columns,
-    coefficients: Vector,
-    scores: OutBlocks = likelihood.NO_SCORES,
-) -> OutVector:
-    """As `likelihood.log_likelihood`, with the seven predictors above. k must be a constant."""
-    plan = likelihood.plan_of(columns, _LAYOUT)
-    return likelihood.run(_likelihood, address_of(terms), data, plan, coefficients, scores, is_mixture)
+def _mixture(scratch: Memory, baseline: int, starts: Memory, columns: Memory, coefficients: Memory, rows: int) -> None:
+    _differentiate_block(True, scratch, baseline, (starts, columns, coefficients), rows)
+
+
+def _nonmixture(
+    scratch: Memory, baseline: int, starts: Memory, columns: Memory, coefficients: Memory, rows: int
+) -> None:
+    _differentiate_block(False, scratch, baseline, (starts, columns, coefficients), rows)
+
+
+MIXTURE = Formula(_mixture, _VALUE, _DATA, tuple(range(PREDICTORS)), _BY)
+NONMIXTURE = MIXTURE._replace(differentiate=_nonmixture)

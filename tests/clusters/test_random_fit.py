@@ -10,8 +10,9 @@ from support import cohort_of, gradient, plain_hazards, published_cohort, shared
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
 from fasthaz._fitting.model_frame import ModelFrame
+from fasthaz._hazards.clusters import likelihood as cluster_likelihood
+from fasthaz._hazards.clusters.likelihood import full_likelihood
 from fasthaz._hazards.clusters.packed_rows import PackedClusterRows
-from fasthaz._hazards.clusters.rows import ClusterRows
 from fasthaz._hazards.registry import specify
 from fasthaz._model.model import fitted_of
 from fasthaz_kernels import threads
@@ -28,7 +29,7 @@ def fit(frame, formula="agec + sex", **options):
 def function_of(model):
     fitted = fitted_of(model)
     frame = ModelFrame(fitted.cohort, fitted.estimate.specification)
-    return fitted.estimate.hazard.likelihood(frame.designed).function(fitted.estimate.hazard)
+    return full_likelihood(fitted.estimate.hazard, frame.designed).function(fitted.estimate.hazard)
 
 
 def test_the_colon_fit_matches_mexhaz():
@@ -116,8 +117,8 @@ def test_derivatives_match_differences(name, options, with_kernels, monkeypatch)
         specify("agec + sex", **PH | options | entry),
     )
     if not with_kernels:
-        monkeypatch.setattr(type(model.specified_hazard.excess), "cluster_rows", ClusterRows)
-    at = model.specified_hazard.likelihood(model.designed).function(model.specified_hazard)
+        monkeypatch.setattr(cluster_likelihood, "runs_on_kernels", lambda *_: False)
+    at = full_likelihood(model.specified_hazard, model.designed).function(model.specified_hazard)
     theta = np.append(model.hazard.excess.start(0.2) + 0.05 * np.sin(np.arange(model.hazard.size)), 3.0)
     theta[2:4] *= 0.1
     point = at(theta)
@@ -190,10 +191,12 @@ def test_weights_are_repeated_rows_in_any_order_and_on_any_threads():
 def test_a_start_from_a_sample_of_the_clusters_changes_nothing(monkeypatch):
     frame = hospitals(6000, 400)
     whole = fit(frame)
-    monkeypatch.setattr(PackedClusterRows, "at_once", 256)
+    monkeypatch.setattr(PackedClusterRows, "rows_at_once", 256)
     fitted = fitted_of(sampled := fit(frame))
-    likelihood = fitted.estimate.hazard.likelihood(ModelFrame(fitted.cohort, fitted.estimate.specification).designed)
-    assert likelihood.sample()[1] > 5
+    likelihood = full_likelihood(
+        fitted.estimate.hazard, ModelFrame(fitted.cohort, fitted.estimate.specification).designed
+    )
+    assert likelihood.subsample()[1] > 5
     np.testing.assert_allclose(sampled.summary(profile=False), whole.summary(profile=False), rtol=1e-5, atol=1e-12)
 
 
@@ -239,9 +242,7 @@ def test_few_clusters_warn():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"correction": "constant"}, "random= does not work with correction="),
-        ({"correction": "auto"}, "random= does not work with correction="),
-        ({"cure": "mixture"}, "random= does not work with cure="),
+        ({"cure": "mixture"}, "random= does not work with this cure="),
         ({"robust": True}, "random= does not work with robust="),
         ({"cluster": "sex"}, "random= does not work with robust=, cluster="),
         ({"sampling_weights": "rate"}, "sampling_weights="),

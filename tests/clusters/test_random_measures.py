@@ -10,7 +10,7 @@ from support import cohort_of, command, dated_cohort, gradient, registry
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
 from fasthaz._hazards.clusters import survivors
-from fasthaz._model import saving
+from fasthaz._model import file_format
 
 NEW = pd.DataFrame({"agec": [-15.0, 10.0], "sex": [0, 1]})
 PH = {"structure": "PH", "baseline": "loglogistic", "random": "hospital"}
@@ -209,7 +209,7 @@ def test_a_saved_model_keeps_its_clusters_and_warns_of_small_ones(tmp_path):
         pd.testing.assert_frame_equal(*(m.predict(NEW, 2, cluster=cluster) for m in (loaded, model)), check_exact=True)
     document = json.loads((tmp_path / "m.json").read_text("utf-8"))
     document["model"]["clusters"]["means"].pop()
-    (tmp_path / "m.json").write_text(json.dumps(document | {"sha256": saving._checksum(document["model"])}))
+    (tmp_path / "m.json").write_text(json.dumps(document | {"sha256": file_format.checksum(document["model"])}))
     with pytest.raises(fh.DataError, match="damaged"):
         fh.load(tmp_path / "m.json")
 
@@ -255,4 +255,4 @@ def test_the_commands_and_the_report(tmp_path):
     page = (tmp_path / "r.html").read_text("utf-8")
     assert all(text in page for text in ("Differences between clusters", "H29", "funnel plot"))
     assert "tiny" not in page
-    assert "does not work with" in command("fit", *flags, "--correction=constant").output
+    assert "does not work with" in command("fit", *flags, "--robust").output

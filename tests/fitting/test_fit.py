@@ -6,7 +6,7 @@ from support import FORMULA, cohort_of, fitted, gradient, plain_loglik, simulate
 
 import fasthaz as fh
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._fitting.stages import Stage
+from fasthaz._fitting.samples import Sample
 from fasthaz._hazards.registry import specify
 
 
@@ -129,7 +129,7 @@ def test_larger_models_never_fit_worse_and_a_true_start_finds_nothing_higher(siz
     assert models["GH"].loglik == max(model.loglik for model in models.values())
     problem = ModelFrame(cohort, specify(FORMULA, "GH", "ew"))
     truth = problem.hazard.working(np.array([[*np.log([1.75, 0.6, 2.5]), 0.1, 0.1, 0.1, 0.05, 0.2, 0.25]]))[0]
-    local = Stage(problem.likelihood, problem.likelihood).climber(problem.hazard).climb(truth, 1e-7)
+    local = Sample(problem.likelihood).objective(problem.hazard).maximum(truth, 1e-7)
     assert models["GH"].loglik == pytest.approx(local.value, abs=1e-4)
 
 

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
 @pytest.mark.parametrize("seed", [*range(1, 5), *range(6, 12), 15, 33, 87, 170, 1044, 1113])
 def test_no_fit_ends_below_a_nested_model(seed):
     large, small, allowed, about = nested_pair(seed)
+    assert large.converged, about
     assert large.loglik > small.loglik - allowed, about
 
 

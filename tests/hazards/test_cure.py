@@ -221,7 +221,7 @@ def test_saving(tmp_path):
         ({"cure_formula": "w"}, "needs cure="),
         ({"cure": "mixed"}, "Did you mean 'mixture'"),
         ({"cure": True}, "Choose from"),
-        ({"cure": "mixture", "baseline": "spline"}, "needs a parametric baseline"),
+        ({"cure": "mixture", "baseline": "smooth"}, "does not work with a smooth baseline"),
         ({"cure": "mixture", "cure_formula": "w + I(1 - w)"}, "In the cure part"),
     ],
 )

@@ -89,7 +89,8 @@ def check_ranks(estimate, frame):
 )
 def test_fast_ranks_equal_the_double_loops(seed, structure, baseline, shape, size):
     template = replace(
-        fitted_of(fitted()).estimate, specification=Specification(GeneralHazard, FORMULA, structure, baseline)
+        fitted_of(fitted()).estimate,
+        specification=Specification(family=GeneralHazard, formula=FORMULA, structure=structure, baseline=baseline),
     )
     design = replace(template.design, terms=template.specification.terms())
     template, random = replace(template, design=design), np.random.default_rng(seed)

@@ -1,120 +1,96 @@
 """The marginal log-likelihood of clusters, with its score and Hessian."""
 
 import copy
-from itertools import pairwise
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
-from fasthaz._cohort.patients import Patients, Values
+from fasthaz._cohort.patients import Designed
 from fasthaz._errors import DataError
+from fasthaz._hazards.clusters.batches import Rows, exits_and_entries, in_batches, joint_entries as joint_entries
+from fasthaz._hazards.clusters.effect import RandomEffect, variance_at
 from fasthaz._hazards.clusters.labels import numbered
+from fasthaz._hazards.clusters.packed_rows import PackedClusterRows
 from fasthaz._hazards.clusters.rows import ClusterRows
-from fasthaz._hazards.clusters.spread import variance_at
-from fasthaz._hazards.likelihood import Function, Likelihood
+from fasthaz._hazards.likelihood import LARGEST_SOUND, Function, Likelihood, interval_cumhaz, likelihood_of
+from fasthaz._hazards.packed import LARGEST_ENTRY_HAZARD
 from fasthaz._hazards.parameters import Point, side_by_side
+from fasthaz._hazards.predictors import PredictorFamily
 from fasthaz._hazards.total import TotalHazard
-from fasthaz._parts import Array, Positions
+from fasthaz._parts import Array, Parts
+from fasthaz_kernels import coordinates
+from fasthaz_kernels.baselines.standard import address_of
 from fasthaz_kernels.clusters import quadrature
 from fasthaz_kernels.threads import for_each
 
-_LARGEST_ENTRY_HAZARD = 1e7
-_FEWEST_SAMPLED = 40
+_FEWEST_SAMPLED = 40  # Clusters in a subsample.
 _TINY_STEP = 1e-5
-_NO_FRAME = pd.DataFrame()
 
 
 class Posteriors(NamedTuple):
-    """Of each cluster's effect, given θ."""
+    """Each cluster's effect, given θ."""
 
     means: Array
     variances: Array
     slopes: Array  # The gradient of each mean in θ, of shape (clusters, parameters).
 
 
-class _Rows(NamedTuple):
-    """Rows in the making: each is of the patient at a position in `source`."""
+class _Sums(NamedTuple):
+    """Each cluster's results, and the log-likelihood with its derivatives. The last parameter is the variance."""
 
-    source: Positions | None
-    codes: Positions
-    time: Array
-    event: Array
-    weights: Array | None
-
-
-def _batches(rows: _Rows, rate: Array | None, values: Values, clusters: int, hazard: TotalHazard) -> list[ClusterRows]:
-    """Runs of whole clusters, of about equal size. They depend on the data alone, so that sums keep their order."""
-    kind, died = hazard.excess.cluster_rows, rows.event > 0 if rows.weights is None else rows.event * rows.weights > 0
-    narrow = np.uint16 if clusters < 1 << 15 else np.int64  # Short keys are sorted in linear time.
-    keys = np.add(rows.codes.astype(narrow), ~died * narrow(clusters))
-    order, counts = np.argsort(keys, kind="stable"), np.bincount(keys, minlength=2 * clusters)
-    before = np.append(0, np.cumsum(counts))
-    so_far = before[: clusters + 1] + before[clusters:] - before[clusters]
-    marks = np.arange(0, len(order), min(kind.at_once, max(kind.at_once // 4, len(order) // 8)))
-    edges = np.unique([0, *np.searchsorted(so_far, marks[1:]), clusters])
-    result: dict[int, ClusterRows] = {}
-
-    def build(span: tuple[int, int]) -> None:
-        first, last = span
-        own = np.append(order[before[first] : before[last]], order[before[clusters + first] : before[clusters + last]])
-        codes = np.tile(np.arange(last - first), 2).repeat(counts.reshape(2, -1)[:, first:last].ravel())
-        source, event = own if rows.source is None else rows.source[own], np.zeros(len(own))
-        event[: before[last] - before[first]] = 1.0
-        weights, rates = None if rows.weights is None else rows.weights.take(own), None
-        if rate is not None:
-            rates = np.zeros(len(own))
-            rate.take(source[: before[last] - before[first]], out=rates[: before[last] - before[first]])
-        patients = Patients(_NO_FRAME, rows.time.take(own), event, weights=weights, rate=rates)
-        result[first] = kind((patients, [column.take(source) for column in values]), codes, last - first, hazard)
-
-    for_each(build, list(pairwise(edges.tolist())))
-    return [result[first] for first in edges[:-1]]
+    clusters: Array
+    value: float
+    score: Array
+    hessian: Array
 
 
-def joint_entries(patients: Patients, entry: str) -> tuple[Positions, Positions]:
-    """The rows that enter late: those on whose survival their whole cluster is conditioned, and the others."""
-    late = np.empty(0, np.int64) if patients.entry is None else np.flatnonzero(patients.entry)
-    if entry != "cluster" or patients.later is None:
-        return (late, late[:0]) if entry == "cluster" else (late[:0], late)
-    return late[patients.is_first[late]], late[~patients.is_first[late]]  # A later row only goes on from an earlier.
+def full_likelihood(hazard: TotalHazard, designed: Parts[Designed]) -> Likelihood:
+    """Make patients ready for any hazard, with a random effect or without."""
+    fixed = likelihood_of(hazard.fixed, designed)
+    return fixed if hazard.random is None else ClusteredLikelihood(fixed, hazard.fixed, hazard.random)
+
+
+def runs_on_kernels(hazard: TotalHazard, designed: Designed) -> bool:
+    return isinstance(hazard.excess, PredictorFamily) and hazard.correction is None and designed[0].resolution is None
 
 
 class ClusteredLikelihood(Likelihood):
-    """Under delayed entry, a second set of integrals is subtracted: of each cluster's chance of having entered."""
+    """Under delayed entry a second set of integrals is subtracted: of each cluster's chance of having entered."""
 
-    def __init__(self, fixed: Likelihood, hazard: TotalHazard, column: str, entry: str) -> None:
+    def __init__(self, fixed: Likelihood, hazard: TotalHazard, effect: RandomEffect) -> None:
         """`fixed` is the likelihood of `hazard`, which has no random effect."""
         super().__init__(fixed.designed, hazard)
-        patients, values = fixed.designed.whole("A random effect")
-        self.fixed, self._kind, (codes, self.labels) = (
-            fixed,
-            hazard.excess.cluster_rows,
-            numbered(patients.frame, column),
-        )
-        self.codes, weights, count = codes, patients.weights, len(self.labels)
-        heads = weights  # A patient with several rows counts once in each cluster that they pass through.
-        if patients.later is not None:
-            heads = patients.frequency * (patients.is_first | (np.diff(codes, prepend=-1) != 0))
-        self.patients = np.bincount(codes, heads, count).astype(float)
-        events = patients.event if weights is None else patients.event * weights
-        self.deaths = np.asarray(np.bincount(codes, events, count), float)
+        self.fixed = fixed
+        designed = patients, values = fixed.designed.whole("A random effect")
+        self.codes, self.labels = numbered(patients.frame, effect.column)
+        count = len(self.labels)
+        people = patients.weights
+        if (
+            patients.later is not None
+        ):  # A patient with several rows counts once in each cluster that they pass through.
+            people = patients.frequency * (patients.is_first | (np.diff(self.codes, prepend=-1) != 0))
+        self.patients = np.bincount(self.codes, people, count).astype(float)
+        events = patients.event if patients.weights is None else patients.event * patients.weights
+        self.deaths = np.asarray(np.bincount(self.codes, events, count), float)
         if np.count_nonzero(self.patients) < 2:
-            raise DataError(f"random={column!r} makes one cluster, which has no spread. Choose another column.")
-        exits, self._entries = _Rows(None, codes, patients.time, patients.event, weights), list[ClusterRows]()
-        together, alone = joint_entries(patients, entry)
-        if together.size:
-            event, own = np.zeros(len(together)), None if weights is None else weights[together]
-            entries = _Rows(together, codes[together], patients.start[together], event, own)
-            self._entries = _batches(entries, None, values, count, hazard)
-        if alone.size:
-            source = np.append(np.arange(len(codes)), alone)
-            time, event = np.append(patients.time, patients.start[alone]), np.append(patients.event, 0.0 * alone)
-            exits = _Rows(source, codes[source], time, event, np.append(patients.frequency, -patients.frequency[alone]))
-        self._exits = _batches(exits, patients.rate, values, count, hazard)
+            raise DataError(f"random={effect.column!r} makes one cluster, which has no spread. Choose another column.")
+
+        self._is_packed = runs_on_kernels(hazard, designed)
+        kind = PackedClusterRows if self._is_packed else ClusterRows
+        if hazard.correction is None:
+            designed = replace(patients, cumhaz=None), values
+
+        def batches(rows: Rows) -> list[ClusterRows]:
+            return in_batches(rows, designed, count, kind.rows_at_once, lambda batch: kind(batch, hazard))
+
+        exits, entries = exits_and_entries(patients, self.codes, effect.entry)
+        self._exits = batches(exits)
+        self._entries = [] if entries is None else batches(entries)
         # The derivatives in v cancel near 0. Below this v the likelihood is as good as a straight line.
         self._least_variance = 1e-4 / max(self.deaths.max(), 100.0)
-        self._latest: tuple[object, Point, Posteriors] | None = None
+        self._latest: tuple[Hashable, Point, Posteriors] | None = None
 
     def size(self) -> tuple[float, float]:
         return self.fixed.size()
@@ -123,71 +99,112 @@ class ClusteredLikelihood(Likelihood):
         return side_by_side(self.fixed.metric(hazard.fixed), np.array([[0.05]]))
 
     def _integrals(
-        self, batches: list[ClusterRows], hazard: TotalHazard, coefficients: Array, variance: float, hessian: bool
-    ) -> tuple[Array, float, Array, Array]:
-        """Each cluster's results; then the value, score and Hessian in the coefficients and v."""
-        found: dict[int, quadrature.Integrals] = {}
+        self, batches: list[ClusterRows], hazard: TotalHazard, parameters: Array, variance: float, with_hessian: bool
+    ) -> _Sums:
+        correction_size = 0 if hazard.correction is None else hazard.correction.size
+        found: dict[int, tuple[Array, Array, Array]] = {}
 
-        def work(k: int) -> None:
+        def integrate(k: int) -> None:
+            rows = batches[k]
             with np.errstate(all="ignore"):
-                rows = batches[k]
-                own = quadrature.integrate(rows.starts, *rows.hazards(hazard, coefficients), variance)
-                if hessian and len(rows.codes) and np.isfinite(own.clusters[:, quadrature.LOG_INTEGRAL].sum()):
-                    factors = own.clusters[:, quadrature.FACTOR].copy()
-                    own.hessian[:-1, :-1] += rows.hessian(hazard, coefficients, factors, own.stand_ins)
-                found[k] = own._replace(stand_ins=np.empty((0, 0)))
+                deaths, totals = rows.hazards(hazard, parameters)
+                own = quadrature.integrate(rows.starts, deaths, totals, variance, correction_size)
+                if with_hessian and len(rows.weights) and np.isfinite(own.clusters[:, quadrature.LOG_INTEGRAL].sum()):
+                    own.hessian[:-1, :-1] += rows.hessian(hazard, parameters, deaths, own)
+            found[k] = own.clusters, own.score, own.hessian
 
-        for_each(work, range(len(batches)))
-        clusters, _, scores, hessians = zip(*(found[k] for k in range(len(batches))), strict=True)
+        for_each(integrate, range(len(batches)))
+        clusters, scores, hessians = zip(*(found[k] for k in range(len(batches))), strict=True)
         table = np.vstack(clusters)
         value = table[:, quadrature.LOG_INTEGRAL].sum() + sum(rows.constant for rows in batches)
-        return table, float(value), np.sum(scores, axis=0), np.sum(hessians, axis=0)
+        return _Sums(table, float(value), np.sum(scores, axis=0), np.sum(hessians, axis=0))
+
+    def _population_term(self, hazard: TotalHazard, theta: Array) -> Point:
+        """Return −Σ(C − ΔH) over follow-up. No cluster's effect moves it, so it stays outside the integrals."""
+        correction, own = hazard.correction, hazard.correction_theta(theta)
+        assert correction is not None
+        patients, values = self.designed.whole("A random effect")
+        x = hazard.columns.x(values, np.arange(len(patients)))
+        cumhaz = interval_cumhaz(patients)[0]
+        integral = correction.integral(own, x, cumhaz)
+        if patients.cumhaz_before is not None:
+            cumhaz = cumhaz - patients.cumhaz_before
+            integral = integral.minus(correction.integral(own, x, patients.cumhaz_before))
+        weights = -patients.frequency
+        value = float(np.sum(weights * (integral.value - cumhaz)))
+        score = correction.gradient(own, x, integral) @ weights
+        return Point(own, value, score, correction.summed_hessian(own, x, integral, weights))
+
+    def _parameters(self, hazard: TotalHazard, theta: Array) -> tuple[Array, Array]:
+        """Return what the batches take in place of θ without its variance, and the Jacobian of that."""
+        if self._is_packed and isinstance(hazard.excess, PredictorFamily):
+            return hazard.excess.linearise(theta[:-1])
+        return theta[:-1], np.eye(len(theta) - 1)
 
     def _at(self, hazard: TotalHazard, theta: Array, with_hessian: bool = True) -> tuple[Point, Posteriors]:
-        (variance, slope), fixed = variance_at(theta[-1]), hazard.fixed
-        coefficients, jacobian, curvature = self._kind.linearise(hazard.excess, theta[:-1])
-        setting = fixed, np.ascontiguousarray(coefficients), max(variance, self._least_variance), with_hessian
-        (table, value, score, hessian), subtracted = self._integrals(self._exits, *setting), 0.0
+        variance, slope = variance_at(theta[-1])
+        parameters, jacobian = self._parameters(hazard, theta)
+        setting = hazard.fixed, parameters, max(variance, self._least_variance), with_hessian
+        clusters, value, score, hessian = self._integrals(self._exits, *setting)
+        subtracted = 0.0
         if self._entries:
-            _, subtracted, entry_score, entry_hessian = self._integrals(self._entries, *setting)
-            value, score, hessian = value - subtracted, score - entry_score, hessian - entry_hessian
+            entries = self._integrals(self._entries, *setting)
+            subtracted = entries.value
+            value -= entries.value
+            score = score - entries.score
+            hessian = hessian - entries.hessian
         below = min(variance - self._least_variance, 0.0)
-        value, score = value + below * score[-1], score + below * hessian[-1]
+        value += below * score[-1]
+        score = score + below * hessian[-1]
+
         jacobian = side_by_side(jacobian, np.array([[slope]]))
-        hessian = jacobian.T @ hessian @ jacobian + side_by_side(curvature(score[:-1]), np.array([[slope * score[-1]]]))
-        sound = abs(subtracted) < _LARGEST_ENTRY_HAZARD * self.size()[0] and abs(value) + np.abs(hessian).max() < 1e100
-        means, variances = table[:, quadrature.MEAN], table[:, quadrature.VARIANCE]
-        return (
-            Point(theta, value if sound else -np.inf, score @ jacobian, hessian),
-            Posteriors(means, variances, table[:, quadrature.SLOPES :] @ jacobian),
-        )
+        in_theta = jacobian.T @ hessian @ jacobian
+        in_theta[-1, -1] += slope * score[-1]
+        if self._is_packed and isinstance(hazard.excess, PredictorFamily):
+            model = address_of(hazard.excess.standard), hazard.excess.coefficient_map, np.ascontiguousarray(theta[:-1])
+            in_theta[:-1, :-1] = coordinates.chain(*model, score[:-1], hessian[:-1, :-1].ravel())[1]
+        score = score @ jacobian
+        if hazard.correction is not None:
+            population, own = self._population_term(hazard, theta), slice(hazard.excess.size, -1)
+            value += population.value
+            score[own] += population.score
+            in_theta[own, own] += population.hessian
+
+        is_sound = abs(subtracted) < LARGEST_ENTRY_HAZARD * self.size()[0]
+        is_sound = is_sound and abs(value) + np.abs(in_theta).max() < LARGEST_SOUND
+        slopes = clusters[:, quadrature.SLOPES :] @ jacobian
+        posteriors = Posteriors(clusters[:, quadrature.MEAN], clusters[:, quadrature.VARIANCE], slopes)
+        return Point(theta, value if is_sound else -np.inf, score, in_theta), posteriors
 
     def function(self, hazard: TotalHazard) -> Function:
         def at(theta: Array) -> Point:
             with np.errstate(all="ignore"):
-                self._latest = hazard.key, *self._at(hazard, theta)
-            return self._latest[1]
+                point, posteriors = self._at(hazard, theta)
+            self._latest = hazard.key, point, posteriors
+            return point
 
         return at
 
     def posteriors(self, hazard: TotalHazard, theta: Array) -> Posteriors:
-        """The last of Newton's steps is too small to need a pass of its own."""
-        key, point, found = self._latest or (None, None, None)
-        if point and found and key == hazard.key and np.abs(theta - point.theta).max() < _TINY_STEP:
-            return found._replace(means=found.means + found.slopes @ (theta - point.theta))
+        """Return the clusters' effects. The last of Newton's steps is too small to need a pass of its own."""
+        if self._latest is not None:
+            key, point, found = self._latest
+            if key == hazard.key and np.abs(theta - point.theta).max() < _TINY_STEP:
+                return found._replace(means=found.means + found.slopes @ (theta - point.theta))
         with np.errstate(all="ignore"):
             return self._at(hazard, theta, with_hessian=False)[1]
 
-    def sample(self) -> tuple[Self, float]:
-        """The likelihood of some of the clusters, if there are plenty; and how many times more deaths all have."""
+    def subsample(self) -> tuple[Self, float]:
+        """Return the likelihood of some clusters, if there are plenty; and how many times more deaths all have."""
         step = min(len(self._exits) // 3, len(self.labels) // _FEWEST_SAMPLED, 12)
-        if step < 4 or self._entries:
+        if step < 4 or self._entries or not self._is_packed:
             return self, 1.0
         some = copy.copy(self)
-        some._exits, some._latest = self._exits[step // 2 :: step], None
-        return some, self.size()[1] / max(sum(rows.head[0].sum() for rows in some._exits), 1.0)
+        some._exits = self._exits[step // 2 :: step]
+        some._latest = None
+        return some, self.size()[1] / max(sum(rows.death_weights.sum() for rows in some._exits), 1.0)
 
     def entry_hazards(self, hazard: TotalHazard, theta: Array) -> Array:
-        """Each cluster's summed H_E at the entries that it is conditioned on as a whole."""
-        coefficients = self._kind.linearise(hazard.excess, theta[:-1])[0]
-        return np.hstack([[], *(rows.hazards(hazard.fixed, coefficients)[1][:, 0] for rows in self._entries)])
+        """Return each cluster's summed H_E at the entries that it is conditioned on as a whole."""
+        parameters = self._parameters(hazard, theta)[0]
+        return np.hstack([[], *(rows.hazards(hazard.fixed, parameters)[1][:, 0] for rows in self._entries)])

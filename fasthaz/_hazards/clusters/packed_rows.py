@@ -1,64 +1,60 @@
 """The rows of some whole clusters, packed for the kernels of a family with linear predictors."""
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, cast
-
 import numpy as np
 
-from fasthaz._cohort.patients import Designed
-from fasthaz._hazards.clusters.rows import ClusterRows
+from fasthaz._cohort.patients import Patients
+from fasthaz._hazards.clusters.rows import Batch, ClusterRows
+from fasthaz._hazards.likelihood import NO_FRAME
 from fasthaz._hazards.packed import PackedLikelihood
-from fasthaz._hazards.slots import Curvature
 from fasthaz._hazards.total import TotalHazard
-from fasthaz._parts import Array, Parts, Positions
-from fasthaz_kernels import likelihood
+from fasthaz._parts import Array, Parts
 from fasthaz_kernels.baselines.standard import address_of
-from fasthaz_kernels.clusters import nodes
+from fasthaz_kernels.clusters import nodes, quadrature
 from fasthaz_kernels.clusters.hazards import fill_hazards
 from fasthaz_kernels.lanes import BLOCK
-
-if TYPE_CHECKING:
-    from fasthaz._hazards.family import Family
-    from fasthaz._hazards.predictors import PredictorFamily
+from fasthaz_kernels.predictors import DEATHS, EXPECTED, WEIGHT
 
 
 class PackedClusterRows(ClusterRows):
-    """Its hazards are times t, as the kernels' are."""
+    """A batch of exact times with no correction. Its methods take and differentiate by the kernels' coefficients.
 
-    at_once = 1 << 15  # Few enough to stay in the cache from one kernel to the next.
+    Its hazards are multiplied by t, as the kernels' are.
+    """
 
-    def __init__(self, designed: Designed, codes: Positions, clusters: int, hazard: TotalHazard) -> None:
-        super().__init__(designed, codes, clusters, hazard)
-        packer = PackedLikelihood(Parts(designed), hazard)
-        packed, self._packer, self._plans = packer.packed.whole(""), packer, dict[Hashable, likelihood.Columns]()
-        self._data, self.constant = packed.exits, packed.constant
-        self._weights = self._data[:, likelihood.WEIGHT].flatten()
-        self.head[1, : self.deaths] *= self.patients.time[: self.deaths]
+    rows_at_once = 1 << 15  # Few enough to stay in the cache from one kernel to the next.
 
-    @staticmethod
-    def linearise(excess: "Family", theta: Array) -> tuple[Array, Array, Curvature]:
-        return cast("PredictorFamily", excess).linearise(theta)
+    def __init__(self, batch: Batch, hazard: TotalHazard) -> None:
+        super().__init__(batch, hazard)
+        event = np.zeros(len(batch.time))
+        event[: self.deaths] = 1.0
+        patients = Patients(NO_FRAME, batch.time, event, weights=batch.weights)
+        self._likelihood = PackedLikelihood(Parts((patients, batch.values)), hazard)
+        packed = self._likelihood.packed.whole("A random effect")
+        self.constant = packed.constant
+        self._data = packed.exits
+        self._padded_weights = self._data[:, WEIGHT].flatten()
+        self._fixed_rows = self.new_deaths(0)[: nodes.HAZARD]
+        self._fixed_rows[nodes.RATE, : self.deaths] = batch.rates * batch.time[: self.deaths]
 
-    def _columns(self, hazard: TotalHazard) -> likelihood.Columns:
-        if hazard.key not in self._plans:
-            self._plans[hazard.key] = self._packer.kernel_columns(hazard)
-        return self._plans[hazard.key]
+    def hazards(self, hazard: TotalHazard, parameters: Array) -> tuple[Array, Array]:
+        kernel = self._likelihood.compiled(hazard).exact
+        starts = np.cumsum([0, *map(len, kernel.columns)])
+        columns = np.array(sum(kernel.columns, ()), np.int64)
+        table = np.empty((nodes.GRADIENT + len(columns), self._fixed_rows.shape[1]))
+        table[: nodes.HAZARD] = self._fixed_rows
+        totals = np.zeros((self.batch.clusters, 1 + len(columns)))
+        rows = self._data, self._padded_weights, self.batch.codes
+        fill_hazards(address_of(kernel.standard), *rows, starts, columns, parameters, table, totals)
+        return table, totals
 
-    def hazards(self, hazard: TotalHazard, coefficients: Array) -> tuple[Array, Array]:
-        by_predictor = self._columns(hazard)
-        starts, columns = np.cumsum([0, *map(len, by_predictor)]), np.array(sum(by_predictor, ()), np.int64)
-        deaths = np.empty((nodes.GRADIENT + len(columns), self.head.shape[1]))
-        deaths[:2], totals = self.head, np.zeros((self.clusters, 1 + len(columns)))
-        baseline = address_of(cast("PredictorFamily", hazard.excess).standard)
-        fill_hazards(baseline, self._data, self._weights, self.codes, starts, columns, coefficients, deaths, totals)
-        return deaths, totals
-
-    def hessian(self, hazard: TotalHazard, coefficients: Array, factors: Array, stand_ins: Array) -> Array:
-        weights, head = self._weights.copy(), np.zeros((2, -(-self.deaths // BLOCK), BLOCK))
-        weights[: len(self.codes)] *= factors.take(self.codes)
-        head.reshape(2, -1)[:, : self.deaths] = stand_ins
-        self._data[:, likelihood.WEIGHT] = weights.reshape(-1, BLOCK)
-        self._data[: head.shape[1], likelihood.DEATHS], self._data[: head.shape[1], likelihood.EXPECTED] = head
-        terms, size = cast("PredictorFamily", hazard.excess).standard, len(coefficients)
-        sums = likelihood.log_likelihood(terms, self._data, self._columns(hazard), coefficients)
-        return sums[1 + size :].reshape(size, size)
+    def hessian(self, hazard: TotalHazard, parameters: Array, table: Array, integrals: quadrature.Integrals) -> Array:
+        """Overwrite the packed weights, deaths and rates with the stand-ins', and make an ordinary pass."""
+        weights = self._padded_weights.copy()
+        weights[: len(self.batch.codes)] *= integrals.clusters[:, quadrature.FACTOR].copy().take(self.batch.codes)
+        self._data[:, WEIGHT] = weights.reshape(-1, BLOCK)
+        blocks = -(-self.deaths // BLOCK)
+        stand_ins = np.zeros((2, blocks, BLOCK))
+        stand_ins.reshape(2, -1)[:, : self.deaths] = integrals.stand_ins
+        self._data[:blocks, DEATHS], self._data[:blocks, EXPECTED] = stand_ins
+        size = len(parameters)
+        return self._likelihood.compiled(hazard).exact(self._data, parameters)[1 + size :].reshape(size, size)

@@ -15,21 +15,24 @@ _LARGEST = 40.0
 
 
 def _least(variance: float) -> float:
-    """Below this y, the factors are at their limits."""
+    """Return the y below which the factors are at their limits."""
     return -36.0 - 2 * variance
 
 
 def _exact(y: Array, variance: float) -> Array:
-    """Both factors' three rows, by the trapezoid rule about the mode of u among survivors."""
-    sd, level = np.sqrt(variance), np.logaddexp(0.0, y + np.log(variance))
-    shift = level * (1 - np.log1p(level) / (2 + level))  # Lambert's W of v·H, to 2%; then by Newton's method.
+    """Return both factors' three rows, by the trapezoid rule about the mode of u among survivors."""
+    sd = np.sqrt(variance)
+    # The mode is −W(v·H), with Lambert's W. A formula gives it to 2%, and Newton's method does the rest.
+    level = np.logaddexp(0.0, y + np.log(variance))
+    shift = level * (1 - np.log1p(level) / (2 + level))
     for _ in range(4):
         shift = (shift**2 + np.exp(y + np.log(variance) - shift)) / (1 + shift)
     shift = shift[:, None]
     step = min(0.6, 0.35 / sd)
-    scale, z = (1 + shift) ** -0.5, np.arange(-12, 9 + 3 * sd, step)
-    z = scale * z - shift / sd
-    hazards, prior = np.exp(y[:, None] + sd * z), np.log(step * scale / np.sqrt(2 * np.pi)) - z * z / 2
+    scale = (1 + shift) ** -0.5
+    z = scale * np.arange(-12, 9 + 3 * sd, step) - shift / sd
+    hazards = np.exp(y[:, None] + sd * z)
+    prior = np.log(step * scale / np.sqrt(2 * np.pi)) - z * z / 2
     logs = prior - hazards
     top = logs.max(axis=1)
     chances = np.exp(logs - top[:, None])
@@ -57,10 +60,10 @@ def _factor(y: Array, variance: float, which: int) -> Array:
 
 
 def cumulative_factor(y: Array, variance: float) -> Array:
-    """−log E[exp(−H_E·e^u)], over H_E."""
+    """Return −log E[exp(−H_E·e^u)], over H_E."""
     return _factor(y, variance, 0)
 
 
 def hazard_factor(y: Array, variance: float) -> Array:
-    """E[e^u] among survivors."""
+    """Return E[e^u] among survivors."""
     return _factor(y, variance, 1)

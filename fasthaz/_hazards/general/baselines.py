@@ -14,11 +14,16 @@ class Baseline:
     title: str
     terms: Terms
     has_kappa: bool = True
-    log_alpha_range: tuple[float, float] | None = None  # None: there is no α.
+    log_alpha_range: tuple[float, float] | None = None  # It is None where there is no α.
     ends: tuple[str, str] = ("", "")  # What it tends to at each end of that range.
     limit: str | None = None  # The baseline that it becomes as α → ∞, where the approach is too slow to follow.
     nests: tuple[str, ...] = ()
     scale_is_level: bool = False  # True where stretching time just multiplies the hazard, as for the Weibull.
+
+    @property
+    def parameter_names(self) -> list[str]:
+        names = ["sigma", "kappa"] if self.has_kappa else ["sigma"]
+        return [*names, "alpha"] if self.log_alpha_range else names
 
 
 _ENTRIES = (

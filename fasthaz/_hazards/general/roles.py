@@ -43,15 +43,15 @@ class Candidates:
     margins: list[tuple[int, int]]  # Each pair of a margin and its interaction.
 
     @classmethod
-    def of(cls, asked: Specification, keep: Keep) -> Self:
+    def of(cls, specification: Specification, keep: Keep) -> Self:
         groups: dict[frozenset[str], tuple[Term, ...]] = {}
-        for term in parse(asked.formula):
+        for term in parse(specification.formula):
             groups[_columns_in(term)] = (*groups.get(_columns_in(term), ()), term)
         if not groups:
             raise DataError('There is nothing to choose among. Give the candidates as a formula, such as "age + sex".')
-        roles = ("none", "level") if BASELINES[asked.baseline].scale_is_level else ROLES
+        roles = ("none", "level") if BASELINES[specification.baseline].scale_is_level else ROLES
         margins = [(i, k) for i, low in enumerate(groups) for k, high in enumerate(groups) if low < high]
-        widest = replace(asked, structure=_STRUCTURES[roles[-1]])
+        widest = replace(specification, structure=_STRUCTURES[roles[-1]])
         free = cls(widest, list(groups.values()), roles, [roles] * len(groups), margins)
         result = replace(free, allowed=free._kept(keep))
         if not result.seeds():
@@ -72,7 +72,8 @@ class Candidates:
                     raise DataError(f"keep= names {text!r}, which is not a candidate. {suggestion(text, self.names)}")
                 named = self.roles[1:] if roles is None else as_list(roles) or [roles]
                 chosen = {choose("keep", role, ROLES) for role in named}
-                if left_out := chosen - set(self.roles):
+                left_out = chosen - set(self.roles)
+                if left_out:
                     raise DataError(
                         f"keep= allows {listing(sorted(left_out))}, which this baseline cannot tell from 'level'."
                     )
@@ -84,7 +85,7 @@ class Candidates:
         return permitted and all(_holds(roles[low], roles[high]) for low, high in self.margins)
 
     def _near(self, wanted: Roles) -> Roles:
-        """With the least change that `keep` and the margins need, from the highest interaction down."""
+        """Make the least change that `keep` and the margins need, from the highest interaction down."""
         roles = list(wanted)
         for k in sorted(range(len(roles)), key=lambda k: -len(_columns_in(self.terms[k][0]))):
             above = [roles[high] for low, high in self.margins if low == k]
@@ -93,13 +94,13 @@ class Candidates:
         return tuple(roles)
 
     def seeds(self) -> list[Roles]:
-        """PH, AFT, AH and GH, as nearly as is allowed."""
+        """Return PH, AFT, AH and GH, as nearly as is allowed."""
         pure = [(role,) * len(self.terms) for role in _STRUCTURES if role in self.roles]
         valid = list(filter(self.is_valid, map(self._near, pure)))
         return list(dict.fromkeys(valid or filter(self.is_valid, [self._near(("none",) * len(self.terms))])))
 
     def changes(self, roles: Roles, k: int) -> Iterator[Roles]:
-        """The models in which variable `k` has each of its roles, with the margins and interactions that follow."""
+        """Yield the models in which variable `k` has each role, with the margins and interactions that follow."""
         above = [high for low, high in self.margins if low == k]
         for role in self.allowed[k]:
             wanted = [role if j == k or (j in above and not _holds(role, own)) else own for j, own in enumerate(roles)]
@@ -113,7 +114,8 @@ class Candidates:
         def formula(*wanted: str) -> str:
             return written(tuple(term for term in parse(self.widest.formula) if role_of[term] in wanted))
 
-        if (structure := _structure(roles)) != "HH":
+        structure = _structure(roles)
+        if structure != "HH":
             return replace(self.widest, structure=structure, formula=formula(*_STRUCTURES))
         time, tied = (None if text == "1" else text for text in (formula("time", "both"), formula("tied")))
         return replace(
@@ -130,12 +132,15 @@ class Subspaces:
     """The candidates, once their columns are known."""
 
     def __init__(self, candidates: Candidates, design: Design, widest: TotalHazard) -> None:
-        self.candidates, self.widest, named = candidates, widest, design.columns_of("level")
+        self.candidates = candidates
+        self.widest = widest
+        named = design.columns_of("level")
         for k, own in enumerate(candidates.terms):
             # The coding of an interaction depends on the terms before it, and must not change as they come and go.
             sure = {*own, *(term for low, high in candidates.margins if high == k for term in candidates.terms[low])}
             alone = replace(design, terms={"level": tuple(term for term in named if term in sure)}).columns_of("level")
-            if unlike := [written((term,)) for term in own if alone[term] != named[term]]:
+            unlike = [written((term,)) for term in own if alone[term] != named[term]]
+            if unlike:
                 raise DataError(f"The interaction {listing(unlike)} needs its margins. Write it with * in place of :.")
         names = [[name for term in own for name, _ in named[term]] for own in candidates.terms]
         self._columns = [[widest.columns.names.index(name) for name in own] for own in names]
@@ -155,23 +160,30 @@ class Subspaces:
         return len(self._always) + sum(len(by[role]) for by, role in zip(self._directions, roles, strict=True))
 
     def basis(self, roles: Roles) -> Array:
-        """A row of zeros and ones for each of the model's parameters: what it moves in the widest model's θ."""
+        """Return a row of zeros and ones for each of the model's parameters: what it moves in the widest one's θ."""
         return np.array(
             self._always + [row for by, role in zip(self._directions, roles, strict=True) for row in by[role]]
         )
 
     def hazard(self, roles: Roles) -> TotalHazard:
-        """As a model of its own, on the widest model's columns."""
+        """Return these roles as a model of its own, on the widest model's columns."""
 
         def columns(*wanted: str) -> list[int]:
             return [j for own, role in zip(self._columns, roles, strict=True) if role in wanted for j in own]
 
-        asked, time, level = self.candidates.widest, columns("time", "both", "tied"), columns("level", "both")
-        baseline, structure = BASELINES[asked.baseline], _structure(roles)
-        excess = GeneralHazard(baseline, structure, self.widest.columns, time, level, asked.intercept, columns("tied"))
+        widest = self.candidates.widest
+        excess = GeneralHazard(
+            BASELINES[widest.baseline],
+            _structure(roles),
+            self.widest.columns,
+            time=columns("time", "both", "tied"),
+            level=columns("level", "both"),
+            intercept=widest.intercept,
+            tied=columns("tied"),
+        )
         return TotalHazard(excess, self.widest.correction)
 
     def narrowed(self, hazard: TotalHazard, theta: Array) -> Array:
-        """The θ of `hazard`, from the same model's θ in the widest one."""
+        """Return the θ of `hazard`, from the same model's θ in the widest one."""
         own = (p._replace(part="time") if p.part == "tied" else p for p in hazard.parameters)
         return np.array([self._axes[parameter] @ theta for parameter in own])

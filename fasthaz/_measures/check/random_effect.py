@@ -20,7 +20,7 @@ from fasthaz._measures.check.sums import Batch, Residuals, Tallies
 from fasthaz._measures.check.variance import Covariance
 from fasthaz._measures.clusters import seen_from, with_own_effects
 from fasthaz._parts import Array, Parts, Positions, batches
-from fasthaz_kernels.clusters import quadrature
+from fasthaz_kernels.clusters import nodes, quadrature
 
 # No file can hold columns of these names.
 _EFFECT = "\0effect"
@@ -82,8 +82,8 @@ class _Posterior:
     def _integrate(self, deaths: Positions, population: Array, excess: Array, totals: Array) -> tuple[Array, Array]:
         """Return each cluster's E[e^u] and each death's E[w]. The deaths are in order of cluster."""
         weights = self.patients.frequency[deaths]
-        table = np.zeros((3, quadrature.padded(len(deaths))))
-        table[:, : len(deaths)] = weights, population, excess
+        table = np.zeros((nodes.GRADIENT, quadrature.padded(len(deaths))))
+        table[[nodes.WEIGHT, nodes.RATE, nodes.HAZARD], : len(deaths)] = weights, population, excess
         starts = np.searchsorted(self.codes[deaths], np.arange(self.clusters + 1))
         integrals = quadrature.integrate(starts, table, totals[:, None].copy(), self.variance)
         stand_in_weights, stand_in_rates = integrals.stand_ins

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba import types
 
 from fasthaz_kernels.elementary import log
-from fasthaz_kernels.jit import OutIndex, OutMatrix, OutVector, Vector, callback, kernel
+from fasthaz_kernels.jit import OutIndex, OutMatrix, OutVector, Vector, callback, inline, kernel
 from fasthaz_kernels.lanes import (
     BLOCK,
     WIDTH,
@@ -40,7 +40,9 @@ Y, SHIFT, CUMULATIVE, HAZARD, CUMULATIVE_S, CUMULATIVE_SS, PSI_Y, PSI_S, PSI_YY,
 TERM_ROWS = 11
 Terms = Callable[[Lanes, float], tuple[Lanes, ...]]
 _TARGET, _LOW, _HIGH = range(TERM_ROWS, TERM_ROWS + 3)  # While solving for y.
-_CHUNK, _MOST_STEPS, _LOG_LOG_2 = 32 * BLOCK, 200, math.log(math.log(2.0))
+_CHUNK = 32 * BLOCK
+_MOST_STEPS = 200
+_LOG_LOG_2 = math.log(math.log(2.0))
 
 
 @functools.cache
@@ -54,7 +56,7 @@ def _compiled(terms: Terms) -> Any:
 
 
 def address_of(terms: Terms) -> int:
-    """The handle by which kernels call a baseline, so that each kernel is compiled once for all baselines."""
+    """Return the handle by which kernels call a baseline, so that each kernel is compiled once for all baselines."""
     return int(_compiled(terms).address)
 
 
@@ -82,7 +84,7 @@ def _evaluate(counter: OutIndex, baseline: int, y: Vector, s: float, out: OutMat
 
 
 def evaluate(terms: Terms, y: Vector, s: float, last_row: int = PSI_SS) -> OutMatrix:
-    """The rows Y to `last_row` at each y."""
+    """Return the rows Y to `last_row` at each y."""
     out = np.empty((last_row + 1, y.size))
     in_parallel(_evaluate, y.size // _CHUNK, address_of(terms), y, s, out)
     return out
@@ -98,12 +100,16 @@ def _start_solving(scratch: Memory, s: float) -> None:
 def _newton_step(baseline: int, s: float, scratch: Memory) -> Any:
     """Move `WIDTH` values of y toward log Λ(y) = target, inside their brackets. Returns a bit for each still far."""
     fill_terms(baseline, scratch, WIDTH, s)
-    y, cumulative = get(scratch, Y, 0), get(scratch, CUMULATIVE, 0)
+    y = get(scratch, Y, 0)
+    cumulative = get(scratch, CUMULATIVE, 0)
     gap = get(scratch, SHIFT, 0) + log(cumulative) - get(scratch, _TARGET, 0)
-    low, high = where(gap > 0.0, get(scratch, _LOW, 0), y), where(gap > 0.0, y, get(scratch, _HIGH, 0))
-    step, reach = -gap * cumulative / get(scratch, HAZARD, 0), 2.0 + 2.0 * abs(y)
-    step = where(abs(step) < reach, step, where(gap > 0.0, -reach, reach))
-    far, halfway = abs(step) > 1e-10 * (1.0 + abs(y)), 0.5 * (low + high)
+    low = where(gap > 0.0, get(scratch, _LOW, 0), y)
+    high = where(gap > 0.0, y, get(scratch, _HIGH, 0))
+    step = -gap * cumulative / get(scratch, HAZARD, 0)
+    longest = 2.0 + 2.0 * abs(y)
+    step = where(abs(step) < longest, step, where(gap > 0.0, -longest, longest))
+    far = abs(step) > 1e-10 * (1.0 + abs(y))
+    halfway = 0.5 * (low + high)
     # Far down a doubly exponential tail Newton crawls, and bisection does not.
     crawls = (abs(gap) > 8.0) & (high - low < math.inf)
     put(scratch, Y, 0, where(far & ((y + step <= low) | (y + step >= high) | crawls), halfway, y + step))
@@ -129,39 +135,47 @@ def _invert(counter: OutIndex, baseline: int, log_cumulative: Vector, s: float, 
 
 
 def invert(terms: Terms, log_cumulative: Vector, s: float) -> OutVector:
-    """The y at which log Λ takes each finite value."""
+    """Return the y at which log Λ takes each finite value."""
     out = np.empty(log_cumulative.size)
     in_parallel(_invert, out.size // _CHUNK, address_of(terms), log_cumulative, s, out)
     return out
 
 
 @traced
-def _describe_median(baseline: int, s: float, scratch: Memory, out: Memory, row: int) -> None:
+def _describe_median(baseline: int, s: float, scratch: Memory) -> tuple[Lanes, ...]:
     fill_terms(baseline, scratch, 1, s)
     at = [scratch[term * BLOCK] for term in range(TERM_ROWS)]
-    # Implicit differentiation of Λ(y, s) = log 2.
-    dy = -at[CUMULATIVE_S] / at[HAZARD]
-    d2y = -at[CUMULATIVE_SS] / at[HAZARD] - 2 * at[PSI_S] * dy - at[PSI_Y] * dy * dy
-    psi, dpsi = at[SHIFT] + call("llvm.log.f64", DOUBLE, at[HAZARD]), at[PSI_Y] * dy + at[PSI_S]
-    d2psi = at[PSI_YY] * dy * dy + 2 * at[PSI_YS] * dy + at[PSI_SS] + at[PSI_Y] * d2y
-    for k, value in enumerate((at[Y], dy, d2y, psi, dpsi, d2psi)):
-        out[6 * row + k] = value
+    # These come from implicit differentiation of Λ(y, s) = log 2.
+    y_s = -at[CUMULATIVE_S] / at[HAZARD]
+    y_ss = -at[CUMULATIVE_SS] / at[HAZARD] - 2 * at[PSI_S] * y_s - at[PSI_Y] * y_s * y_s
+    psi = at[SHIFT] + call("llvm.log.f64", DOUBLE, at[HAZARD])
+    psi_s = at[PSI_Y] * y_s + at[PSI_S]
+    psi_ss = at[PSI_YY] * y_s * y_s + 2 * at[PSI_YS] * y_s + at[PSI_SS] + at[PSI_Y] * y_ss
+    return at[Y], y_s, y_ss, psi, psi_s, psi_ss
+
+
+@inline
+def median(baseline: int, s: float) -> tuple[float, ...]:
+    """Return the median y and its first two derivatives in s, then ψ at the median and its first two."""
+    scratch = new_scratch((_HIGH + 1) * BLOCK)
+    put(scratch, _TARGET, 0, broadcast(_LOG_LOG_2))
+    _start_solving(scratch, s)
+    for _ in range(_MOST_STEPS):
+        if not _newton_step(baseline, s, scratch):
+            break
+    return _describe_median(baseline, s, scratch)
 
 
 @kernel
 def _at_median(baseline: int, shapes: Vector, out: OutMatrix) -> None:
-    scratch = new_scratch((_HIGH + 1) * BLOCK)
-    put(scratch, _TARGET, 0, broadcast(_LOG_LOG_2))
     for i in range(shapes.size):
-        _start_solving(scratch, shapes[i])
-        for _ in range(_MOST_STEPS):
-            if not _newton_step(baseline, shapes[i], scratch):
-                break
-        _describe_median(baseline, shapes[i], scratch, out, i)
+        terms = median(baseline, shapes[i])
+        for k in range(len(terms)):
+            out[i, k] = terms[k]
 
 
 def at_median(terms: Terms, shapes: Vector) -> OutMatrix:
-    """A row for each s: the median y and its first two derivatives in s, then ψ at the median and its two."""
+    """Return a row for each s, with the six terms that `median` gives."""
     out = np.empty((shapes.size, 6))
     _at_median(address_of(terms), shapes, out)
     return out

@@ -18,7 +18,7 @@ from fasthaz_kernels.lanes import (
     total,
     where,
 )
-from fasthaz_kernels.likelihood import FIRST_COLUMN, ONES, C, K, S, Y
+from fasthaz_kernels.predictors import FIRST_COLUMN, ONES, C, K, S, Y
 from fasthaz_kernels.tracing import steps, summed, traced
 
 # Scratch rows. Four hold the derivatives of weight·H_E by the predictors, and four those of δ·t·h_E.
@@ -27,12 +27,10 @@ _DATA = _OF_HAZARD + 4 - ONES
 
 
 def _predictor(scratch: Memory, i: int, which: int, starts: Memory, columns: Memory, coefficients: Memory) -> Lanes:
-    return summed(
-        starts[which],
-        starts[which + 1],
-        broadcast(0.0),
-        lambda j: coefficients[j] * get(scratch, _DATA + columns[j], i),
-    )
+    def term(j: int) -> Lanes:
+        return coefficients[j] * get(scratch, _DATA + columns[j], i)
+
+    return summed(starts[which], starts[which + 1], broadcast(0.0), term)
 
 
 @traced
@@ -61,10 +59,8 @@ def _fill_deaths(
     scratch: Memory, deaths: Memory, length: int, first: int, starts: Memory, columns: Memory, coefficients: Memory
 ) -> None:
     for i in steps(0, BLOCK, WIDTH):
-        per_k, delta = (
-            get(scratch, standard.HAZARD, i) * get(scratch, _SCALE, i),
-            get(deaths, 0, WEIGHT * length + first + i),
-        )
+        per_k = get(scratch, standard.HAZARD, i) * get(scratch, _SCALE, i)
+        delta = get(deaths, 0, WEIGHT * length + first + i)
         hazard = per_k * _predictor(scratch, i, K, starts, columns, coefficients)
         put(deaths, 0, HAZARD * length + first + i, hazard)
         slopes = hazard * get(scratch, standard.PSI_Y, i), hazard, per_k, hazard * get(scratch, standard.PSI_S, i)
@@ -81,7 +77,7 @@ def _fill_deaths(
 def _add_totals(
     scratch: Memory, start: int, whole: int, end: int, starts: Memory, columns: Memory, out: Memory, at: int
 ) -> None:
-    """Of the block's rows from `start` to `end`, which fill `whole` sets of lanes and part of one more."""
+    """Add up the block's rows from `start` to `end`, which fill `whole` sets of lanes and part of one more."""
     rest = start + whole * WIDTH
 
     def add(slot: int, which: int, column: int) -> None:
@@ -114,7 +110,8 @@ def fill_hazards(
     The rows start with the deaths, whose δ is in `deaths` already. `codes` gives each row's cluster.
     """
     rows, length = data.shape[1], deaths.shape[1]
-    scratch, s = new_scratch((_DATA + rows + 1) * BLOCK), coefficients[starts[S]] if starts[S + 1] > starts[S] else 0.0
+    scratch = new_scratch((_DATA + rows + 1) * BLOCK)
+    s = coefficients[starts[S]] if starts[S + 1] > starts[S] else 0.0
     for i in range(BLOCK):
         scratch[_PLACE * BLOCK + i], scratch[(_DATA + ONES) * BLOCK + i] = i, 1.0
     for block in range(len(data)):

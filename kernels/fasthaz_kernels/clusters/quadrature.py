@@ -1,13 +1,14 @@
 """Each cluster's integral over its effect u ~ N(0, v), by adaptive quadrature. See docs/methods.md.
 
-    ℓ(u) = Σ δ·log(r + h·e^u) − H·e^u
+    ℓ(u) = Σ δ·f(r + h·e^u) − H·e^u
 
-r and h are a death's population and excess hazards, and H is the cluster's summed cumulative excess hazard. The score
-is the posterior mean of ∇ℓ. The Hessian is its posterior covariance, found here, plus the posterior mean of ∇²ℓ, which
-is the ordinary likelihood's Hessian of stand-in rows.
+f, r and h are as in `nodes.py`, and H is the cluster's summed cumulative excess hazard. The score is the posterior mean
+of ∇ℓ. The Hessian is its posterior covariance, found here, plus the posterior mean of ∇²ℓ. That comes from the ordinary
+likelihood's Hessian of stand-in rows, and from the posterior moments of each death that are found here.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,17 +18,19 @@ from fasthaz_kernels.clusters.nodes import (
     FEWEST_NODES,
     GRADIENT,
     HAZARD,
+    IS_ROUNDED,
     PLACE,
     RATE,
     SPARE,
     WEIGHT,
     Own,
     U,
+    chance_of_death,
     find_mode,
     place_nodes,
 )
 from fasthaz_kernels.elementary import exp, log
-from fasthaz_kernels.jit import Index, Matrix, OutMatrix, OutVector, kernel
+from fasthaz_kernels.jit import Index, Matrix, OutMatrix, OutVector, Vector, kernel, subroutine
 from fasthaz_kernels.lanes import (
     BLOCK,
     NARROW,
@@ -45,6 +48,8 @@ from fasthaz_kernels.lanes import (
 from fasthaz_kernels.tracing import steps, summed, traced, widened
 
 LOG_INTEGRAL, MEAN, VARIANCE, FACTOR, SLOPES = range(5)  # Of a cluster. FACTOR is E[e^u], and SLOPES is ∇E[u].
+# Posterior means for a death: of f′ and f′·e^u, and of −f″ times 1, e^u and e^(2u).
+SLOPE, SLOPE_BY_FACTOR, CURVATURE, CURVATURE_BY_FACTOR, CURVATURE_BY_SQUARE = range(5)
 _FACTOR, _PER_FACTOR, _SCORES = range(SPARE + 1, SPARE + 4)  # More scratch rows, with an entry for each node.
 
 
@@ -60,39 +65,61 @@ def _start_nodes(scratch: Memory, nodes: int, mode: float, edge: float, cumulati
         put(scratch, last, k, (u * u - v) / (2.0 * v * v))
 
 
-@traced
-def _at_mode(deaths: Memory, own: Own, mode: float, scratch: Memory, inverses: Memory) -> Lanes:
-    """Σ δ·log(r + h·e^u). It leaves the inverse of each total hazard."""
+def _at_mode(deaths: Memory, own: Own, mode: float, scratch: Memory, inverses: Memory, any_rounded: bool) -> Lanes:
+    """Return Σ δ·f(r + h·e^u) at the mode, and leave each e^(−f) in `inverses`."""
     factor = exp(broadcast(mode))
     put(scratch, SPARE, 0, broadcast(0.0))
     for d in steps(0, own.size, WIDTH):
         all_causes = get(deaths, 0, own.at(RATE, d)) + get(deaths, 0, own.at(HAZARD, d)) * factor
-        all_causes = where(get(scratch, PLACE, 0) < own.size - d, all_causes, 1.0)
-        put(scratch, SPARE, 0, get(scratch, SPARE, 0) + get(deaths, 0, own.at(WEIGHT, d)) * log(all_causes))
-        put(inverses, 0, d, 1.0 / all_causes)
+        chance, _ = chance_of_death(all_causes, get(deaths, 0, own.at(IS_ROUNDED, d)) if any_rounded else None)
+        chance = where(get(scratch, PLACE, 0) < own.size - d, chance, 1.0)
+        put(scratch, SPARE, 0, get(scratch, SPARE, 0) + get(deaths, 0, own.at(WEIGHT, d)) * log(chance))
+        put(inverses, 0, d, 1.0 / chance)
     return total(get(scratch, SPARE, 0))
 
 
-@traced
 def _add_deaths(
-    deaths: Memory, own: Own, start: int, end: int, nodes: int, scratch: Memory, inverses: Memory, t: Memory
+    deaths: Memory,
+    own: Own,
+    run: tuple[int, int],
+    nodes: int,
+    scratch: Memory,
+    inverses: Memory,
+    t: Memory,
+    any_rounded: bool,
 ) -> None:
-    """Add δ·log(r + h·e^u), less the mode's, for a run of deaths of equal weight. It leaves t = e^u/(r + h·e^u)."""
+    """Add δ·f, less its value at the mode, for a run of deaths of equal weight. Leave e^u·f′ in `t`."""
+    start, end = run
     for k in steps(0, nodes, WIDTH):
         put(scratch, SPARE, k, broadcast(1.0))
     for d in steps(start, end):
         rate, hazard, inverse = deaths[own.at(RATE, d)], deaths[own.at(HAZARD, d)], inverses[d]
+        is_rounded = widened(deaths[own.at(IS_ROUNDED, d)], NARROW) if any_rounded else None
         for first in steps(0, nodes, FEWEST_NODES):
             for k in (first + lane for lane in range(0, FEWEST_NODES, NARROW)):
-                all_causes = rate + hazard * (factor := get_narrow(scratch, _FACTOR, k))
-                put(scratch, SPARE, k, get_narrow(scratch, SPARE, k) * (all_causes * inverse))
-                put(t, 0, k * own.size + d * NARROW, factor / all_causes)
+                factor = get_narrow(scratch, _FACTOR, k)
+                chance, slope = chance_of_death(rate + hazard * factor, is_rounded)
+                put(scratch, SPARE, k, get_narrow(scratch, SPARE, k) * (chance * inverse))
+                put(t, 0, k * own.size + d * NARROW, factor * slope / chance)
     for k in steps(0, nodes, WIDTH):
         put(scratch, CHANCE, k, get(scratch, CHANCE, k) + deaths[own.at(WEIGHT, start)] * log(get(scratch, SPARE, k)))
 
 
+def _for_each_kind(function: Callable[..., Lanes]) -> tuple[Callable[..., Lanes], Callable[..., Lanes]]:
+    """Return a function's two traced forms, for exact deaths and for any. Each takes its arguments as a tuple."""
+
+    def form(any_rounded: bool) -> Callable[..., Lanes]:
+        return traced(lambda arguments: function(*arguments, any_rounded))
+
+    return form(False), form(True)
+
+
+_exact_at_mode, _rounded_at_mode = _for_each_kind(_at_mode)
+_add_exact_deaths, _add_rounded_deaths = _for_each_kind(_add_deaths)
+
+
 def _expected(scratch: Memory, groups: int, *rows: int) -> Lanes:
-    """The posterior mean of the product of some rows, whose nodes lie in `groups` of NARROW."""
+    """Return the posterior mean of the product of some rows, whose nodes lie in `groups` of NARROW."""
 
     def term(group: int) -> Lanes:
         return math.prod(
@@ -105,7 +132,7 @@ def _expected(scratch: Memory, groups: int, *rows: int) -> Lanes:
 
 @traced
 def _normalise(scratch: Memory, groups: int) -> Lanes:
-    """Turn CHANCE from logarithms into the posterior. Returns the mass that it had."""
+    """Turn CHANCE from logarithms into the posterior. Return the mass that it had."""
     for k in steps(0, groups * NARROW, WIDTH):
         put(scratch, CHANCE, k, exp(get(scratch, CHANCE, k)))
     mass = _expected(scratch, groups)
@@ -119,7 +146,7 @@ def _normalise(scratch: Memory, groups: int) -> Lanes:
 def _node_scores(
     deaths: Memory, own: Own, quads: int, nodes: int, p: int, slope: float, scratch: Memory, t: Memory
 ) -> None:
-    """One entry of ∇ℓ = Σ δ·∇h·t − ∇H·e^u at each node. Deaths are added in fours, to hide the latency."""
+    """Write one entry of ∇ℓ = Σ δ·∇h·t − ∇H·e^u at each node. Deaths are added in fours, to hide the latency."""
     for k in steps(0, nodes, NARROW):
 
         def one(d: int, k: int = k) -> Lanes:
@@ -130,9 +157,25 @@ def _node_scores(
         put(scratch, _SCORES + p, k, summed(4 * quads, own.size, sums, one))
 
 
+@subroutine
+def _moments(deaths: Matrix, own: Own, nodes: int, scratch: Vector, t: Vector, out: OutMatrix) -> None:
+    """Write each death's posterior moments. For an exact death −f″ is f′², and for a rounded one f′·(1 + f′)."""
+    for d in range(own.size):
+        death = own.first + d
+        for k in range(nodes):
+            chance, factor = scratch[CHANCE * BLOCK + k], scratch[_FACTOR * BLOCK + k]
+            slope = t[(k - k % NARROW) * own.size + d * NARROW + k % NARROW] / factor
+            curvature = slope * (slope + deaths[IS_ROUNDED, death])
+            out[SLOPE, death] += chance * slope
+            out[SLOPE_BY_FACTOR, death] += chance * slope * factor
+            out[CURVATURE, death] += chance * curvature
+            out[CURVATURE_BY_FACTOR, death] += chance * curvature * factor
+            out[CURVATURE_BY_SQUARE, death] += chance * curvature * factor * factor
+
+
 @traced
 def _stand_in(deaths: Memory, own: Own, groups: int, scratch: Memory, t: Memory, deltas: Memory, rates: Memory) -> None:
-    """The δ and r at which a death's δ·w and δ·w·(1 − w) equal their posterior means, where w = h·t."""
+    """Write the δ and r at which a death's δ·w and δ·w·(1 − w) equal their posterior means, where w = h·t."""
     for d in steps(0, own.size):
 
         def mean_square(row: int, d: int = d) -> Lanes:
@@ -175,7 +218,10 @@ def _integrate(
     deaths: Matrix,
     totals: Matrix,
     variance: float,
+    first_of_correction: int,
+    any_rounded: bool,
     clusters: OutMatrix,
+    moments: OutMatrix,
     deltas: OutVector,
     rates: OutVector,
     score: OutVector,
@@ -186,7 +232,8 @@ def _integrate(
     for k in range(BLOCK):
         scratch[PLACE * BLOCK + k] = k
     for j in range(len(totals)):
-        own, cumulative = Own(starts[j], starts[j + 1] - starts[j], deaths.shape[1]), totals[j, 0]
+        own = Own(starts[j], starts[j + 1] - starts[j], deaths.shape[1], any_rounded)
+        cumulative = totals[j, 0]
         edge = math.inf  # Past it a spline's negative excess hazard makes a total hazard negative.
         for d in range(starts[j], starts[j + 1]):
             if deaths[HAZARD, d] < 0.0:
@@ -199,7 +246,9 @@ def _integrate(
         if nodes * own.size > len(t):
             t, inverses = new_scratch(nodes * own.size), new_scratch(nodes * own.size // FEWEST_NODES + WIDTH)
         _start_nodes(scratch, nodes, mode, edge, cumulative, variance, _SCORES + size - 1)
-        top = _at_mode(deaths, own, mode, scratch, inverses) - cumulative * math.exp(mode) - mode**2 / (2.0 * variance)
+        at_mode = deaths, own, mode, scratch, inverses
+        of_deaths = _rounded_at_mode(at_mode) if any_rounded else _exact_at_mode(at_mode)
+        top = of_deaths - cumulative * math.exp(mode) - mode**2 / (2.0 * variance)
         # One logarithm of a product serves for a run of deaths, as long as the product cannot overflow.
         start, run = 0, int(300.0 / (1.0 + scratch[U * BLOCK + nodes - 1] - scratch[U * BLOCK]))
         for end in range(1, own.size + 1):
@@ -208,34 +257,55 @@ def _integrate(
                 or end - start >= run
                 or deaths[WEIGHT, own.first + end] != deaths[WEIGHT, own.first + start]
             ):
-                _add_deaths(deaths, own, start, end, nodes, scratch, inverses, t)
+                of_run = deaths, own, (start, end), nodes, scratch, inverses, t
+                if any_rounded:
+                    _add_rounded_deaths(of_run)
+                else:
+                    _add_exact_deaths(of_run)
                 start = end
         mass = _normalise(scratch, nodes // NARROW)
         clusters[j, LOG_INTEGRAL] = top + math.log(mass / math.sqrt(2.0 * math.pi * variance))
         for p in range(size - 1):
             _node_scores(deaths, own, own.size // 4, nodes, p, totals[j, 1 + p], scratch, t)
+        for p in range(first_of_correction, size - 1):  # The effect does not multiply r.
+            for k in range(nodes):
+                scratch[(_SCORES + p) * BLOCK + k] /= scratch[_FACTOR * BLOCK + k]
         _stand_in(deaths, own, nodes // NARROW, scratch, t, deltas, rates)
+        if moments.size:
+            _moments(deaths, own, nodes, scratch, t, moments)
         _add_moments(scratch, nodes // NARROW, size, variance, clusters[j], score, hessian)
 
 
 class Integrals(NamedTuple):
     clusters: OutMatrix
     stand_ins: OutMatrix  # δ and r for each death.
+    moments: OutMatrix  # For each death. It is empty unless some are rounded or there is a correction.
     score: OutVector  # The last parameter is v.
     hessian: OutMatrix  # Without the posterior mean of ∇²ℓ.
 
 
 def padded(count: int) -> int:
-    """The length of a row of `deaths`: lanes read past the last, and must find a δ of 0 there."""
+    """Return the length of a row of `deaths`. Lanes read past the last, and must find a δ of 0 there."""
     return count - count % BLOCK + 2 * BLOCK
 
 
-def integrate(starts: Index, deaths: Matrix, totals: Matrix, variance: float) -> Integrals:
-    """Cluster j has the deaths from `starts[j]` to `starts[j + 1]`, and in `totals[j]` its H and ∇H."""
+def integrate(starts: Index, deaths: Matrix, totals: Matrix, variance: float, correction_size: int = 0) -> Integrals:
+    """Integrate over each cluster's effect.
+
+    Cluster j has the deaths from `starts[j]` to `starts[j + 1]`, and in `totals[j]` its H and ∇H. The last
+    `correction_size` parameters move r, and the others move h and H.
+    """
     size = totals.shape[1]
-    shapes = (len(totals), SLOPES + size), (2, starts[-1]), (size,), (size, size)
-    result = Integrals(*map(np.zeros, shapes))
-    first, second = result.stand_ins
-    _integrate(starts, deaths, totals, variance, result.clusters, first, second, result.score, result.hessian)
+    any_rounded = bool(deaths[IS_ROUNDED].any())
+    result = Integrals(
+        clusters=np.zeros((len(totals), SLOPES + size)),
+        stand_ins=np.zeros((2, starts[-1])),
+        moments=np.zeros((CURVATURE_BY_SQUARE + 1, starts[-1] if any_rounded or correction_size else 0)),
+        score=np.zeros(size),
+        hessian=np.zeros((size, size)),
+    )
+    deltas, rates = result.stand_ins
+    outputs = result.clusters, result.moments, deltas, rates, result.score, result.hessian
+    _integrate(starts, deaths, totals, variance, size - 1 - correction_size, any_rounded, *outputs)
     result.hessian[:] += np.tril(result.hessian, -1).T
     return result
