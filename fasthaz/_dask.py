@@ -14,7 +14,7 @@ from fasthaz._errors import DataError
 from fasthaz._parts import Parts, Piece, T, U
 from fasthaz_kernels.threads import serial
 
-# Dask moves what it takes to be small.
+# Without its true size, Dask would take a piece to be small and move it between workers.
 sizeof.register(Piece, lambda piece: sum(sizeof(value) for value in vars(piece).values()))
 
 
@@ -24,6 +24,8 @@ def _call(function: Callable[..., U], arguments: tuple[object, ...], piece: obje
 
 
 class DaskParts(Parts[T]):
+    """This holds a piece for each partition of a Dask frame. Its methods are documented on `Parts`."""
+
     local = False
 
     def __init__(self, pieces: list[Any]) -> None:

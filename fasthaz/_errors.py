@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from fasthaz._notes import Count, Listing, Note, quoted
+
 MOST_VALUES = 200_000_000  # In one array: 1.6 GB.
 SOUND = " Coefficients, predictions and intervals are sound."  # Ends a warning, unless anything else is in doubt.
 FILL_OR_DROP = "Fill it in, or leave those rows out with missing='drop'."
@@ -17,28 +19,53 @@ _collected: ContextVar[list[str] | None] = ContextVar("fasthaz_warnings", defaul
 
 
 class DataError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """This is raised for input that cannot be used. Its message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     fh.Cohort(pd.DataFrame({"years": [1.0], "dead": [1]}), time="year", event="dead")
+    ... except fh.DataError as error:
+    ...     print(error)
+    time= names 'year', which is not a column. Did you mean 'years'? Choose from 'years', 'dead'.
+    """
 
     __module__ = "fasthaz"
 
 
 class FitWarning(UserWarning):
-    """A result that needs a second look, or rows that were changed or left out to get it."""
+    """This warns of a result that needs a second look, or of rows that were changed or left out to get it.
+
+    Examples
+    --------
+    Turn these warnings into errors, so that a script stops at the first:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", fh.FitWarning)
+    ...     try:
+    ...         fh.Cohort(pd.DataFrame({"years": [0.0, 2.0], "dead": [0, 1]}), time="years", event="dead")
+    ...     except fh.FitWarning as warning:
+    ...         print(str(warning).partition(";")[0])
+    1 row left out: censored at time zero
+    """
 
     __module__ = "fasthaz"
 
 
 def warn(message: str) -> None:
-    """Raise a `FitWarning` at the user's own line."""
+    """Raise a `FitWarning` at the user's own line, or add it to the list that `collecting_warnings` is filling."""
     collected = _collected.get()
     if collected is not None:
         if message not in collected:
             collected.append(message)
         return
-    level, frame = 1, inspect.currentframe()
+    stack_level = 1
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "fasthaz":
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, FitWarning, stacklevel=level)
+        stack_level += 1
+        frame = frame.f_back
+    warnings.warn(message, FitWarning, stacklevel=stack_level)
 
 
 @contextmanager
@@ -53,16 +80,18 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 
 def warnings_so_far() -> list[str]:
+    """Return the warnings that `collecting_warnings` has gathered so far in this thread."""
     return list(_collected.get() or [])
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    shown = [repr(item[:60]) if isinstance(item, str) else str(item) for item in items]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+    """List names between commas, in quotation marks. Those past the first `most` are only counted."""
+    return Note("listing", "{items}", items=Listing([quoted(item) for item in items], most)).render(str)
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+    """Write a count with its noun, as in "3 rows", for an error. A note takes a `Count` instead."""
+    return str(Count(count, noun))
 
 
 def closest(given: object, choices: Sequence[object]) -> str:
@@ -78,7 +107,7 @@ def suggestion(given: object, choices: Sequence[object]) -> str:
 
 
 def choose(option: str, given: object, choices: Sequence[str]) -> str:
-    """The choice that `given` spells, in any letter case."""
+    """Return the choice that `given` spells, in any letter case."""
     for choice in choices:
         if isinstance(given, str) and given.strip().casefold() == choice.casefold():
             return choice
@@ -86,6 +115,7 @@ def choose(option: str, given: object, choices: Sequence[str]) -> str:
 
 
 def whole_number(option: str, given: Any, least: int = 1, most: float = 1e300) -> int:
+    """Check that an argument is a whole number from `least` to `most`."""
     if isinstance(given, numbers.Real) and given > most:  # type: ignore[operator]
         raise DataError(f"{option}={given} is over the limit of {most:,}. Give a smaller number.")
     if isinstance(given, bool) or not isinstance(given, numbers.Real) or given < least or given % 1:
@@ -101,12 +131,14 @@ def require_within_limit(sizes: Mapping[str, int], remedy: str, most: int = MOST
 
 
 def true_or_false(option: str, given: object) -> bool:
+    """Check that an argument is True or False."""
     if not isinstance(given, numbers.Real) or given not in (0, 1):
         raise DataError(f"{option}={given!r} is not valid. Give True or False.")
     return bool(given)
 
 
 def positive_number(option: str, given: object) -> float:
+    """Check that an argument is a number above 0."""
     if isinstance(given, bool) or not isinstance(given, numbers.Real) or not float(given) > 0:
         raise DataError(f"{option}={given!r} is not valid. Give a number above 0.")
     return float(given)

@@ -10,7 +10,7 @@ from typing import Self
 
 @dataclass(frozen=True)
 class Count:
-    """A number of patients, deaths or rows. With a noun it reads "3 rows", and without one "3"."""
+    """This is a number of patients, deaths or rows. With a noun it reads "3 rows", and without one "3"."""
 
     number: float
     noun: str = ""
@@ -24,7 +24,7 @@ class Count:
 
 @dataclass(frozen=True)
 class Tally(Count):
-    """A label with its number of rows, as "'Dead' (120)". The tallies in a note add up to a total of the cohort."""
+    """This is a label with its number of rows, as "'Dead' (120)". A note's tallies add up to a cohort's total."""
 
     label: str = ""  # As it is shown.
 
@@ -34,7 +34,7 @@ class Tally(Count):
 
 @dataclass(frozen=True)
 class Level:
-    """One value of a variable, which few patients may have. It reads "stage = Distant", or as `text`."""
+    """This is one value of a variable, which few patients may have. It reads "stage = Distant", or as `text`."""
 
     variable: str
     label: str
@@ -46,7 +46,7 @@ class Level:
 
 @dataclass(frozen=True)
 class Coefficient:
-    """The name of a column of the design, such as stage[T.Distant]. It may contain a level."""
+    """This is the name of a column of the design, such as stage[T.Distant]. It may contain a level."""
 
     name: str
 
@@ -56,7 +56,7 @@ class Coefficient:
 
 @dataclass(frozen=True)
 class Personal:
-    """Text that may describe one patient: a time of death, a date, a row number, or an extreme value."""
+    """This is text that may describe one patient: a time of death, a date, a row number, or an extreme value."""
 
     text: str
 
@@ -66,7 +66,7 @@ class Personal:
 
 @dataclass(frozen=True)
 class Listing:
-    """Several values between commas. Those past the first `most` are only counted."""
+    """These are several values between commas. Those past the first `most` are only counted."""
 
     items: Sequence["Value"]
     most: int = 8
@@ -116,7 +116,7 @@ def _rendered(value: Value, mask: Mask) -> str | float:
 
 
 class Note(str):
-    """A message whose values stay apart from its wording.
+    """This is a message whose values stay apart from its wording.
 
     It is also its own unmasked text, because users receive notes as strings. String methods return plain text, so
     combine notes by giving one as a value of another.

@@ -17,15 +17,16 @@ Number = TypeVar("Number", bound=np.generic)
 
 
 class Piece:
-    """A record of arrays, whose size Dask must know."""
+    """This is the base of records of arrays, which lets Dask measure their size."""
 
 
 def batches(rows: NDArray[Number]) -> list[NDArray[Number]]:
+    """Split rows into batches that are small enough for a matrix of gradients."""
     return np.split(rows, range(ROWS_AT_ONCE, len(rows), ROWS_AT_ONCE))
 
 
 class Parts(Generic[T]):
-    """One piece, held in this process."""
+    """This holds one piece of data in this process. Its subclass for Dask holds many, on the workers."""
 
     local = True
 
@@ -33,22 +34,23 @@ class Parts(Generic[T]):
         self._piece = piece
 
     def gather(self, function: Callable[..., U], *arguments: object) -> list[U]:
-        """`function(piece, *arguments)` for each piece, brought to the caller. Keep the results small."""
+        """Call `function(piece, *arguments)` on each piece, and bring the results here. Keep them small."""
         return [function(self._piece, *arguments)]
 
     def derive(self, function: Callable[..., U], *arguments: object) -> "Parts[U]":
-        """`function(piece, *arguments)` for each piece, kept where the piece is."""
+        """Call `function(piece, *arguments)` on each piece, and keep each result where its piece is."""
         return Parts(function(self._piece, *arguments))
 
     def merged(self, join: Callable[[list[T]], T]) -> "Parts[T]":
-        """Small pieces joined into one."""
+        """Join small pieces into one."""
         return self
 
     def whole(self, purpose: str) -> T:
-        """The one piece, for work that needs every patient at once."""
+        """Return the one piece, for work that needs every patient at once. `purpose` names that work in a refusal."""
         return self._piece
 
     def total(self, function: Callable[..., Any], *arguments: object) -> Any:
+        """Add up the results of `gather`."""
         first, *rest = self.gather(function, *arguments)
         return sum(rest, first)
 
@@ -57,32 +59,40 @@ Sample = tuple[Array, Array | None]  # Values, and their frequency weights if th
 
 
 def weighted_sum(values: Array | Mask, weights: Array | None) -> float:
+    """Sum the values, each times its weight if there are weights."""
     # Not np.dot: BLAS threads spin on after a call, and slow the kernels that follow.
     return float(np.sum(values) if weights is None else np.einsum("i,i->", values, weights))
 
 
-def mean(samples: Parts[Sample], function: Callable[[Array], Array] = np.asarray) -> float:
-    def sums(sample: Sample) -> Array:
-        return np.array([weighted_sum(function(sample[0]), sample[1]), _size(sample)])
-
-    total, size = samples.total(sums)
-    return float(total / size)
-
-
-def _size(sample: Sample) -> float:
-    return float(sample[0].size if sample[1] is None else sample[1].sum())
+def _total_weight(sample: Sample) -> float:
+    values, weights = sample
+    return float(values.size if weights is None else weights.sum())
 
 
 def size(samples: Parts[Sample]) -> float:
-    return float(samples.total(_size))
+    """Count the values, each as often as its weight says."""
+    return float(samples.total(_total_weight))
+
+
+def mean(samples: Parts[Sample], function: Callable[[Array], Array] = np.asarray) -> float:
+    """Return the weighted mean of the values, or of a function of them."""
+
+    def sums(sample: Sample) -> Array:
+        values, weights = sample
+        return np.array([weighted_sum(function(values), weights), _total_weight(sample)])
+
+    total, weight = samples.total(sums)
+    return float(total / weight)
 
 
 def extremes(samples: Parts[Sample]) -> tuple[float, float]:
+    """Return the least and the greatest value."""
     ends = np.array(samples.gather(lambda sample: (sample[0].min(initial=np.inf), sample[0].max(initial=-np.inf))))
     return float(ends[:, 0].min()), float(ends[:, 1].max())
 
 
-def _ordered(sample: Sample) -> tuple[Array, Array]:
+def _sorted_with_weights(sample: Sample) -> tuple[Array, Array]:
+    """Return the values in order, and the total weight before each of them and after the last."""
     values, weights = sample
     if weights is None:
         return np.sort(values), np.arange(values.size + 1.0)
@@ -90,27 +100,38 @@ def _ordered(sample: Sample) -> tuple[Array, Array]:
     return values[order], np.concatenate([[0.0], np.cumsum(weights[order])])
 
 
+def _weight_up_to(piece: tuple[Array, Array], points: Array) -> Array:
+    values, cumulative_weight = piece
+    return cumulative_weight[np.searchsorted(values, points, "right")]
+
+
 def _order_statistics(samples: Parts[Sample], ranks: Array) -> Array:
-    """The least value with more than `rank` weight at or below it, found from counts alone by narrowing a bracket."""
-    ordered = samples.derive(_ordered)
+    """Return, for each rank, the least value that has more than that weight at or below it.
+
+    Partitions send only counts, from which a bracket round each value is narrowed.
+    """
+    ordered = samples.derive(_sorted_with_weights)
     if ordered.local:
-        values, below = ordered.whole("")
-        return values[np.minimum(np.searchsorted(below[1:], ranks, "right"), values.size - 1)]
-    least, most = extremes(samples)
-    low, high = np.full(ranks.size, np.nextafter(least, -np.inf)), np.full(ranks.size, most)
+        values, cumulative_weight = ordered.whole("")
+        return values[np.minimum(np.searchsorted(cumulative_weight[1:], ranks, "right"), values.size - 1)]
+    least, greatest = extremes(samples)
+    low = np.full(ranks.size, np.nextafter(least, -np.inf))
+    high = np.full(ranks.size, greatest)
+    each_rank = np.arange(ranks.size)
     for _ in range(7):  # Each round gains ten bits.
         grid = np.linspace(low, high, 1025, axis=1)
-        counts = ordered.total(lambda piece, at: piece[1][np.searchsorted(piece[0], at, "right")], grid)
-        first = np.clip((counts <= ranks[:, None]).sum(axis=1), 1, 1024)
-        low, high = grid[np.arange(ranks.size), first - 1], grid[np.arange(ranks.size), first]
+        weights = ordered.total(_weight_up_to, grid)
+        first_above = np.clip((weights <= ranks[:, None]).sum(axis=1), 1, 1024)
+        low = grid[each_rank, first_above - 1]
+        high = grid[each_rank, first_above]
     return high
 
 
 def quantiles(samples: Parts[Sample], probabilities: Array) -> Array:
-    """R's default quantiles, of the sample with each value repeated by its weight."""
+    """Return R's default quantiles, of the sample with each value repeated by its weight."""
     count = size(samples)
     rank = (count - 1 if count > 1 else count) * probabilities
-    whole = np.floor(rank) if count > 1 else rank
-    low, high = np.split(_order_statistics(samples, np.concatenate([whole, whole + 1])), 2)
-    result: Array = low + (rank - whole) * (high - low)
+    rank_below = np.floor(rank) if count > 1 else rank
+    below, above = np.split(_order_statistics(samples, np.concatenate([rank_below, rank_below + 1])), 2)
+    result: Array = below + (rank - rank_below) * (above - below)
     return result

@@ -3,8 +3,8 @@
 Only its use tells such a code from a number: 0012 is twelve months, and 01001 is a county. So the column is read as
 numbers, and its spelling is kept for the uses that need labels, such as groups and clusters.
 
-Whole numbers that are padded with zeros to one width need only that width, which `frame.attrs` holds. Any other
-spelling goes in a further column, since "01" and "1" are then two labels with one number.
+The spelling goes in a further column, which survives a merge and can tell "01" from "1". But short numbers and
+identifiers that are padded with zeros to one width are too common for that, so `frame.attrs` holds just their width.
 """
 
 from collections.abc import Hashable
@@ -19,15 +19,16 @@ from fasthaz._files.columns import sample_rows
 
 _WIDTHS = "code_widths"
 _SUFFIX = " (as written)"
-_MOST_DECIMAL_CODES = 5000
+_MOST_CODES = 5000
+_WIDEST_MEASUREMENT = 4  # Digits, as in 0012 months.
 
 
 def may_be_decimal_codes(numbers: pd.Series) -> bool:
     """Tell whether a column of decimals repeats itself as codes do, judging by a sample."""
-    sample = numbers.iloc[sample_rows(len(numbers), 2 * _MOST_DECIMAL_CODES)].dropna()
+    sample = numbers.iloc[sample_rows(len(numbers), 2 * _MOST_CODES)].dropna()
     distinct = sample.unique()
     is_short = np.allclose(distinct, np.round(distinct, 3), rtol=0, atol=1e-9)
-    return is_short and len(distinct) <= min(_MOST_DECIMAL_CODES, max(len(sample) // 2, 20))
+    return is_short and len(distinct) <= min(_MOST_CODES, max(len(sample) // 2, 20))
 
 
 def _matches(texts: pa.Array, pattern: str) -> pa.Array:
@@ -59,7 +60,9 @@ def keep_spelling(frame: pd.DataFrame, name: Hashable, written: pd.Series) -> No
     if len(_matches(spellings, r"^\d+(\.\d+)?$")) < len(spellings):
         return  # Signs, units and grouped digits belong to measurements.
     is_padded = len(_matches(spellings, r"^0\d")) > 0
-    if is_padded and (width := _padded_width(spellings)):
+    width = _padded_width(spellings) if is_padded else None
+    repeats = len(spellings) <= min(_MOST_CODES, len(frame) // 2)
+    if width is not None and (width <= _WIDEST_MEASUREMENT or not repeats):
         frame.attrs.setdefault(_WIDTHS, {})[name] = width
     elif is_padded or (_has_meaningful_last_zero(spellings) and may_be_decimal_codes(frame[name])):
         levels = sorted(spellings.to_pylist(), key=lambda label: (float(label), label))
@@ -89,8 +92,9 @@ def label_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     column = frame[name]
     if column.dtype.kind not in "iuf":
         return column
-    written = frame.get(f"{name}{_SUFFIX}")
-    if isinstance(written, pd.Series) and is_text(written):
+    # If the frame was saved as text and read again, that column is itself numbers with a spelling.
+    written = label_column(frame, f"{name}{_SUFFIX}") if f"{name}{_SUFFIX}" in frame else None
+    if written is not None and is_text(written):
         labels = written.astype("category")
         as_read = np.append(pd.to_numeric(labels.cat.categories.to_numpy(), errors="coerce"), np.nan)[labels.cat.codes]
         is_current = np.allclose(as_read, column.to_numpy(float, na_value=np.nan), rtol=1e-14, atol=0, equal_nan=True)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from fasthaz._files.cells import as_labels, is_text
+from fasthaz._files.cells import as_labels, is_missing, is_text
 from fasthaz._files.changes import Changes
 from fasthaz._files.columns import fold, label_of, sort_labels, trim
 
@@ -58,7 +58,13 @@ def code_ranks(frame: pd.DataFrame, name: Hashable) -> dict[str, int]:
 
 
 def sort_by_code(labels: Iterable[Label], ranks: Mapping[str, int]) -> list[Label]:
-    """Sort labels by their `code_ranks`. Those without a code come last, in the order in which they were given."""
+    """Sort labels by their `code_ranks`, with a missing value last.
+
+    If some label has no code, the column was relabelled after it was read, and the labels keep their order.
+    """
+    labels = list(labels)
+    if any(fold(label_of(label)) not in ranks for label in labels if not is_missing(label)):
+        return labels
     return sorted(labels, key=lambda label: ranks.get(fold(label_of(label)), len(ranks)))
 
 

@@ -17,14 +17,15 @@ _CHUNK = 16 * BLOCK
 
 @traced
 def _mix_over_frailty(scratch: Memory, times: int, b: float) -> None:
-    """ΔH becomes log(1 + b·ΔH)/b."""
+    """Replace each cumulative hazard ΔH by log(1 + b·ΔH)/b, its value under a Gamma frailty of scale b."""
     for i in steps(0, times * BLOCK, WIDTH):
         x = b * get(scratch, _FIRST_TIME, i)
         put(scratch, _FIRST_TIME, i, log_one_plus(x, 1.0 + x) * (1.0 / b))
 
 
 @traced
-def _survive(scratch: Memory, times: int) -> None:
+def _to_survival(scratch: Memory, times: int) -> None:
+    """Replace each cumulative hazard H by exp(−μ·H), where μ is the mean of the patient's frailty."""
     for row in steps(_FIRST_TIME, _FIRST_TIME + times):
         for i in steps(0, BLOCK, WIDTH):
             put(scratch, row, i, exp(-get(scratch, _MEAN, i) * get(scratch, row, i)))
@@ -32,6 +33,8 @@ def _survive(scratch: Memory, times: int) -> None:
 
 @traced
 def _combine(scratch: Memory, places: Memory, factors: Memory, first: int, end: int) -> None:
+    """Multiply each patient's survival at all times by one row of the sparse matrix."""
+
     def total(i: int) -> Any:
         return summed(first, end, broadcast(0.0), lambda j: factors[j] * get(scratch, _FIRST_TIME + places[j], i))
 
@@ -54,8 +57,10 @@ def _sums(
     factors: Vector,
     out: OutMatrix,
 ) -> None:
+    """Follow each block of patients through the life table, and apply the matrix to their expected survival."""
     scratch = new_scratch((_FIRST_TIME + times.size) * BLOCK)
-    last_row, last_column = rates.shape[1] - 1, rates.shape[2] - 1
+    last_row = rates.shape[1] - 1  # Rows are calendar years, and columns are ages.
+    last_column = rates.shape[2] - 1
     while True:
         first = claim(counter) * _CHUNK
         if first >= age.size:
@@ -64,22 +69,27 @@ def _sums(
             count = min(BLOCK, age.size - start)
             for lane in range(count):
                 i = start + lane
-                row, column = min(max(int(year[i]), 0), last_row), min(max(int(age[i]), 0), last_column)
-                entered = cumulative = 0.0
+                row = min(max(int(year[i]), 0), last_row)
+                column = min(max(int(age[i]), 0), last_column)
+                entered = 0.0  # The time at which the patient entered this cell.
+                cumulative = 0.0
                 j = 0
                 while j < times.size:
                     new_year = row + 1 - year[i] if row < last_row else math.inf
                     birthday = column + 1 - age[i] if column < last_column else math.inf
-                    rate, leaves = rates[stratum[i], row, column], min(new_year, birthday)
+                    rate = rates[stratum[i], row, column]
+                    leaves = min(new_year, birthday)
                     while j < times.size and times[j] <= leaves:
                         scratch[(_FIRST_TIME + j) * BLOCK + lane] = cumulative + rate * (times[j] - entered)
                         j += 1
-                    cumulative, entered = cumulative + rate * (leaves - entered), leaves
-                    row, column = row + (new_year <= birthday), column + (birthday <= new_year)
+                    cumulative += rate * (leaves - entered)
+                    entered = leaves
+                    row += new_year <= birthday
+                    column += birthday <= new_year
             copy_numbers(mean, start, scratch, _MEAN * BLOCK, count)
             if b > 0:
                 _mix_over_frailty(scratch, times.size, b)
-            _survive(scratch, times.size)
+            _to_survival(scratch, times.size)
             for k in range(len(out)):
                 _combine(scratch, places, factors, starts[k], starts[k + 1])
                 copy_numbers(scratch, _SUM * BLOCK, out, k * age.size + start, count)
@@ -92,7 +102,7 @@ def survival_sums(
     times: Vector,
     matrix: tuple[Index, Index, Vector],
 ) -> OutMatrix:
-    """A sparse matrix, by compressed rows, times each patient's expected survival at the rising `times`.
+    """Multiply a sparse matrix, in compressed rows, by each patient's expected survival at the rising `times`.
 
     `patients` holds their strata, ages and years as in `lexis`, and the means of their frailties, whose scale is b.
     """

@@ -14,11 +14,15 @@ from fasthaz_kernels.threads import claim, in_parallel
 Bytes = Annotated[NDArray[np.uint8], types.Array(types.uint8, 1, "C", readonly=True)]
 OutCodes = Annotated[NDArray[np.int8], types.int8[::1]]
 MOST_LABELS = 100
-_SLOTS, _CHUNK = 4096, 1 << 15
+_SLOTS = 4096  # Of the hash table.
+_CHUNK = 1 << 15
+_LABEL, _SIZE, _FIRST_WORD = range(3)  # Its columns.
 
 
 @intrinsic
 def _eight_bytes(_: Any, text: Any, start: Any) -> Any:
+    """Load eight bytes from any position as one integer."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = builder.gep(context.make_array(text)(context, builder, values[0]).data, [values[1]])
         return builder.load(builder.bitcast(pointer, ir.IntType(64).as_pointer()), align=1)
@@ -28,9 +32,10 @@ def _eight_bytes(_: Any, text: Any, start: Any) -> Any:
 
 @inline
 def _word(text: Bytes, start: int, size: int) -> int:
-    """Up to eight bytes from `start`, as one number."""
+    """Return up to eight bytes from `start`, as one number."""
     if start + 8 <= text.size:
-        return int(_eight_bytes(text, start) & ~((-1 << 4 * min(size, 8)) << 4 * min(size, 8)))
+        half_bits = 4 * min(size, 8)  # A shift by all 64 bits is undefined, so it is made in two halves.
+        return int(_eight_bytes(text, start) & ~((-1 << half_bits) << half_bits))
     word = 0
     for k in range(min(size, 8)):
         word |= int(text[start + k]) << 8 * k
@@ -39,43 +44,48 @@ def _word(text: Bytes, start: int, size: int) -> int:
 
 @inline
 def _slot(word: int, size: int) -> int:
+    """Hash a string by its first word and its size."""
     return ((word + size) * 0x5851F42D4C957F2D >> 40) & (_SLOTS - 1)
 
 
 @kernel
 def _match(counter: OutIndex, ends: Index, text: Bytes, label_ends: Index, labels: Bytes, out: OutCodes) -> None:
-    table = np.full((_SLOTS, 3), -1, np.int64)  # A label's number, size and first word.
+    """Put the labels in a hash table with linear probing, and look each string up in it."""
+    table = np.full((_SLOTS, 3), -1, np.int64)
     for k in range(label_ends.size - 1):
         size = label_ends[k + 1] - label_ends[k]
         word = _word(labels, label_ends[k], size)
         slot = _slot(word, size)
-        while table[slot, 0] >= 0:
+        while table[slot, _LABEL] >= 0:
             slot = (slot + 1) & (_SLOTS - 1)
-        table[slot, 0], table[slot, 1], table[slot, 2] = k, size, word
+        table[slot, _LABEL] = k
+        table[slot, _SIZE] = size
+        table[slot, _FIRST_WORD] = word
     while True:
         first = claim(counter) * _CHUNK
         if first >= out.size:
             return
         for i in range(first, min(first + _CHUNK, out.size)):
-            start, size = ends[i], ends[i + 1] - ends[i]
+            start = ends[i]
+            size = ends[i + 1] - start
             word = _word(text, start, size)
             slot = _slot(word, size)
-            while table[slot, 0] >= 0:
-                same = table[slot, 1] == size and table[slot, 2] == word
-                at = 8
-                while same and at < size:
-                    same = _word(text, start + at, size - at) == _word(
-                        labels, label_ends[table[slot, 0]] + at, size - at
-                    )
-                    at += 8
-                if same:
+            while table[slot, _LABEL] >= 0:
+                is_same = table[slot, _SIZE] == size and table[slot, _FIRST_WORD] == word
+                offset = 8
+                while is_same and offset < size:
+                    label_start = label_ends[table[slot, _LABEL]]
+                    rest = size - offset
+                    is_same = _word(text, start + offset, rest) == _word(labels, label_start + offset, rest)
+                    offset += 8
+                if is_same:
                     break
                 slot = (slot + 1) & (_SLOTS - 1)
-            out[i] = table[slot, 0]
+            out[i] = table[slot, _LABEL]
 
 
 def match_labels(ends: Index, text: Bytes, labels: Sequence[str], out: OutCodes) -> None:
-    """Each string's position among `labels`, or −1. String i is `text[ends[i]:ends[i + 1]]`, in UTF-8."""
+    """Write each string's position among `labels`, or −1. String i is `text[ends[i]:ends[i + 1]]`, in UTF-8."""
     encoded = [label.encode() for label in labels]
     label_ends = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
     in_parallel(_match, out.size // _CHUNK, ends, text, label_ends, np.frombuffer(b"".join(encoded), np.uint8), out)

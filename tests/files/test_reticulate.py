@@ -79,3 +79,28 @@ def test_the_page_runs_in_r_and_every_kind_of_column_comes_back(tmp_path):
         effects = fh.fit(cohort, "I(age - 70) + sex + stage", baseline=fh.Spline(df=4)).summary()
     for name, ours in (("survival", fh.pohar_perme(cohort, [1, 5], by="stage")), ("effects", effects)):
         np.testing.assert_allclose(pd.read_csv(tmp_path / f"{name}.csv")["estimate"], ours["estimate"], rtol=1e-6)
+
+
+# R's half alone, with a stand-in for reticulate that prints each column's kind and numbers.
+WITHOUT_PYTHON = """
+`::` <- function(package, name) function(...) list(unpack = function(columns) {
+  for (column in columns) cat(column[[2]], readBin(column[[3]], "double", 2), "\\n")
+})
+source(commandArgs(TRUE))
+invisible(to_py(list2DF(list(
+  relsurv = structure(c(12656L, NA), class = "date"),
+  popEpi = structure(c(1994.09, NA), year.length = "approx", class = c("yrs", "numeric")),
+  chron = structure(c(1, NA), origin = c(month = 1, day = 1, year = 1980), class = c("dates", "times")),
+  Hmisc = structure(c(61L, NA), label = "Age", class = c("labelled", "integer"))
+))))
+"""
+
+
+def test_the_dates_and_years_of_r_s_survival_packages(tmp_path):
+    if not shutil.which("Rscript"):
+        pytest.skip("R is not installed")
+    (tmp_path / "a.R").write_text(WITHOUT_PYTHON)
+    done = subprocess.run(["Rscript", tmp_path / "a.R", ROOT / "fasthaz" / "frames.R"], capture_output=True, text=True)
+    since_1970 = [(pd.Timestamp(day) - pd.Timestamp("1970-01-01")).days for day in ("1994-08-26", "1980-01-02")]
+    expected = [f"date {since_1970[0]} NA", "double 1994.09 NA", f"date {since_1970[1]} NA", "integer 61 NA"]
+    assert [line.strip() for line in done.stdout.splitlines()] == expected, done.stderr
