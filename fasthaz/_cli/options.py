@@ -1,13 +1,11 @@
-"""The flags that commands share. Nothing heavy is imported here, so that `--help` is quick."""
+"""The flags that read a file and declare a cohort. Nothing heavy is imported here, so that `--help` is quick."""
 
-import functools
 import inspect
 import re
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Option
@@ -28,7 +26,6 @@ Many = list[str] | None
 Times = Annotated[Many, Option(help="Years, as 1,5,10. [default: 1, 2, 3, 5 and 10, within follow-up]")]
 By = Annotated[Many, Option(help="Column that forms groups. Repeat it, or separate with commas.")]
 Output = Annotated[Path | None, Option("--output", "-o", help="Write the tables to this .csv, .json or .xlsx file.")]
-Standard = Annotated[Text, Option(help="Standardise for age: ICSS1, ICSS2, ICSS3, or weights as 0=0.3,60=0.4,75=0.3.")]
 Given = Annotated[float | None, Option(help="Condition on net survival to this many years.")]
 Weighting = Annotated[str, Option(help="How to standardise: direct, or brenner for individual weights.")]
 SamplingWeights = Annotated[Text, Option(help="Column of sampling weights.")]
@@ -191,169 +188,3 @@ def life_table_from(paths: Many, select: Many, value: Text = None, kind: Text = 
 
     table = LifeTable.read(*paths, value=value, kind=kind) if value or kind else named_table(paths)
     return table.select(**pairs(items(select), "--select", "race=1")) if select else table
-
-
-@dataclass
-class ModelFlags:
-    formula: Annotated[str, Option(help="Covariates, as 'age + sex'. [default: none]", show_default=False)] = "1"
-    structure: Annotated[
-        Many, Option(help="PH, AH, AFT, HH or GH; several are compared. [default: all that apply]")
-    ] = None
-    time_formula: Annotated[Text, Option(help="Covariates of the time part under HH.")] = None
-    tied_formula: Annotated[Text, Option(help="Covariates with one coefficient for both parts under HH.")] = None
-    baseline: Annotated[
-        Many,
-        Option(
-            help="ew, weibull, pgw, gengamma, gamma, lognormal, loglogistic, frechet, spline, or all. "
-            "Several are compared. [default: ew; spline with --df, --knots or --time-varying]"
-        ),
-    ] = None
-    df: Annotated[Many, Option(help="A spline's degrees of freedom; several are compared. [default: 5]")] = None
-    knots: Annotated[Text, Option(help="In their place, its interior knots in years.")] = None
-    time_varying: Annotated[
-        Many, Option(help="A spline model's time-varying term and its df, as age=2. Repeatable.")
-    ] = None
-    intercept: Annotated[bool, Option("--intercept", help="Add an intercept to the level part.")] = False
-    correction: Annotated[
-        Many, Option(help="For a mismatched life table: constant, frailty, or auto to choose by AIC.")
-    ] = None
-    correction_formula: Annotated[Text, Option(help="Covariates of the correction.")] = None
-    cure: Annotated[Many, Option(help="A cure model: mixture, nonmixture or none. Several are compared.")] = None
-    cure_formula: Annotated[Text, Option(help="Covariates of the cure fraction.")] = None
-    random: Annotated[Text, Option(help="Column of clusters, each with a normal effect on the log hazard.")] = None
-    random_entry: Annotated[str, Option(help="Who had to survive to a late entry: cluster or patient.")] = "cluster"
-    robust: Annotated[bool, Option("--robust", help="Use sandwich standard errors.")] = False
-    cluster: Annotated[Text, Option(help="Column of clusters, for sandwich standard errors.")] = None
-    sampling_weights: SamplingWeights = None
-
-
-@dataclass
-class ImputeFlags:
-    impute: Annotated[bool, Option("--impute", help="Impute missing covariates, and pool the results.")] = False
-    unknown: Annotated[Many, Option(help="Labels to impute, as blanks are: stage=Unknown,X. Repeatable.")] = None
-    auxiliary: Annotated[Many, Option(help="More columns that predict a missing value.")] = None
-    odds: Annotated[Many, Option(help="Multiply a level's odds among the missing, as stage:Distant=2.")] = None
-    draws: Annotated[int | None, Option(help="Number of imputations. [default: 20]")] = None
-    seed: Annotated[int | None, Option(help="Of the imputations. [default: 0]")] = None
-
-
-@dataclass
-class SelectionFlags:
-    formula: Annotated[str, Option(help="The candidates, as 'age + sex + stage'.")]
-    criterion: Annotated[str, Option(help="bic or aic.")] = "bic"
-    keep: Annotated[
-        Many,
-        Option(help="Variables that must stay, as 'age + sex', or their roles, as sex=level,tied."),
-    ] = None
-    exhaustive: Annotated[
-        bool | None, Option("--exhaustive/--no-exhaustive", help="Fit every model. [default: where that is cheap]")
-    ] = None
-    baseline: Annotated[str, Option(help="ew, weibull, pgw, gengamma, gamma, lognormal, loglogistic or frechet.")] = (
-        "ew"
-    )
-    intercept: Annotated[bool, Option("--intercept", help="Add an intercept to the level part.")] = False
-    correction: Annotated[Text, Option(help="For a mismatched life table: constant or frailty.")] = None
-    correction_formula: Annotated[Text, Option(help="Covariates of the correction.")] = None
-    robust: Annotated[bool, Option("--robust", help="Use sandwich standard errors.")] = False
-    cluster: Annotated[Text, Option(help="Column of clusters, for sandwich standard errors.")] = None
-
-
-@dataclass
-class StudyFlags:
-    scenario: Annotated[str, Option(help="GH, PH, AH, AFT, HH, or CH for crossing hazards.")] = "GH"
-    size: Annotated[int, Option(help="Patients in each cohort.")] = 5000
-    replicates: Annotated[int, Option(help="Number of cohorts.")] = 1000
-    structure: Annotated[Many, Option(help="Structures to fit, as PH,AH,AFT,GH. [default: the true one]")] = None
-    correction: Annotated[Many, Option(help="Corrections to fit, as none,constant,frailty.")] = None
-    mismatch: Annotated[
-        Text, Option(help="moderate, severe, wide, a number, gamma,MEAN,SCALE or lognormal,MEAN,SD.")
-    ] = None
-    dropout: Annotated[float, Option(help="Yearly rate of loss to follow-up.")] = 0.0
-    max_time: Annotated[float, Option(help="Years of follow-up.")] = 5.0
-    life_table: Annotated[Many, Option(help="Life table file. [default: us]")] = None
-    select: Annotated[Many, Option(help="Keep one level of a life table's stratum, as dep=9.")] = None
-    seed: Annotated[int, Option(help="Gives the same result whatever the number of workers.")] = 0
-    workers: Annotated[int | None, Option(help="Processes. [default: one for each core]")] = None
-    level: Level = 0.95
-    output: Output = None
-
-
-@dataclass
-class CurveFlags:
-    times: Times = None
-    level: Level = 0.95
-    output: Output = None
-
-
-@dataclass
-class SurvivalFlags(CurveFlags):
-    by: By = None
-    standard: Standard = None
-    given: Given = None
-
-
-@dataclass
-class EstimatorFlags(SurvivalFlags):
-    weighting: Weighting = "direct"
-    sampling_weights: SamplingWeights = None
-
-
-@dataclass
-class FitFlags(SurvivalFlags):
-    where: Annotated[Text, Option(help="Give net survival for a subgroup, as 'age >= 70'.")] = None
-    in_cluster: InCluster = None
-    save: Annotated[Path | None, Option(help="Save the best model to this .json file.")] = None
-    min_count: Annotated[int, Option(min=0, help="With --save, warn of factor levels with fewer patients.")] = 5
-
-
-@dataclass
-class ReportFlags:
-    times: Times = None
-    by: By = None
-    level: Level = 0.95
-    output: Page = Path("fasthaz-report.html")
-    workbook: Annotated[Path | None, Option(help="Also write its tables to this .xlsx file.")] = None
-    title: Annotated[Text, Option(help="The page's heading.")] = None
-    min_count: Annotated[int, Option(min=0, help="Withhold counts of fewer patients than this.")] = 5
-
-
-@dataclass
-class PredictionFlags(CurveFlags):
-    kind: Annotated[str, Option(help="survival, hazard or cumulative_hazard.")] = "survival"
-    id: Annotated[Text, Option(help="Column to copy into the result.")] = None
-    in_cluster: InCluster = None
-    average: Annotated[bool, Option("--average", help="Give net survival over all rows, not for each.")] = False
-    by: By = None
-
-
-@dataclass
-class RankingFlags(CurveFlags):
-    until: Annotated[float | None, Option(help="Count only the deaths up to this many years.")] = None
-    censoring: Annotated[str, Option(help="Weights for censoring: stare, single or none.")] = "stare"
-    cause: Annotated[Text, Option(help="Column that marks deaths from the disease, for cause-specific RE.")] = None
-    cause_codes: Annotated[Many, Option(help="Its codes for those deaths, if it is not 0/1.")] = None
-    base: Annotated[Text, Option(help="Also tabulate each variable's gain over this base, as 'age + sex' or 1.")] = None
-
-
-def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of a command's dataclass arguments as flags of its own."""
-    hints = get_type_hints(command, include_extras=True)
-    groups: dict[str, Any] = {name: hint for name, hint in hints.items() if is_dataclass(hint)}
-    parameters = []
-    for name, parameter in inspect.signature(command).parameters.items():
-        members = inspect.signature(groups[name]).parameters.values() if name in groups else [parameter]
-        parameters += [member.replace(kind=inspect.Parameter.KEYWORD_ONLY) for member in members]
-    file_flags = {f.name for f in fields(FileFlags)}
-    parameters.sort(key=lambda parameter: parameter.name in file_flags)
-
-    @functools.wraps(command)
-    def run(**values: object) -> None:
-        grouped = {name: group(**{f.name: values.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
-        from fasthaz._cli.console import reporting
-
-        with reporting({parameter.name for parameter in parameters}):
-            command(**grouped, **values)
-
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run

@@ -14,7 +14,7 @@ from fasthaz._errors import DataError, listing
 from fasthaz._files import grid
 from fasthaz._files.cells import decimal_mark
 from fasthaz._files.changes import Changes
-from fasthaz._files.encoding import decode as decode, wide_encoding
+from fasthaz._files.encoding import decode, wide_encoding
 from fasthaz._files.quotes import require_sound_quotes
 from fasthaz._files.regular_text import read_regular
 

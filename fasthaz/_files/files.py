@@ -12,7 +12,7 @@ import pyarrow
 from fasthaz._errors import DataError, choose, closest, warn
 from fasthaz._files.arrow import ArrowFrame, as_pandas
 from fasthaz._files.cells import ALL_MISSING, interpret, is_text
-from fasthaz._files.changes import Changes, describe_changes as describe_changes
+from fasthaz._files.changes import Changes, describe_changes
 from fasthaz._files.columns import matching_columns
 from fasthaz._files.compression import MOST_BYTES, decompressed
 from fasthaz._files.registry_items import count_unusual_cases, decode_items, is_registry_export

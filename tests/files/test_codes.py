@@ -53,7 +53,7 @@ def test_codes_keep_their_spelling_in_clusters_conditions_identifiers_and_output
     path = save(with_codes(["01", "1", "02", "2", "03", "3"]), tmp_path / "a.csv")
     with collecting_warnings():
         model = fh.fit(dated_cohort(path), "sex", structure="PH", baseline="weibull", random="code")
-    assert sorted(model.cluster_effects()["code"]) == ["01", "02", "03", "1", "2", "3"]
+    assert sorted(model.random_effects()["code"]) == ["01", "02", "03", "1", "2", "3"]
     assert len(dated_cohort(path, subset="code == '01'")) == 20
     assert len(dated_cohort(path, subset="code == 1")) == 40
     assert dated_cohort(fh.read(path).iloc[:6], id="code").describe().loc[("Patients", ""), "All"] == "6"
