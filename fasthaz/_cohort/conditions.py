@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fasthaz._cohort.status import codes_behind
 from fasthaz._errors import DataError
 from fasthaz._files.cells import distinct, is_text
-from fasthaz._files.columns import fold, label_of
+from fasthaz._files.columns import find_column, fold, label_of, matching_columns
 from fasthaz._files.spelling import label_column
 from fasthaz._parts import Mask
 from fasthaz._syntax import dotted, read
@@ -160,14 +160,22 @@ def _operand(frame: pd.DataFrame, name: str, labels: list[object], option: str) 
     return column if respelt == values else pd.Series(np.array([*respelt, None], object)[codes], column.index)
 
 
+def _operands(frame: pd.DataFrame, where: Condition, option: str) -> dict[str, pd.Series]:
+    """Return the columns that a condition names, under its own spelling of their names."""
+    operands = {}
+    for name, labels in compared_values(where).items():
+        if matching_columns(frame, name):
+            operands[name] = _operand(frame, find_column(frame, name, f"{option}="), labels, option)
+    return operands
+
+
 def unmatched_labels(frame: pd.DataFrame, where: Condition) -> set[tuple[str, str]]:
     """Return the labels that a condition compares a column with and that no row has, each with the column's name."""
     unmatched = set()
-    for name, labels in compared_values(where).items():
-        if name not in frame or not labels or frame[name].dtype.kind in "mM":
+    for name, column in _operands(frame, where, "subset").items():
+        if column.dtype.kind in "mM":
             continue
-        column = _operand(frame, name, labels, "subset")
-        for label in labels:
+        for label in compared_values(where)[name]:
             # A number that a numeric column lacks is no sign of a slip.
             if (isinstance(label, str) or is_text(column)) and not column.isin([label]).any():
                 unmatched.add((name, label_of(label)))
@@ -176,9 +184,8 @@ def unmatched_labels(frame: pd.DataFrame, where: Condition) -> set[tuple[str, st
 
 def _evaluate(frame: pd.DataFrame, where: str, option: str) -> Any:
     operands = frame.copy(deep=False)
-    for name, labels in compared_values(where).items():
-        if name in frame:
-            operands[name] = _operand(frame, name, labels, option).array
+    for name, column in _operands(frame, where, option).items():
+        operands[name] = column.array
     try:
         result = operands.eval(_query(where, operands), engine="python", local_dict={}, global_dict={})
     except Exception as error:

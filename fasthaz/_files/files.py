@@ -196,10 +196,10 @@ def read(
     return in_code_order(frame) if level_order == "codes" else frame
 
 
-def _decode_frame(frame: pd.DataFrame) -> tuple[pd.DataFrame, Changes]:
+def _decode_frame(frame: pd.DataFrame, is_whole: bool) -> tuple[pd.DataFrame, Changes]:
     """Read the special codes of a registry's export that another program has already made into a frame."""
     changes = Changes()
-    frame, may_be_numbers = decode_items(frame, changes)
+    frame, may_be_numbers = decode_items(frame, changes, is_whole)
     _interpret_text(frame, may_be_numbers, ".", changes)
     return frame, changes
 
@@ -211,7 +211,7 @@ def as_frame(data: Source, changes: Changes, wanted: Sequence[str] = (), verbati
         return read_file(data, changes, wanted, verbatim=verbatim)
     frame = restore_missing_values(frame)
     if is_registry_export(frame.columns):
-        frame, decoded = _decode_frame(frame)
+        frame, decoded = _decode_frame(frame, True)
         changes.update(decoded)
     return frame
 
@@ -226,7 +226,7 @@ def as_parts(
         parts: Parts[pd.DataFrame] = DaskParts(partitions())
         if not is_registry_export(getattr(data, "columns", ())):
             return parts
-        decoded = parts.derive(_decode_frame)
+        decoded = parts.derive(_decode_frame, False)
         changes.update(decoded.total(itemgetter(1)))
         return decoded.derive(itemgetter(0))
     # Before pandas 3 a shallow copy shares its numbers, and the caller's later edits would reach them.

@@ -194,7 +194,7 @@ def _masked(column: pd.Series, rows: Mask) -> pd.Series:
     return column.cat.remove_unused_categories() if isinstance(column.dtype, pd.CategoricalDtype) else column
 
 
-def _read_other_item(column: pd.Series) -> tuple[pd.Series, Mask]:
+def _read_other_item(column: pd.Series, is_whole: bool) -> tuple[pd.Series, Mask]:
     """Read Blank(s) as missing, and Unknown too where the other cells are many different numbers."""
     nothing = np.zeros(len(column), bool)
     if not is_text(column) or not column.isin(["Blank(s)", "Unknown"]).any():
@@ -202,23 +202,28 @@ def _read_other_item(column: pd.Series) -> tuple[pd.Series, Mask]:
     codes, values = distinct(column)
     texts = [fold(label_of(value)) for value in values]
     words = {text for text in texts if not readings(text) and not is_missing(text)}
-    is_measurement = words <= {_BLANK, "unknown"} and len(texts) > _LEAST_MEASURED
+    is_measurement = is_whole and words <= {_BLANK, "unknown"} and len(texts) > _LEAST_MEASURED
     marks = words if is_measurement else {_BLANK}
     is_code = np.array([*(text in marks for text in texts), False])[codes]
     return _masked(column, is_code), is_code
 
 
 def _with_calendar_years(column: pd.Series) -> pd.Series:
-    """SEER*Stat stores a year as the years since 1800, and shows that in an unformatted column."""
-    if column.dtype.kind in "iuf" and 60 <= column[column != 0].min() <= column.max() < 300:
-        return column.where(column != 0).astype(float) + 1800
-    return column
+    """Convert the years since 1800 that an unformatted column of SEER*Stat holds. There, 0 is a year yet to come."""
+    if column.dtype.kind not in "iuf":
+        return column
+    numbers = column.to_numpy(float, na_value=np.nan)
+    # Years that someone has cut to two digits never pass 99.
+    if not 100 <= np.nanmax(numbers, initial=0) < 300:
+        return column
+    return pd.Series(np.where(numbers > 0, numbers + 1800, np.nan), column.index, name=column.name)
 
 
-def decode_items(frame: pd.DataFrame, changes: Changes) -> tuple[pd.DataFrame, list[Hashable]]:
+def decode_items(frame: pd.DataFrame, changes: Changes, is_whole: bool = True) -> tuple[pd.DataFrame, list[Hashable]]:
     """Read the special codes of a registry's export as missing, and its quantities as numbers.
 
     Return the frame, and the other columns that lost a code and may now be numbers. A second call changes nothing.
+    Unless the frame `is_whole`, nothing is inferred from a column's other values, which may differ between partitions.
     """
     frame = frame.copy(deep=False)
     has_code = np.zeros(len(frame), bool)
@@ -229,7 +234,7 @@ def decode_items(frame: pd.DataFrame, changes: Changes) -> tuple[pd.DataFrame, l
             continue  # It was the spelling of a quantity.
         item = quantity_of(name)
         if item is None:
-            column, is_code = _read_other_item(frame[name])
+            column, is_code = _read_other_item(frame[name], is_whole)
         else:
             column, is_code = read_quantity(frame[name], item, changes)
             forget_spelling(frame, name)
@@ -239,7 +244,7 @@ def decode_items(frame: pd.DataFrame, changes: Changes) -> tuple[pd.DataFrame, l
         if is_code.any():
             has_code |= is_code
             with_codes.append(quoted(name))
-            if item is None:
+            if item is None and is_whole:
                 others.append(name)
     what = Note(
         "unknown_codes", "had Blank(s) or a code for unknown in {names}, read as missing", names=Listing(with_codes, 20)

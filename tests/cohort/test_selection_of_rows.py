@@ -23,7 +23,7 @@ def test_a_subset_is_the_cohort_of_its_rows():
     kept = PATIENTS.query("age >= 60 and stage != 'III'")
     frame = PATIENTS.copy()
     frame.loc[frame["age"] < 60, "exit"] = pd.NaT  # Rows outside the subset are never checked.
-    for subset in ("age >= 60 & stage != 'iii'", frame.index.isin(kept.index)):
+    for subset in ("Age >= 60 & stage != 'iii'", frame.index.isin(kept.index)):
         cohort = dated_cohort(frame, subset=subset)
         assert_same_follow_up(cohort, dated_cohort(kept))
         assert "Rows read       300" in repr(cohort)
