@@ -190,7 +190,6 @@ def _scenario_conditions(comparison: Comparison) -> dict[str, Condition]:
     return {name: one.where for name, one in comparison.scenarios.items() if one.where is not None}
 
 
-@each_warning_once
 def averaged(
     fitted: Fitted,
     measure: Measure,
@@ -213,46 +212,47 @@ def averaged(
     recode: Mapping[str, Recoding] | None = None,
 ) -> pd.DataFrame:
     """Average a measure over the patients of each group, under each scenario, and form the contrasts."""
-    names = groups.group_names(by)
-    comparison = Comparison.of(fitted, scenarios, contrasts)
-    warn_of_far_times(fitted.estimate, measure.times)
-    uncertainty = Uncertainty.of(seen_from(fitted.estimate, cluster), interval, draws, seed, level)
-    uncertainty.require_room(len(measure.times))
+    with each_warning_once():
+        names = groups.group_names(by)
+        comparison = Comparison.of(fitted, scenarios, contrasts)
+        warn_of_far_times(fitted.estimate, measure.times)
+        uncertainty = Uncertainty.of(seen_from(fitted.estimate, cluster), interval, draws, seed, level)
+        uncertainty.require_room(len(measure.times))
 
-    conditions = _scenario_conditions(comparison)
-    parts = fitted.members(
-        data,
-        where,
-        names,
-        measure.with_other_causes,
-        first_only=True,
-        scenario_conditions=conditions,
-        optional=comparison.always_set(measure.sets),
-    )
-    for condition in [where, *conditions.values()]:
-        warn_of_groups(fitted.estimate, cluster, names, condition)
-    cohort = fitted.cohort if data is None else data if isinstance(data, Cohort) else None
-    parts = diagnosed_in_period(parts, cohort, names)
+        conditions = _scenario_conditions(comparison)
+        parts = fitted.members(
+            data,
+            where,
+            names,
+            measure.with_other_causes,
+            first_only=True,
+            scenario_conditions=conditions,
+            optional=comparison.always_set(measure.sets),
+        )
+        for condition in [where, *conditions.values()]:
+            warn_of_groups(fitted.estimate, cluster, names, condition)
+        cohort = fitted.cohort if data is None else data if isinstance(data, Cohort) else None
+        parts = diagnosed_in_period(parts, cohort, names)
 
-    if age is not None and standard is None and not (measure.with_other_causes and cohort is None):
-        raise DataError("age= names the column for age standardisation, so it needs standard=.")
-    age_standard = None
-    if standard is not None:
-        age_standard = standard_for(standard, parts, age, fitted.estimate.age_column)
-        parts = _in_age_bands(fitted, parts, age_standard, age)
-    other_causes = OtherCauses.of(fitted, cohort, life_table, age, diagnosis, match, recode)
-    fitted.warn_of_misfit()
+        if age is not None and standard is None and not (measure.with_other_causes and cohort is None):
+            raise DataError("age= names the column for age standardisation, so it needs standard=.")
+        age_standard = None
+        if standard is not None:
+            age_standard = standard_for(standard, parts, age, fitted.estimate.age_column)
+            parts = _in_age_bands(fitted, parts, age_standard, age)
+        other_causes = OtherCauses.of(fitted, cohort, life_table, age, diagnosis, match, recode)
+        fitted.warn_of_misfit()
 
-    request = _Request(fitted, measure, comparison, names, age_standard, other_causes)
-    doubts = request.new_doubts()
-    keys, results = request.results(parts, uncertainty, doubts)
-    added_variances = None
-    if choose("interval", interval, INTERVALS) == "unconditional":
-        added_variances = request.covariate_variances(parts, uncertainty, seed)
-    summary = summarise(fitted.estimate, comparison, results, uncertainty, keys, doubts, added_variances)
-    doubts.warn()
-    frame = result_frame(measure.title, comparison, summary, grouping_columns(names, keys, 1), level)
-    ranks = parts.gather(_code_ranks, names)[0] if names else {}
-    if ranks:
-        frame.attrs["code_ranks"] = ranks
-    return frame
+        request = _Request(fitted, measure, comparison, names, age_standard, other_causes)
+        doubts = request.new_doubts()
+        keys, results = request.results(parts, uncertainty, doubts)
+        added_variances = None
+        if choose("interval", interval, INTERVALS) == "unconditional":
+            added_variances = request.covariate_variances(parts, uncertainty, seed)
+        summary = summarise(fitted.estimate, comparison, results, uncertainty, keys, doubts, added_variances)
+        doubts.warn()
+        frame = result_frame(measure.title, comparison, summary, grouping_columns(names, keys, 1), level)
+        ranks = parts.gather(_code_ranks, names)[0] if names else {}
+        if ranks:
+            frame.attrs["code_ranks"] = ranks
+        return frame

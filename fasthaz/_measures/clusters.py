@@ -18,7 +18,7 @@ from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._hazards.clusters.labels import Label, positions
 from fasthaz._hazards.clusters.marginal import InOneCluster, InOwnCluster, OverClusters
-from fasthaz._hazards.family import Family
+from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._measures.intervals import normal_quantile
 from fasthaz._notes import Count, Note
@@ -40,7 +40,7 @@ class _WithoutRandomEffect(Estimate):
         return self.total_hazard
 
 
-def _restated(estimate: Estimate, family: Family, theta: Array, covariance: Array) -> Estimate:
+def _restated(estimate: Estimate, family: Hazard, theta: Array, covariance: Array) -> Estimate:
     """Give the estimate another excess hazard. Any correction stays.
 
     `theta` and `covariance` are in the fit's order: the excess hazard, the correction, and perhaps one parameter more.

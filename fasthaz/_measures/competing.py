@@ -13,6 +13,7 @@ import numpy as np
 
 from fasthaz._cohort import join
 from fasthaz._cohort.patients import Patients
+from fasthaz._hazards import operations
 from fasthaz._measures.extrapolation import warn_beyond_data
 from fasthaz._measures.other_causes import OtherCauses
 from fasthaz._measures.product_rule import Panel, Rule, integral, panels
@@ -157,7 +158,7 @@ class GroupRisks(Competing):
         super().__init__(uncertainty, causes, patients, breaks)
         estimate = self.estimate
         values = estimate.values(with_setting(patients.frame, setting))
-        self._shares = patients.frequency / patients.frequency.sum()
+        self._total_weight = float(patients.frequency.sum())
         self._pattern_count = len(patients)
         self._pattern_of = None
         patterns = distinct_rows(values, len(patients), len(patients) // 8 + 16)
@@ -167,7 +168,7 @@ class GroupRisks(Competing):
             values = [column[examples] for column in values]
         columns = zip(values, estimate.centre, estimate.scale, strict=True)
         self._blocks = pack([(1.0, 0.0, 1.0), *columns], self._pattern_count)
-        if estimate.excess.beyond_data:
+        if operations.beyond_data(estimate.excess):
             warn_beyond_data(estimate, self._blocks[:, 1:].min(axis=(0, 2)), self._blocks[:, 1:].max(axis=(0, 2)))
 
     def _typical_survival(self, times: Array) -> Array:
@@ -181,7 +182,8 @@ class GroupRisks(Competing):
         for start in range(0, len(self.patients), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             weights = self._weights(theta, rule, terms, rows)
-            weights *= self._shares[rows]
+            if self.patients.weights is not None:
+                weights *= self.patients.weights[rows]
             if self._pattern_of is None:
                 yield self._blocks[start // BLOCK : rows.stop // BLOCK], weights
             else:
@@ -201,7 +203,7 @@ class GroupRisks(Competing):
                     without[terms] += weights.sum(axis=1)
                     with_disease[:, terms] += _survival_sums_by_time(uncertainty, blocks, rule.nodes[terms], weights)
                     advance(weights.size)
-        return with_disease[:, None], uncertainty.constant(without[None])
+        return with_disease[:, None] / self._total_weight, uncertainty.constant(without[None] / self._total_weight)
 
 
 def _survival_sums_by_time(uncertainty: Uncertainty, blocks: Array, times: Array, weights: Array) -> Array:

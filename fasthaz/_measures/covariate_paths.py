@@ -6,10 +6,11 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from fasthaz._cohort.episodes import patient_numbers, refuse_patients
+from fasthaz._cohort.episodes import refuse_patients
+from fasthaz._cohort.histories import patient_numbers
 from fasthaz._errors import warn
 from fasthaz._hazards.clusters.marginal import OverClusters
-from fasthaz._hazards.family import Family
+from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.parameters import Logarithm
 from fasthaz._notes import Count, Note
 from fasthaz._parts import Array, Positions
@@ -70,7 +71,7 @@ class Paths:
 class _AlongPaths:
     """A family's hazard along each patient's path. `x` has a column for each row, and results one for each patient."""
 
-    def __init__(self, within: Family, paths: Paths) -> None:
+    def __init__(self, within: Hazard, paths: Paths) -> None:
         self._within = within
         self._paths = paths
 
@@ -108,8 +109,8 @@ class _AlongPaths:
         )
 
 
-def along_paths(family: Family, paths: Paths) -> Family:
+def along_paths(family: Hazard, paths: Paths) -> Hazard:
     """Return an excess hazard that follows the paths. A patient's random effect is the same in all of their rows."""
     if isinstance(family, OverClusters):
         return OverClusters(along_paths(family.within, paths))
-    return cast(Family, _AlongPaths(family, paths))
+    return cast(Hazard, _AlongPaths(family, paths))

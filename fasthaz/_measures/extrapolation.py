@@ -6,6 +6,7 @@ import pandas as pd
 from fasthaz._errors import warn
 from fasthaz._files.columns import describe_rows
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._notes import Coefficient, Note, Personal
 from fasthaz._parts import Array, Mask
 
@@ -47,7 +48,7 @@ def warn_beyond_data(estimate: Estimate, least: Array, greatest: Array) -> None:
 
     `least` and `greatest` hold the extremes of each standardised column.
     """
-    if not estimate.excess.beyond_data or not estimate.extremes.size:
+    if not operations.beyond_data(estimate.excess) or not estimate.extremes.size:
         return
     for j in estimate.excess.used:
         low, high = (estimate.extremes[j] - estimate.centre[j]) / estimate.scale[j]
@@ -58,7 +59,7 @@ def warn_beyond_data(estimate: Estimate, least: Array, greatest: Array) -> None:
                     "'{column}' lies outside the range that the model was fitted to, so the result is an "
                     "extrapolation. {behaviour}",
                     column=_column_name(estimate, j),
-                    behaviour=estimate.excess.beyond_data,
+                    behaviour=operations.beyond_data(estimate.excess),
                 )
             )
 
@@ -67,7 +68,7 @@ def warn_of_far_times(estimate: Estimate, times: Array) -> None:
     """Warn of times well past the longest follow-up."""
     latest = float(times.max(initial=0))
     longest = Personal(f"{estimate.last_time:.4g}")
-    if estimate.excess.beyond_data and latest > (1 + _JUST_BEYOND) * estimate.last_time > 0:
+    if operations.beyond_data(estimate.excess) and latest > (1 + _JUST_BEYOND) * estimate.last_time > 0:
         warn(
             Note(
                 "time_extrapolated",
@@ -75,7 +76,7 @@ def warn_of_far_times(estimate: Estimate, times: Array) -> None:
                 "limits take the model on trust. {behaviour}",
                 time=latest,
                 longest=longest,
-                behaviour=estimate.excess.beyond_data,
+                behaviour=operations.beyond_data(estimate.excess),
             )
         )
     elif latest > 2 * estimate.last_time > 0:

@@ -10,9 +10,8 @@ import pandas as pd
 
 from fasthaz._cohort.cohort import Cohort, records_of, require_cohort
 from fasthaz._cohort.conditions import Condition, compared_values
-from fasthaz._cohort.episodes import patient_numbers
 from fasthaz._cohort.follow_up import non_negative
-from fasthaz._cohort.histories import changing, first_rows, joined, warn_of_first_rows, with_patients
+from fasthaz._cohort.histories import changing, first_rows, joined, patient_numbers, warn_of_first_rows, with_patients
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
 from fasthaz._files.columns import find_column, matching_columns, name_key
@@ -62,11 +61,6 @@ class Fitted:
     warned_of: set[str] = field(default_factory=set, init=False, compare=False)  # These are raised only once.
     rows_need: tuple[str, ...] = ()  # The variables of other candidate models, which the fitted rows had to have too.
     saved_declaration: Declaration | None = None
-
-    @property
-    def said(self) -> set[str]:
-        """Another name for `warned_of`."""
-        return self.warned_of
 
     @cached_property
     def fingerprint(self) -> str:

@@ -16,6 +16,7 @@ from fasthaz._cohort.patients import Patients, Values
 from fasthaz._errors import DataError
 from fasthaz._files.columns import name_key
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._measures.competing import Competing, GroupRisks
 from fasthaz._measures.extrapolation import warn_beyond_data
 from fasthaz._measures.hazard_ratio import mean_log_hazard_ratio
@@ -147,7 +148,7 @@ class Groups(Population):
                 self.designs[key] = _design_values(self.cells.split.whole(""), self.estimate, self.setting)
             values = self.designs[key]
         packed = self.cells.split.derive(_pack_cells, self.estimate, self.setting, values)
-        if self.estimate.excess.beyond_data:
+        if operations.beyond_data(self.estimate.excess):
             extremes = np.array([row for piece in packed.gather(_column_extremes) for row in piece])
             warn_beyond_data(self.estimate, extremes.min(axis=0), extremes.max(axis=0))
         return packed

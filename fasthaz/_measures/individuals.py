@@ -9,7 +9,7 @@ import pandas as pd
 
 from fasthaz._cohort.groups import Key
 from fasthaz._cohort.patients import Patients
-from fasthaz._hazards.family import Family
+from fasthaz._hazards.family import Hazard
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.covariate_paths import Paths, along_paths
 from fasthaz._measures.population import Population
@@ -49,7 +49,7 @@ class Individuals(Population):
         return self.estimate.x(with_setting(self.covariates, self.setting))
 
     @cached_property
-    def _family(self) -> Family:
+    def _family(self) -> Hazard:
         return self.estimate.excess if self.paths is None else along_paths(self.estimate.excess, self.paths)
 
     def _log_hazard(self, time: float) -> tuple[Array, Array]:

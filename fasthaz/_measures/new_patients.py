@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort.dates import OLDEST
 from fasthaz._cohort.findings import Findings
-from fasthaz._cohort.follow_up import OLDEST, UNITS_A_YEAR, Reader
+from fasthaz._cohort.follow_up import UNITS_A_YEAR, Reader
 from fasthaz._cohort.options import Options, Recoding
 from fasthaz._cohort.patients import Patients
 from fasthaz._cohort.strata import match_strata

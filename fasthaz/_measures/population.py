@@ -17,6 +17,7 @@ from fasthaz._cohort.groups import Key
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._measures.competing import Competing
 from fasthaz._measures.doubts import Doubts, Wording
 from fasthaz._measures.fitted import Fitted
@@ -56,7 +57,7 @@ class Population(ABC):
     @property
     def breaks(self) -> Array:
         """The times at which the hazard jumps, where survival has a corner that a rule of integration must respect."""
-        return np.array(getattr(self.fitted.estimate.excess, "jumps", ()), float)
+        return np.array(operations.jumps(self.estimate.excess), float)
 
     def with_setting(self, setting: Setting) -> Self:
         """Return the same patients with some more covariates set."""
@@ -110,6 +111,7 @@ class Result(NamedTuple):
     labels: Mapping[str, np.ndarray]  # The columns of the frame that tell the quantity's columns apart.
     propagation: Propagation | None = None  # Only for a quantity of several models, whose θ is not the population's.
     is_contrast: bool = False
+    fits: Sequence[Estimate] = ()  # Those models, whose θs in turn make up that of `propagation`.
 
 
 class Measure(NamedTuple):

@@ -1,10 +1,9 @@
 """From a measure's results under each scenario to its contrasts, intervals and tests, and then to the user's frame."""
 
-import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from itertools import compress
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,28 +18,31 @@ from fasthaz._measures.intervals import normal_quantile, side_by_side_frame
 from fasthaz._measures.pooling import on_scale
 from fasthaz._measures.population import Result
 from fasthaz._measures.scenarios import Comparison
-from fasthaz._measures.shrinkage import warn_of_shrinkage
+from fasthaz._measures.shrinkage import warn_of_joint_shrinkage, warn_of_shrinkage
 from fasthaz._measures.uncertainty import Propagation, Uncertainty
 from fasthaz._notes import Note
 from fasthaz._parts import Array
 
-P = ParamSpec("P")
-T = TypeVar("T")
 _ROUND_OFF = 1e-12
 
 
-def each_warning_once(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a function hold back the warnings of its scenarios and batches, and raise each distinct one at its end."""
+class _HeldWarnings:
+    """This is a class because, from inside a generator's context manager, warnings would point at contextlib."""
 
-    @functools.wraps(function)
-    def holding_back(*arguments: P.args, **options: P.kwargs) -> T:
-        with collecting_warnings() as notes:
-            result = function(*arguments, **options)
-        for note in notes:
-            warn(note)
-        return result
+    def __enter__(self) -> None:
+        self._collector = collecting_warnings()
+        self._notes = self._collector.__enter__()
 
-    return holding_back
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._collector.__exit__(None, None, None)
+        if kind is None:
+            for note in self._notes:
+                warn(note)
+
+
+def each_warning_once() -> AbstractContextManager[None]:
+    """Hold back the warnings of several scenarios or batches, and raise each distinct one at the end."""
+    return _HeldWarnings()
 
 
 @contextmanager
@@ -88,7 +90,9 @@ def _record_doubts(
     contrast: Contrast, quantities: Mapping[str, Array], propagation: Propagation, keys: Sequence[Key], doubts: Doubts
 ) -> None:
     are_known = np.all([np.isfinite(quantities[name][0]) for name in contrast.uses], axis=0)
-    is_undefined = (are_known & np.isnan(quantities[contrast.name][0])).any(axis=1)
+    # A ratio of values that are 0 by definition, such as years lost by time 0, is no surprise.
+    are_all_zero = np.all([quantities[name][0] == 0 for name in contrast.uses], axis=0)
+    is_undefined = (are_known & ~are_all_zero & np.isnan(quantities[contrast.name][0])).any(axis=1)
     doubts.add(
         list(compress(keys, is_undefined)),
         "",
@@ -138,10 +142,12 @@ def summarise(
     propagation = first.propagation or uncertainty
     added = added_variances or {}
     quantities = with_contrasts(comparison, {name: result.quantity for name, result in results.items()}, propagation)
-    if first.propagation is None:
-        for name, quantity in quantities.items():
-            if first.is_contrast or name not in results:
+    for name, quantity in quantities.items():
+        if first.is_contrast or name not in results:
+            if first.propagation is None:
                 warn_of_shrinkage(fit, uncertainty, quantity)
+            elif propagation.has_gradient:
+                warn_of_joint_shrinkage(first.fits, quantity)
     tables = []
     for name in results:
         columns = propagation.columns(quantities[name], first.scale, added.get(name, 0.0))

@@ -194,7 +194,6 @@ def _summary_of(everyone: Individuals, comparison: Comparison, measure: Measure)
     return first._replace(numbers=numbers)
 
 
-@each_warning_once
 def predict_rows(
     fitted: Fitted,
     new_data: Source | Cohort,
@@ -227,58 +226,61 @@ def predict_rows(
     interval = choose("interval", interval, _INTERVALS)
     if entry is not None and id is None:
         raise DataError("entry= says when each of a patient's rows starts, so it needs id=.")
+    if age is not None and isinstance(new_data, Cohort) and records_of(new_data).patients.age is not None:
+        raise DataError("age= is for new patients in a plain frame. This cohort has its own ages.")
     arguments: dict[str, Any] = {"given": given, "until": until, "cured_after": cured_after}
     arguments |= {"variable": variable, "value": value, "reference": reference}
-    estimate = seen_from(fitted.estimate, cluster)
-    rows = _rows_of(fitted, new_data)
-    fitted.warn_if_untrusted()
+    with each_warning_once():
+        estimate = seen_from(fitted.estimate, cluster)
+        rows = _rows_of(fitted, new_data)
+        fitted.warn_if_untrusted()
 
-    is_plain = all(option is None for option in (scenarios, contrasts, id, *arguments.values()))
-    if kind in prediction.TITLES and interval == "delta" and is_plain and times is not None:
-        at = checked_times(times)
-        warn_of_far_times(estimate, at)
-        if kind != "hazard":
+        is_plain = all(option is None for option in (scenarios, contrasts, id, *arguments.values()))
+        if kind in prediction.TITLES and interval == "delta" and is_plain and times is not None:
+            at = checked_times(times)
+            warn_of_far_times(estimate, at)
+            if kind != "hazard":
+                warn_of_unseen_start(estimate)
+            frame = prediction.predict(estimate, rows.frame, at, kind, level)
+            frame.attrs["measure"] = prediction.TITLES[kind]
+            return frame
+
+        measure = _measure_of(kind, times, arguments)
+        comparison = Comparison.of(fitted, scenarios, contrasts)
+        warn_of_far_times(estimate, measure.times)
+        if measure.from_diagnosis or (given is not None and given < estimate.unseen_until):
             warn_of_unseen_start(estimate)
-        frame = prediction.predict(estimate, rows.frame, at, kind, level)
-        frame.attrs["measure"] = prediction.TITLES[kind]
-        return frame
+        if not len(rows):
+            raise DataError("new_data has no rows to predict for.")
+        sizes = {"rows": len(rows), "times": max(len(measure.times), 1)}
+        sizes["scenarios and contrasts"] = len(comparison.scenarios) + len(comparison.contrasts)
+        require_within_limit(sizes, "Predict in pieces.", MOST_VALUES // 4)
 
-    measure = _measure_of(kind, times, arguments)
-    comparison = Comparison.of(fitted, scenarios, contrasts)
-    warn_of_far_times(estimate, measure.times)
-    if measure.from_diagnosis or (given is not None and given < estimate.unseen_until):
-        warn_of_unseen_start(estimate)
-    if not len(rows):
-        raise DataError("new_data has no rows to predict for.")
-    sizes = {"rows": len(rows), "times": max(len(measure.times), 1)}
-    sizes["scenarios and contrasts"] = len(comparison.scenarios) + len(comparison.contrasts)
-    require_within_limit(sizes, "Predict in pieces.", MOST_VALUES // 4)
+        optional = comparison.always_set(measure.sets)
+        needed = fitted.needed_variables(rows.frame, measure.with_other_causes, optional)
+        rows = replace(rows, frame=prediction.complete_frame(rows.frame, needed))
+        cohort = new_data if isinstance(new_data, Cohort) else None
+        causes = OtherCauses.of(fitted, cohort, life_table, age, diagnosis, match, recode)
 
-    optional = comparison.always_set(measure.sets)
-    needed = fitted.needed_variables(rows.frame, measure.with_other_causes, optional)
-    rows = replace(rows, frame=prediction.complete_frame(rows.frame, needed))
-    cohort = new_data if isinstance(new_data, Cohort) else None
-    causes = OtherCauses.of(fitted, cohort, life_table, age, diagnosis, match, recode)
+        paths = None
+        patients = rows
+        labels: dict[str, Any] = {"row": rows.frame.index.to_flat_index()}
+        if id is not None:
+            id_column = find_column(rows.frame, id, "id=")
+            paths = _paths_of(rows, id_column, entry, causes, cohort is not None)
+            patients = rows.take(paths.rows[paths.firsts])
+            labels = {id_column: patients.frame[id_column].to_numpy()}
 
-    paths = None
-    patients = rows
-    labels: dict[str, Any] = {"row": rows.frame.index.to_flat_index()}
-    if id is not None:
-        id_column = find_column(rows.frame, id, "id=")
-        paths = _paths_of(rows, id_column, entry, causes, cohort is not None)
-        patients = rows.take(paths.rows[paths.firsts])
-        labels = {id_column: patients.frame[id_column].to_numpy()}
-
-    everyone = Individuals(
-        fitted=fitted,
-        uncertainty=Uncertainty.of(estimate, interval, draws, seed, level),
-        other_causes=causes,
-        doubts=Doubts(partial(_name_rows, patients.frame)),
-        numbers=np.arange(len(patients)),
-        patients=patients,
-        covariates=rows.frame,
-        paths=paths,
-    )
-    summary = _summary_of(everyone, comparison, measure)
-    everyone.doubts.warn()
-    return result_frame(measure.title, comparison, summary, labels, level)
+        everyone = Individuals(
+            fitted=fitted,
+            uncertainty=Uncertainty.of(estimate, interval, draws, seed, level),
+            other_causes=causes,
+            doubts=Doubts(partial(_name_rows, patients.frame)),
+            numbers=np.arange(len(patients)),
+            patients=patients,
+            covariates=rows.frame,
+            paths=paths,
+        )
+        summary = _summary_of(everyone, comparison, measure)
+        everyone.doubts.warn()
+        return result_frame(measure.title, comparison, summary, labels, level)

@@ -10,6 +10,7 @@ from fasthaz._errors import DataError, suggestion, warn
 from fasthaz._files.columns import code_key, fold, label_of, matching_columns, name_key
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._formula.terms import Atom, variables_of
+from fasthaz._hazards import operations
 from fasthaz._measures.clusters import is_cluster_column
 from fasthaz._measures.extrapolation import is_far_outside
 from fasthaz._measures.fitted import Fitted
@@ -129,6 +130,7 @@ def checked_setting(fitted: Fitted, given: Mapping[Any, Any], asker: str, warn_i
         setting[variable] = _as_fitted(fitted, variable, value, asker)
     if setting:
         pieces = _evaluated_atoms(estimate, setting, asker)
-        if warn_if_far and estimate.extremes.size:
+        # A family that does not simply go on past its data has a stricter warning of its own.
+        if warn_if_far and estimate.extremes.size and not operations.beyond_data(estimate.excess):
             _warn_of_far_values(estimate, pieces, setting, asker)
     return setting

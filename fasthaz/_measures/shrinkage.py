@@ -1,5 +1,6 @@
 """Warn of a contrast that rests on an effect that a penalty has shrunk."""
 
+from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -19,17 +20,34 @@ class JudgesContrasts(Protocol):
         """Return the warnings for some contrasts, given a column of `gradient` for each."""
 
 
+def _finite_columns(quantity: Array) -> Array:
+    columns = quantity.reshape(len(quantity), -1)
+    return columns[:, np.isfinite(columns).all(axis=0)]
+
+
+def _warn(fit: Estimate, gradient: Array) -> None:
+    if fit.shrinkage is not None and isinstance(fit.excess, JudgesContrasts):
+        own = slice(fit.excess.size)
+        for note in fit.excess.contrast_notes(gradient[own], fit.covariance[own, own], fit.shrinkage.edfs[own]):
+            warn(note)
+
+
 def warn_of_shrinkage(fit: Estimate, uncertainty: Uncertainty, contrast: Array) -> None:
     """Ask the family of `fit` whether this quantity, which is a contrast, rests on a strongly shrunk effect."""
-    if fit.shrinkage is None or not isinstance(fit.excess, JudgesContrasts):
+    if fit.shrinkage is None:
         return
-    rows = contrast.reshape(len(contrast), -1)
-    rows = rows[:, np.isfinite(rows).all(axis=0)]
+    rows = _finite_columns(contrast)
     gradient = rows[1:]
     if uncertainty.thetas is not None:
         small_steps = slice(1, 1 + len(uncertainty.covariance))
         moves = uncertainty.thetas[small_steps] - uncertainty.thetas[0]
         gradient = np.linalg.lstsq(moves, rows[small_steps] - rows[0], rcond=None)[0]
-    own = slice(fit.excess.size)
-    for note in fit.excess.contrast_notes(gradient[own], fit.covariance[own, own], fit.shrinkage.edfs[own]):
-        warn(note)
+    _warn(fit, gradient)
+
+
+def warn_of_joint_shrinkage(fits: Sequence[Estimate], contrast: Array) -> None:
+    """Do the same for a contrast whose gradient is in the θ of each of several fits in turn."""
+    gradient = _finite_columns(contrast)[1:]
+    for fit in fits:
+        _warn(fit, gradient)
+        gradient = gradient[len(fit.theta) :]

@@ -17,6 +17,7 @@ import numpy as np
 
 from fasthaz._errors import choose, require_within_limit, warn, whole_number
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._hazards.parameters import Logarithm
 from fasthaz._measures.intervals import normal_quantile, wald_limits
 from fasthaz._notes import Note
@@ -163,7 +164,9 @@ def simulated_thetas(estimate: Estimate, draws: int, random: np.random.Generator
             thetas = np.clip(estimate.theta + moves, hazard.lower, hazard.upper)
             of_excess = slice(estimate.excess.size)
             follow_up = (estimate.first_entry, estimate.last_time)
-            thetas[:, of_excess] = estimate.excess.drawn(estimate.excess_theta, thetas[:, of_excess], follow_up)
+            thetas[:, of_excess] = operations.drawn(
+                estimate.excess, estimate.excess_theta, thetas[:, of_excess], follow_up
+            )
     return np.vstack([estimate.theta, thetas])
 
 
@@ -240,7 +243,7 @@ class Uncertainty(Propagation):
         with np.errstate(all="ignore"), progress_bar("Summing over patients", len(starts)) as advance:
             for start in starts:
                 some = blocks[start : start + step]
-                sums = sums + excess.survival_sums(thetas, some, np.log(times), self.has_gradient)
+                sums = sums + operations.survival_sums(excess, thetas, some, np.log(times), self.has_gradient)
                 advance(1)
         alive, everyone = sums
         alive = self.widened(alive)

@@ -10,7 +10,7 @@ CURVE = ["time", "estimate", "std_error", "lower", "upper"]
 
 def plain_delta(model, function):
     """A function of the parameters, and its standard error by numerical derivatives."""
-    logged = model.params.index.get_level_values("part").isin(["baseline", "correction"])
+    logged = model.params.index.get_level_values("part").isin(["baseline", "correction", "random"])
     slopes = gradient(
         lambda step: function(model.params * np.exp(logged * step) + ~logged * step), np.zeros(len(logged))
     )

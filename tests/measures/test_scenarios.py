@@ -10,6 +10,7 @@ from support import dated_cohort, fitted, plain_cumhaz, plain_hazards, registry
 from test_measures import ICSS1, ROWS, assert_measures, net, real_world
 
 import fasthaz as fh
+from fasthaz._measures.contrasts import checked_contrasts
 from fasthaz._measures.scenario_text import life_table_files, parsed_contrasts, parsed_scenarios
 
 NUMBERS = ["estimate", "std_error", "lower", "upper"]
@@ -192,7 +193,22 @@ def test_new_patients_need_no_column_that_every_scenario_sets():
     )
 
 
+def test_any_text_is_arithmetic_or_is_refused():
+    random = np.random.default_rng(1)
+    tokens = [*"ab()+-*/^`,. ", "**", "2", "1e3", "log(", "exp", "name0", "é", "\n", "\0"]
+    accepted = 0
+    for _ in range(3000):
+        text = "".join(random.choice(tokens, random.integers(7)))
+        try:
+            checked_contrasts({"x": text}, ["a", "b"])
+        except fh.DataError:
+            continue
+        accepted += 1
+    assert 20 < accepted < 500
+
+
 def test_doubtful_contrasts_warn():
+    assert by_sex().life_years_lost(0, scenarios={"a": {}, "b": {}}, contrasts="a / b")["estimate"].isna()[2]
     with pytest.warns(fh.FitWarning, match="'x' is left missing"):
         assert fitted().net_survival(2, scenarios=TWO, contrasts={"x": "log(b - a)"})[2:][NUMBERS].isna().all(axis=None)
     with pytest.warns(fh.FitWarning, match="interval includes 0"):
@@ -279,3 +295,13 @@ def test_scenarios_as_text():
     for text in ["dep=1", "a: dep", "a: dep == 1", "a: dep=1, dep=2", "a: where x; where y"]:
         with pytest.raises(fh.DataError, match="Write it as"):
             parsed_scenarios([text])
+
+
+def test_scenarios_on_dask():
+    dd = pytest.importorskip("dask.dataframe")
+    frame = registry(300).sort_values("stage", ignore_index=True)
+    scenarios = {"as is": {}, "men as I": fh.Scenario({"stage": "I"}, where="sex == 'Male'")}
+    options = {"by": "stage", "standard": {50: 1, 70: 1}, "scenarios": scenarios, "contrasts": "`as is` / `men as I`"}
+    with pytest.warns(fh.FitWarning, match="does not use age"):
+        tables = [by_sex().net_survival(2, data=data, **options) for data in (dd.from_pandas(frame, 4), frame)]
+    pd.testing.assert_frame_equal(*tables)

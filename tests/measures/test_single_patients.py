@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, optimize
-from support import dated_cohort, fitted, plain_hazards, registry, shared
+from support import dated_cohort, fitted, plain_cumhaz, plain_hazards, registry, shared
 from test_measures import assert_measures, real_world
 from test_scenarios import NUMBERS, by_sex
 
@@ -33,6 +33,7 @@ MODELS = {
     "cure": {"baseline": "weibull", "structure": "PH", "cure": "mixture", "cure_formula": "stage"},
     "random": {"baseline": "weibull", "structure": "PH", "random": "hospital"},
     "corrected": {"baseline": "weibull", "structure": "PH", "correction": "constant", "correction_formula": "sex"},
+    "spline cure": {"baseline": fh.Spline(3), "cure": "nonmixture"},
 }
 
 
@@ -50,11 +51,33 @@ def predicted(model, rows, kind, times=None, probabilities=None, **options):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_row_is_a_group_of_one(name):
     model = model_of(name)
-    kinds = ARGUMENTS | ({"cure_fraction": {}, "uncured_median": {"until": 99}} if name == "cure" else {})
+    kinds = ARGUMENTS | ({"cure_fraction": {}, "uncured_median": {"until": 99}} if "cure" in name else {})
     for kind, arguments in kinds.items():
         each = predicted(model, NEW[:2], kind, **arguments)
         groups = getattr(model, kind)(data=NEW[:2].reset_index(names="row"), by="row", **arguments)
         pd.testing.assert_frame_equal(each, groups, rtol=2e-5, atol=1e-7, check_dtype=False, obj=kind)
+
+
+@pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
+def test_a_random_effect_with_a_correction():
+    frame = registry(1500).assign(hospital=lambda d: (d["time"] > 3) * (d.index % 2 == 0) * 9 + d.index % 9)
+    frame["w"] = frame["stage"].str.len()
+    model = fh.fit(
+        dated_cohort(frame), "w", baseline="weibull", structure="PH", random="hospital", correction="constant"
+    )
+    new = frame[:3]
+    cumhaz = plain_cumhaz(new, [4.0])[:, 0]
+    points, masses = np.polynomial.hermite_e.hermegauss(60)
+
+    def plain(params):
+        cumulative = plain_hazards(params, new, 4)[1]
+        expected = np.exp(-params["correction", "gamma"] * cumhaz)
+        averaged = masses @ np.exp(-np.outer(np.exp(params["random", "sd"] * points), cumulative)) / masses.sum()
+        return np.array([(expected * averaged).mean(), (expected * np.exp(-cumulative)).mean()])
+
+    assert not model.at_boundary
+    tables = [model.all_cause_survival(4, data=new, cluster=cluster) for cluster in ("average", "typical")]
+    assert_measures(pd.concat(tables), plain, model, rtol=1e-4)
 
 
 def test_batches_contrasts_and_draws(monkeypatch):
