@@ -13,7 +13,6 @@ from typing import Any
 from fasthaz._notes import Count, Listing, Note, quoted
 
 MOST_VALUES = 200_000_000  # In one array: 1.6 GB.
-SOUND = " Coefficients, predictions and intervals are sound."  # Ends a warning, unless anything else is in doubt.
 FILL_OR_DROP = "Fill it in, or leave those rows out with missing='drop'."
 _collected: ContextVar[list[str] | None] = ContextVar("fasthaz_warnings", default=None)
 

@@ -157,7 +157,7 @@ def test_text_that_no_excel_cell_can_hold_is_refused(tmp_path):
         write_tables(tmp_path / "a.xlsx", table(32768))
     assert not list(tmp_path.iterdir())
     write_tables(tmp_path / "a.xlsx", table(32767))
-    pd.testing.assert_frame_equal(pd.read_excel(tmp_path / "a.xlsx"), table(32767)["survival"])
+    pd.testing.assert_frame_equal(pd.read_excel(tmp_path / "a.xlsx", engine="openpyxl"), table(32767)["survival"])
 
 
 def test_the_breast_data_s_deprivation_in_the_order_of_its_codes():
