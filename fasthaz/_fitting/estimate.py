@@ -131,7 +131,7 @@ class Estimate:
         covariance = jacobian @ self.covariance @ jacobian.T
         is_held = self.covariance.diagonal() == 0
         covariance[is_held] = covariance[:, is_held] = np.nan
-        limit = operations.limiting_model(self.specified_hazard.excess) if self.in_limit else None
+        limit = self.specified_hazard.excess_limit if self.in_limit else None
         if limit is None:
             return values, covariance
         # The parameters that do not carry over to the limiting model take their limits from one more row.

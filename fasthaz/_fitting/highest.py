@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +46,14 @@ class Maximum:
     smoothing: Array | None = None  # The λ of each penalty.
 
 
+def _starts_in_limit(hazard: TotalHazard, point: Point) -> list[Array]:
+    """Return starting points for the limiting model, if `point` is on its way there."""
+    own, others = hazard.split(point.theta)
+    return (
+        [] if hazard.excess_limit is None else [np.append(start, others) for start in hazard.excess_limit.starts(own)]
+    )
+
+
 def finish(sample: Sample, hazard: TotalHazard, found: Found) -> Maximum:
     """Maximise by SciPy on all rows, from the best optimum or in the limiting model, whichever is the higher.
 
@@ -58,14 +66,12 @@ def finish(sample: Sample, hazard: TotalHazard, found: Found) -> Maximum:
         optima = sample.converged(hazard, optima)
     fitted, point = hazard, optima[0]
 
-    own, others = hazard.split(point.theta)
-    limit = operations.limiting_model(hazard.excess)
+    limit = hazard.limiting_model
     if limit is not None:
-        in_limit = hazard.with_excess(limit.hazard)
-        starts = [*found.limit_optima, *(np.append(start, others) for start in limit.starts(own))]
-        limit_optima = sample.converged(in_limit, sample.optima(in_limit, starts))
+        starts = [*found.limit_optima, *_starts_in_limit(hazard, point)]
+        limit_optima = sample.converged(limit, sample.optima(limit, starts))
         if limit_optima and limit_optima[0].value >= point.value - _NEGLIGIBLE:
-            fitted, point = in_limit, limit_optima[0]
+            fitted, point = limit, limit_optima[0]
 
     precise = sample.objective(fitted).precise_maximum(point)
     if not operations.runaways(fitted.excess, [precise], sample.deaths):
@@ -146,10 +152,25 @@ class Samples:
         """Take the three steps. `starts` are further starting points."""
         level, found = self.search(hazard, starts)
         if self.frame.apparent_resolution is not None and found.optima:
-            found = self.proper_optima(level, hazard, found, starts)
+            try:
+                found = self.proper_optima(level, hazard, found, starts)
+            except NoProperMaximum:
+                return self._proper_in_limit(level, hazard, found)
         elif self.guide(level) is not self.all[level]:
             found = found._replace(optima=self.all[level].optima(hazard, [one.theta for one in found.optima]))
         return finish(self.all_rows, hazard, self.carry(level, hazard, found))
+
+    def _proper_in_limit(self, level: int, hazard: TotalHazard, found: Found) -> Maximum:
+        """Where the guide is at the limiting model, take that model's proper maximum, if it has one."""
+        limit, starts = hazard.limiting_model, _starts_in_limit(hazard, found.optima[0])
+        if limit is None or not starts:
+            raise NoProperMaximum
+        in_limit = Found(self.guide(level).optima(limit, starts), is_clear=False, is_exhaustive=found.is_exhaustive)
+        if not in_limit.optima or in_limit.optima[0].value < found.optima[0].value - 10 * _NEGLIGIBLE:
+            raise NoProperMaximum
+        in_limit = self.proper_optima(level, limit, in_limit, [])
+        maximum = finish(self.all_rows, limit, self.carry(level, limit, in_limit))
+        return replace(maximum, optima=[self.all_rows.objective(hazard).at(hazard.embed(limit, maximum.point.theta))])
 
     def nearest_maximum(self, hazard: TotalHazard, start: Array) -> Maximum:
         """Maximise from one point, which a wider search has shown to be the highest."""

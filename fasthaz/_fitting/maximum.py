@@ -26,6 +26,7 @@ from fasthaz._parts import Array
 _FINE_RESOLUTION = 0.05  # Years. Rounding to less moves no estimate of survival materially.
 _CHI_SQUARE_AT_5_PERCENT = 3.84
 _CHI_SQUARE_AT_1_IN_1000 = 10.83
+_BOUNDARY_TEST_AT_5_PERCENT = 2.71
 _CENTRED = 0.5  # The square of the effects' mean over its standard error, below which no intercept could matter.
 
 
@@ -74,10 +75,12 @@ def _with_centred_effects(
     if len(means) * means.mean() ** 2 < _CENTRED * estimate.variance and estimate.converged:
         return estimate
     with_intercept = _estimate(frame.changed(wider), values, max_iterations, None)
-    # The effects have a mean of their own by chance too. So it takes strong evidence, or a material effect on sd.
+    assert with_intercept.clusters is not None
+    # The effects have a mean of their own by chance too. So it takes strong evidence, or a changed conclusion.
     statistic = 2 * (with_intercept.loglik - estimate.loglik)
-    inflates_sd = with_intercept.variance < 0.75 * estimate.variance
-    if statistic < (_CHI_SQUARE_AT_5_PERCENT if inflates_sd else _CHI_SQUARE_AT_1_IN_1000):
+    changes_test = with_intercept.clusters.statistic < _BOUNDARY_TEST_AT_5_PERCENT <= estimate.clusters.statistic
+    changes_conclusion = changes_test or with_intercept.variance < estimate.variance / 2
+    if statistic < (_CHI_SQUARE_AT_5_PERCENT if changes_conclusion else _CHI_SQUARE_AT_1_IN_1000):
         return estimate
     note = Note(
         "random-intercept-added",
@@ -187,6 +190,6 @@ def _judged(frame: ModelFrame, maximum: Maximum, clusters: ClusterEffects | None
 def _limit_cautions(frame: ModelFrame, maximum: Maximum) -> list[Caution]:
     if maximum.hazard.excess is frame.hazard.excess:
         return []
-    limit = operations.limiting_model(frame.hazard.excess)
+    limit = frame.hazard.excess_limit
     assert limit is not None
     return [Caution(limit.note(maximum.hazard.split(maximum.point.theta)[0]), at_boundary=True, is_harmless=True)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from fasthaz._cohort.patients import Patients
 from fasthaz._hazards import operations
-from fasthaz._hazards.abilities import Caution, Optimum
+from fasthaz._hazards.abilities import Caution, LimitingModel, Optimum
 from fasthaz._hazards.clusters.effect import RandomEffect
 from fasthaz._hazards.correction import Correction
 from fasthaz._hazards.family import Hazard
@@ -80,9 +80,14 @@ class TotalHazard(Coordinates):
         return result + [self.with_excess(excess) for excess in operations.nested_models(self.excess)]
 
     @cached_property
+    def excess_limit(self) -> LimitingModel | None:
+        """What the excess hazard becomes as one of its parameters grows without limit."""
+        return operations.limiting_model(self.excess)
+
+    @cached_property
     def limiting_model(self) -> "TotalHazard | None":
-        limit = operations.limiting_model(self.excess)
-        return None if limit is None else self.with_excess(limit.hazard)
+        """The whole model with that excess hazard."""
+        return None if self.excess_limit is None else self.with_excess(self.excess_limit.hazard)
 
     def embed(self, nested: "TotalHazard", theta: Array) -> Array:
         result = nested.split(theta)[0]
