@@ -68,9 +68,8 @@ def summarise(results):
     print(f"{len(results)} fits: {results['converged'].sum()} converge, and {as_rounded.sum()} take times as rounded.")
     print(results[~results["converged"]][KEYS].to_string(index=False))
     pairs = results[results["intercept"] & ~results["random"]].pivot(index=KEYS[:4], columns="centred", values="loglik")
-    print(
-        f"With an intercept, centring changes a log-likelihood by at most {(pairs[True] - pairs[False]).abs().max():.2g}."
-    )
+    change = (pairs[True] - pairs[False]).abs().max()
+    print(f"With an intercept, centring changes a log-likelihood by at most {change:.2g}.")
 
 
 def list_lower(results, other):

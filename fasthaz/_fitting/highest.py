@@ -62,7 +62,7 @@ def finish(sample: Sample, hazard: TotalHazard, found: Found) -> Maximum:
     if not found.optima:
         raise DataError("The likelihood is not finite at any start. Look for extreme times or covariate values.")
     optima = found.optima
-    if len(optima) > 1 or not found.is_clear:
+    if not found.is_clear:
         optima = sample.converged(hazard, optima)
     fitted, point = hazard, optima[0]
 

@@ -29,6 +29,8 @@ _ROWS_ENOUGH = 500
 
 def _lie_on_grid(times: Array, counts: Array, unit: float) -> bool:
     """Whether the times lie near a grid of this unit. Calendar months differ in length, so they need not lie on it."""
+    some = slice(None, None, 1 + 2 * (len(times) // (2 * _ROWS_ENOUGH)))
+    times, counts = times[some], counts[some]
     phases = 2 * np.pi / unit * times
     return bool(np.hypot(counts @ np.cos(phases), counts @ np.sin(phases)) > _ON_A_GRID * counts.sum())
 
@@ -36,13 +38,16 @@ def _lie_on_grid(times: Array, counts: Array, unit: float) -> bool:
 def apparent_resolution(patients: Patients) -> float | None:
     """Return the unit, in years, to which times of death seem to have been rounded, if that could make a spike."""
     died = patients.event > 0
-    times, places = np.unique(patients.time[died], return_inverse=True)
-    counts = np.bincount(places, None if patients.weights is None else patients.weights[died]).astype(float)
+    ordered = np.sort(patients.time[died])
+    if (ordered[1:] > ordered[:-1]).all():
+        return None
+    times, places, rows = np.unique(patients.time[died], return_inverse=True, return_counts=True)
+    counts = rows.astype(float) if patients.weights is None else np.bincount(places, patients.weights[died])
     if len(times) < 2:
         return None
     # Deaths at time 0 are often moved to one small number, which is off the grid.
     later, later_counts = times[1:], counts[1:]
-    is_tied = np.bincount(places) >= _FEWEST_TIED if patients.weights is not None else counts >= _FEWEST_TIED
+    is_tied = rows >= _FEWEST_TIED
     if later_counts.sum() >= _FEWEST_DEATHS and len(later) > 1:
         units = list(_UNITS)
         if counts[is_tied].sum() > 0.5 * counts.sum():

@@ -80,12 +80,18 @@ class Sample:
         return is_packed_here and (starts > 1 or self.rows < _ROWS_FOR_PARALLEL_PASSES)
 
     def _ends(
-        self, hazard: TotalHazard, starts: Sequence[Array | Point], tolerance: float, steps: int, known: Sequence[Point]
+        self,
+        hazard: TotalHazard,
+        starts: Sequence[Array | Point],
+        tolerance: float,
+        steps: int,
+        known: Sequence[Point] = (),
+        to_beat: float = -np.inf,
     ) -> tuple[list[Point], list[Array]]:
         """Maximise from each start. Return the points reached, and where one more Newton step from each would land."""
         thetas = [start.theta if isinstance(start, Point) else start for start in starts]
         if isinstance(self.likelihood, PackedLikelihood) and self._is_compiled(len(starts)):
-            settings = self._settings_of(hazard)._replace(tolerance=tolerance, max_iterations=steps)
+            settings = self._settings_of(hazard)._replace(tolerance=tolerance, max_iterations=steps, to_beat=to_beat)
             ends, landings = self.likelihood.search(hazard, thetas, settings, known)
             targets = list(landings)
         else:
@@ -103,25 +109,31 @@ class Sample:
         starts: Sequence[Array | Point],
         tolerance: float = _SEARCH_TOLERANCE,
         known: Sequence[Point] = (),
+        to_beat: float = -np.inf,
     ) -> list[Point]:
-        """Return, best first, the distinct optima among those `known` and those that `starts` lead to, roughly."""
+        """Return, best first, the distinct optima among those `known` and those that `starts` lead to, roughly.
+
+        A search is given up once it has all but stopped below `to_beat`, or below a known optimum.
+        """
         if not starts:
             return list(known)
-        ends, targets = self._ends(hazard, starts, tolerance, min(self.max_iterations, _SEARCH_ITERATIONS), known)
+        to_beat = max([to_beat, *(point.value for point in known)])
+        steps = min(self.max_iterations, _SEARCH_ITERATIONS)
+        ends, targets = self._ends(hazard, starts, tolerance, steps, known, to_beat)
         return _distinct([*known, *ends], [*(point.theta for point in known), *targets])
 
-    def converged(self, hazard: TotalHazard, optima: list[Point]) -> list[Point]:
+    def converged(self, hazard: TotalHazard, optima: list[Point], to_beat: float = -np.inf) -> list[Point]:
         """Return the optima with the highest few followed to the end, which along a ridge may take many steps."""
         leading = [point for point in optima[:3] if point.value > optima[0].value - NEARLY_AS_HIGH]
         if not leading:
             return []
-        ends, targets = self._ends(hazard, leading, 1e-4, self.max_iterations, ())
+        ends, targets = self._ends(hazard, leading, 1e-4, self.max_iterations, (), max(to_beat, leading[0].value))
         others = optima[len(leading) :]
         return _distinct([*ends, *others], [*targets, *(point.theta for point in others)])
 
     def each_converged(self, hazard: TotalHazard, starts: Sequence[Array]) -> list[Point]:
         """Return the point that each start leads to, when followed to the end."""
-        return self._ends(hazard, starts, 1e-5, self.max_iterations, ())[0]
+        return self._ends(hazard, starts, 1e-5, self.max_iterations)[0]
 
     def is_regular(self, hazard: TotalHazard, optima: list[Point]) -> bool:
         """Whether there is one maximum, inside the bounds, and the data determine it."""

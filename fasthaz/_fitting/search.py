@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fasthaz._fitting.samples import MARGIN, Sample
+from fasthaz._fitting.samples import MARGIN, NEARLY_AS_HIGH, Sample
 from fasthaz._hazards import operations
 from fasthaz._hazards.correction import Correction
 from fasthaz._hazards.family import Hazard
@@ -93,21 +93,25 @@ class Search:
     def optima(self, hazard: Hazard) -> list[Point]:
         return self._from_own_starts(hazard)[0]
 
-    def _from_own_starts(self, excess: Hazard) -> tuple[list[Point], bool]:
+    def _from_own_starts(self, excess: Hazard, is_nested: bool = False) -> tuple[list[Point], bool]:
         """Return the optima without any correction, and whether the first starting points showed one clear maximum."""
         if excess.key not in self._uncorrected:
             hazard, starts = TotalHazard(excess), operations.starting_points(excess, self)
-            optima = self.sample.optima(hazard, starts.first)
+            # A nested model matters only if it may come near the best so far.
+            to_beat = self._best - NEARLY_AS_HIGH if is_nested else -np.inf
+            optima = self.sample.optima(hazard, starts.first, to_beat=to_beat)
             is_clear = len(optima) == 1 and optima[0].value > starts.clear_above
-            if not is_clear:
-                optima = self.sample.optima(hazard, starts.further(), known=optima)
+            if not is_clear and not (optima and optima[0].value < to_beat - MARGIN):
+                further = starts.further(next(iter(optima), None))
+                optima = self.sample.optima(hazard, further, known=optima, to_beat=to_beat)
                 is_clear = len(optima) == 1 and optima[0].value > starts.clear_above
             self._uncorrected[excess.key] = optima, is_clear
         return self._uncorrected[excess.key]
 
     def own_optima(self, hazard: TotalHazard) -> tuple[list[Point], bool]:
         """Return the optima that a model's own starting points lead to, and whether they look clear."""
-        optima, is_clear = self._from_own_starts(hazard.excess)
+        # A correction may add much to the log-likelihood, so without it nothing shows a model to be behind.
+        optima, is_clear = self._from_own_starts(hazard.excess, bool(self._optima) and hazard.correction is None)
         if hazard.correction is not None and optima:
             optima = corrected_optima(self.sample, hazard, optima)
         return optima, is_clear
@@ -165,7 +169,7 @@ class Search:
     def _converged(self, hazard: TotalHazard, optima: list[Point]) -> list[Point]:
         """Follow a model's best optima to the end, if they may rival the best so far."""
         if optima and optima[0].value > self._best - MARGIN / 4:
-            optima = self.sample.converged(hazard, optima)
+            optima = self.sample.converged(hazard, optima, self._best - NEARLY_AS_HIGH)
             self._best = max(self._best, optima[0].value)
             self._first_best = min(self._first_best, self._best)
         return optima

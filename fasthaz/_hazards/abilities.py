@@ -4,7 +4,7 @@ Callers never test for one: the functions in `operations.py` use it where it exi
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeGuard, TypeVar, cast, runtime_checkable
 
 from fasthaz._cohort.patients import Designed, Patients, Values
 from fasthaz._cohort.timeline import Timeline
@@ -16,6 +16,18 @@ from fasthaz._hazards.parameters import Parameter, Penalties, Point
 from fasthaz._notes import Note
 from fasthaz._parts import Array, Parts
 from fasthaz_kernels.ranks.sweep import Progress
+
+Ability = TypeVar("Ability")
+_known: dict[tuple[type, object], bool] = {}
+
+
+def has(hazard: Hazard, ability: Callable[..., Ability]) -> TypeGuard[Ability]:
+    """Whether a hazard has an ability. The answer is kept for its class, as Python checks a protocol slowly."""
+    key = type(hazard), ability
+    if key not in _known:
+        _known[key] = isinstance(hazard, cast(type, ability))
+    return _known[key]
+
 
 # Reading the arguments of `fit`. These are abilities of the family's class.
 
@@ -96,7 +108,7 @@ class StartingPoints(NamedTuple):
     """
 
     first: list[Array]
-    further: Callable[[], list[Array]] = list
+    further: Callable[[Point | None], list[Array]] = lambda best: []  # They may depend on the best optimum so far.
     clear_above: float = -float("inf")
 
 

@@ -41,6 +41,7 @@ class Settings(NamedTuple):
     upper: OutVector
     tolerance: float  # The gain in log-likelihood that may be left.
     max_iterations: int
+    to_beat: float = -math.inf  # A search that has all but stopped below this log-likelihood is given up.
 
 
 _BLOCKS, _VECTOR = types.float64[:, :, ::1], types.float64[::1]
@@ -48,7 +49,8 @@ DataArgument = Annotated[Data, types.NamedTuple((_BLOCKS, _BLOCKS, _BLOCKS, type
 SettingsArgument = Annotated[
     Settings,
     types.NamedTuple(
-        (types.float64[:, ::1], types.float64, _VECTOR, _VECTOR, _VECTOR, types.float64, types.int64), Settings
+        (types.float64[:, ::1], types.float64, _VECTOR, _VECTOR, _VECTOR, types.float64, types.int64, types.float64),
+        Settings,
     ),
 ]
 
@@ -119,18 +121,24 @@ def _hold_if_leaving(theta: OutVector, direction: OutVector, settings: Settings,
 
 
 @inline
-def _is_hopeless(point: OutMatrix, gain: float, recent_gain: float, known: OutBlocks, gap: OutVector) -> bool:
-    """Whether a search is heading for a known optimum, or has all but stopped far below one."""
-    value = point[VALUE, 0]
+def _has_stalled(history: OutVector, iteration: int, gain: float, settings: Settings) -> bool:
+    """Whether the latest steps have gained too little, in themselves or for the distance to make up."""
+    behind = settings.to_beat - history[iteration]
+    if iteration >= 4 and behind > 4.0 * (history[iteration] - history[iteration - 4]) + 1.0:
+        return True
+    if iteration >= 24 and history[iteration] - history[iteration - 24] < max(settings.tolerance, 1e-3, behind / 4):
+        return True
+    return bool(behind > 100.0 and gain < 1.0)
+
+
+@inline
+def _nears_known_optimum(point: OutMatrix, known: OutBlocks, gap: OutVector) -> bool:
+    """Whether Newton's step would land within a standard error of a higher optimum."""
     for k in range(len(known)):
-        behind = known[k, VALUE, 0] - value
-        if behind > 4.0 * recent_gain + 1.0 or (behind > 100.0 and gain < 1.0):
+        for p in range(len(gap)):
+            gap[p] = point[TARGET, p] - known[k, THETA, p]
+        if known[k, VALUE, 0] >= point[VALUE, 0] and -1.0 < quadratic_form(known[k, HESSIAN:], gap) <= 0.0:
             return True
-        if behind >= 0.0 and gain < math.inf:
-            for p in range(len(gap)):
-                gap[p] = point[TARGET, p] - known[k, THETA, p]
-            if -1.0 < quadratic_form(known[k, HESSIAN:], gap) <= 0.0:  # Within a standard error.
-                return True
     return False
 
 
@@ -171,11 +179,11 @@ def _maximise(problem: _Problem, known: OutBlocks, point: OutMatrix) -> None:
         for p in range(size):
             point[TARGET, p] = theta[p] + step[p] if gain < math.inf else theta[p]
 
-        recent_gain = value - history[iteration - 4] if iteration >= 4 else math.inf
-        has_stalled = iteration >= 24 and value - history[iteration - 24] < max(settings.tolerance, 1e-3)
-        if gain < settings.tolerance or has_stalled or iteration == settings.max_iterations:
+        if gain < settings.tolerance or iteration == settings.max_iterations:
             return
-        if _is_hopeless(point, gain, recent_gain, known, gap):
+        if _has_stalled(history, iteration, gain, settings):
+            return
+        if gain < math.inf and _nears_known_optimum(point, known, gap):
             return
 
         while True:

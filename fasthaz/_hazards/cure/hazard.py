@@ -152,8 +152,12 @@ class Cure(Hazard):
         with_cure = _PilotWithCure(self, pilot)
         own = operations.starting_points(self.uncured, with_cure)
         first = with_cure.extended(own.first)
+
+        def further(best: Point | None) -> list[Array]:
+            return with_cure.extended(own.further(best and with_cure.without_cure(self.uncured, best)))
+
         if not self.is_mixture:
-            return own._replace(first=first, further=lambda: with_cure.extended(own.further()))
+            return own._replace(first=first, further=further)
 
         # A mixture contains the model without cure, and must not end below it.
         without_cure = pilot.optima(self.uncured)[:1]
@@ -161,7 +165,7 @@ class Cure(Hazard):
         nobody_cured = [self.with_logit(optimum.theta, -FARTHEST_LOGIT) for optimum in without_cure]
         return StartingPoints(
             first,
-            lambda: [*with_cure.extended(own.further()), *few_cured, *nobody_cured],
+            lambda best: [*further(best), *few_cured, *nobody_cured],
             max([own.clear_above, *(optimum.value + 20.0 for optimum in without_cure)]),
         )
 
@@ -219,7 +223,7 @@ class _PilotWithCure:
         """Add the cure coefficients of the best pilot fit so far."""
         return [np.append(start, self._logits) for start in starts]
 
-    def _without_cure(self, hazard: Hazard, point: Point) -> Point:
+    def without_cure(self, hazard: Hazard, point: Point) -> Point:
         own = slice(hazard.size)
         if point.value > self._best_loglik:
             self._best_loglik = point.value
@@ -228,7 +232,7 @@ class _PilotWithCure:
 
     def fit(self, hazard: Hazard, starts: Sequence[Array], tolerance: float) -> Point | None:
         best = self._pilot.fit(self._cure.around(hazard), self.extended(starts), tolerance)
-        return None if best is None else self._without_cure(hazard, best)
+        return None if best is None else self.without_cure(hazard, best)
 
     def optima(self, hazard: Hazard) -> list[Point]:
-        return [self._without_cure(hazard, point) for point in self._pilot.optima(self._cure.around(hazard))]
+        return [self.without_cure(hazard, point) for point in self._pilot.optima(self._cure.around(hazard))]

@@ -7,6 +7,7 @@ import numpy as np
 
 from fasthaz._hazards.abilities import Pilot, StartingPoints
 from fasthaz._hazards.general.coordinates import MEDIAN, STEEPNESS, GeneralCoordinates
+from fasthaz._hazards.parameters import Point
 from fasthaz._parts import Array
 
 # The gain in log-likelihood over a Weibull past which the time part has, in simulations, one maximum that matters.
@@ -120,14 +121,23 @@ class GeneralStarts:
             time_effects = self.log_hazard_ratios / self.kappa
             return StartingPoints([self.like_weibull(hazard, time_effects, shape) for shape in shapes])
         if hazard.level:
-            return StartingPoints(
-                [self.from_structure("PH"), self.from_structure("AFT")],
-                lambda: [self.from_structure("AH"), self.accelerated(hazard)[-1], *self.scattered()],
-                clear_above=self.weibull_loglik + _DECISIVE_GAIN,
-            )
+            first = [self.from_structure("PH"), self.from_structure("AFT")]
+            return StartingPoints(first, self._further_for_both_parts, self.weibull_loglik + _DECISIVE_GAIN)
         if abs(self.kappa - 1) < _NEARLY_FLAT:
-            return StartingPoints(self.accelerated(hazard), self.scattered, clear_above=np.inf)
-        return StartingPoints(self.accelerated(hazard))
+            return StartingPoints(self.accelerated(hazard), self._further_for_flat_hazard, clear_above=np.inf)
+        return StartingPoints(self.accelerated(hazard), lambda best: self.scattered() if best is None else [])
+
+    def _further_for_both_parts(self, best: Point | None) -> list[Array]:
+        starts = [self.from_structure("AH"), self.accelerated(self.hazard)[-1]]
+        is_decisive = best is not None and best.value > self.weibull_loglik + _DECISIVE_GAIN
+        return starts if is_decisive else starts + self.scattered()
+
+    def _further_for_flat_hazard(self, best: Point | None) -> list[Array]:
+        """A flat hazard leaves AH's signs open, unless it is imitating PH: with its signs, and huge coefficients."""
+        if best is None:
+            return self.scattered()
+        imitates_ph = best.value < self.weibull_loglik + 3 or np.abs(best.theta[self.hazard.at_time]).max() > 8
+        return [] if imitates_ph else self.scattered()
 
     def _for_the_constant(self) -> list[Array]:
         """Return starts for a model whose c has a large constant, which sets what stretch of the baseline is seen."""
@@ -144,4 +154,4 @@ class GeneralStarts:
         is_absorbed = hazard.baseline.scale_is_level and not hazard.time
         if is_absorbed or not (hazard.intercept or self.far_columns) or not hazard.constant.any():
             return usual
-        return StartingPoints(usual.first, lambda: [*self._for_the_constant(), *usual.further()], clear_above=np.inf)
+        return StartingPoints(usual.first, lambda best: self._for_the_constant() + usual.further(best), np.inf)
