@@ -15,8 +15,7 @@ from support import FORMULA, cohort_of, published_cohort, shared, simulated
 import fasthaz as fh
 from fasthaz._fitting.model_frame import with_columns
 from fasthaz._fitting.shrinkage import refitted
-from fasthaz._hazards import lazy_scores, plain
-from fasthaz._hazards.family import Family
+from fasthaz._hazards import lazy_scores, operations, plain
 from fasthaz._model.model import fitted_of
 from fasthaz_kernels.blocks import pack
 from fasthaz_kernels.smooth.basis import Basis
@@ -111,7 +110,7 @@ def test_ranks_are_exact(baseline, monkeypatch):
     frame = simulated(400)
     model = smooth(frame.assign(agec=frame["agec"].round(), time=np.ceil(frame["time"] * 50) / 50), baseline=baseline)
     fast, family = model.explained_variation().estimate, type(fitted_of(model).estimate.excess)
-    monkeypatch.setattr(family, "ranks", Family.ranks)
+    monkeypatch.setattr(family, "ranks", operations.plain_ranks)
     assert fast == pytest.approx(model.explained_variation().estimate, abs=1e-12)
 
 

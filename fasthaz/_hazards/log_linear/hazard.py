@@ -32,18 +32,14 @@ class LogLinearHazard(Family):
     def start(self, crude_rate: float) -> Array:
         return np.array([np.log(crude_rate), *np.zeros(self.size - 1)])
 
-    def likelihood(self, designed: Parts[Designed], hazard: TotalHazard) -> Likelihood:  # type: ignore[override]
+    def likelihood(self, designed: Parts[Designed], hazard: TotalHazard) -> Likelihood:
         return LogLinearLikelihood(designed, hazard, self.predictor)
 
     def hazard(self, theta: Array, x: Array, log_time: Array) -> Logarithm:
         predictor = self.predictor
-        functions = predictor.functions(self._times(log_time))
+        functions = predictor.functions(np.exp(log_time))
         value = (predictor.loadings(theta, x) * functions).sum(axis=0)
         return Logarithm(value, lambda: predictor.by_parameter(predictor.features(predictor.margins(x)), functions))
-
-    def _times(self, log_times: Array) -> Array:
-        """Undo the logarithm of the times at which the hazard is wanted."""
-        return np.exp(log_times)
 
     def cumulative(self, theta: Array, x: Array, log_time: Array) -> Logarithm:
         predictor = self.predictor
@@ -59,7 +55,7 @@ class LogLinearHazard(Family):
         """Compute Σ weight·log h at each time, with its gradient below it. The rows are summed once for all times."""
         predictor = self.predictor
         features = predictor.features(predictor.margins(x)) @ weights
-        functions = predictor.functions(self._times(log_times))
+        functions = predictor.functions(np.exp(log_times))
         gradient = features[predictor.cells[:, 0], None] * functions[predictor.cells[:, 1]]
         return np.vstack([theta @ gradient, gradient])
 

@@ -4,26 +4,23 @@ The kernel differentiates by the excess hazard's parameters. A correction change
 kernel is given, so its own derivatives are added here.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from fasthaz._cohort.patients import Designed, Patients
-from fasthaz._hazards.correction import Correction
-from fasthaz._hazards.correction_sums import CorrectedPopulation, interval_cumhaz
+from fasthaz._hazards.correction import Corrected, Correction
 from fasthaz._hazards.lazy_scores import LazyScores
-from fasthaz._hazards.likelihood import Function, Likelihood
+from fasthaz._hazards.likelihood import LARGEST_SOUND, Function, Likelihood, interval_cumhaz
 from fasthaz._hazards.log_linear.packing import Packed, pack
 from fasthaz._hazards.log_linear.predictor import Predictor
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
-from fasthaz._parts import Array, Parts, batches, weighted_sum
+from fasthaz._parts import Array, Parts, Positions, batches, weighted_sum
 from fasthaz_kernels.lanes import BLOCK
 from fasthaz_kernels.smooth import likelihood
 from fasthaz_kernels.smooth.plan import assemble
-
-_LARGEST_TRUSTED = 1e100
 
 
 class _Derivatives(NamedTuple):
@@ -44,62 +41,78 @@ def _excess_pass(
     return _Derivatives(sums.value + packed.constant, score, -information), sums
 
 
-def _survival_of_population(
-    designed: Designed, correction: Correction, coefficients: Array, alive: Array
-) -> _Derivatives:
-    """Sum −(C − ΔH) from each row's entry until ΔH is `alive`."""
-    patients, values = designed
+def _correction_x(designed: Designed, correction: Correction, rows: Positions) -> Array:
+    """Standardise the columns that the correction uses. The other rows of `x` are left 0."""
+    columns = correction.columns
+    x = np.zeros((1 + len(columns.names), len(rows)))
+    x[0] = 1.0
+    for j in correction.chosen:
+        x[j + 1] = (designed[1][j][rows] - columns.centre[j]) / columns.scale[j]
+    return x
+
+
+def _rise(correction: Correction, theta: Array, x: Array, before: Array | None, after: Array) -> Corrected:
+    """Compute the rise in the corrected cumulative hazard between two values of ΔH. None stands for diagnosis."""
+    at_end = correction.integral(theta, x, after)
+    return at_end if before is None else Corrected(*np.subtract(at_end, correction.integral(theta, x, before)))
+
+
+def _surviving_other_causes(designed: Designed, correction: Correction, theta: Array, alive: Array) -> _Derivatives:
+    """Sum −(C − ΔH) from each row's entry until ΔH is `alive`, and differentiate by the correction's θ."""
+    patients = designed[0]
     frequency = patients.frequency
     value = 0.0
-    score = np.zeros(len(coefficients))
-    hessian = np.zeros((len(coefficients), len(coefficients)))
+    score = np.zeros(len(theta))
+    hessian = np.zeros((len(theta), len(theta)))
     for rows in batches(np.arange(len(patients))):
+        x = _correction_x(designed, correction, rows)
         weights = frequency[rows]
         at_entry = None if patients.cumhaz_before is None else patients.cumhaz_before[rows]
         uncorrected = alive[rows] if at_entry is None else alive[rows] - at_entry
-        corrected = CorrectedPopulation(correction, coefficients, values, rows).cumulative(at_entry, alive[rows])
+        corrected = _rise(correction, theta, x, at_entry, alive[rows])
         value -= weighted_sum(corrected.value - uncorrected, weights)
-        score -= corrected.gradient @ weights
-        hessian -= corrected.hessian(weights)
+        score -= correction.gradient(theta, x, corrected) @ weights
+        hessian -= correction.summed_hessian(theta, x, corrected, weights)
     return _Derivatives(value, score, hessian)
 
 
 def _corrected_pass(packed: Packed, predictor: Predictor, correction: Correction, theta: Array) -> _Derivatives:
     """Differentiate by the excess hazard's θ and then the correction's."""
-    patients, values = packed.designed
-    excess_theta, correction_theta = np.split(theta, [len(predictor.cells)])
-    coefficients, jacobian, curvature = correction.linearise(correction_theta)
+    designed = packed.designed
+    excess_theta, own_theta = np.split(theta, [len(predictor.cells)])
     exact = packed.exact_patients
     rounded = packed.rounded_patients
-    cumhaz_alive, cumhaz_dead = interval_cumhaz(patients)
-    log_factor = CorrectedPopulation(correction, coefficients, values, exact).log_factor(cumhaz_alive[exact])
-    in_interval = CorrectedPopulation(correction, coefficients, values, rounded).cumulative(
-        cumhaz_alive[rounded], cumhaz_dead[rounded]
-    )
-    excess, sums = _excess_pass(packed, excess_theta, packed.rates * np.exp(log_factor.value), in_interval.value)
-    value, score, hessian = _survival_of_population(packed.designed, correction, coefficients, cumhaz_alive)
+    exact_x = _correction_x(designed, correction, exact)
+    rounded_x = _correction_x(designed, correction, rounded)
+    cumhaz_alive, cumhaz_dead = interval_cumhaz(designed[0])
+    rates = correction.rate(own_theta, exact_x, packed.rates, cumhaz_alive[exact])
+    in_interval = _rise(correction, own_theta, rounded_x, cumhaz_alive[rounded], cumhaz_dead[rounded])
+    excess, sums = _excess_pass(packed, excess_theta, rates.value, in_interval.value)
+    value, score, hessian = _surviving_other_causes(designed, correction, own_theta, cumhaz_alive)
 
-    # An exact death's term has the derivatives 1 − w and w(1 − w) by log h_P, and −w(1 − w) by that and log h_E.
-    first = packed.exact.weights * sums.population_shares
-    second = log_factor.gradient * (first * (1 - sums.population_shares))
-    score += log_factor.gradient @ first
-    hessian += log_factor.hessian(first) + second @ log_factor.gradient.T
-    functions = predictor.functions(patients.time[exact])
-    cross = likelihood.cross_products(packed.rows, packed.homes[exact], functions, -second)
+    # An exact death's term has the derivatives u = 1/(h_E + h_P) and −u² by h_P, and −u·w by h_P and log h_E.
+    u = np.where(rates.value > 0, sums.population_shares / rates.value, 0.0)
+    weighted = packed.exact.weights * u
+    gradient = correction.gradient(own_theta, exact_x, rates)
+    score += gradient @ weighted
+    hessian += correction.summed_hessian(own_theta, exact_x, rates, weighted) - (gradient * weighted * u) @ gradient.T
+    functions = predictor.functions(designed[0].time[exact])
+    mixed_factors = -gradient * (weighted * (1 - sums.population_shares))
+    cross = likelihood.cross_products(packed.rows, packed.homes[exact], functions, mixed_factors)
 
-    # A rounded death's has the derivatives q and −q(1 + q) by the sum of the two cumulative hazards over its interval.
-    first = packed.rounded.weights * sums.odds_of_surviving
-    second = -in_interval.gradient * (first * (1 + sums.odds_of_surviving))
-    score += in_interval.gradient @ first
-    hessian += in_interval.hessian(first) + second @ in_interval.gradient.T
+    # A rounded death's term has the derivatives q and −q(1 + q) by either cumulative hazard over its interval.
+    weighted = packed.rounded.weights * sums.odds_of_surviving
+    gradient = correction.gradient(own_theta, rounded_x, in_interval)
+    mixed_factors = -gradient * (weighted * (1 + sums.odds_of_surviving))
+    score += gradient @ weighted
+    hessian += correction.summed_hessian(own_theta, rounded_x, in_interval, weighted) + mixed_factors @ gradient.T
     tiles = np.repeat(np.arange(len(packed.rounded.tiles)), np.diff(packed.rounded.starts))
     integrals = sums.interval_integrals[:, tiles * BLOCK + packed.rounded.slots]
-    cross += likelihood.cross_products(packed.rows, packed.homes[rounded], integrals, second)
+    cross += likelihood.cross_products(packed.rows, packed.homes[rounded], integrals, mixed_factors)
 
-    mixed = jacobian.T @ packed.strata.by_parameter(cross)
-    own = jacobian.T @ hessian @ jacobian + curvature(score)
-    whole_hessian = np.block([[excess.hessian, mixed.T], [mixed, own]])
-    return _Derivatives(excess.value + value, np.append(excess.score, score @ jacobian), whole_hessian)
+    mixed = packed.strata.by_parameter(cross)
+    whole_hessian = np.block([[excess.hessian, mixed.T], [mixed, hessian]])
+    return _Derivatives(excess.value + value, np.append(excess.score, score), whole_hessian)
 
 
 def _pass(packed: Packed, predictor: Predictor, correction: Correction | None, theta: Array) -> Array:
@@ -112,50 +125,30 @@ def _pass(packed: Packed, predictor: Predictor, correction: Correction | None, t
     return np.concatenate([[result.value], result.score, result.hessian.ravel()])
 
 
-def _excess_scores(designed: Designed, predictor: Predictor, theta: Array, populations: Array) -> tuple[Array, Array]:
-    """Compute each row's score in the excess hazard's θ. The formulas are in the kernels' `deaths`.
-
-    `populations` holds h_P at exit, or for a rounded death ∫h_P over its interval. The row's derivative by that number
-    is returned too.
-    """
+def _uncorrected_scores(designed: Designed, predictor: Predictor, theta: Array) -> Array:
+    """Compute each row's score times its weight. The formulas are those of the kernels' `deaths`."""
     patients, values = designed
     margins = predictor.margins(predictor.columns.x(values, np.arange(len(patients))))
     features = predictor.features(margins)
     functions = predictor.functions(patients.time)
+    rates = np.zeros(len(patients)) if patients.rate is None else patients.rate
     excess = np.exp(((predictor.tables(theta).T @ features) * functions).sum(axis=0))
-    by_function = patients.event * np.where(populations > 0, 1 / (1 + populations / excess), 1.0) * functions
-    by_population = np.where(patients.event * populations > 0, 1 / (populations + excess), 0.0)
+    by_function = patients.event * np.where(rates > 0, 1 / (1 + rates / excess), 1.0) * functions
     last_alive, latest_death = patients.death_interval()
     rounded = np.flatnonzero(patients.is_rounded)
     if rounded.size:
         integrals = predictor.integrals(theta, margins[:, rounded], last_alive[rounded], latest_death[rounded])
-        by_population[rounded] = 1 / np.expm1(populations[rounded] + integrals[0])
-        by_function[:, rounded] = integrals * by_population[rounded]
+        populations = (rates * (latest_death - last_alive))[rounded]
+        by_function[:, rounded] = integrals / np.expm1(populations + integrals[0])
     by_function -= predictor.integrals(theta, margins, patients.start, last_alive)
-    return predictor.by_parameter(features, by_function * patients.frequency), by_population
+    return predictor.by_parameter(features, by_function * patients.frequency)
 
 
-def _row_scores(designed: Designed, predictor: Predictor, correction: Correction | None, theta: Array) -> Array:
-    """Compute each row's score times its weight."""
-    patients, values = designed
-    is_rounded = patients.is_rounded
-    rates = np.zeros(len(patients)) if patients.rate is None else patients.rate
-    if correction is None:
-        last_alive, latest_death = patients.death_interval()
-        populations = np.where(is_rounded, rates * (latest_death - last_alive), rates)
-        return _excess_scores(designed, predictor, theta, populations)[0]
-
-    excess_theta, correction_theta = np.split(theta, [len(predictor.cells)])
-    coefficients, jacobian, _ = correction.linearise(correction_theta)
-    population = CorrectedPopulation(correction, coefficients, values, np.arange(len(patients)))
-    cumhaz_alive, cumhaz_dead = interval_cumhaz(patients)
-    log_factor = population.log_factor(cumhaz_alive)
-    in_interval = population.cumulative(cumhaz_alive, cumhaz_dead)
-    populations = np.where(is_rounded, in_interval.value, rates * np.exp(log_factor.value))
-    gradient = np.where(is_rounded, in_interval.gradient, populations * log_factor.gradient)
-    excess_scores, by_population = _excess_scores(designed, predictor, excess_theta, populations)
-    scores = by_population * gradient - population.cumulative(patients.cumhaz_before, cumhaz_alive).gradient
-    return np.vstack([excess_scores, jacobian.T @ (scores * patients.frequency)])
+def _row_scores(designed: Designed, predictor: Predictor, hazard: TotalHazard, theta: Array) -> Array:
+    if hazard.correction is not None:
+        return Likelihood(Parts(designed), hazard).scores(hazard, theta).whole("")[1]
+    with np.errstate(all="ignore"):
+        return _uncorrected_scores(designed, predictor, theta)
 
 
 class LogLinearLikelihood(Likelihood):
@@ -172,17 +165,12 @@ class LogLinearLikelihood(Likelihood):
     def function(self, hazard: TotalHazard) -> Function:
         def at(theta: Array) -> Point:
             sums = self._packed.total(_pass, self._predictor, hazard.correction, theta)
-            value = float(sums[0]) if np.abs(sums).max() < _LARGEST_TRUSTED else -np.inf
+            value = float(sums[0]) if np.abs(sums).max() < LARGEST_SOUND else -np.inf
             score, hessian = np.split(sums[1:], [len(theta)])
             return Point(theta, value, score, hessian.reshape(len(theta), len(theta)))
 
         return at
 
     def scores(self, hazard: TotalHazard, theta: Array) -> Parts[tuple[Patients, Array]]:
-        predictor = self._predictor  # The function travels to Dask's workers, and must not carry the patients.
-
-        def scores(designed: Designed) -> Array:
-            with np.errstate(all="ignore"):
-                return _row_scores(designed, predictor, hazard.correction, theta)
-
+        scores = partial(_row_scores, predictor=self._predictor, hazard=hazard, theta=theta)
         return LazyScores(self.designed, scores, hazard.size)

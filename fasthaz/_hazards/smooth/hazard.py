@@ -10,27 +10,24 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import parse
-from fasthaz._hazards.family import Family, Spans
+from fasthaz._hazards.abilities import Nesting, Spans
+from fasthaz._hazards.arguments import AnyArguments, Arguments
+from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.log_linear.hazard import LogLinearHazard
 from fasthaz._hazards.parameters import Columns
 from fasthaz._hazards.smooth.layout import Layout, learn_layout
 from fasthaz._hazards.smooth.options import Smooth, arguments_of, named_terms, with_terms_rewritten
 from fasthaz._hazards.smooth.terms import SmoothTerms
-from fasthaz._hazards.specification import Specification
 from fasthaz._notes import Note
 from fasthaz._parts import Array, Parts
 
-_REMEDY = (
-    "Look at the check's table, and name what is missing in a Smooth(...), with a larger df. If times were rounded "
-    "or the life table does not match, allow for that. Until then, prefer estimates that use no model."
-)
 # A contrast rests on a shrunk interaction if, without the shrinkage, its variance would be larger by this share.
-_MOST_VARIANCE_HIDDEN = 0.5
+_MOST_VARIANCE_HIDDEN = 0.2
 
 
-def _options(specification: Specification) -> Smooth | None:
+def _options(arguments: Arguments) -> Smooth | None:
     """Return the `Smooth` that the user gave, or None for the automatic model."""
-    return specification.baseline if isinstance(specification.baseline, Smooth) else None
+    return arguments.baseline if isinstance(arguments.baseline, Smooth) else None
 
 
 class SmoothHazard(LogLinearHazard):
@@ -46,41 +43,40 @@ class SmoothHazard(LogLinearHazard):
     )
 
     @classmethod
-    def checked(cls, specification: Specification) -> Specification:
-        smooth = _options(specification)
-        structure = specification.structure.upper()
+    def checked(cls, arguments: AnyArguments) -> AnyArguments:
+        smooth = _options(arguments)
+        structure = arguments.structure.upper()
         if smooth is None:
-            is_varying = bool(parse(specification.formula)) and structure != "PH"
+            is_varying = bool(parse(arguments.formula)) and structure != "PH"
         else:
-            named_terms(smooth, specification.formula)
+            named_terms(smooth, arguments.formula)
             is_varying = bool(smooth.time_varying)
         allowed = ("", "NON-PH") if is_varying else ("", "NON-PH", "PH")
-        if structure not in allowed or specification.time_formula is not None or specification.intercept:
+        if structure not in allowed or arguments.time_formula is not None or arguments.intercept:
             raise DataError(
                 "A smooth model has its own intercept, and no time part. Leave out structure=, time_formula= and "
                 "intercept=. To choose which effects change with time, give baseline=Smooth(time_varying=[...])."
             )
-        return replace(specification, structure="non-PH" if is_varying else "PH")
+        return replace(arguments, structure="non-PH" if is_varying else "PH")
 
     @classmethod
-    def rewritten(cls, specification: Specification, rewrite: Callable[[str], str]) -> Specification:
-        smaller = super().rewritten(specification, rewrite)
-        smooth = _options(specification)
+    def rewritten(cls, arguments: AnyArguments, rewrite: Callable[[str], str]) -> AnyArguments:
+        smooth = _options(arguments)
         if smooth is not None:
-            smaller = replace(smaller, baseline=with_terms_rewritten(smooth, rewrite))
-        return cls.checked(smaller)
+            arguments = replace(arguments, baseline=with_terms_rewritten(smooth, rewrite))
+        return cls.checked(arguments)
 
     @classmethod
-    def learn(cls, specification: Specification, design: Design, parts: Parts[Patients]) -> object:
-        is_varying = specification.structure != "PH"
-        return learn_layout(_options(specification), is_varying, specification.formula, design, parts).saved()
+    def learn(cls, arguments: Arguments, design: Design, parts: Parts[Patients]) -> object:
+        is_varying = arguments.structure != "PH"
+        return learn_layout(_options(arguments), is_varying, arguments.formula, design, parts).saved()
 
     @classmethod
-    def of(cls, specification: Specification, design: Design, columns: Columns) -> Self:
-        smooth = _options(specification)
+    def of(cls, arguments: Arguments, design: Design, columns: Columns) -> Self:
+        smooth = _options(arguments)
         layout = Layout.loaded(design.states[cls.state])
         terms = SmoothTerms(layout, design, columns, smooth is None or smooth.penalised, automatic=smooth is None)
-        return cls(str(specification.baseline), terms)
+        return cls(str(arguments.baseline), terms)
 
     @classmethod
     def saved(cls, baseline: Smooth | str) -> object:
@@ -97,8 +93,6 @@ class SmoothHazard(LogLinearHazard):
         self.penalties = terms.penalties
         self.groups = terms.groups
         self.knots = list(layout.axis.knots)
-        if title == "smooth":
-            self.remedy = _REMEDY
         level = len(self.knots) + np.arange(len(terms.used))
         reported = layout.mixing if layout.averaging is None else layout.averaging @ layout.mixing
         self.to_natural[np.ix_(level, level)] = reported
@@ -108,14 +102,16 @@ class SmoothHazard(LogLinearHazard):
         """Warn of each strongly shrunk interaction on which one of some contrasts rests.
 
         `gradient` has a column for each contrast. A coefficient with e effective degrees of freedom keeps about that
-        share of its size, and without its penalty would have 1/e times its variance.
+        share of its size, and has 1 − e times its prior variance. Without the penalty, it would have 1/e times that.
         """
         covariances = covariance @ gradient
         variances = np.einsum("pc,pc->c", gradient, covariances)
         notes = []
-        for (first, second), places in self.splines.straight_interactions.items():
+        for (first, second), (places, least_prior_variance) in self.splines.straight_interactions.items():
             kept = np.clip(edfs[places], 1e-6, 1.0)
-            hidden_variances = ((1 - kept) / kept / covariance.diagonal()[places]) @ covariances[places] ** 2
+            # The regression of each contrast on each coefficient allows for what the main effects make up for.
+            slopes = covariances[places] / covariance.diagonal()[places, None]
+            hidden_variances = (least_prior_variance * (1 - kept) ** 2 / kept) @ slopes**2
             if (hidden_variances > _MOST_VARIANCE_HIDDEN * variances).any():
                 notes.append(
                     Note(
@@ -130,19 +126,17 @@ class SmoothHazard(LogLinearHazard):
                 )
         return notes
 
-    def nests(self, other: Family, spans: Spans) -> bool:
-        """Tell whether `other` is a special case. Neither may be penalised, or the ratio would be no chi-square."""
+    def nesting(self, other: Hazard, spans: Spans) -> Nesting | None:
+        """Neither model may be penalised, as the ratio of penalised likelihoods is no chi-square."""
         if not isinstance(other, SmoothHazard) or self.penalties or other.penalties:
-            return False
+            return None
         own = self.splines
         theirs = other.splines
         own_knots = dict(zip(own.names, own.layout.knots, strict=True))
         their_knots = zip(theirs.names, theirs.layout.knots, strict=True)
-        same_knots = own.axis == theirs.axis and all(
-            own_knots.get(name) == knots for name, knots in their_knots if knots
-        )
+        if own.axis != theirs.axis or any(own_knots.get(name) != knots for name, knots in their_knots if knots):
+            return None
         has_shapes = {one for one in other.parameters if one.part != "level"} <= set(self.parameters)
-        return same_knots and has_shapes and spans(other.columns.named(other.used), self.columns.named(self.used), True)
-
-    def estimates(self, truth: Family) -> bool:
-        return False  # Its knots, and so the meaning of its parameters, move from cohort to cohort.
+        if has_shapes and spans(other.columns.named(other.used), self.columns.named(self.used), True):
+            return Nesting(same_meaning=False)  # The knots, and so the parameters' meaning, move with the cohort.
+        return None

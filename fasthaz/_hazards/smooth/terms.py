@@ -55,7 +55,8 @@ class SmoothTerms(Predictor):
 
         self.parameters: list[Parameter] = []
         self.groups: dict[tuple[str, str], list[int]] = {}  # The parameters of each row of the summary.
-        self.straight_interactions: dict[tuple[str, ...], list[int]] = {}  # Their parameters, by the two terms.
+        # By the names of two terms, the parameters of their interaction's straight part, and its least prior variance.
+        self.straight_interactions: dict[tuple[str, ...], tuple[list[int], float]] = {}
         self._features = {(0, 0): 0}
         self._cells: list[tuple[int, int]] = []
         self._penalties: list[_Penalty] = []
@@ -145,9 +146,9 @@ class SmoothTerms(Predictor):
 
         names = tuple(self.names[k] for k in shape.terms)
         if straight:
-            self.straight_interactions[names] = straight
-            largest_weight = max(len(straight), _FEWEST_SHARING) / _LEAST_INTERACTION_VARIANCE
-            self._penalise(_Penalty(straight, [1.0] * len(straight), largest_weight))
+            least_variance = _LEAST_INTERACTION_VARIANCE / max(len(straight), _FEWEST_SHARING)
+            self.straight_interactions[names] = (straight, least_variance)
+            self._penalise(_Penalty(straight, [1.0] * len(straight), largest_weight=1 / least_variance))
         self._penalise(_Penalty(list(others), list(others.values())))
         if straight or others:
             self._group(part, names, sorted([*straight, *others]))
@@ -167,7 +168,7 @@ class SmoothTerms(Predictor):
             row[penalty.parameters] = penalty.diagonal
         fixed = np.where(chosen.any(axis=0), 0.0, _VAGUE_PRECISION if automatic else 0.0)
         fixed[0] /= 4  # The intercept is further from 0 than an effect is.
-        return Penalties(chosen, fixed)
+        return Penalties(chosen, fixed, np.array([penalty.largest_weight for penalty in self._penalties]))
 
     @one_blas_thread()
     def margins(self, x: Array) -> Array:
