@@ -1,6 +1,6 @@
 """Checked follow-up as plain arrays: what every analysis works on."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -156,19 +156,19 @@ Designed = tuple[Patients, Values]
 _SHARE_THAT_MAY_BIAS = 0.05  # Of the rows, left out for missing covariates.
 
 
-def _count_special_codes(frame: pd.DataFrame, name: Hashable, changes: Changes) -> None:
+def _count_special_codes(column: pd.Series, labels: dict[str, str], changes: Changes) -> None:
     """Count the values of a measurement that its file labels, as Stata's "999 = not measured"."""
-    if frame[name].dtype.kind not in "iuf":
+    if column.dtype.kind not in "iuf":
         return
-    for code, label in frame.attrs.get("special_codes", {}).get(name, {}).items():
+    for code, label in labels.items():
         what = Note(
             "labelled_number",
             "used {name} = {number} as a number, though the file labels it {label!r}",
-            name=str(name),
+            name=str(column.name),
             number=code,
             label=label,
         )
-        changes[what] += int((frame[name] == float(code)).sum())
+        changes[what] += int((column == float(code)).sum())
 
 
 def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.DataFrame, Mask | None, Changes]:
@@ -182,13 +182,14 @@ def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.Dat
     is_complete = None
     incomplete_names = []
     for name in dict.fromkeys(find_column(frame, variable, "The formula") for variable in variables):
-        if frame[name].dtype == object:
-            frame[name] = frame[name].infer_objects()
-        if is_text(frame[name]):
-            frame[name] = as_labels(frame[name], changes)
-        _count_special_codes(frame, name, changes)
-        if frame[name].hasnans:
-            is_present = frame[name].notna().to_numpy()
+        column = frame[name]
+        if is_text(column):
+            column = column.infer_objects() if column.dtype == object else column
+            column = as_labels(column, changes) if is_text(column) else column
+            frame[name] = column
+        _count_special_codes(column, frame.attrs.get("special_codes", {}).get(name, {}), changes)
+        is_present = ~pd.isna(column.array)
+        if not is_present.all():
             is_complete = is_present if is_complete is None else is_complete & is_present
             incomplete_names.append(str(name))
     if is_complete is not None:

@@ -39,7 +39,8 @@ def _plain_column(column: pa.ChunkedArray) -> pa.ChunkedArray:
 def frame_of_table(table: pa.Table, changes: Changes) -> pd.DataFrame:
     """Convert an Arrow table, leaving out and counting its columns of lists and records."""
     for position in reversed(range(table.num_columns)):
-        name, column = table.column_names[position], table.column(position)
+        name = table.column_names[position]
+        column = table.column(position)
         if pa.types.is_nested(column.type):
             what = Note("nested_column", "read without {name!r}, which is a list or a record", name=name)
             changes[what] += len(table)

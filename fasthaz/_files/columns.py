@@ -60,11 +60,13 @@ def sort_labels(labels: Iterable[str]) -> list[str]:
 
 def matching_columns(frame: pd.DataFrame, name: object) -> list[Any]:
     """Find the columns that `name` may mean. An exact match wins; otherwise letter case and spacing do not count."""
-    columns = list(frame.columns)
-    for key in (lambda text: text, fold, name_key):
-        if found := [column for column in columns if key(column) == key(name)]:
-            return found
-    return []
+    columns = frame.columns.tolist()
+    found = [column for column in columns if column == name]
+    for key in (fold, name_key):
+        if not found:
+            wanted = key(name)
+            found = [column for column in columns if key(column) == wanted]
+    return found
 
 
 def find_column(frame: pd.DataFrame, name: object, option: str) -> Any:

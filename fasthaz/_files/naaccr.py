@@ -156,7 +156,8 @@ def _read_codes(columns: dict[str, pd.Series], verbatim: str | None, changes: Ch
     rows_with_unknown = {}
     measured = {}
     for name, written in columns.items():
-        column, is_unknown = written, None
+        column = written
+        is_unknown = None
         may_change = name_key(name) != name_key(verbatim) and written.dtype.kind != "M"
         if (quantity := quantity_of(name)) is not None:
             column, is_unknown = read_quantity(written, quantity, changes)

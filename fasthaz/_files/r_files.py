@@ -122,8 +122,10 @@ def _column(name: str, vector: Vector, changes: Changes) -> pd.Series | None:
 
 
 def _data_frame(table: Vector, changes: Changes) -> pd.DataFrame:
-    columns, skipped = [], []
-    periods, labels = {}, {}
+    columns = []
+    skipped = []
+    periods = {}
+    labels = {}
     for name, vector in table.named_items():
         column = _column(name, vector, changes)
         if column is None:

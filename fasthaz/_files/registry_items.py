@@ -152,7 +152,8 @@ def _read_cell(value: object, item: Quantity) -> tuple[float, bool]:
         return item.bounds[text], True
     is_bound = False
     if remark := _NUMBER_WITH_REMARK.fullmatch(fold(text)):
-        number, is_bound = float(remark[1]), remark[2] is not None
+        number = float(remark[1])
+        is_bound = remark[2] is not None
     elif "." in readings(text):
         number = readings(text)["."]
     elif is_missing(text) or _LETTER_CODE.fullmatch(text) or _SAYS_UNKNOWN.search(fold(text)):

@@ -131,7 +131,8 @@ def _has_padded_cell(content: Content, separator: str, with_decimals: bool) -> b
 
 def _keep_spellings(frame: pd.DataFrame, reader: _Reader, content: Content) -> None:
     """Record how the numeric columns were written, if any of them may hold codes with meaningful zeros."""
-    whole, decimals = [], []
+    whole = []
+    decimals = []
     for name in reader.names:
         column = frame[name]
         if column.dtype.kind == "i" or (column.dtype.kind == "f" and not (column.iloc[:1000] % 1 > 0).any()):

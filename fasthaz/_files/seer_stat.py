@@ -175,7 +175,8 @@ def _read_cells(
 
 def _apply_labels(frame: pd.DataFrame, dictionary: Dictionary) -> pd.DataFrame:
     """Show the labels of the columns that were written as codes."""
-    formats, status_codes = {}, {}
+    formats = {}
+    status_codes = {}
     is_coded = dictionary.variables()
     for name in list(frame.columns):
         labels = dictionary.labels(name) if is_coded.get(name) else {}
