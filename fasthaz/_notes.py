@@ -147,3 +147,8 @@ class Note(str):
     def render(self, mask: Mask) -> str:
         """Write the sentence, with each value that could reveal a patient as `mask` gives it."""
         return self.template.format(**{name: _rendered(value, mask) for name, value in self.values.items()})
+
+
+def as_note(message: str) -> Note:
+    """Return a stored warning as a note. Plain text, as older saved models hold, may describe a patient anywhere."""
+    return message if isinstance(message, Note) else Note("unstructured", "{text}", text=Personal(message))

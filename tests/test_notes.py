@@ -6,7 +6,7 @@ import pickle
 import pytest
 from support import ROOT
 
-from fasthaz._notes import Count, Level, Listing, Note, Personal, Tally, quoted_levels
+from fasthaz._notes import Count, Level, Listing, Note, Personal, Tally, as_note, quoted_levels
 
 
 def literals(node, assigned):
@@ -86,3 +86,8 @@ def test_a_mask_reaches_every_value_that_could_reveal_a_patient():
 @pytest.mark.parametrize(("most", "text"), [(3, "a / b / c"), (1, "a and 2 more")])
 def test_a_listing_counts_what_it_does_not_show(most, text):
     assert Note("example", "{items}", items=Listing(["a", "b", "c"], most, " / ")) == text
+
+
+def test_plain_text_is_withheld_whole():
+    assert as_note(NOTE) is NOTE and as_note("3 {rows}") == "3 {rows}"
+    assert as_note("3 {rows}").render(lambda value: "?") == "?"
