@@ -68,7 +68,7 @@ def wald_limits(value: Array, error: Array, scale: str, z: float) -> tuple[Array
 
 
 def grouping_columns(
-    by: Sequence[str], keys: Sequence[tuple[object, ...]], sizes: Sequence[int] | int
+    by: Sequence[str], keys: Sequence[tuple[object, ...]], sizes: list[int] | int
 ) -> dict[str, np.ndarray]:
     """Repeat each group's labels once for each of its rows in a long frame."""
     return {name: pd.Series([key[k] for key in keys]).repeat(sizes).to_numpy() for k, name in enumerate(by)}

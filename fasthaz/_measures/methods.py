@@ -32,7 +32,8 @@ def _of_any_model(
     def measured(self: Measures, /, *arguments: P.args, **options: P.kwargs) -> pd.DataFrame:
         signature.bind_partial(self, *arguments, **options)  # It refuses too many arguments.
         by_name: Any = dict(zip(names, arguments, strict=False)) | options
-        return self._measured(lambda one, **changed: method(one, **(by_name | changed)), by_name)
+        of_one_fit: Callable[..., pd.DataFrame] = method
+        return self._measured(lambda one, **changed: of_one_fit(one, **(by_name | changed)), by_name)
 
     return measured
 

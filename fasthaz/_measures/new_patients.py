@@ -215,5 +215,5 @@ def _warn_of_diagnoses_outside(table: LifeTable, patients: Patients, changes_wit
         outside["long after the life table's last year"] = patients.year > last + 1 + _YEARS_PAST_TABLE
     for when, is_outside in outside.items():
         if is_outside.any():
-            rows = Count(np.count_nonzero(is_outside), "row")
+            rows = Count(int(np.count_nonzero(is_outside)), "row")
             warn(Note("outside_life_table", "{rows} diagnosed {when}, which was used instead.", rows=rows, when=when))
