@@ -1,0 +1,1 @@
+"""The piecewise family: an excess hazard that is constant within intervals of follow-up."""
