@@ -8,7 +8,6 @@ import pandas as pd
 from check_level import FORMULA, cohort, patients
 
 import fasthaz as fh
-from fasthaz._model.explained_comparison import compare_explained
 
 NOISE = [f"z{k}" for k in range(25)]
 PAIRS = {"age alone": "agec", "sex and w alone": "sex + w"}
@@ -18,7 +17,7 @@ def differences(frame):
     """Compare the true GH model with two PH models that lack some of its variables."""
     made = cohort(frame)
     others = {name: fh.fit(made, formula, structure="PH") for name, formula in PAIRS.items()}
-    return compare_explained({"GH": fh.fit(made, FORMULA), **others}).set_index("model").iloc[1:]
+    return fh.compare_explained({"GH": fh.fit(made, FORMULA), **others}).set_index("model").iloc[1:]
 
 
 def coverage_of_differences(replicates):

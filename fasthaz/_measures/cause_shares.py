@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fasthaz._cohort.patients import Patients
+from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.rounding import apparent_resolution
+from fasthaz._hazards.likelihood import interval_cumhaz, rows_at
 from fasthaz._hazards.parameters import Logarithm
 from fasthaz._hazards.total import TotalHazard, excess_share
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Positions
 
 
 class DeathHazards(NamedTuple):
@@ -55,7 +58,18 @@ def _mean_excess_hazard(hazard: TotalHazard, theta: Array, x: Array, start: Arra
     return Logarithm(value, gradient, np.where(remainder < 0, -1.0, 1.0))
 
 
-def _overwritten(logs: Logarithm, rows: np.ndarray, others: Logarithm) -> Logarithm:
+def _mean_population_hazard(hazard: TotalHazard, theta: Array, x: Array, deaths: Patients) -> Logarithm:
+    """Return the mean of the corrected population hazard over each death's interval."""
+    assert hazard.correction is not None and deaths.rate is not None
+    start, end = deaths.death_interval()
+    own = hazard.correction_theta(theta)
+    at_start, at_end = (hazard.correction.added(own, x, cumhaz) for cumhaz in interval_cumhaz(deaths))
+    added = at_end - at_start
+    within = np.maximum(deaths.rate * (end - start) + added[0], 0.0)
+    return Logarithm(np.log(within / (end - start)), lambda: np.where(within > 0, added[1:] / within, 0.0))
+
+
+def _overwritten(logs: Logarithm, rows: Positions, others: Logarithm) -> Logarithm:
     """Return `logs`, with `others` in place of its values at `rows`."""
     value = logs.value.copy()
     value[rows] = others.value
@@ -71,16 +85,26 @@ def _overwritten(logs: Logarithm, rows: np.ndarray, others: Logarithm) -> Logari
 
 
 def death_hazards(hazard: TotalHazard, theta: Array, x: Array, patients: Patients) -> DeathHazards:
-    """Return each row's hazards at its exit, or over its interval if it ends in a death whose time was rounded.
-
-    The population rate is constant over an interval, as it is in the likelihood.
-    """
+    """Return each row's hazards at its exit, or over its interval if it ends in a death whose time was rounded."""
     excess, population = hazard.at_exit(theta, x, patients)
     rounded = np.flatnonzero(patients.is_rounded)
     if not rounded.size:
         return DeathHazards(excess, population, np.zeros(len(patients)))
+    deaths = rows_at((patients, []), rounded)[0]
+    excess = _overwritten(excess, rounded, _mean_excess_hazard(hazard, theta, x[:, rounded], *deaths.death_interval()))
+    if hazard.correction is not None:  # Otherwise the rate is constant over an interval, as in the likelihood.
+        population = _overwritten(population, rounded, _mean_population_hazard(hazard, theta, x[:, rounded], deaths))
     start, end = patients.death_interval()
-    means = _mean_excess_hazard(hazard, theta, x[:, rounded], start[rounded], end[rounded])
-    if rounded.size < len(patients):
-        means = _overwritten(excess, rounded, means)
-    return DeathHazards(means, population, end - start)
+    return DeathHazards(excess, population, end - start)
+
+
+def missing_resolution(estimate: Estimate, patients: Patients, were_fitted: bool) -> float | None:
+    """Return the resolution of a fit, if these patients lack it but their times were rounded alike.
+
+    A fit may choose a resolution itself. Its cohort, or another from the same registry, then does not carry it.
+    """
+    if estimate.resolution is None or patients.resolution is not None:
+        return None
+    if were_fitted or np.isclose(apparent_resolution(patients) or 0.0, estimate.resolution, rtol=0.05):
+        return estimate.resolution
+    return None

@@ -12,6 +12,7 @@ from fasthaz._errors import DataError, collecting_warnings, suggestion, warn
 from fasthaz._files.columns import as_list, name_key
 from fasthaz._fitting.maximum import maximise
 from fasthaz._fitting.model_frame import ModelFrame
+from fasthaz._fitting.rounding import parts_with_resolution
 from fasthaz._formula.terms import parse, variables_of
 from fasthaz._measures.explained.of_model import Request, explain
 from fasthaz._measures.explained.result import ExplainedVariation, paired_difference
@@ -64,9 +65,10 @@ def _explain_smaller(fitted: Fitted, cohort: Cohort, kept: frozenset[str], reque
     estimate = fitted.estimate
     needed = (*estimate.design.variables, *fitted.rows_need)
     with collecting_warnings() as notes:
-        frame = ModelFrame(cohort, estimate.specification.keeping(kept), estimate.sampling, needed)
+        specification = estimate.specification.keeping(kept)
+        frame = ModelFrame(cohort, specification, estimate.sampling, needed, resolution=estimate.resolution)
         smaller = maximise(frame)
-        result = explain(Fitted(smaller, cohort, frame.parts), request)
+        result = explain(Fitted(smaller, cohort, parts_with_resolution(frame.parts, smaller.resolution)), request)
     if not smaller.converged or any(getattr(note, "code", "") == "folds_not_converged" for note in notes):
         note = Note(
             "smaller_model_not_converged",

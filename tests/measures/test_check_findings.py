@@ -155,6 +155,9 @@ def test_the_advice_can_be_followed_to_the_letter(options):
         if 'baseline="smooth"' in advice:
             options["baseline"] = "smooth"
         after = fh.fit(cohort, **options)
+        if "baseline=Spline(df=5)" in advice:
+            with_cure = fh.fit(cohort, "arm", baseline=fh.Spline(df=5), cure=before.cure, cure_formula="z")
+            assert with_cure.cure == "mixture" and np.isfinite(with_cure.aic)
     assert advice and after.converged and after.aic < before.aic - 4
     assert ("z" in after.formula) == ("z" in before.check().by_variable["variable"].tolist())
 
@@ -162,7 +165,7 @@ def test_the_advice_can_be_followed_to_the_letter(options):
 def test_the_advice_names_rounding_and_other_patients():
     yearly = crossing().assign(time=lambda d: np.where(d["dead"], np.floor(d["time"]) + 0.5, d["time"]))
     with collecting_warnings():
-        assert "resolution=" in verdict_of(wrong(yearly).check()).advice
+        assert "resolution='year'" in verdict_of(wrong(yearly).check()).advice
     assert "resolution=" not in verdict_of(wrong().check()).advice
     sooner = cohort_of(simulated(seed=2).assign(time=lambda d: d["time"] * 0.6))
     assert "fitted to other patients" in verdict_of(fitted().check(data=sooner)).advice

@@ -9,6 +9,7 @@ from support import FORMULA, cohort_of, command, fitted, plain_hazards, shared, 
 
 import fasthaz as fh
 from fasthaz._cohort.timeline import Timeline
+from fasthaz._hazards import operations
 from fasthaz._hazards.general.baselines import BASELINES
 from fasthaz._hazards.general.hazard import GeneralHazard
 from fasthaz._hazards.specification import Specification
@@ -74,7 +75,7 @@ def tied_cohort(seed, size):
 def check_ranks(estimate, frame):
     timeline = Timeline(*frame[["time", "dead", "entry", "n"]].to_numpy().T, None, "none")
     about, expected = (estimate.theta, estimate.values(frame), timeline), double_loop(estimate, frame, timeline)
-    np.testing.assert_array_equal(estimate.excess.ranks(*about, lambda _: None), expected)
+    np.testing.assert_array_equal(operations.ranks(estimate.excess, *about, lambda _: None), expected)
 
 
 @settings(max_examples=40)
@@ -112,7 +113,7 @@ def test_a_deep_tree_on_two_threads_agrees_with_the_double_loop(baseline):
         fitted_of(fh.fit(cohort_of(simulated(4000)), FORMULA, baseline=baseline)).estimate,
     )
     timeline = Timeline(*frame[["time", "dead", "entry", "n"]].to_numpy().T, None, "none")
-    ranks = estimate.excess.ranks(estimate.theta, estimate.values(frame), timeline, lambda _: None)
+    ranks = operations.ranks(estimate.excess, estimate.theta, estimate.values(frame), timeline, lambda _: None)
     timeline.rows = timeline.rows[::300]
     np.testing.assert_array_equal(ranks[::300], double_loop(estimate, frame, timeline))
 

@@ -10,7 +10,6 @@ import fasthaz as fh
 from fasthaz._cohort.cohort import records_of
 from fasthaz._errors import collecting_warnings
 from fasthaz._measures.explained.folds import split
-from fasthaz._model.explained_comparison import compare_explained
 
 WEIBULL = {"structure": "PH", "baseline": "weibull"}
 LIMITS = ["difference", "difference_lower", "difference_upper"]
@@ -27,7 +26,7 @@ def test_the_limits_of_a_difference_match_its_numerical_jackknife():
 
     def table(weights):
         options = {"entry": frame["entry"], "weights": weights, "censoring": "none"}
-        return compare_explained(
+        return fh.compare_explained(
             {name: fh.ranks_explained(frame["time"], frame["dead"], own, **options) for name, own in scores.items()}
         )
 
@@ -43,9 +42,9 @@ def test_the_limits_of_a_difference_match_its_numerical_jackknife():
 def test_the_difference_from_no_covariates_is_the_estimate_and_from_itself_nothing():
     cohort = cohort_of(simulated(800))
     model = fit(cohort, "agec + w")
-    table = compare_explained([fit(cohort, "1"), model])
+    table = fh.compare_explained([fit(cohort, "1"), model])
     assert table.loc[1, LIMITS].tolist() == pytest.approx(table.loc[1, ["estimate", "lower", "upper"]].tolist())
-    assert compare_explained({"one": model, "again": model}).loc[1, LIMITS].tolist() == [0, 0, 0]
+    assert fh.compare_explained({"one": model, "again": model}).loc[1, LIMITS].tolist() == [0, 0, 0]
 
 
 @pytest.mark.parametrize("options", [{}, {"folds": 3, "seed": 5}, {"data": "other"}])
@@ -56,7 +55,7 @@ def test_the_table_of_variables_has_the_same_paired_limits(options):
     base, full = fit(cohort, "agec"), fit(cohort, "agec + w")
     with collecting_warnings() as notes:
         table = full.explained_by_variable("agec", **options).set_index(["model", "variable"])
-        expected = compare_explained([base, full], **options).loc[1, LIMITS].tolist()
+        expected = fh.compare_explained([base, full], **options).loc[1, LIMITS].tolist()
     for change in ("added", "removed"):
         assert table.loc[(change, "w"), LIMITS].tolist() == pytest.approx(expected)
     assert any("30 rows" in note for note in notes) == ("data" in options)
@@ -73,7 +72,7 @@ def episodes(size=400):
 @pytest.mark.parametrize("folds", [None, 4])
 def test_models_whose_rows_are_split_differently_are_paired_by_patient(folds):
     cohort = episodes()
-    row = compare_explained([fit(cohort, "agec"), fit(cohort, "agec + treated")], folds=folds).iloc[1]
+    row = fh.compare_explained([fit(cohort, "agec"), fit(cohort, "agec + treated")], folds=folds).iloc[1]
     assert 0 < row["difference_upper"] - row["difference_lower"] < 0.3 * (row["upper"] - row["lower"])
 
 
@@ -81,9 +80,9 @@ def test_differences_are_pooled_over_imputations():
     frame = simulated(600).assign(w=lambda d: d["w"].mask(d.index % 3 == 0))
     imputed = fh.impute(cohort_of(frame), "agec + w", draws=3, seed=1, **WEIBULL)
     base, full = fit(cohort_of(frame), "agec"), imputed.fit(**WEIBULL)
-    each = pd.DataFrame([compare_explained([base, one]).loc[1, LIMITS] for one in full.models])
+    each = pd.DataFrame([fh.compare_explained([base, one]).loc[1, LIMITS] for one in full.models])
     within = (((each["difference_upper"] - each["difference_lower"]) / 3.919928) ** 2).mean()
-    row = compare_explained([base, full]).iloc[1]
+    row = fh.compare_explained([base, full]).iloc[1]
     assert row["difference"] == pytest.approx(each["difference"].mean())
     assert row["difference_upper"] - row["difference"] >= 1.9599 * np.sqrt(within + 4 / 3 * each["difference"].var())
     added = full.explained_by_variable("agec", variables="w").query("model == 'added'")
@@ -167,17 +166,17 @@ def test_refusals_and_doubts(tmp_path):
         (lambda: model.explained_variation(folds=5, data=cohort), "Give one of them"),
         (lambda: fh.load(tmp_path / "m.json").explained_variation(folds=5), "saved model holds no patients"),
         (lambda: rare.explained_variation(folds=3), "failed in fold.*merge it.*'x'"),
-        (lambda: compare_explained(model), "dict or a list"),
-        (lambda: compare_explained([model]), "two models"),
-        (lambda: compare_explained([model, frame]), "is a DataFrame"),
-        (lambda: compare_explained([model, fit(cohort_of(frame[::-1]), "agec")]), "same order"),
-        (lambda: compare_explained([model, fit(cohort_of(frame[1:]), "agec")]), "same patients"),
-        (lambda: compare_explained([model.explained_variation(), model], folds=3), "folds"),
-        (lambda: compare_explained([model.explained_variation()] * 2, until=2), "already made"),
+        (lambda: fh.compare_explained(model), "dict or a list"),
+        (lambda: fh.compare_explained([model]), "two models"),
+        (lambda: fh.compare_explained([model, frame]), "is a DataFrame"),
+        (lambda: fh.compare_explained([model, fit(cohort_of(frame[::-1]), "agec")]), "same order"),
+        (lambda: fh.compare_explained([model, fit(cohort_of(frame[1:]), "agec")]), "same patients"),
+        (lambda: fh.compare_explained([model.explained_variation(), model], folds=3), "folds"),
+        (lambda: fh.compare_explained([model.explained_variation()] * 2, until=2), "already made"),
     ]:
         with pytest.raises(fh.DataError, match=message):
             call()
     with pytest.warns(fh.FitWarning, match="weight the deaths differently"):
-        compare_explained([model, fit(cohort_of(frame, rate=None), "agec")])
+        fh.compare_explained([model, fit(cohort_of(frame, rate=None), "agec")])
     with pytest.warns(fh.FitWarning, match="without repeating the choice"):
         chosen.explained_variation(folds=3)

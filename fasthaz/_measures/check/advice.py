@@ -2,30 +2,34 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from fasthaz._cohort.patients import Patients
 from fasthaz._files.columns import name_key
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.rounding import apparent_resolution, as_option
 from fasthaz._formula.terms import parse, variables_of
 from fasthaz._measures.check.cells import EVERYONE
 from fasthaz._notes import Listing, Note
 
 _SMOOTH = "smooth"  # The name of the family, and of its automatic baseline.
+_SPLINE = "spline"
 _SHORTEST_UNIT = 1 / 13  # Years. Rounding that is finer than a month causes no misfit that matters.
-_DEATHS_A_HEAP = 5
 
 
 def _joined(notes: Sequence[Note]) -> Note:
     return Note("check_advice", "{sentences}", sentences=Listing(notes, separator=" "))
 
 
-def _is_heaped(sample: Patients) -> bool:
-    """Say whether the times of death look rounded to a month or more, and were taken as exact."""
-    if sample.is_rounded.any():
-        return False
-    times, counts = np.unique(sample.time[sample.event > 0], return_counts=True)
-    return bool(len(times) > 1 and counts.mean() >= _DEATHS_A_HEAP and np.median(np.diff(times)) > _SHORTEST_UNIT)
+def _allow_for_rounding(sample: Patients) -> list[Note]:
+    """Advise a resolution, if the times of death look rounded to a month or more and were taken as exact."""
+    unit = None if sample.resolution is not None else apparent_resolution(sample)
+    if unit is None or unit < _SHORTEST_UNIT:
+        return []
+    note = Note(
+        "give_resolution",
+        "The times of death look rounded, which can itself cause a misfit: give the cohort resolution={unit}.",
+        unit=as_option(unit),
+    )
+    return [note]
 
 
 def _try_smooth(estimate: Estimate) -> list[Note]:
@@ -56,6 +60,16 @@ def _try_smooth(estimate: Estimate) -> list[Note]:
     return notes
 
 
+def _flexible_cure(estimate: Estimate) -> list[Note]:
+    """Advise a more flexible model that still has a cure fraction, if this one has."""
+    specification = estimate.specification
+    if specification.cure is None:
+        return []
+    if specification.family.name == _SPLINE:
+        return [Note("keep_cure_raise_df", "To keep the cure fraction, give the Spline a larger df or time_varying=.")]
+    return [Note("keep_cure_with_spline", "To keep the cure fraction, give baseline=Spline(df=5) instead.")]
+
+
 def _model_free(estimate: Estimate) -> Note:
     estimator = "pohar_perme" if estimate.relative else "kaplan_meier"
     return Note("use_no_model", "Until a model fits, prefer {estimator}, which needs none.", estimator=estimator)
@@ -65,7 +79,7 @@ def _more_flexible(estimate: Estimate) -> list[Note]:
     """Advise the next step towards a model that can follow the data."""
     specification = estimate.specification
     if specification.family.name != _SMOOTH:
-        return _try_smooth(estimate)
+        return [*_try_smooth(estimate), *_flexible_cure(estimate)]
     if specification.baseline != _SMOOTH:
         note = Note(
             "name_more_shapes",
@@ -93,15 +107,7 @@ def misfit_advice(estimate: Estimate, sample: Patients, variables: Sequence[str]
             "The model was fitted to other patients, and does not describe these. Fit it to this cohort, and check it "
             "again.",
         )
-    notes = _more_flexible(estimate)
-    if _is_heaped(sample):
-        note = Note(
-            "give_resolution",
-            "The times of death look rounded, which can itself cause a misfit: give the cohort their unit as "
-            "resolution=.",
-        )
-        notes.insert(0, note)
-    return _joined(notes)
+    return _joined([*_allow_for_rounding(sample), *_more_flexible(estimate)])
 
 
 def deficit_advice(estimate: Estimate, sample: Patients) -> Note:

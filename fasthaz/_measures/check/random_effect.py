@@ -12,8 +12,8 @@ from scipy import sparse
 
 from fasthaz._cohort.patients import Designed, Patients
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards.clusters.batches import joint_entries
 from fasthaz._hazards.clusters.labels import numbered
-from fasthaz._hazards.clusters.likelihood import joint_entries
 from fasthaz._measures.cause_shares import death_hazards, fraction_lived
 from fasthaz._measures.check.cells import Cells
 from fasthaz._measures.check.sums import Batch, Residuals, Tallies

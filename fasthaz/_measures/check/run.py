@@ -9,7 +9,9 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import collecting_warnings
 from fasthaz._files.columns import name_key
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._fitting.rounding import parts_with_resolution, with_resolution
 from fasthaz._formula.terms import variables_of
+from fasthaz._measures.cause_shares import missing_resolution
 from fasthaz._measures.check.advice import deficit_advice, misfit_advice
 from fasthaz._measures.check.cells import Cells
 from fasthaz._measures.check.deficits import find_deficits
@@ -112,6 +114,9 @@ def run_check(
     in_model = set(map(name_key, estimate.design.variables))
     names = [*estimate.design.variables, *(name for name in by if name_key(name) not in in_model)]
     pilot = pilot_sample(parts, names)
+    resolution = missing_resolution(estimate, pilot, were_fitted)
+    parts = parts_with_resolution(parts, resolution)
+    pilot = with_resolution(pilot, resolution)
     cells = Cells.of(parts, pilot, names, _declared_factors(estimate))
     residuals = Residuals(seen_from(estimate, None), cells)
 

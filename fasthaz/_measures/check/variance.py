@@ -9,6 +9,7 @@ from scipy import special
 
 from fasthaz._cohort.patients import Patients
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards.likelihood import likelihood_of
 from fasthaz._measures.check.sums import Residuals, Tallies
 from fasthaz._parts import Array, Integers, Parts
 
@@ -88,7 +89,7 @@ class Covariance:
         """Estimate it from the variation among clusters, or among patients who have sampling weights."""
         estimate = residuals.estimate
         size = residuals.cells.size
-        likelihood = estimate.hazard.likelihood(parts.derive(residuals.designed))
+        likelihood = likelihood_of(estimate.hazard, parts.derive(residuals.designed))
         scores = likelihood.scores(estimate.hazard, estimate.theta)
         if cluster is None:
             meat, df = scores.total(residuals.patient_products), np.inf

@@ -14,7 +14,6 @@ from fasthaz._notes import Count, Level, Listing, Note
 SIGNIFICANT = 0.01  # A p-value.
 MATTERS = 0.01  # A difference in survival.
 FITS, SMALL_MISFIT, FAILED, NOT_TESTED = "fits", "small misfit", "fails", "not tested"
-FAILS = "The model fails its check"  # Users filter the warning by these words.
 UNCHECKED = Note(
     "check_not_saved",
     "Check of fit: none, as this model was saved without one. Check it against a cohort, or fit it again.",
@@ -129,7 +128,7 @@ class Verdict:
         return Listing([misfit.note() for misfit in self.misfits[:_MOST_NAMED]], separator="; ")
 
     def failure_warning(self) -> Note | None:
-        """Return the warning that a measure gives if the model fails."""
+        """Return the warning that a measure gives if the model fails. Users filter it by its first words."""
         if self.passed:
             return None
         if not self.misfits:

@@ -99,4 +99,4 @@ def fit_again(estimate: Estimate, cohort: Cohort, training: Patients) -> Estimat
     """Fit the same model to some of its patients. Knots, scales and smoothness are learnt from these alone."""
     with collecting_warnings():
         # Any sampling weights are already among the patients' weights.
-        return maximise(ModelFrame(subset(cohort, training), estimate.specification))
+        return maximise(ModelFrame(subset(cohort, training), estimate.specification, resolution=estimate.resolution))

@@ -15,7 +15,10 @@ from fasthaz._cohort.timeline import Timeline
 from fasthaz._errors import DataError, collecting_warnings, warn, whole_number
 from fasthaz._files.columns import find_column, matching_columns
 from fasthaz._fitting.estimate import Estimate, fingerprint
-from fasthaz._measures.cause_shares import death_hazards
+from fasthaz._fitting.rounding import with_resolution
+from fasthaz._hazards import operations
+from fasthaz._hazards.likelihood import likelihood_of, rows_at
+from fasthaz._measures.cause_shares import death_hazards, missing_resolution
 from fasthaz._measures.clusters import for_ranking
 from fasthaz._measures.explained import folds as cross_validation
 from fasthaz._measures.explained.influence import span_ends
@@ -60,13 +63,13 @@ def _disease_shares(estimate: Estimate, patients: Patients, values: Values, deat
         raise DataError(
             "This model is of excess mortality, so the cohort needs population rates like those it was fitted with."
         )
-    follow_up = patients.bare()
     shares = np.empty(len(patients))
     negatives = []
 
     def weigh(rows: Positions) -> None:
         with np.errstate(all="ignore"):
-            hazards = death_hazards(hazard, estimate.theta, hazard.columns.x(values, rows), follow_up.take(rows))
+            some = rows_at((patients, []), rows)[0]
+            hazards = death_hazards(hazard, estimate.theta, hazard.columns.x(values, rows), some)
             is_negative = hazards.excess.sign < 0
             shares[rows] = np.where(is_negative, 0.0, hazards.share)
         negatives.append(int(np.count_nonzero(is_negative)))
@@ -88,9 +91,8 @@ def _scores(estimate: Estimate, values: Values, rows: Positions) -> Callable[[fl
 def _fit_influence(estimate: Estimate, patients: Patients, values: Values, fits: int, rows: Positions) -> FitInfluence:
     """Find how some rows move the weights w, when each is among the patients of `fits` estimates like this one."""
     hazard, theta = estimate.hazard, estimate.theta
-    some = patients.bare().take(rows)
-    likelihood = hazard.likelihood(Parts((some, [column[rows] for column in values])))
-    weighted_scores = likelihood.scores(hazard, theta).whole("")[1]
+    some, their_values = rows_at((patients, values), rows)
+    weighted_scores = likelihood_of(hazard, Parts((some, their_values))).scores(hazard, theta).whole("")[1]
     # A patient who was not fitted may be impossible under the model, and then has no score.
     scores = np.nan_to_num(weighted_scores / some.frequency, posinf=0.0, neginf=0.0)
     if estimate.clusters is not None:  # With the clusters' effects taken as known, θ is known far better.
@@ -164,7 +166,7 @@ class _Ranker:
                 fit_influence = partial(_fit_influence, estimate, patients, values, self.fits)
         return Ranking(
             timeline=timeline,
-            net_ranks=estimate.excess.ranks(estimate.excess_theta, values, timeline, progress),
+            net_ranks=operations.ranks(estimate.excess, estimate.excess_theta, values, timeline, progress),
             shares=shares,
             censoring_weights=timeline.for_each_death(censoring_weights),
             scores=partial(_scores, estimate, values),
@@ -297,6 +299,7 @@ def explain(fitted: Fitted, request: Request) -> ExplainedVariation:
         else:
             fit_matters = estimate.relative or estimate.clusters is not None
             in_sample = data is None or (fit_matters and fingerprint(members) == fitted.fingerprint)
+            patients = with_resolution(patients, missing_resolution(estimate, patients, in_sample))
             ranker = _Ranker(request.cluster, fits=int(in_sample), in_sample=in_sample)
             with progress_bar("Ranking deaths", len(timeline.rows), request.progress) as advance:
                 ranking = ranker.rank(estimate, patients, timeline, timeline.censoring_weights(), causes, advance)

@@ -10,7 +10,8 @@ from fasthaz._cohort.follow_up import non_negative
 from fasthaz._cohort.status import read_status
 from fasthaz._cohort.timeline import Timeline
 from fasthaz._errors import DataError
-from fasthaz._files.cells import Changes, as_numbers
+from fasthaz._files.cells import as_numbers
+from fasthaz._files.changes import Changes
 from fasthaz._files.columns import refuse_rows
 from fasthaz._measures.explained.ranking import Ranking
 from fasthaz._measures.explained.result import ExplainedVariation, explained_by
