@@ -10,12 +10,15 @@ import itertools
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import real_cohorts
 
 import fasthaz as fh
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+import real_cohorts
 
 STRUCTURES = ("PH", "AH", "AFT", "HH", "GH")
 KEYS = ["cohort", "subgroup", "times", "structure", "intercept", "random", "centred"]

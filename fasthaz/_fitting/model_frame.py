@@ -8,6 +8,7 @@ import numpy as np
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._cohort.histories import changing, joined
 from fasthaz._cohort.patients import Designed, Patients, complete_cases, describe_complete_cases
+from fasthaz._cohort.split_rows import split_row_notes
 from fasthaz._errors import DataError, collecting_warnings
 from fasthaz._files.columns import find_column
 from fasthaz._fitting.rounding import apparent_resolution, parts_with_resolution
@@ -87,6 +88,8 @@ class ModelFrame:
         present = self.parts.gather(lambda patients: list(patients.frame.columns))[0]
         self.notes += [*notes, *outcome_notes(specification.variables, self.records.options.columns, present)]
         self.notes += wild_value_notes(self.design, self.parts)
+        if specification.random is not None:
+            self.notes += split_row_notes(self.records, specification.random)
         self.designed = self.parts.derive(with_columns, self.design)
         self._standardise()
 
