@@ -12,6 +12,8 @@ if __name__ == "__main__":
     for seed in range(first, first + pairs):
         large, small, allowed, about = nested_pair(seed)
         unsure += not large.converged
+        if not large.converged:
+            print(f"Seed {seed} has not converged. {about}", flush=True)
         if small.loglik - large.loglik > allowed:
             below += 1
             print(f"Seed {seed} is {small.loglik - large.loglik:.3f} below. {about}", flush=True)

@@ -73,6 +73,13 @@ def summarise(results):
     pairs = results[results["intercept"] & ~results["random"]].pivot(index=KEYS[:4], columns="centred", values="loglik")
     change = (pairs[True] - pairs[False]).abs().max()
     print(f"With an intercept, centring changes a log-likelihood by at most {change:.2g}.")
+    plain = results[~results["random"] & results["centred"]].fillna({"resolution": 0})
+    by_structure = plain.pivot(index=[*KEYS[:3], "intercept", "resolution"], columns="structure", values="loglik")
+    below = by_structure[by_structure["GH"] < by_structure.max(axis=1) - 0.05]
+    print(f"GH ends below a structure nested in it {len(below)} times.")
+    for table in (pairs[(pairs[True] - pairs[False]).abs() > 0.05], below):
+        if len(table):
+            print(table.to_string())
 
 
 def list_lower(results, other):

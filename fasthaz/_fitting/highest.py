@@ -26,6 +26,7 @@ from fasthaz._parts import Array
 _MOST_DEATHS_TO_SEARCH = 100_000
 _MOST_ROWS_TO_GATHER = 1_000_000  # From Dask's workers, for a search.
 _MOST_OPTIMA = 4  # To carry from a subsample to a larger one.
+_UNLIKE = 0.002  # For each death: the loss in one likelihood at the other's maximum.
 _NEGLIGIBLE = 0.005  # A difference in log-likelihood.
 
 
@@ -54,7 +55,7 @@ def _starts_in_limit(hazard: TotalHazard, point: Point) -> list[Array]:
     )
 
 
-def finish(sample: Sample, hazard: TotalHazard, found: Found) -> Maximum:
+def finish(sample: Sample, hazard: TotalHazard, found: Found, must_be_proper: bool = False) -> Maximum:
     """Maximise by SciPy on all rows, from the best optimum or in the limiting model, whichever is the higher.
 
     A likelihood may near its limit as slowly as 1/log α, so the limit is fitted as a model of its own.
@@ -70,6 +71,8 @@ def finish(sample: Sample, hazard: TotalHazard, found: Found) -> Maximum:
     if limit is not None:
         starts = [*found.limit_optima, *_starts_in_limit(hazard, point)]
         limit_optima = sample.converged(limit, sample.optima(limit, starts))
+        if must_be_proper:
+            limit_optima = [one for one in limit_optima if is_proper(sample.objective(limit), limit, one)]
         if limit_optima and limit_optima[0].value >= point.value - _NEGLIGIBLE:
             fitted, point = limit, limit_optima[0]
 
@@ -122,17 +125,24 @@ class Samples:
     def proper_optima(self, level: int, hazard: TotalHazard, found: Found, starts: Sequence[Array]) -> Found:
         """Go from the optima for rounded times to the proper maxima for exact times, on the same rows."""
         sample = self.all[level]
+        objective = sample.objective(hazard)
         guides = [optimum.theta for optimum in found.optima]
         ends = sample.each_converged(hazard, [*guides, *found.nested_optima, *starts])
-        objective = sample.objective(hazard)
-        at_guide = objective.at(guides[0]).value
+        if not is_proper(objective, hazard, ends[0]):
+            raise NoProperMaximum
+
+        # Under coarse rounding the two likelihoods are so unlike that the usual one may have maxima of its own.
+        loss = found.optima[0].value - self.guide(level).objective(hazard).at(ends[0].theta).value
+        if loss > _UNLIKE * sample.deaths and sample.likelihood.designed.local:
+            own = Search(sample, self.frame.crude_rate).run(hazard, [], with_nested=True)
+            ends += sample.each_converged(hazard, [*(optimum.theta for optimum in own.optima), *own.nested_optima])
+            found = found._replace(is_clear=False, limit_optima=[*found.limit_optima, *own.limit_optima])
+
         proper: list[Point] = []
         for end in sorted(ends, key=lambda end: -end.value):
             is_new = len(distinct([*proper, end])) > len(proper)
             if is_new and is_proper(objective, hazard, end):
                 proper.append(end)
-        if not proper or proper[0].value < at_guide - _NEGLIGIBLE:
-            raise NoProperMaximum
         return found._replace(optima=proper)
 
     def carry(self, level: int, hazard: TotalHazard, found: Found) -> Found:
@@ -158,7 +168,9 @@ class Samples:
                 return self._proper_in_limit(level, hazard, found)
         elif self.guide(level) is not self.all[level]:
             found = found._replace(optima=self.all[level].optima(hazard, [one.theta for one in found.optima]))
-        return finish(self.all_rows, hazard, self.carry(level, hazard, found))
+        return finish(
+            self.all_rows, hazard, self.carry(level, hazard, found), self.frame.apparent_resolution is not None
+        )
 
     def _proper_in_limit(self, level: int, hazard: TotalHazard, found: Found) -> Maximum:
         """Where the guide is at the limiting model, take that model's proper maximum, if it has one."""

@@ -133,7 +133,7 @@ class Sample:
 
     def each_converged(self, hazard: TotalHazard, starts: Sequence[Array]) -> list[Point]:
         """Return the point that each start leads to, when followed to the end."""
-        return self._ends(hazard, starts, 1e-5, self.max_iterations)[0]
+        return self._ends(hazard, starts, 1e-5, self.max_iterations)[0] if starts else []
 
     def is_regular(self, hazard: TotalHazard, optima: list[Point]) -> bool:
         """Whether there is one maximum, inside the bounds, and the data determine it."""

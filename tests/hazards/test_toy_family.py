@@ -2,42 +2,12 @@
 
 import numpy as np
 import pytest
+from gompertz import Gompertz
 from scipy import optimize
 from support import cohort_of, dated_cohort, registry, simulated
 
 import fasthaz as fh
 from fasthaz._hazards import registry as families
-from fasthaz._hazards.family import Family
-from fasthaz._hazards.parameters import Logarithm, Parameter
-
-
-class Gompertz(Family):
-    """log h = level + x'β + slope·t."""
-
-    name, baselines = "gompertz", ("gompertz",)
-
-    @classmethod
-    def of(cls, specification, design, columns):
-        own = [Parameter("baseline", "slope"), Parameter("baseline", "level")]
-        used = columns.parts.get("level", [])
-        family = cls("Gompertz", columns, own + [Parameter("level", columns.names[j]) for j in used], {"level": used})
-        factors, centres = columns.to_natural(used)
-        family.to_natural[1, 2:], family.to_natural[2:, 2:] = -centres, np.diag(factors)
-        return family
-
-    def start(self, crude_rate):
-        return np.array([-0.1, np.log(crude_rate), *np.zeros(self.size - 2)])
-
-    def logarithm(self, theta, x, of_time, by_slope):
-        x = x[[0, *(j + 1 for j in self.used)]]
-        return Logarithm(theta[1:] @ x + of_time, lambda: np.vstack([by_slope * x[0], x]))
-
-    def hazard(self, theta, x, log_time):
-        return self.logarithm(theta, x, theta[0] * np.exp(log_time), np.exp(log_time))
-
-    def cumulative(self, theta, x, log_time):
-        z = theta[0] * np.exp(log_time)
-        return self.logarithm(theta, x, np.log(np.expm1(z) / theta[0]), (z / -np.expm1(-z) - 1) / theta[0])
 
 
 @pytest.fixture(autouse=True)
