@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from fasthaz._cohort.cohort import Cohort as Cohort
     from fasthaz._cohort.internal_standard import age_distribution as age_distribution
     from fasthaz._files.files import read as read
+    from fasthaz._hazards.piecewise.options import Piecewise as Piecewise
     from fasthaz._hazards.smooth.options import Smooth as Smooth
     from fasthaz._hazards.spline.knots import Spline as Spline
     from fasthaz._imputation.impute import impute as impute
@@ -51,6 +52,7 @@ _MODULES = {
     "_cohort.cohort": ["Cohort"],
     "_cohort.internal_standard": ["age_distribution"],
     "_files.files": ["read"],
+    "_hazards.piecewise.options": ["Piecewise"],
     "_hazards.smooth.options": ["Smooth"],
     "_hazards.spline.knots": ["Spline"],
     "_imputation.impute": ["impute"],

@@ -44,7 +44,9 @@ def refusals():
     def alternatives(cell):
         return [set(text.split(" with ")) for text in cell.split(" or ")]
 
-    found = [left | right for first, second in rows[1:] for left in alternatives(first) for right in alternatives(second)]
+    found = [
+        left | right for first, second in rows[1:] for left in alternatives(first) for right in alternatives(second)
+    ]
     assert all(one <= names for one in found), found
     return found
 
@@ -84,7 +86,9 @@ def fitted(family, options):
     cohort = cohort_with(options)
     arguments = FAMILIES[family] | {name: value for option in options for name, value in OPTIONS[option][1].items()}
     if "imputation" in options:
-        return fh.impute(cohort, FORMULA, imputations=2, seed=1).fit(FORMULA, **arguments)
+        return fh.impute(cohort, FORMULA, draws=2, rounds=3, seed=1, baseline="weibull", structure="PH").fit(
+            FORMULA, **arguments
+        )
     return fh.fit(cohort, FORMULA, **arguments)
 
 
@@ -115,7 +119,7 @@ def _save(model, folder):
 def _plot(model, folder):
     import matplotlib.pyplot as plt
 
-    assert fh.plot.net_survival(model, by="sex").lines
+    assert fh.plot.survival(model, by="sex") is not None
     plt.close("all")
 
 

@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from fasthaz._errors import DataError
-from fasthaz._fitting.diagnosis import is_proper
+from fasthaz._fitting.diagnosis import curvature_at, is_proper
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._fitting.optimiser import MAX_ITERATIONS, with_second_order_correction
+from fasthaz._fitting.optimiser import MAX_ITERATIONS, Objective, with_second_order_correction
 from fasthaz._fitting.rounding import as_rounded
 from fasthaz._fitting.samples import Sample, distinct, gathered, thinned
 from fasthaz._fitting.search import Found, Search
@@ -27,6 +27,7 @@ _MOST_DEATHS_TO_SEARCH = 100_000
 _MOST_ROWS_TO_GATHER = 1_000_000  # From Dask's workers, for a search.
 _MOST_OPTIMA = 4  # To carry from a subsample to a larger one.
 _UNLIKE = 0.002  # For each death: the loss in one likelihood at the other's maximum.
+_HUGE_VARIANCE = 200.0**2
 _NEGLIGIBLE = 0.005  # A difference in log-likelihood.
 
 
@@ -53,6 +54,11 @@ def _starts_in_limit(hazard: TotalHazard, point: Point) -> list[Array]:
     return (
         [] if hazard.excess_limit is None else [np.append(start, others) for start in hazard.excess_limit.starts(own)]
     )
+
+
+def _undetermined(objective: Objective, point: Point) -> set[int]:
+    """Return the positions in θ whose standard errors are beyond all meaning."""
+    return set(np.flatnonzero(curvature_at(objective, point).covariance.diagonal() > _HUGE_VARIANCE).tolist())
 
 
 def finish(sample: Sample, hazard: TotalHazard, found: Found, must_be_proper: bool = False) -> Maximum:
@@ -138,10 +144,12 @@ class Samples:
             ends += sample.each_converged(hazard, [*(optimum.theta for optimum in own.optima), *own.nested_optima])
             found = found._replace(is_clear=False, limit_optima=[*found.limit_optima, *own.limit_optima])
 
+        # Another start may end higher, but not by running off to infinity where the guide's does not.
+        infinite_at_guide = _undetermined(objective, ends[0])
         proper: list[Point] = []
         for end in sorted(ends, key=lambda end: -end.value):
             is_new = len(distinct([*proper, end])) > len(proper)
-            if is_new and is_proper(objective, hazard, end):
+            if is_new and is_proper(objective, hazard, end) and _undetermined(objective, end) <= infinite_at_guide:
                 proper.append(end)
         return found._replace(optima=proper)
 

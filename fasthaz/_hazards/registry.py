@@ -9,13 +9,15 @@ from fasthaz._hazards.abilities import HasOptions
 from fasthaz._hazards.correction import CORRECTIONS
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.general.hazard import GeneralHazard
+from fasthaz._hazards.piecewise.hazard import PiecewiseHazard
+from fasthaz._hazards.piecewise.options import Piecewise
 from fasthaz._hazards.smooth.hazard import SmoothHazard
 from fasthaz._hazards.smooth.options import Smooth
 from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.spline.hazard import SplineHazard
 from fasthaz._hazards.spline.knots import Spline
 
-Baseline = str | Spline | Smooth
+Baseline = str | Spline | Smooth | Piecewise
 
 
 class _SavedCure(GeneralHazard):  # Outgoing.
@@ -23,7 +25,7 @@ class _SavedCure(GeneralHazard):  # Outgoing.
     baselines = {}  # noqa: RUF012
 
 
-FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard, SmoothHazard, _SavedCure]
+FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard, SmoothHazard, PiecewiseHazard, _SavedCure]
 
 
 def baseline_names() -> dict[str, type[Family]]:

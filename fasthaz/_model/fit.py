@@ -18,6 +18,7 @@ from fasthaz._measures.fitted import Fitted
 from fasthaz._model.choice import Choice
 from fasthaz._model.comparison import compare, on_one_likelihood
 from fasthaz._model.model import Model, fitted_of
+from fasthaz._notes import as_note
 
 
 class FitOptions(TypedDict, total=False):
@@ -145,7 +146,7 @@ def fit(
 def fit_frame(frame: ModelFrame, start: GivenValues | None = None, max_iterations: int = MAX_ITERATIONS) -> Model:
     estimate = maximise(frame, start, max_iterations)
     for note in estimate.notes:
-        warn(note)
+        warn(as_note(note))
     return Model(Fitted(estimate, frame.cohort, parts_with_resolution(frame.parts, estimate.resolution)))
 
 
@@ -184,5 +185,5 @@ def best_of(
         choice = Choice("aic", candidates, list(table["model"][order]))
     notes = list(dict.fromkeys(notes))
     for note in notes:
-        warn(note)
+        warn(as_note(note))
     return Model(replace(chosen, estimate=replace(chosen.estimate, notes=notes)), table, choice=choice)

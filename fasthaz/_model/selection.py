@@ -19,7 +19,7 @@ from fasthaz._measures.fitted import Fitted
 from fasthaz._model.choice import CRITERIA, Choice, Search, information_criterion
 from fasthaz._model.model import Model
 from fasthaz._model.role_search import RoleSearch
-from fasthaz._notes import Note
+from fasthaz._notes import Note, as_note
 from fasthaz._progress import progress_bar
 
 MOST_VARIABLES, MOST_MODELS = 60, 20_000
@@ -204,7 +204,7 @@ def _chosen(
     names = candidates.names
     notes = [*fits[0].estimate.notes, *more_notes, *_doubts(fits, criterion)]
     for note in notes:
-        warn(note)
+        warn(as_note(note))
     found = Search(
         roles=dict(zip(names, best, strict=True)),
         role_weights={
