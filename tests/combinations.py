@@ -95,6 +95,9 @@ def fitted(family, options):
 def _measures(model, folder):
     survival = model.net_survival([1, 3], by="sex")
     assert survival["estimate"].between(0.3, 1).all() and (survival["std_error"] > 0).all()
+
+
+def _hazard_ratios(model, folder):
     assert np.isfinite(model.hazard_ratio([1.5], "stage", "III", "I")[["estimate", "std_error"]]).all(axis=None)
 
 
@@ -119,7 +122,8 @@ def _save(model, folder):
 def _plot(model, folder):
     import matplotlib.pyplot as plt
 
-    assert fh.plot.survival(model, by="sex") is not None
+    assert fh.plot.survival(model, pd.DataFrame({"sex": ["Male"], "stage": ["II"]})).lines
+    assert fh.plot.curves(model.net_survival([1, 2], by="sex")) is not None
     plt.close("all")
 
 
@@ -130,6 +134,7 @@ def _report(model, folder):
 
 USES = {
     "measures": _measures,
+    "hazard ratios": _hazard_ratios,
     "measures that use the life table": _life_measures,
     "check": _check,
     "RE_w": _explained,

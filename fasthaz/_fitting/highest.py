@@ -139,13 +139,15 @@ class Samples:
 
         # Under coarse rounding the two likelihoods are so unlike that the usual one may have maxima of its own.
         loss = found.optima[0].value - self.guide(level).objective(hazard).at(ends[0].theta).value
+        infinite_at_guide = _undetermined(objective, ends[0])
+        if loss > _UNLIKE * sample.deaths and infinite_at_guide:
+            raise NoProperMaximum
         if loss > _UNLIKE * sample.deaths and sample.likelihood.designed.local:
             own = Search(sample, self.frame.crude_rate).run(hazard, [], with_nested=True)
             ends += sample.each_converged(hazard, [*(optimum.theta for optimum in own.optima), *own.nested_optima])
             found = found._replace(is_clear=False, limit_optima=[*found.limit_optima, *own.limit_optima])
 
         # Another start may end higher, but not by running off to infinity where the guide's does not.
-        infinite_at_guide = _undetermined(objective, ends[0])
         proper: list[Point] = []
         for end in sorted(ends, key=lambda end: -end.value):
             is_new = len(distinct([*proper, end])) > len(proper)

@@ -100,6 +100,9 @@ class Objective:
         """Return the maximum to the last digits. The very last of Newton's steps is too small to need a pass."""
         point = self.maximum(start, _LAST_DIGITS * self.deaths)
         step, gain = self.newton(point, ~self.on_bound(point))
+        if gain > 1e-4 and self.max_iterations >= MAX_ITERATIONS:  # A trust region can collapse beside a bound.
+            point = self.maximum(point, _LAST_DIGITS * self.deaths)
+            step, gain = self.newton(point, ~self.on_bound(point))
         if point.value == -np.inf or gain > _LAST_DIGITS * self.deaths:
             return point
         theta = np.clip(point.theta + step, self.lower, self.upper)
