@@ -17,7 +17,7 @@ from fasthaz._cohort.conditions import Condition
 from fasthaz._cohort.groups import By, Key
 from fasthaz._cohort.internal_standard import standard_for
 from fasthaz._cohort.options import Recoding
-from fasthaz._cohort.patients import Patients, Values
+from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, collecting_warnings
 from fasthaz._files.columns import find_column
 from fasthaz._files.value_labels import code_ranks
@@ -74,7 +74,6 @@ class _Request:
     by: list[str]
     standard: AgeStandard | None
     other_causes: OtherCauses
-    designs: dict[Hashable, Values] | None = None
 
     def new_doubts(self) -> Doubts:
         """Start an empty list of warnings that name these groups."""
@@ -89,39 +88,42 @@ class _Request:
             raise DataError("It has no patients to average over. Check its where=.")
         return chosen
 
+    def populations(self, parts: Parts[Patients], uncertainty: Uncertainty, doubts: Doubts) -> dict[str, Groups]:
+        """Choose and group the patients of each scenario."""
+        scenarios = self.comparison.scenarios
+        cells_by_choice: dict[Hashable, Cells] = {}  # Scenarios that choose the same patients share their cells.
+        populations = {}
+        for name, scenario in scenarios.items():
+            choice = scenario.where if isinstance(scenario.where, str | None) else id(scenario.where)
+            if choice not in cells_by_choice:
+                with naming_scenario(name):
+                    cells_by_choice[choice] = Cells(self._patients_of(name, parts), self.by, self.standard)
+                if self.measure.from_diagnosis:
+                    warn_of_survivors(uncertainty.estimate, cells_by_choice[choice].parts)
+            uncertainty.require_room(len(self.measure.times) * len(scenarios), cells_by_choice[choice].count)
+            populations[name] = Groups(
+                fitted=self.fitted,
+                uncertainty=uncertainty,
+                other_causes=self.other_causes.with_reference(scenario.life_table),
+                doubts=doubts,
+                scenario=name,
+                setting=self.comparison.settings[name],
+                cells=cells_by_choice[choice],
+            )
+        return populations
+
     def results(
-        self, parts: Parts[Patients], uncertainty: Uncertainty, doubts: Doubts
+        self, parts: Parts[Patients], populations: Mapping[str, Groups], doubts: Doubts
     ) -> tuple[list[Key], dict[str, Result]]:
         """Compute the measure under each scenario. Return the keys of the groups, and the results for those groups."""
-        scenarios = self.comparison.scenarios
-        everyone: Cells | None = None  # Scenarios that choose no patients share one split into groups.
-        keys = {}
         results = {}
-        with progress_bar("Computing scenarios", len(scenarios)) as advance:
-            for name, scenario in scenarios.items():
+        with progress_bar("Computing scenarios", len(populations)) as advance:
+            for name, population in populations.items():
                 with naming_scenario(name):
-                    if scenario.where is None and everyone is not None:
-                        cells = everyone
-                    else:
-                        cells = Cells(self._patients_of(name, parts), self.by, self.standard)
-                        if self.measure.from_diagnosis:
-                            warn_of_survivors(uncertainty.estimate, cells.parts)
-                    if scenario.where is None:
-                        everyone = cells
-                    uncertainty.require_room(len(self.measure.times) * len(scenarios), cells.count)
-                    population = Groups(
-                        fitted=self.fitted,
-                        uncertainty=uncertainty,
-                        other_causes=self.other_causes.with_reference(scenario.life_table),
-                        doubts=doubts,
-                        scenario=name,
-                        setting=self.comparison.settings[name],
-                        cells=cells,
-                        designs=self.designs,
-                    )
-                    keys[name] = cells.group_keys
-                    results[name] = self.measure.compute(population)
+                    # A copy, so that one scenario's packed covariates are freed before the next is computed.
+                    results[name] = self.measure.compute(replace(population))
                 advance(1)
+        keys = {name: population.cells.group_keys for name, population in populations.items()}
         return self._aligned(parts, keys, results, doubts)
 
     def _aligned(
@@ -154,14 +156,24 @@ class _Request:
         random = np.random.default_rng(seed)
         estimate_only = uncertainty.estimate_only()
         people = np.maximum(patients.heads, 1.0)
-        request = replace(self, designs={})
+        doubts = self.new_doubts()
+        with collecting_warnings():
+            populations = self.populations(parts, estimate_only, doubts)
+        populations = {name: replace(population, layouts={}) for name, population in populations.items()}
+        members = {
+            name: slice(None) if scenario.where is None else patients.frame[membership_column(name)].to_numpy()
+            for name, scenario in self.comparison.scenarios.items()
+        }
         resampled = []
         with collecting_warnings(), progress_bar("Resampling the patients", _RESAMPLES) as advance:
             for _ in range(_RESAMPLES):
                 weights = patients.frequency * random.gamma(people) / people
                 weights *= patients.frequency.sum() / weights.sum()
-                reweighted = Parts(replace(patients, weights=weights))
-                _, results = request.results(reweighted, estimate_only, self.new_doubts())
+                reweighted = {
+                    name: replace(population, cells=population.cells.reweighted(weights[members[name]]))
+                    for name, population in populations.items()
+                }
+                _, results = self.results(parts, reweighted, doubts)
                 estimates = {name: result.quantity[:1] for name, result in results.items()}
                 resampled.append(with_contrasts(self.comparison, estimates, estimate_only))
                 advance(1)
@@ -245,7 +257,7 @@ def averaged(
 
         request = _Request(fitted, measure, comparison, names, age_standard, other_causes)
         doubts = request.new_doubts()
-        keys, results = request.results(parts, uncertainty, doubts)
+        keys, results = request.results(parts, request.populations(parts, uncertainty, doubts), doubts)
         added_variances = None
         if choose("interval", interval, INTERVALS) == "unconditional":
             added_variances = request.covariate_variances(parts, uncertainty, seed)

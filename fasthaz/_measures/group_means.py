@@ -1,9 +1,10 @@
 """Groups of patients as a population: their mean survival and hazard, standardised for age if that was asked for."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,9 +26,9 @@ from fasthaz._measures.population import Population
 from fasthaz._measures.settings import Setting, with_setting
 from fasthaz._measures.subgroups import outside_columns
 from fasthaz._measures.uncertainty import Uncertainty
-from fasthaz._parts import Array, Parts
+from fasthaz._parts import Array, Parts, Positions
 from fasthaz._progress import progress_bar
-from fasthaz_kernels.blocks import pack
+from fasthaz_kernels.blocks import fill_row, pack
 from fasthaz_kernels.patterns import distinct_rows
 
 _CHEBYSHEV_NODES = 32
@@ -59,6 +60,15 @@ class Cells:
         self.group_keys = list(bands)
         self._bands = np.array(list(bands.values()))  # The cells of each group.
 
+    def reweighted(self, weights: Array) -> "Cells":
+        """Return the same cells with other weights on their patients, who must be in memory."""
+        patients, members = self.split.whole("")
+        patients = replace(patients, weights=weights)
+        cells = copy.copy(self)
+        cells.parts = Parts(patients)
+        cells.split = Parts((patients, members))
+        return cells
+
     def standardised(self, quantity: Array) -> Array:
         """Turn a quantity of the cells into one of the groups."""
         if self.standard is None:
@@ -82,32 +92,42 @@ class Cells:
         return self.standardised(np.stack(quantities, axis=1))
 
 
-def _pack_patterns(estimate: Estimate, values: Values, weights: Array | None, size: int) -> Array:
-    """Lay out weights and standardised columns for the kernels, with each repeated pattern of covariates once."""
-    patterns = distinct_rows(values, size, size // 8 + 16)
-    if patterns is not None:
-        codes, examples = patterns
-        values = [column[examples] for column in values]
-        weights = np.bincount(codes, weights).astype(float)
-        size = len(examples)
-    columns = zip(values, estimate.centre, estimate.scale, strict=True)
-    return pack([(1.0 if weights is None else weights, 0.0, 1.0), *columns], size)
+class _Packed(NamedTuple):
+    """One cell's weights and standardised columns, laid out for the kernels with each repeated pattern once."""
+
+    blocks: Array
+    pattern_of: Positions | None  # The pattern of each patient, unless few repeat.
+
+    @classmethod
+    def of(cls, estimate: Estimate, values: Values, weights: Array | None, size: int) -> "_Packed":
+        pattern_of = None
+        patterns = distinct_rows(values, size, size // 8 + 16)
+        if patterns is not None:
+            pattern_of, examples = patterns
+            values = [column[examples] for column in values]
+            weights = np.bincount(pattern_of, weights).astype(float)
+            size = len(examples)
+        columns = zip(values, estimate.centre, estimate.scale, strict=True)
+        return cls(pack([(1.0 if weights is None else weights, 0.0, 1.0), *columns], size), pattern_of)
+
+    def reweighted(self, weights: Array) -> Array:
+        """Return the blocks with other weights for the same patients."""
+        blocks = self.blocks.copy()
+        fill_row(blocks, 0, weights if self.pattern_of is None else np.bincount(self.pattern_of, weights).astype(float))
+        return blocks
 
 
-def _design_values(split: Split, estimate: Estimate, setting: Setting) -> Values:
-    return estimate.values(with_setting(split[0].frame, setting))
-
-
-def _pack_cells(split: Split, estimate: Estimate, setting: Setting, values: Values | None) -> dict[Key, Array]:
+def _packed_cells(split: Split, estimate: Estimate, setting: Setting) -> Iterator[tuple[Key, _Packed]]:
     patients, members = split
-    if values is None:
-        values = _design_values(split, estimate, setting)
-    packed = {}
+    values = estimate.values(with_setting(patients.frame, setting))
     for key, rows in members.items():
         weights = None if patients.weights is None else patients.weights[rows]
         size = len(patients) if isinstance(rows, slice) else len(rows)
-        packed[key] = _pack_patterns(estimate, [column[rows] for column in values], weights, size)
-    return packed
+        yield key, _Packed.of(estimate, [column[rows] for column in values], weights, size)
+
+
+def _blocks_of_cells(split: Split, estimate: Estimate, setting: Setting) -> dict[Key, Array]:
+    return {key: packed.blocks for key, packed in _packed_cells(split, estimate, setting)}
 
 
 def _column_extremes(packed: dict[Key, Array]) -> list[Array]:
@@ -132,8 +152,8 @@ class Groups(Population):
     """Groups of patients, each described by the mean over its members."""
 
     cells: Cells
-    # When the same rows are averaged again and again with new weights, their design is kept here.
-    designs: dict[Hashable, Values] | None = None
+    # When the same rows are averaged again and again with new weights, their layout is kept here, by setting.
+    layouts: dict[Hashable, dict[Key, _Packed]] | None = None
 
     @property
     def keys(self) -> Sequence[Key]:
@@ -141,17 +161,21 @@ class Groups(Population):
 
     @cached_property
     def _packed(self) -> Parts[dict[Key, Array]]:
-        values = None
-        if self.designs is not None:
-            key = (self.scenario, *self.setting.items())
-            if key not in self.designs:
-                self.designs[key] = _design_values(self.cells.split.whole(""), self.estimate, self.setting)
-            values = self.designs[key]
-        packed = self.cells.split.derive(_pack_cells, self.estimate, self.setting, values)
+        if self.layouts is not None:
+            return self._repacked(self.layouts)
+        packed = self.cells.split.derive(_blocks_of_cells, self.estimate, self.setting)
         if operations.beyond_data(self.estimate.excess):
             extremes = np.array([row for piece in packed.gather(_column_extremes) for row in piece])
             warn_beyond_data(self.estimate, extremes.min(axis=0), extremes.max(axis=0))
         return packed
+
+    def _repacked(self, layouts: dict[Hashable, dict[Key, _Packed]]) -> Parts[dict[Key, Array]]:
+        patients, members = self.cells.split.whole("")
+        setting = tuple(self.setting.items())
+        if setting not in layouts:
+            layouts[setting] = dict(_packed_cells((patients, members), self.estimate, self.setting))
+        weights = patients.frequency
+        return Parts({key: layouts[setting][key].reweighted(weights[rows]) for key, rows in members.items()})
 
     def survival(self, times: Array, then: Callable[[Array], Array] = np.asarray) -> Array:
         times = np.atleast_2d(times)

@@ -91,7 +91,7 @@ def population_hazard():
 
 def plain_measures(params, rows, is_reference=False):
     """Every measure at 5 years. Expected survival is that of the real patients, whatever `rows` says."""
-    mu, b = params["correction"] if "correction" in params else (1, 1e-9)
+    mu, b = params.get("correction", (1, 1e-9))
     expected = np.exp(-mu / b * np.log1p(b * population_hazard()))
     if is_reference:
         expected = np.exp(-0.03 * GRID[:, None]) * np.ones(len(rows))
@@ -175,6 +175,13 @@ def test_unconditional_intervals_add_the_variance_of_a_mean():
     assert sampled["estimate"].equals(fixed["estimate"])
     added = sampled["std_error"] ** 2 - fixed["std_error"] ** 2
     assert added.item() == pytest.approx(each.var() / 60, rel=0.25)
+    # Scenarios are resampled together, so a contrast between two that hold the same patients gains no variance.
+    rows = pd.concat([rows[:6]] * 30, ignore_index=True)
+    scenarios = {"a": fh.Scenario(where="sex == 1"), "b": fh.Scenario({"sex": 1}, where="sex > 0")}
+    table = fitted().net_survival(2, data=rows, scenarios=scenarios, contrasts="a - b", interval="unconditional")
+    each = np.exp(-plain_hazards(fitted().params, rows.query("sex == 1"), 2)[1])
+    added = table["std_error"][0] ** 2 - fitted().net_survival(2, data=rows, where="sex == 1")["std_error"][0] ** 2
+    assert (added, table["std_error"][2]) == pytest.approx((each.var() / len(each), 0), rel=0.25)
 
 
 def test_a_group_that_a_scenario_lacks_is_missing():
