@@ -7,6 +7,7 @@ nav:
   - Home: index.md
   - Tutorial:
       - tutorial.md
+      - paper.md
   - How-to:
       - Get the data in:
           - files.md
@@ -23,9 +24,15 @@ nav:
           - smooth.md
           - cure.md
           - clusters.md
+          - causes.md
           - selection.md
+          - several-fits.md
       - Use a model:
+          - checking.md
           - measures.md
+          - contrasts.md
+          - explained-variation.md
+          - plots.md
           - report.md
           - saving.md
           - simulation.md
@@ -35,7 +42,9 @@ nav:
           - dask.md
   - Reference:
       - reference.md
+      - cli.md
       - formulas.md
+      - combinations.md
       - limits.md
   - Methods:
       - methods.md

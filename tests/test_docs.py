@@ -64,12 +64,25 @@ def test_the_tutorial_ends_with_a_report(tutorial):
 @pytest.mark.parametrize("page", [page for page in PAGES if page.stem != "tutorial"], ids=lambda page: page.stem)
 def test_examples(page, tutorial, monkeypatch):
     monkeypatch.chdir(tutorial[0])
-    if page.stem == "validation":
-        shutil.copy(shared("data/patients/colon_with_rates.csv"), ".")
     if page.stem == "imputation":
         shutil.copy(shared("data/patients/colon.dta"), ".")
         shutil.copy(shared("data/life_tables/popmort.dta"), ".")
     run(page, dict(tutorial[1]))
+
+
+def test_the_example_of_explained_variation_on_the_colon_data(monkeypatch, capsys):
+    monkeypatch.chdir(shared("data/patients/colon_with_rates.csv").parent)
+    example = dict(blocks(ROOT / "docs" / "explained-variation.md"))  # It is the page's last.
+    exec(example["py"], {"fh": fh})
+    assert_shown(capsys.readouterr().out, example["txt"])
+
+
+def test_the_readme_and_the_site_list_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    navigation = (ROOT / "mkdocs.yml").read_text("utf-8")
+    names = [page.name for page in PAGES[1:]]
+    assert [name for name in names if f"](docs/{name}) |" not in readme] == []
+    assert [name for name in names if f"- {name}\n" not in navigation] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
