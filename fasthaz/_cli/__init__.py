@@ -94,6 +94,17 @@ def actuarial(file: PatientFile, cohort: CohortFlags, results: flags.ActuarialFl
 
 @app.command()
 @with_flag_groups
+def causes(
+    file: PatientFile, cohort: CohortFlags, model: ModelFlags, results: flags.CauseFlags, imputing: ImputeFlags
+) -> None:
+    """Estimate the cumulative incidence of each recorded cause of death, with a model if --formula is given."""
+    from fasthaz._cli import competing_risks
+
+    competing_risks.causes(file, cohort, model, results, imputing)
+
+
+@app.command()
+@with_flag_groups
 def life_table(file: CountFile, counts: flags.CountFlags, reading: FileFlags) -> None:
     """Estimate a population life table from numbers of deaths and of people."""
     from fasthaz._cli import life_tables

@@ -33,7 +33,8 @@ def _splines(flags: ModelFlags) -> list[Spline]:
     return [Spline(whole_number("df", df), **options) for df in numbers(flags.df, "--df")] or [Spline(**options)]
 
 
-def _baselines(flags: ModelFlags) -> Sequence[Baseline]:
+def baselines_of(flags: ModelFlags) -> Sequence[Baseline]:
+    """List the baselines that the flags name or imply."""
     describes_spline = bool(flags.df or flags.knots or flags.time_varying)
     names = [choose("baseline", name, [*baseline_names(), "all"]) for name in items(flags.baseline)]
     if "all" in names:
@@ -80,7 +81,7 @@ def _corrections(flags: ModelFlags) -> list[tuple[str, str | None]]:
 
 def specifications(flags: ModelFlags) -> list[Specification]:
     """List every identifiable combination of the flags' values."""
-    baselines = _baselines(flags)
+    baselines = baselines_of(flags)
     for flag, formula in (("--time-formula", flags.time_formula), ("--tied-formula", flags.tied_formula)):
         if formula is not None and "HH" not in map(str.upper, items(flags.structure) or ["HH"]):
             raise DataError(f"{flag} belongs to the structure HH. Add that to --structure.")

@@ -24,6 +24,7 @@ from fasthaz._cli.steps import (
     show_table,
     times_for,
 )
+from fasthaz._cli.steps import check_saving
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._errors import DataError, choose
 from fasthaz._files.output import check_destination
@@ -53,7 +54,7 @@ def _patient_options(flags: FitFlags) -> dict[str, Any]:
 def _measure_options(flags: FitFlags) -> tuple[str, dict[str, Any]]:
     """Return the name of the measure, and all of its options."""
     name = measure_named("measure", flags.measure)
-    return name, _patient_options(flags) | scenario_options(flags) | own_options(name, flags, flags.given, flags.times)
+    return name, _patient_options(flags) | scenario_options(flags) | own_options(name, flags)
 
 
 def _measure(cohort: Cohort, model: AnyModel, flags: FitFlags) -> Table:
@@ -94,10 +95,7 @@ def _checked_inputs(file: Path, cohort_flags: CohortFlags, flags: FitFlags) -> I
     """Find mistakes in the flags before a large file is read, and list the files that the command reads."""
     _measure_options(flags)
     inputs = [*inputs_of(file, cohort_flags), *life_table_files(flags.scenario)]
-    check_destination(flags.output, TABLE_FILES, inputs)
-    check_destination(flags.save, (".json",), inputs)
-    if flags.save is not None and flags.output is not None and flags.save.resolve() == flags.output.resolve():
-        raise DataError("--save and --output name the same file. Give each its own.")
+    check_saving(flags.save, flags.output, inputs)
     return inputs
 
 

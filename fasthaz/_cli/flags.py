@@ -37,6 +37,7 @@ Standard = Annotated[
     ),
 ]
 Averaged = Annotated[bool, Option("--averaged", help="Average the results over the models, by their AIC weights.")]
+CuredAfter = Annotated[float | None, Option(help="For life expectancy, the years after which no excess remains.")]
 ForEach = Annotated[Many, Option(help="Fit and choose a model separately in each group of these columns.")]
 
 
@@ -198,21 +199,32 @@ class MeasureFlags(SurvivalFlags):
     ] = None
     contrast: Annotated[Many, Option(help="Arithmetic on the scenarios, as 'gap = rich - poor'. Repeatable.")] = None
     interval: Annotated[str, Option(help="delta, simulation, or unconditional for an average.")] = "delta"
-    cured_after: Annotated[float | None, Option(help="For life expectancy, years after which no excess remains.")] = (
-        None
-    )
     in_cluster: InCluster = None
 
 
 @dataclass
-class FitFlags(MeasureFlags):
-    """What is asked of a fitted model."""
+class ResultFlags(MeasureFlags):
+    """What is asked of any fitted model, and where it is saved."""
 
-    measure: Annotated[str, Option(help=f"{_MEASURES}.")] = "net_survival"
     where: Annotated[Text, Option(help="Give the measure for a subgroup, as 'age >= 70'.")] = None
     exponentiate: Annotated[bool, Option("--exponentiate", help="Also give the effects as ratios.")] = False
     save: Annotated[Path | None, Option(help="Save the best model to this .json file.")] = None
     min_count: Annotated[int, Option(min=0, help="With --save, warn of factor levels with fewer patients.")] = 5
+
+
+@dataclass
+class FitFlags(ResultFlags):
+    """What is asked of a model of survival."""
+
+    measure: Annotated[str, Option(help=f"{_MEASURES}.")] = "net_survival"
+    cured_after: CuredAfter = None
+
+
+@dataclass(kw_only=True)
+class CauseFlags(ResultFlags):
+    """What is asked of an analysis by cause of death."""
+
+    cause: Annotated[str, Option(help="Column of causes of death, which may be that of --event.")]
 
 
 @dataclass
@@ -232,13 +244,14 @@ class ReportFlags:
 class PredictionFlags(MeasureFlags):
     """What is asked of a saved model."""
 
-    kind: Annotated[str, Option(help=f"survival, hazard, cumulative_hazard, {_MEASURES}.")] = "survival"
+    kind: Annotated[str, Option(help=f"survival, hazard, cumulative_hazard, cumulative_incidence, {_MEASURES}.")] = "survival"
     id: Annotated[Text, Option(help="Column to copy into the result.")] = None
     entry: Annotated[Text, Option(help="Column of the time at which each of a patient's rows starts. Needs --id.")] = (
         None
     )
     average: Annotated[bool, Option("--average", help="Average over all rows, in place of a result for each.")] = False
     averaged: Averaged = False
+    cured_after: CuredAfter = None
     life_table: Annotated[Many, Option(help="Life table file, for measures that involve other causes of death.")] = None
     select: Annotated[Many, Option(help="Keep one level of a life table's stratum, as race=1.")] = None
     age: Annotated[Text, Option(help="Column of ages at diagnosis. [default: as when fitted]")] = None

@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from fasthaz._cli.flags import MeasureFlags
+from fasthaz._cli.flags import FitFlags, MeasureFlags, PredictionFlags
 from fasthaz._errors import DataError, choose
 from fasthaz._measures.definitions import MEASURES
 from fasthaz._measures.scenario_text import parsed_contrasts, parsed_scenarios
@@ -27,15 +27,15 @@ def scenario_options(flags: MeasureFlags) -> dict[str, Any]:
     }
 
 
-def own_options(name: str, flags: MeasureFlags, given: float | None, times: list[str] | None) -> dict[str, Any]:
+def own_options(name: str, flags: FitFlags | PredictionFlags) -> dict[str, Any]:
     """Read the flags that only some measures take, and refuse those that this one would ignore."""
     parameters = inspect.signature(MEASURES[name]).parameters
-    options = {"given": given, "cured_after": flags.cured_after}
+    options = {"given": flags.given, "cured_after": flags.cured_after}
     for option, value in options.items():
         if value is not None and option not in parameters:
             raise DataError(f"--{option.replace('_', '-')} does not apply to {name}. Leave it out.")
-    if "probabilities" in parameters and not times:
+    if "probabilities" in parameters and not flags.times:
         raise DataError(f"{name} takes its probabilities from --times, as in --times 0.25,0.5.")
-    if times and not {"times", "probabilities"} & set(parameters):
+    if flags.times and not {"times", "probabilities"} & set(parameters):
         raise DataError(f"--times does not apply to {name}. Leave it out.")
     return {option: value for option, value in options.items() if value is not None}

@@ -18,6 +18,7 @@ from fasthaz._files.output import check_destination
 from fasthaz._measures.definitions import MEASURES, takes_times
 from fasthaz._measures.scenario_text import life_table_files
 from fasthaz._model.any_model import AnyModel, fits_of
+from fasthaz._model.cause_fits import CauseFits
 from fasthaz._model.loading import load
 from fasthaz._notes import Note
 from fasthaz._report.results import Table, cluster_suffix
@@ -52,10 +53,13 @@ def _life_table_options(flags: PredictionFlags) -> dict[str, Any]:
 def _for_groups(model: AnyModel, frame: pd.DataFrame, kind: str, flags: PredictionFlags) -> pd.DataFrame:
     if flags.id or flags.entry:
         raise DataError("--average and --by give results for groups. Leave out --id and --entry.")
-    name = measure_named("kind", _AVERAGE_OF_KIND.get(kind, kind))
-    options = scenario_options(flags) | own_options(name, flags, flags.given, flags.times) | _life_table_options(flags)
+    is_incidence = kind == "cumulative_incidence" and isinstance(model, CauseFits)
+    name = kind if is_incidence else measure_named("kind", _AVERAGE_OF_KIND.get(kind, kind))
+    # Cumulative incidence takes the same options as the years lost, which are its integral.
+    like = "life_years_lost" if is_incidence else name
+    options = scenario_options(flags) | own_options(like, flags) | _life_table_options(flags)
     options |= {"data": frame, "by": items(flags.by), "standard": read_standard(flags.standard), "level": flags.level}
-    arguments = [_times(model, flags)] if takes_times(name) else []
+    arguments = [_times(model, flags)] if takes_times(like) else []
     result: pd.DataFrame = getattr(model, name)(*arguments, **options)
     return result
 
@@ -66,9 +70,9 @@ def _for_rows(model: AnyModel, frame: pd.DataFrame, kind: str, flags: Prediction
     options: dict[str, Any] = {"kind": kind, "level": flags.level}
     options |= scenario_options(flags) | _life_table_options(flags)
     if kind in MEASURES:
-        options |= own_options(kind, flags, flags.given, flags.times)
+        options |= own_options(kind, flags)
     else:
-        options |= {"given": flags.given, "cured_after": flags.cured_after}
+        options |= {name: getattr(flags, name) for name in ("given", "cured_after") if getattr(flags, name) is not None}
     if flags.entry is not None:  # The rows with one --id are then the stages of one patient's follow-up.
         options |= {"id": flags.id, "entry": flags.entry}
     times = _times(model, flags) if kind not in MEASURES or takes_times(kind) else None
@@ -97,6 +101,8 @@ def predict(saved: Path, file: Path, reading: FileFlags, flags: PredictionFlags)
         raise DataError(f"No row of {file.name} meets --subset. Check the condition.")
 
     kind = flags.kind.strip().casefold().replace("-", "_")
+    if kind == "survival" and isinstance(model, CauseFits):  # One cause's survival describes no real patient.
+        kind = "cumulative_incidence"
     is_for_groups = flags.average or bool(flags.by)
     table = _for_groups(model, frame, kind, flags) if is_for_groups else _for_rows(model, frame, kind, flags)
     if not is_for_groups and flags.entry is None:

@@ -9,6 +9,7 @@ from fasthaz._cli.console import in_flags, say
 from fasthaz._cli.options import CohortFlags, items, numbers, pairs
 from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
+from fasthaz._errors import DataError
 from fasthaz._files.output import check_destination, write_tables
 from fasthaz._measures.check.verdict import as_paragraph
 from fasthaz._model.any_model import AnyModel, fits_of
@@ -38,6 +39,14 @@ def times_for(cohort: Cohort, times: list[str] | None, given: float | None = Non
 def inputs_of(file: Path, flags: CohortFlags) -> list[Path | str]:
     """List the files from which a cohort is made."""
     return [file, *(flags.life_table or [])]
+
+
+def check_saving(model: Path | None, output: Path | None, inputs: Inputs) -> None:
+    """Check that a model and the tables can both be written."""
+    check_destination(output, TABLE_FILES, inputs)
+    check_destination(model, (".json",), inputs)
+    if model is not None and output is not None and model.resolve() == output.resolve():
+        raise DataError("--save and --output name the same file. Give each its own.")
 
 
 def open_cohort(file: Path, flags: CohortFlags, output: Path | None = None) -> Cohort:

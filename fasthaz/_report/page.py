@@ -20,6 +20,7 @@ from fasthaz._files.output import check_destination, table_files, write_together
 from fasthaz._measures.intervals import Times, normal_quantile
 from fasthaz._model.any_model import AnyModel, fits_of
 from fasthaz._model.by_group import GroupFits
+from fasthaz._model.cause_fits import CauseFits
 from fasthaz._progress import progress_bar
 from fasthaz._report.chapters import Chapter, Request, chapter, chapters_by_group
 from fasthaz._report.cohort_sections import glossary_section
@@ -84,6 +85,11 @@ def write_report(
     """
     if any(fitted.cohort is None for fitted in fits_of(model)):
         raise DataError("A report needs a model that was fitted here: a saved one holds no patients.")
+    if isinstance(model, CauseFits):
+        raise DataError(
+            "A report describes survival, which no one cause's model gives. Report on a model of all the deaths, and "
+            "draw the causes with plot.curves(fits.cumulative_incidence(times))."
+        )
     check_destination(path, PAGE_SUFFIXES)
     check_destination(workbook, (".xlsx",))
     normal_quantile(request.level)

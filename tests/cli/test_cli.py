@@ -9,6 +9,8 @@ from support import DATED_FLAGS, FORMULA, command, dated_cohort, fitted, python,
 
 import fasthaz as fh
 from fasthaz import _cli
+from fasthaz._measures.estimators.incidence import cumulative_incidence
+from fasthaz._model.fit_causes import fit_causes
 from fasthaz._measures.estimators.actuarial import actuarial
 from fasthaz._measures.scenarios import Scenario
 from fasthaz._model.explained_comparison import compare_explained
@@ -217,3 +219,23 @@ def test_predict_keeps_the_numbers_of_the_rows_that_a_filter_chooses(dated, tmp_
     table = tables_of(tmp_path, "predict", tmp_path / "m.json", dated, "--subset=age > 93", "--id=age", "--times=1")
     assert table["predictions"]["row"].tolist() == (frame.index[frame["age"] > 93] + 1).tolist()
     assert table["predictions"]["id"].astype(int).tolist() == frame.query("age > 93")["age"].tolist()
+
+
+def test_causes_of_death_without_a_model_and_with_one(tmp_path):
+    frame = simulated(600).assign(why=lambda d: d["cause"].map({1: "cancer", 0: "other"}).where(d["dead"] == 1))
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    cohort = fh.Cohort(frame, time="time", event="dead")
+    flags = ["causes", tmp_path / "a.csv", "--time=time", "--event=dead", "--cause=why", "--by=sex", "--times=2"]
+    expected = cumulative_incidence(cohort, [2], cause="why", by="sex")
+    assert_same_numbers(tables_of(tmp_path, *flags)["cumulative_incidence"], expected)
+    assert "needs a model" in command(*flags, "--scenario=all:").stderr
+
+    fits = fit_causes(cohort, "agec + sex", cause="why", structure="PH", baseline="weibull")
+    tables = tables_of(tmp_path, *flags, *PLAIN, "--formula=agec + sex", "--save", tmp_path / "m.json")
+    assert_same_numbers(tables["cumulative_incidence"], fits.cumulative_incidence([2], by="sex"))
+    assert_same_numbers(tables["life_years_lost"], fits.life_years_lost([2], by="sex"))
+    predicting = ["predict", tmp_path / "m.json", tmp_path / "a.csv", "--times=2"]
+    assert_same_numbers(tables_of(tmp_path, *predicting, "--by=sex")["predictions"], tables["cumulative_incidence"])
+    assert_same_numbers(tables_of(tmp_path, *predicting)["predictions"], fits.predict(frame, [2]))
+    with pytest.raises(fh.DataError, match="no one cause's model gives"):
+        fh.report(fits, tmp_path / "r.html")

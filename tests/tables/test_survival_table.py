@@ -295,11 +295,11 @@ def test_hybrid_analysis_fills_the_first_years_of_a_window_after_registration():
     assert fh.survival_table(cohort, [3], periods=[(2005, 2006)], approach="period")["estimate"].isna().all()
     table = fh.survival_table(cohort, [3], periods=[(2005, 2006)], approach="hybrid")
     # By hand: those diagnosed in the last two years of registration count from diagnosis, and the others from 2005.
-    window = [(pd.Timestamp(day) - FRAME["dx"]).dt.days / 365.25 for day in ("2005-01-01", "2007-01-01")]
+    window = [(pd.Timestamp(day) - FRAME["dx"]).dt.days / 365.25 for day in ("2004-12-31", "2006-12-31")]
     rows = FRAME.assign(entry=window[0] * (FRAME["dx"].dt.year < 2003), time=np.minimum(FRAME["time"], window[1]))
-    rows = rows.assign(dead=FRAME["dead"] * (FRAME["time"] < window[1])).query("time > entry")
+    rows = rows.assign(dead=FRAME["dead"] * (FRAME["time"] <= window[1])).query("time > entry")
     by_hand = single(rows, [3], {"exit": None, "time": "time", "entry": "entry"})
-    np.testing.assert_allclose(table[NUMBERS], by_hand, atol=2e-4)
+    np.testing.assert_allclose(table[NUMBERS], by_hand, rtol=1e-9)
     assert "hybrid analysis" in table.attrs["methods"]
     last_period = fh.survival_table(cohort, [1], periods=2, approach="hybrid")["period"].iloc[-1]
     assert last_period.endswith(str(FRAME["exit"].dt.year.max()))
