@@ -21,7 +21,9 @@ def cohort_with(levels, size=20_000):
     frame = registry.__wrapped__(size)
     for name in ("site", "area", "deprivation"):
         if name in levels:
-            frame[name] = text([f"{name} {k:03}" for k in range(levels[name])], random.integers(levels[name], size=size))
+            frame[name] = text(
+                [f"{name} {k:03}" for k in range(levels[name])], random.integers(levels[name], size=size)
+            )
     return joined(frame)
 
 
@@ -39,6 +41,7 @@ if __name__ == "__main__":
         with_model = timed(lambda: make("model"), 1)
         modelled = tables[-1]["note"].str.startswith("From a model").sum()
         print(
-            f"{name}: {len(tables[-1]) // 2:,} cells, {modelled:,} estimates from the model. Without it {without[0]:.2f} s, "
-            f"with it {with_model[0]:.2f} s ({with_model[1]:.2f} s of CPU): {with_model[0] / without[0]:.1f} times"
+            f"{name}: {len(tables[-1]) // 2:,} cells, {modelled:,} estimates from the model. "
+            f"Without it {without[0]:.2f} s, with it {with_model[0]:.2f} s "
+            f"({with_model[1]:.2f} s of CPU): {with_model[0] / without[0]:.1f} times"
         )

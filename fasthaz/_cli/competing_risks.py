@@ -10,7 +10,16 @@ from fasthaz._cli.flags import CauseFlags, ImputeFlags, ModelFlags
 from fasthaz._cli.imputing import check_imputing
 from fasthaz._cli.measuring import scenario_options
 from fasthaz._cli.options import CohortFlags, items
-from fasthaz._cli.steps import check_saving, inputs_of, open_cohort, read_standard, save, say_model, show_table, times_for
+from fasthaz._cli.steps import (
+    check_saving,
+    inputs_of,
+    open_cohort,
+    read_standard,
+    save,
+    say_model,
+    show_table,
+    times_for,
+)
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._errors import DataError
 from fasthaz._measures.estimators.incidence import cumulative_incidence
@@ -39,7 +48,8 @@ def _with_a_model(cohort: Cohort, fit_options: dict[str, Any], flags: CauseFlags
     options = {"by": items(flags.by), "standard": read_standard(flags.standard), "where": flags.where}
     options |= scenario_options(flags) | {"level": flags.level}
     tables = [
-        show_table(results.measure(fits, name, times, **options)) for name in ("cumulative_incidence", "life_years_lost")
+        show_table(results.measure(fits, name, times, **options))
+        for name in ("cumulative_incidence", "life_years_lost")
     ]
     tables.append(results.parameters(fits, flags.level))
     if flags.exponentiate:
@@ -55,7 +65,9 @@ def _without_a_model(cohort: Cohort, weights: str | None, flags: CauseFlags, imp
     options = {"standard": read_standard(flags.standard), "given": flags.given, "level": flags.level}
     patients = patients_for(cohort, imputing, by, [weights])
     times = times_for(cohort, flags.times, flags.given)
-    frame = estimate(cumulative_incidence, patients, times, cause=flags.cause, by=by, sampling_weights=weights, **options)
+    frame = estimate(
+        cumulative_incidence, patients, times, cause=flags.cause, by=by, sampling_weights=weights, **options
+    )
     title = qualified_title("Cumulative incidence by Aalen-Johansen", options)
     return [show_table(Table("cumulative_incidence", title, frame)), *imputed_shares(patients)]
 

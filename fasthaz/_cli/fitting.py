@@ -13,8 +13,8 @@ from fasthaz._cli.imputing import check_imputing, fit_as_flagged
 from fasthaz._cli.measuring import measure_named, own_options, scenario_options
 from fasthaz._cli.options import CohortFlags, items
 from fasthaz._cli.steps import (
-    TABLE_FILES,
     Inputs,
+    check_saving,
     inputs_of,
     open_cohort,
     read_standard,
@@ -24,10 +24,8 @@ from fasthaz._cli.steps import (
     show_table,
     times_for,
 )
-from fasthaz._cli.steps import check_saving
 from fasthaz._cohort.cohort import Cohort
 from fasthaz._errors import DataError, choose
-from fasthaz._files.output import check_destination
 from fasthaz._measures.definitions import takes_times
 from fasthaz._measures.scenario_text import life_table_files
 from fasthaz._model import selection

@@ -244,7 +244,9 @@ class ReportFlags:
 class PredictionFlags(MeasureFlags):
     """What is asked of a saved model."""
 
-    kind: Annotated[str, Option(help=f"survival, hazard, cumulative_hazard, cumulative_incidence, {_MEASURES}.")] = "survival"
+    kind: Annotated[str, Option(help=f"survival, hazard, cumulative_hazard, cumulative_incidence, {_MEASURES}.")] = (
+        "survival"
+    )
     id: Annotated[Text, Option(help="Column to copy into the result.")] = None
     entry: Annotated[Text, Option(help="Column of the time at which each of a patient's rows starts. Needs --id.")] = (
         None

@@ -9,11 +9,11 @@ from support import DATED_FLAGS, FORMULA, command, dated_cohort, fitted, python,
 
 import fasthaz as fh
 from fasthaz import _cli
-from fasthaz._measures.estimators.incidence import cumulative_incidence
-from fasthaz._model.fit_causes import fit_causes
 from fasthaz._measures.estimators.actuarial import actuarial
+from fasthaz._measures.estimators.incidence import cumulative_incidence
 from fasthaz._measures.scenarios import Scenario
 from fasthaz._model.explained_comparison import compare_explained
+from fasthaz._model.fit_causes import fit_causes
 
 FLAGS = ["--time", "time", "--event", "dead", "--rate", "rate"]
 
