@@ -9,13 +9,12 @@ import pandas as pd
 from fasthaz import plot
 from fasthaz._cohort.cohort import records_of
 from fasthaz._errors import DataError, collecting_warnings
-from fasthaz._hazards.registry import corrected
 from fasthaz._measures.check.verdict import MATTERS, SIGNIFICANT
 from fasthaz._model.any_model import AnyModel, heading_of
-from fasthaz._model.fit import refit
-from fasthaz._model.model import Model, fitted_of
+from fasthaz._model.model import Model
 from fasthaz._report import results
 from fasthaz._report.analysis import Analysis, aic_gain, check_of
+from fasthaz._report.corrections import with_each_correction
 from fasthaz._report.opening import outcome_of_check
 from fasthaz._report.results import Table, first_model
 from fasthaz._report.section import Picture, Section
@@ -124,21 +123,15 @@ def rejected_section(analysis: Analysis, estimates: SurvivalEstimates) -> Sectio
     return section
 
 
-def _with_correction(model: Model, kind: str) -> Model:
-    specification = fitted_of(model).estimate.specification
-    other = corrected(specification, kind, None if kind == "none" else specification.correction_formula)
-    if other == specification:
-        return model
-    refitted = refit(model, other)
-    fitted_of(refitted).excuse_misfit()
-    return refitted
-
-
-def _correction_in_words(analysis: Analysis, model: Model) -> str:
+def _correction_in_words(analysis: Analysis, model: Model, with_profile: bool) -> str:
     if model.correction is None:
         return ""
-    rows = analysis.disclosure.parameters(model.summary().reset_index()).query("part == 'correction'")
-    return "; ".join(f"{row.term} {row.estimate:.2f} ({row.lower:.2f} to {row.upper:.2f})" for row in rows.itertuples())
+    parameters = model.summary(profile=None if with_profile else False).reset_index()
+    phrases = []
+    for row in analysis.disclosure.parameters(parameters).query("part == 'correction'").to_dict("records"):
+        interval = "" if np.isnan(row["lower"]) else f" ({row['lower']:.2f} to {row['upper']:.2f})"
+        phrases.append(f"{row['term']} {row['estimate']:.2f}{interval}")
+    return "; ".join(phrases)
 
 
 def _mismatch_conclusion(models: dict[str, Model], used: Model) -> str:
@@ -164,18 +157,19 @@ def mismatch_section(analysis: Analysis) -> Section:
         return replace(section, text=["Not checked: the check needs a life table, or cumulative population hazards."])
     used, disclosure = first_model(analysis.model), analysis.disclosure
     horizon = float(analysis.times.max())
-    models = {}
+    try:
+        with collecting_warnings():  # Each model keeps its own, which are shown below.
+            by_kind, is_smoothing_held = with_each_correction(used)
+    except DataError as error:
+        return replace(section, text=[f"Not checked: {disclosure.refusal(error)}"])
+    models = {name: by_kind[kind] for name, kind in _CORRECTIONS.items()}
     rows = []
-    for name, kind in _CORRECTIONS.items():
-        try:
-            with collecting_warnings() as notes:
-                model = models[name] = _with_correction(used, kind)
-                survival = model.net_survival([horizon])["estimate"].item()
-                estimates = _correction_in_words(analysis, model)
-        except DataError as error:
-            return replace(section, text=[f"Not checked: {disclosure.refusal(error)}"], items=[])
+    for name, model in models.items():
+        with collecting_warnings() as notes:
+            survival = model.net_survival([horizon])["estimate"].item()
+            estimates = _correction_in_words(analysis, model, with_profile=not is_smoothing_held)
         if model is not used:  # Its warnings concern this check alone, so they stand beside it.
-            messages = disclosure.messages(note for note in notes if note not in used.warnings)
+            messages = disclosure.messages(note for note in [*model.warnings, *notes] if note not in used.warnings)
             section.items += [f"Warning for the correction {name}: {message}" for message in messages]
         # An AIC of another likelihood would invite a comparison that means nothing.
         rows.append((name, np.nan if aic_gain(model, used) is None else model.aic, survival, estimates))
@@ -185,6 +179,8 @@ def mismatch_section(analysis: Analysis) -> Section:
         "multiplier, with mean mu and scale b.",
         _mismatch_conclusion(models, used),
     ]
+    if is_smoothing_held:
+        section.text.append("The corrected models keep this model's smoothing, and their limits are Wald limits.")
     columns = ["correction", "aic", f"net survival at {horizon:g} years", "estimates (95% limits)"]
     title = f"Corrections of {analysis.name_of(analysis.model)}"
     section.tables.append(Table("mismatch", title, pd.DataFrame(rows, columns=columns)))

@@ -9,6 +9,7 @@ import pandas as pd
 from fasthaz import plot
 from fasthaz._cohort.cohort import records_of
 from fasthaz._errors import counted
+from fasthaz._hazards import operations
 from fasthaz._model.any_model import heading_of
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._report import results
@@ -81,7 +82,7 @@ def model_section(analysis: Analysis) -> Section:
             draw = partial(draw_coefficients, drawn)
             height = 1.2 + 0.25 * drawn["term"].nunique()
             section.pictures.append(Picture("Coefficients, with 95% intervals.", draw, height, is_of_first_fit=False))
-    if estimate.excess.groups:
+    if operations.groups(estimate.excess):
         section.text.append(
             "Each smooth shape has its effective degrees of freedom (edf). Near 0, the data did not need it. Where an "
             "effect changes with time, its ratio is an average, and the plots show its course."

@@ -12,7 +12,9 @@ from typing import Any
 
 import matplotlib
 import pandas as pd
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from fasthaz._cohort.groups import By, group_names
 from fasthaz._errors import DataError, whole_number
@@ -28,7 +30,13 @@ from fasthaz._report.disclosure import Disclosure
 from fasthaz._report.section import Picture, Section, for_the_page
 from fasthaz._report.templates import PAGE_SUFFIXES, made_by, render
 
-_PICTURE_STYLE: Any = {"svg.fonttype": "none", "font.size": 10, "text.usetex": False}
+_PICTURE_STYLE: Any = {
+    "svg.fonttype": "none",
+    "font.size": 10,
+    "text.usetex": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+}
 _PICTURE_WIDTH = 5.2  # Inches.
 _PICTURE_HEIGHT = 3.9
 
@@ -38,8 +46,13 @@ def _picture(picture: Picture) -> str:
     content = io.BytesIO()
     with matplotlib.rc_context(_PICTURE_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((_PICTURE_WIDTH, max(picture.height, _PICTURE_HEIGHT)), layout="constrained")
+        layout = ConstrainedLayoutEngine()
+        figure = Figure((_PICTURE_WIDTH, max(picture.height, _PICTURE_HEIGHT)), dpi=72, layout=layout)
+        FigureCanvasSVG(figure)
         picture.draw(ax=figure.subplots())
+        # Left to `savefig`, the layout would cost a whole extra drawing.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(content, format="svg", metadata={"Creator": None, "Date": None, "Format": None, "Type": None})
     return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
 

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
-from fasthaz._cohort.follow_up import OLDEST
+from fasthaz._cohort.dates import OLDEST
 from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.histories import joined, require_constant
 from fasthaz._cohort.internal_standard import standard_for
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, listing, require_within_limit, warn, whole_number
-from fasthaz._files.columns import name_key
+from fasthaz._files.columns import find_column, name_key
+from fasthaz._files.value_labels import code_ranks
 from fasthaz._fitting.sandwich import with_sampling_weights
 from fasthaz._formula.terms import parse, variables_of
 from fasthaz._measures.estimators.grouping import is_brenner
@@ -199,6 +200,10 @@ def _as_frame(cells: Cells, layout: Layout, plan: Plan, times: Array) -> pd.Data
     return frame
 
 
+def _code_ranks(patients: Patients, by: list[str]) -> dict[str, dict[str, int]]:
+    return {name: code_ranks(patients.frame, find_column(patients.frame, name, "by=")) for name in by}
+
+
 def build_table(cohort: Cohort, times: ArrayLike, options: TableOptions) -> SurvivalTable:
     """Do the work of `survival_table`."""
     life_table_of(cohort, "A survival table")
@@ -225,6 +230,9 @@ def build_table(cohort: Cohort, times: ArrayLike, options: TableOptions) -> Surv
     frame = _as_frame(cells, layout, plan, times)
     methods = plan.methods(records.options)
     frame.attrs["methods"] = " ".join(methods)
+    # These two are for `plot.curves`.
+    frame.attrs["measure"] = "Net survival"
+    frame.attrs["code_ranks"] = records.parts.gather(_code_ranks, plan.by)[0]
     return SurvivalTable(frame, cells.is_fallback[:, :, np.searchsorted(plan.times, times)].ravel(), plan, methods)
 
 

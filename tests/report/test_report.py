@@ -15,6 +15,7 @@ from test_check import crossing, wrong
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
 from fasthaz._model.model import fitted_of
+from fasthaz._report import corrections
 from fasthaz._report.disclosure import UNCHECKED_MESSAGE
 
 HOSTILE = {"I": "<script>alert(1)</script>", "II": '=HYPERLINK("x")', "III": r"_$\frac{$ & {=1}"}
@@ -203,3 +204,15 @@ def test_ratios_name_their_reference_and_labels_follow_their_codes(tmp_path, wit
     assert sheets["ratios"]["reference"].tolist() == ["I", "I"]
     assert '"levels":["leastdep","2","mostdep","Total"]' in (tmp_path / "t.html").read_text("utf-8")
     assert pd.read_excel(tmp_path / "t.xlsx", engine="calamine")["estimate"][:3].is_monotonic_decreasing
+
+
+def test_corrections_with_the_smoothing_held_are_close_to_full_refits(monkeypatch):
+    with collecting_warnings():
+        model = fh.fit(fh.simulate("PH", 6000, mismatch=2.0, seed=3), "agec + w", baseline="smooth")
+        full, is_held = corrections.with_each_correction(model)
+        monkeypatch.setattr(corrections, "MANY_DEATHS", 0)
+        quick, is_quick_held = corrections.with_each_correction(model)
+    assert (is_held, is_quick_held) == (False, True)
+    for kind, term in (("constant", "gamma"), ("frailty", "mu")):
+        ours, theirs = (fits[kind].summary(profile=False).loc[("correction", term)] for fits in (quick, full))
+        assert abs(ours["estimate"] - theirs["estimate"]) < theirs["std_error"]

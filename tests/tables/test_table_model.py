@@ -6,6 +6,7 @@ import pytest
 from support import dated_cohort, registry
 
 import fasthaz as fh
+from fasthaz._errors import collecting_warnings
 
 NUMBERS, AGES = ["estimate", "std_error", "lower", "upper"], {50: 0.5, 70: 0.5}
 FRAME = registry(1500).query("age < 85").reset_index(drop=True).assign(area="large")
@@ -51,3 +52,14 @@ def test_many_numbered_areas_are_levels_of_the_model():
     )
     assert default["note"].str.startswith("From a model").all()
     np.testing.assert_allclose(default["estimate"], named["estimate"], atol=1e-4)
+
+
+@pytest.mark.parametrize("first_entry", [0.0, 0.2])
+def test_conditional_survival_with_weights_equals_the_models_own(first_entry):
+    frame = FRAME.query("time > 0.3").assign(late=first_entry, n=lambda d: 1 + d.index % 2)
+    cohort = dated_cohort(frame, exit=None, time="time", entry="late", weights="n")
+    options = {"by": "stage", "standard": AGES, "given": 0.5}
+    with collecting_warnings():
+        table = fh.survival_table(cohort, [1, 3], fallback="model", min_at_risk=5000, **options)
+        expected = fh.fit(cohort, "age + stage", baseline="smooth").net_survival([1, 3], **options)
+    np.testing.assert_allclose(table[NUMBERS], expected[NUMBERS], rtol=1e-6)
