@@ -13,6 +13,7 @@ from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.terms import parse
 from fasthaz._hazards.general.baselines import BASELINES
 from fasthaz._hazards.general.hazard import GeneralHazard
+from fasthaz._hazards.piecewise.options import Piecewise
 from fasthaz._hazards.registry import Baseline, alternatives, baseline_names, family_of, specify
 from fasthaz._hazards.specification import Specification
 from fasthaz._hazards.spline.knots import Spline
@@ -33,14 +34,24 @@ def _splines(flags: ModelFlags) -> list[Spline]:
     return [Spline(whole_number("df", df), **options) for df in numbers(flags.df, "--df")] or [Spline(**options)]
 
 
+def _piecewise(flags: ModelFlags) -> Piecewise:
+    if flags.df or flags.knots or [name.casefold() for name in items(flags.baseline)] not in ([], ["piecewise"]):
+        raise DataError("--breaks describes a piecewise baseline. Leave out --df, --knots and any other --baseline.")
+    return Piecewise(numbers(flags.breaks, "--breaks"), time_varying=flags.time_varying or None)
+
+
 def baselines_of(flags: ModelFlags) -> Sequence[Baseline]:
     """List the baselines that the flags name or imply."""
+    if flags.breaks is not None:
+        return [_piecewise(flags)]
     describes_spline = bool(flags.df or flags.knots or flags.time_varying)
-    names = [choose("baseline", name, [*baseline_names(), "all"]) for name in items(flags.baseline)]
+    names = [choose("baseline", name, [*baseline_names(), "piecewise", "all"]) for name in items(flags.baseline)]
     if "all" in names:
         names = [*BASELINES, "spline"]
     elif not names:
         names = ["spline" if describes_spline else "ew"]
+    if "piecewise" in names:
+        raise DataError("--baseline piecewise needs its inner breaks, as in --breaks 0.5,1,2,5.")
     if "spline" in names:
         return [*(name for name in names if name != "spline"), *_splines(flags)]
     if describes_spline:

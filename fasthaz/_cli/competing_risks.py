@@ -8,7 +8,7 @@ from fasthaz._cli.console import say
 from fasthaz._cli.estimating import estimate, imputed_shares, patients_for
 from fasthaz._cli.flags import CauseFlags, ImputeFlags, ModelFlags
 from fasthaz._cli.imputing import check_imputing
-from fasthaz._cli.measuring import scenario_options
+from fasthaz._cli.measuring import patient_options, scenario_options
 from fasthaz._cli.options import CohortFlags, items
 from fasthaz._cli.steps import (
     check_saving,
@@ -27,12 +27,13 @@ from fasthaz._model.fit_causes import fit_causes
 from fasthaz._report import results
 from fasthaz._report.results import Table, qualified_title
 
+_DESCRIBE_A_BASELINE = ("df", "knots", "breaks", "time_varying")
 _NEED_A_MODEL = ("scenario", "contrast", "where", "save", "in_cluster", "exponentiate")
 
 
 def _fit_options(flags: ModelFlags) -> dict[str, Any]:
     """Turn the flags into the options of one model, which is fitted to every cause."""
-    options = {name: value for name, value in vars(flags).items() if name not in ("df", "knots", "time_varying")}
+    options = {name: value for name, value in vars(flags).items() if name not in _DESCRIBE_A_BASELINE}
     choices = {name: items(options[name]) for name in ("structure", "correction", "cure")}
     for name, values in (choices | {"baseline": baselines_of(flags)}).items():
         if len(values) > 1:
@@ -45,8 +46,7 @@ def _with_a_model(cohort: Cohort, fit_options: dict[str, Any], flags: CauseFlags
     fits = fit_causes(cohort, cause=flags.cause, **fit_options)
     say_model(fits)
     times = times_for(cohort, flags.times)
-    options = {"by": items(flags.by), "standard": read_standard(flags.standard), "where": flags.where}
-    options |= scenario_options(flags) | {"level": flags.level}
+    options = patient_options(flags) | scenario_options(flags)
     tables = [
         show_table(results.measure(fits, name, times, **options))
         for name in ("cumulative_incidence", "life_years_lost")

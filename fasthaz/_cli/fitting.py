@@ -10,14 +10,13 @@ from fasthaz._cli.candidates import specifications
 from fasthaz._cli.console import say
 from fasthaz._cli.flags import FitFlags, ImputeFlags, ModelFlags, SelectionFlags
 from fasthaz._cli.imputing import check_imputing, fit_as_flagged
-from fasthaz._cli.measuring import measure_named, own_options, scenario_options
+from fasthaz._cli.measuring import measure_named, own_options, patient_options, scenario_options
 from fasthaz._cli.options import CohortFlags, items
 from fasthaz._cli.steps import (
     Inputs,
     check_saving,
     inputs_of,
     open_cohort,
-    read_standard,
     save,
     say_model,
     show,
@@ -39,20 +38,10 @@ _MAX_CLUSTERS_PRINTED = 50
 _EXTREME_CLUSTERS = 10  # At each end, where there are more.
 
 
-def _patient_options(flags: FitFlags) -> dict[str, Any]:
-    """Gather the options that say over which patients a measure is averaged."""
-    return {
-        "by": items(flags.by),
-        "standard": read_standard(flags.standard),
-        "where": flags.where,
-        "level": flags.level,
-    }
-
-
 def _measure_options(flags: FitFlags) -> tuple[str, dict[str, Any]]:
     """Return the name of the measure, and all of its options."""
     name = measure_named("measure", flags.measure)
-    return name, _patient_options(flags) | scenario_options(flags) | own_options(name, flags)
+    return name, patient_options(flags) | scenario_options(flags) | own_options(name, flags)
 
 
 def _measure(cohort: Cohort, model: AnyModel, flags: FitFlags) -> Table:
@@ -83,7 +72,7 @@ def present(cohort: Cohort, model: AnyModel, flags: FitFlags, averaged: bool = F
         tables.append(Table("imputed_shares", "", model.imputed.shares()))
     if all(fitted.estimate.specification.cure is not None for fitted in fits_of(model)):
         others = [name for name in results.CURE_MEASURES if name != tables[0].name]
-        tables += [show_table(results.measure(model, name, **_patient_options(flags))) for name in others]
+        tables += [show_table(results.measure(model, name, **patient_options(flags))) for name in others]
     if fits_of(model)[0].estimate.clusters is not None:
         tables.append(show_table(_cluster_effects(model, flags.level)))
     return tables

@@ -54,15 +54,16 @@ class ModelFlags:
     baseline: Annotated[
         Many,
         Option(
-            help="ew, weibull, pgw, gengamma, gamma, lognormal, loglogistic, frechet, spline, smooth, "
+            help="ew, weibull, pgw, gengamma, gamma, lognormal, loglogistic, frechet, spline, smooth, piecewise, "
             "or all. "
             "Several are compared. [default: ew; spline with --df, --knots or --time-varying]"
         ),
     ] = None
     df: Annotated[Many, Option(help="A spline's degrees of freedom; several are compared. [default: 5]")] = None
     knots: Annotated[Text, Option(help="In their place, its interior knots in years.")] = None
+    breaks: Annotated[Text, Option(help="Inner breaks of a piecewise-constant hazard in years, as 0.5,1,2,5.")] = None
     time_varying: Annotated[
-        Many, Option(help="A spline model's time-varying term and its df, as age=2. Repeatable.")
+        Many, Option(help="A time-varying term: with its df for a spline, as age=2; alone with --breaks. Repeatable.")
     ] = None
     intercept: Annotated[bool, Option("--intercept", help="Add an intercept to the level part.")] = False
     correction: Annotated[

@@ -3,7 +3,9 @@
 import inspect
 from typing import Any
 
-from fasthaz._cli.flags import FitFlags, MeasureFlags, PredictionFlags
+from fasthaz._cli.flags import FitFlags, MeasureFlags, PredictionFlags, ResultFlags
+from fasthaz._cli.options import items
+from fasthaz._cli.steps import read_standard
 from fasthaz._errors import DataError, choose
 from fasthaz._measures.definitions import MEASURES
 from fasthaz._measures.scenario_text import parsed_contrasts, parsed_scenarios
@@ -15,6 +17,16 @@ _NOT_OFFERED = ("contrast", "hazard_ratio", "avoidable_deaths")
 def measure_named(flag: str, name: str) -> str:
     """Check the name of an averaged measure, which may be written with hyphens."""
     return choose(flag, name.replace("-", "_"), [known for known in MEASURES if known not in _NOT_OFFERED])
+
+
+def patient_options(flags: ResultFlags) -> dict[str, Any]:
+    """Gather the options that say over which patients a measure is averaged."""
+    return {
+        "by": items(flags.by),
+        "standard": read_standard(flags.standard),
+        "where": flags.where,
+        "level": flags.level,
+    }
 
 
 def scenario_options(flags: MeasureFlags) -> dict[str, Any]:

@@ -159,7 +159,7 @@ def mismatch_section(analysis: Analysis) -> Section:
     horizon = float(analysis.times.max())
     try:
         with collecting_warnings():  # Each model keeps its own, which are shown below.
-            by_kind, is_smoothing_held = with_each_correction(used)
+            by_kind, has_wald_limits = with_each_correction(used)
     except DataError as error:
         return replace(section, text=[f"Not checked: {disclosure.refusal(error)}"])
     models = {name: by_kind[kind] for name, kind in _CORRECTIONS.items()}
@@ -167,7 +167,7 @@ def mismatch_section(analysis: Analysis) -> Section:
     for name, model in models.items():
         with collecting_warnings() as notes:
             survival = model.net_survival([horizon])["estimate"].item()
-            estimates = _correction_in_words(analysis, model, with_profile=not is_smoothing_held)
+            estimates = _correction_in_words(analysis, model, with_profile=not has_wald_limits)
         if model is not used:  # Its warnings concern this check alone, so they stand beside it.
             messages = disclosure.messages(note for note in [*model.warnings, *notes] if note not in used.warnings)
             section.items += [f"Warning for the correction {name}: {message}" for message in messages]
@@ -179,8 +179,8 @@ def mismatch_section(analysis: Analysis) -> Section:
         "multiplier, with mean mu and scale b.",
         _mismatch_conclusion(models, used),
     ]
-    if is_smoothing_held:
-        section.text.append("The corrected models keep this model's smoothing, and their limits are Wald limits.")
+    if has_wald_limits:
+        section.text.append("The corrections' limits are Wald limits, as the cohort is large.")
     columns = ["correction", "aic", f"net survival at {horizon:g} years", "estimates (95% limits)"]
     title = f"Corrections of {analysis.name_of(analysis.model)}"
     section.tables.append(Table("mismatch", title, pd.DataFrame(rows, columns=columns)))

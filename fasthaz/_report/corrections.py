@@ -4,59 +4,81 @@ from dataclasses import replace
 
 import numpy as np
 
-from fasthaz._fitting.estimate import Estimate
+from fasthaz._cohort.patients import Designed
+from fasthaz._fitting.estimate import Estimate, Shrinkage
 from fasthaz._fitting.model_frame import with_columns
-from fasthaz._fitting.shrinkage import refitted
+from fasthaz._fitting.penalties import choose_penalties, uncertainty_at
+from fasthaz._fitting.shrinkage import without_penalty
+from fasthaz._hazards import operations
+from fasthaz._hazards.blas import one_blas_thread
+from fasthaz._hazards.likelihood import likelihood_of
 from fasthaz._hazards.registry import corrected
 from fasthaz._measures.fitted import Fitted
 from fasthaz._model.fit import refit
 from fasthaz._model.model import Model, fitted_of
+from fasthaz._parts import Parts
 
-# With this many deaths the smoothing is well determined, and Wald intervals are close to the profile likelihood's.
+# With this many deaths one starting point is enough, and Wald intervals are close to the profile likelihood's.
 MANY_DEATHS = 10_000
+_MAX_LOG_ERROR = 0.25  # Of the logarithm of a correction's mean, for its Wald interval to be used.
 _FIRST_SCALE = 0.1  # Of the frailty, as in Rubio and others (2021).
 
 
-def _can_hold_smoothing(estimate: Estimate) -> bool:
+def _is_large_and_smooth(estimate: Estimate) -> bool:
     is_plain = estimate.clusters is None and not estimate.sampling.needs_sandwich
     is_uncorrected = estimate.specification.correction is None
     is_large = estimate.deaths >= MANY_DEATHS
     return estimate.shrinkage is not None and estimate.converged and is_plain and is_uncorrected and is_large
 
 
-def _with_smoothing_held(fitted: Fitted) -> dict[str, Model] | None:
-    """Fit each correction from the maximum before it. Return None if either ends where Wald intervals would mislead."""
-    estimate = fitted.estimate
+@one_blas_thread()
+def _next_correction(before: Estimate, kind: str, mean: float, designed: Parts[Designed]) -> Estimate:
+    """Fit a correction, starting from another estimate's coefficients and smoothing parameters."""
+    guess = replace(before, specification=corrected(before.specification, kind, None), notes=[])
+    hazard = guess.hazard
+    penalties = operations.penalties(hazard.excess)
+    assert hazard.correction is not None
+    assert penalties is not None
+    assert before.shrinkage is not None
+    start = np.append(before.excess_theta, hazard.correction.start(mean, _FIRST_SCALE))
+    function = likelihood_of(hazard, designed).function(hazard)
+    best = choose_penalties(function, penalties, start, hazard.lower, hazard.upper, before.shrinkage.smoothing)
+    theta = best.point.theta
+    if not np.isfinite(best.point.value):
+        return replace(guess, converged=False)
+    posterior, added, edfs = uncertainty_at(best, penalties, (theta > hazard.lower) & (theta < hazard.upper))
+    penalised = replace(guess, theta=theta, covariance=posterior, bread=posterior, loglik=best.point.value)
+    return without_penalty(penalised, Shrinkage(best.smoothing, edfs), posterior, added)
+
+
+def _from_own_maximum(fitted: Fitted) -> dict[str, Model] | None:
+    """Fit each correction from the maximum before it. Return None if either leaves its mean poorly determined."""
     assert fitted.parts is not None
-    assert estimate.shrinkage is not None
+    estimate = fitted.estimate
     designed = fitted.parts.derive(with_columns, estimate.design)
-    models = {}
-    latest = estimate
+    place = estimate.excess.size  # Of the correction's mean.
     mean = 1.0
+    models = {}
     for kind in ("constant", "frailty"):
-        guess = replace(estimate, specification=corrected(estimate.specification, kind, None), notes=[], bread=None)
-        correction = guess.hazard.correction
-        assert correction is not None
-        theta = np.append(latest.excess_theta, correction.start(mean, _FIRST_SCALE))
-        shrinkage = estimate.shrinkage._replace(edfs=np.append(estimate.shrinkage.edfs, np.ones(correction.size)))
-        latest = refitted(replace(guess, theta=theta, shrinkage=shrinkage), designed)
-        logarithms, covariance = latest.natural()
-        place = estimate.excess.size
-        mean = float(np.exp(logarithms[place]))
-        if not (np.isfinite(latest.loglik) and covariance[place, place] < 1):
+        estimate = _next_correction(estimate, kind, mean, designed)
+        if not estimate.converged:
             return None
-        models[kind] = Model(Fitted(latest, fitted.cohort, fitted.parts))
+        logarithms, covariance = estimate.natural()
+        if not covariance[place, place] < _MAX_LOG_ERROR**2:
+            return None
+        mean = float(np.exp(logarithms[place]))
+        models[kind] = Model(Fitted(estimate, fitted.cohort, fitted.parts))
     return models
 
 
 def with_each_correction(model: Model) -> tuple[dict[str, Model], bool]:
-    """Return the model under each kind of correction, and whether they all keep its own smoothing parameters.
+    """Return the model under each kind of correction, and whether Wald intervals will do for the corrections.
 
-    That saves most of the work of refitting a large smooth model.
+    A large smooth model's corrections start from its own maximum, which saves most of the work of a full search.
     """
     fitted = fitted_of(model)
     specification = fitted.estimate.specification
-    quick = _with_smoothing_held(fitted) if _can_hold_smoothing(fitted.estimate) else None
+    quick = _from_own_maximum(fitted) if _is_large_and_smooth(fitted.estimate) else None
     models = {specification.correction or "none": model} | (quick or {})
     for kind in ("none", "constant", "frailty"):
         if kind not in models:

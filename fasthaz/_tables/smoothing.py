@@ -50,7 +50,8 @@ def _donors(patients: Patients, rows: Positions) -> Positions:
     """Choose some of these rows, at even steps through their ages."""
     assert patients.age is not None
     by_age = rows[np.argsort(patients.age[rows])]
-    return by_age[((np.arange(_DONORS) + 0.5) / _DONORS * len(rows)).astype(int)]
+    places = (np.arange(_DONORS) + 0.5) / _DONORS * len(rows)
+    return np.asarray(by_age[places.astype(int)])
 
 
 def _population(patients: Patients, block: Block, is_wanted: Mask) -> _Population | None:

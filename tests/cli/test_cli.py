@@ -9,11 +9,7 @@ from support import DATED_FLAGS, FORMULA, command, dated_cohort, fitted, python,
 
 import fasthaz as fh
 from fasthaz import _cli
-from fasthaz._measures.estimators.actuarial import actuarial
-from fasthaz._measures.estimators.incidence import cumulative_incidence
-from fasthaz._measures.scenarios import Scenario
-from fasthaz._model.explained_comparison import compare_explained
-from fasthaz._model.fit_causes import fit_causes
+from fasthaz._hazards.piecewise.options import Piecewise
 
 FLAGS = ["--time", "time", "--event", "dead", "--rate", "rate"]
 
@@ -109,8 +105,8 @@ def assert_same_numbers(table, expected):
 
 def test_scenarios_and_contrasts_of_any_measure(dated, tmp_path):
     model = fh.fit(dated_cohort(registry(700)), "age + stage", structure="PH", baseline="weibull")
-    options = {"scenarios": {"early": Scenario({"stage": "I"}, where="stage == 'III'")}}
-    options["scenarios"]["late"] = Scenario(where="stage == 'III'")
+    options = {"scenarios": {"early": fh.Scenario({"stage": "I"}, where="stage == 'III'")}}
+    options["scenarios"]["late"] = fh.Scenario(where="stage == 'III'")
     options["contrasts"] = {"gain": "late - early"}
     flags = ["--scenario=early: stage=I; where stage == 'III'", "--scenario=late: where stage == 'III'"]
     flags += ["--contrast=gain = late - early", "--times=5"]
@@ -180,7 +176,7 @@ def test_the_actuarial_table_and_standardised_ederer(dated, tmp_path):
     cohort, options = dated_cohort(registry(700)), {"by": "sex", "standard": {50: 0.5, 75: 0.5}}
     flags = [dated, *DATED_FLAGS, "--by=sex", "--standard=50=0.5,75=0.5"]
     table = tables_of(tmp_path, "actuarial", *flags, "--breaks=0,0.5,1,3")["actuarial"]
-    assert_same_numbers(table, actuarial(cohort, [0, 0.5, 1, 3], **options))
+    assert_same_numbers(table, fh.actuarial(cohort, [0, 0.5, 1, 3], **options))
     table = tables_of(tmp_path, "netsurv", *flags, "--method=ederer2", "--given=1", "--times=3")["ederer2"]
     assert_same_numbers(table, fh.ederer2(cohort, [3], given=1, **options))
     assert tables_of(tmp_path, "actuarial", dated, *DATED_FLAGS)["actuarial"]["end"].tolist() == list(range(1, 9))
@@ -208,7 +204,7 @@ def test_cross_validated_explained_variation_against_another_formula(dated, tmp_
     }
     flags = ["--formula=sex + stage", "--against=sex", "--folds=3", "--seed=4"]
     tables = tables_of(tmp_path, "explain", dated, *DATED_FLAGS, *PLAIN, *flags)
-    expected = compare_explained(models, folds=3, seed=4)
+    expected = fh.compare_explained(models, folds=3, seed=4)
     assert_same_numbers(tables["explained"], expected[1:])
     np.testing.assert_allclose(tables["comparison"]["difference_lower"][1], expected["difference_lower"].iloc[1])
 
@@ -226,11 +222,11 @@ def test_causes_of_death_without_a_model_and_with_one(tmp_path):
     frame.to_csv(tmp_path / "a.csv", index=False)
     cohort = fh.Cohort(frame, time="time", event="dead")
     flags = ["causes", tmp_path / "a.csv", "--time=time", "--event=dead", "--cause=why", "--by=sex", "--times=2"]
-    expected = cumulative_incidence(cohort, [2], cause="why", by="sex")
+    expected = fh.cumulative_incidence(cohort, [2], cause="why", by="sex")
     assert_same_numbers(tables_of(tmp_path, *flags)["cumulative_incidence"], expected)
     assert "needs a model" in command(*flags, "--scenario=all:").stderr
 
-    fits = fit_causes(cohort, "agec + sex", cause="why", structure="PH", baseline="weibull")
+    fits = fh.fit_causes(cohort, "agec + sex", cause="why", structure="PH", baseline="weibull")
     tables = tables_of(tmp_path, *flags, *PLAIN, "--formula=agec + sex", "--save", tmp_path / "m.json")
     assert_same_numbers(tables["cumulative_incidence"], fits.cumulative_incidence([2], by="sex"))
     assert_same_numbers(tables["life_years_lost"], fits.life_years_lost([2], by="sex"))
@@ -239,3 +235,12 @@ def test_causes_of_death_without_a_model_and_with_one(tmp_path):
     assert_same_numbers(tables_of(tmp_path, *predicting)["predictions"], fits.predict(frame, [2]))
     with pytest.raises(fh.DataError, match="no one cause's model gives"):
         fh.report(fits, tmp_path / "r.html")
+
+
+def test_a_piecewise_baseline(dated, tmp_path):
+    model = fh.fit(dated_cohort(registry(700)), "stage", baseline=Piecewise([1, 3], time_varying=["stage"]))
+    flags = ["fit", dated, *DATED_FLAGS, "--formula=stage"]
+    tables = tables_of(tmp_path, *flags, "--breaks=1,3", "--time-varying=stage")
+    assert_same_numbers(tables["parameters"], model.summary())
+    assert "needs its inner breaks" in command(*flags, "--baseline=piecewise").stderr
+    assert "Leave out --df" in command(*flags, "--breaks=1", "--df=3").stderr

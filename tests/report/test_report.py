@@ -206,13 +206,14 @@ def test_ratios_name_their_reference_and_labels_follow_their_codes(tmp_path, wit
     assert pd.read_excel(tmp_path / "t.xlsx", engine="calamine")["estimate"][:3].is_monotonic_decreasing
 
 
-def test_corrections_with_the_smoothing_held_are_close_to_full_refits(monkeypatch):
+def test_corrections_started_from_the_smooth_model_equal_full_refits(monkeypatch):
     with collecting_warnings():
         model = fh.fit(fh.simulate("PH", 6000, mismatch=2.0, seed=3), "agec + w", baseline="smooth")
-        full, is_held = corrections.with_each_correction(model)
+        full, is_quick = corrections.with_each_correction(model)
         monkeypatch.setattr(corrections, "MANY_DEATHS", 0)
-        quick, is_quick_held = corrections.with_each_correction(model)
-    assert (is_held, is_quick_held) == (False, True)
+        quick, is_now_quick = corrections.with_each_correction(model)
+    assert (is_quick, is_now_quick) == (False, True)
     for kind, term in (("constant", "gamma"), ("frailty", "mu")):
         ours, theirs = (fits[kind].summary(profile=False).loc[("correction", term)] for fits in (quick, full))
-        assert abs(ours["estimate"] - theirs["estimate"]) < theirs["std_error"]
+        assert abs(ours["estimate"] - theirs["estimate"]) < 0.1 * theirs["std_error"]
+        assert quick[kind].aic == pytest.approx(full[kind].aic, abs=0.5)
