@@ -15,7 +15,9 @@ def counts(truth, seed):
     cumulative = truth.groupby(["sex", "year"])["rate"].cumsum() - truth["rate"]
     alive = np.exp(-cumulative) * -np.expm1(-truth["rate"]) / truth["rate"]
     population = PEOPLE * alive / alive.groupby(truth["year"]).transform("sum")
-    return truth[KEYS].assign(population=population, deaths=np.random.default_rng(seed).poisson(population * truth["rate"]))
+    return truth[KEYS].assign(
+        population=population, deaths=np.random.default_rng(seed).poisson(population * truth["rate"])
+    )
 
 
 def in_groups(frame):
@@ -41,4 +43,6 @@ if __name__ == "__main__":
             errors.append([error(rates, truth) for rates in (raw, *smoothed)])
         raw, single, grouped = np.mean(errors, axis=0)
         seconds = (time.process_time() - start) / REPLICATES / 2
-        print(f"{first_year}-2000: raw {raw:.3f}, smoothed {single:.3f}, from grouped ages {grouped:.3f}; {seconds:.2f} s")
+        print(
+            f"{first_year}-2000: raw {raw:.3f}, smoothed {single:.3f}, from grouped ages {grouped:.3f}; {seconds:.2f} s"
+        )

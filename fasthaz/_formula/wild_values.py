@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fasthaz._cohort.patients import Patients
+from fasthaz._cohort.patients import Designed, Patients
 from fasthaz._files.columns import find_column
 from fasthaz._formula.design import Design
 from fasthaz._formula.expression import expression
@@ -64,10 +64,12 @@ def _is_code(value: float) -> bool:
 def _find_wild(values: Parts[Array], from_code: bool = False) -> _Wild | None:
     """Find the wild values, if any. `from_code` says that the furthest is known to come from a code for unknown."""
     by_piece, subsamples, sizes = zip(*values.gather(_ends_and_subsample), strict=True)
-    ends = np.concatenate(by_piece)
-    subsample = np.sort(np.concatenate(subsamples))
-    if sum(sizes) <= _ROWS_IN_TAIL + _MOST_WILD_ROWS or not np.isfinite(ends).all():
+    if sum(sizes) <= _ROWS_IN_TAIL + _MOST_WILD_ROWS:
         return None
+    ends = np.concatenate(by_piece)
+    if not np.isfinite(ends).all():  # Such values are refused when the columns are built.
+        return None
+    subsample = np.sort(np.concatenate(subsamples))
     median = subsample[len(subsample) // 2]
 
     # Most variables are cleared here, without a sort of all their values.
@@ -102,8 +104,17 @@ def _find_wild(values: Parts[Array], from_code: bool = False) -> _Wild | None:
     return None
 
 
-def wild_value_notes(design: Design, parts: Parts[Patients]) -> list[Note]:
-    """Warn of each variable that has wild values, unless the formula tames them, as `cut()` and `pmin()` can."""
+def _built_column(designed: Designed, j: int) -> Array:
+    column = designed[1][j]
+    return np.empty(0) if column.dtype == bool else np.asarray(column)
+
+
+def wild_value_notes(design: Design, parts: Parts[Patients], designed: Parts[Designed] | None = None) -> list[Note]:
+    """Warn of each variable that has wild values, unless the formula tames them, as `cut()` and `pmin()` can.
+
+    `designed` holds the design's columns if they have been built, which saves reading the data again.
+    """
+    places = {column: j for j, column in enumerate(design.columns().values())}
     atoms_by_variable: dict[str, list[Atom]] = {}
     for atom in design.widths:
         for variable in expression(*atom).variables:
@@ -116,7 +127,11 @@ def wild_value_notes(design: Design, parts: Parts[Patients]) -> list[Note]:
 
     notes = []
     for variable, atoms in atoms_by_variable.items():
-        wild = _find_wild(parts.derive(_values, variable, design))
+        place = places.get((((variable, True), 0),))  # Of the column that is the variable itself.
+        if designed is None or place is None:
+            wild = _find_wild(parts.derive(_values, variable, design))
+        else:
+            wild = _find_wild(designed.derive(_built_column, place))
         if wild is None or not any(reaches_the_model(atom, wild) for atom in atoms):
             continue
         note = Note(

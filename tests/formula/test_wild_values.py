@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from fasthaz._cohort.patients import Patients
+from fasthaz._fitting.model_frame import with_columns
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import parse
 from fasthaz._formula.wild_values import wild_value_notes
@@ -13,7 +14,8 @@ from fasthaz._parts import Parts
 
 def notes_on(values, formula="x"):
     parts = Parts(Patients(pd.DataFrame({"x": values}), np.ones(len(values)), np.ones(len(values))))
-    return wild_value_notes(Design.learn({"level": parse(formula)}, parts)[0], parts)
+    design = Design.learn({"level": parse(formula)}, parts)[0]
+    return wild_value_notes(design, parts, parts.derive(with_columns, design))
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,8 @@ def plain_rows(hazard, theta, designed):
         (SMOOTH, 2500, "frailty", [0, 1 / 12, 1]),
         (SMOOTH, 2500, None, [1]),
         (SMOOTH, 600, None, [0, 1 / 365, 0.25]),
+        (fh.Piecewise([0.5, 1, 3], time_varying={"w": None, "agec": [1]}), 600, "frailty", [0, 0.25, 1 / 3]),
+        (fh.Piecewise([1, 3], time_varying="w"), 2500, None, [0, 1]),
         ("smooth", 1200, "frailty", [0, 0.5]),
     ],
 )

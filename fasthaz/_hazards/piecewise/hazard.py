@@ -48,6 +48,11 @@ class PiecewiseHazard(LogLinearHazard):
                 "A piecewise model has its own intercept, and no time part. Leave out structure=, time_formula= and "
                 "intercept=. For effects that differ between intervals, give Piecewise(breaks, time_varying=[...])."
             )
+        if arguments.cure is not None:
+            raise DataError(
+                "cure= does not work with a piecewise baseline, whose last hazard can already fall to 0, so that a "
+                "cure fraction beside it would not be identified. Use a Spline, or a parametric baseline."
+            )
         return replace(arguments, structure=structure)
 
     @classmethod
