@@ -14,18 +14,11 @@ TRUTH = np.array([[*np.log([1.75, 0.6, 2.5]), 0.1, 0.1, 0.1, 0.05, 0.2, 0.25]])
 
 
 def one_pass():
-    """A pass has no public name, so each version is reached in its own way."""
-    data = cohort(patients(10**6))
-    try:
-        from fasthaz._fitting.model_frame import ModelFrame
-        from fasthaz._hazards.registry import specify
-    except ImportError:
-        from fasthaz._fitting.problem import Problem
-        from fasthaz._fitting.recipe import Recipe
+    """A pass has no public name."""
+    from fasthaz._fitting.model_frame import ModelFrame
+    from fasthaz._hazards.registry import specify
 
-        problem = Problem(data, Recipe(FORMULA, "GH", "ew"))
-        function, theta = problem.objective.function(problem.spec), problem.spec.working(TRUTH)[0]
-        return lambda: function(theta)[0]
+    data = cohort(patients(10**6))
     frame = ModelFrame(data, specify(FORMULA))
     function, theta = frame.likelihood.function(frame.hazard), frame.hazard.working(TRUTH)[0]
     return lambda: function(theta).value
@@ -40,6 +33,34 @@ def fit(size, **options):
         return model.loglik
 
     return work
+
+
+def corrected_fit(size):
+    data = cohort(patients(size), cumhaz="cumhaz")
+    return lambda: fh.fit(data, FORMULA, correction="frailty").loglik
+
+
+def small_fits(size, **options):
+    """Ten cohorts, since only some small ones need the search among nested models."""
+    cohorts = [cohort(patients(size + k)) for k in range(10)]
+    return lambda: sum(fh.fit(data, FORMULA, **options).loglik for data in cohorts)
+
+
+def in_months(size):
+    frame = patients(size)
+    data = cohort(frame.assign(time=(np.floor(frame["time"] * 12) + 0.5) / 12), resolution="month")
+    return lambda: fh.fit(data, FORMULA).loglik
+
+
+def with_hospitals(size):
+    data = cohort(patients(size, clusters=200))
+    return lambda: fh.fit(data, FORMULA, random="hospital").loglik
+
+
+def selection():
+    frame, random = patients(5000), np.random.default_rng(1)
+    data = cohort(frame.assign(u=random.normal(size=5000), v=random.integers(2, size=5000)))
+    return lambda: fh.select(data, f"{FORMULA} + u + v", exhaustive=False).loglik
 
 
 def check(whole_ages=False, **options):
@@ -81,6 +102,14 @@ WORKLOADS = {
     "fit 1000000": partial(fit, 10**6),
     "fit 100000": partial(fit, 10**5),
     "fit 10000": partial(fit, 10**4),
+    **{f"ten fits {size}": partial(small_fits, size) for size in (300, 1000, 2000)},
+    "ten AH fits": partial(small_fits, 5000, structure="AH"),
+    **{f"rounded fit {size}": partial(in_months, size) for size in (10**4, 10**5, 10**6)},
+    "smooth fit": partial(fit, 10**4, baseline="smooth"),
+    "cure fit": partial(fit, 10**5, structure="PH", baseline="weibull", cure="nonmixture"),
+    "corrected fit": partial(corrected_fit, 10**5),
+    "random effect": partial(with_hospitals, 10**5),
+    "selection": selection,
     "spline fit": partial(fit, 10**5, baseline=fh.Spline(df=4)),
     "check, GH": check,
     "check, smooth": partial(check, baseline="smooth"),
