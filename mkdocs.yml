@@ -102,6 +102,7 @@ plugins:
             docstring_options:
               ignore_init_summary: true
               warn_missing_types: false
+              warn_unknown_params: false  # `**options` may describe several. tests/test_docstrings.py checks the rest.
             extensions:
               - tools/runtime_docstrings.py
             inherited_members: true
