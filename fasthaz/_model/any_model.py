@@ -53,8 +53,8 @@ class AnyModel(Measures):
         """Return every fit that its file describes, which includes the candidates that a model was chosen among."""
         raise NotImplementedError
 
-    def _content(self, min_count: int) -> Content:
-        """Return what its file holds."""
+    def _content(self, min_count: int, in_full: bool = True) -> Content:
+        """Return what its file holds. Only `in_full` does that include the check and the profile intervals."""
         raise NotImplementedError
 
     def _heading(self) -> list[Note]:

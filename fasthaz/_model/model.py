@@ -262,7 +262,6 @@ class Model(Assessment, AnyModel):
         return [*heading.describe_fit(self._estimate), *heading.describe_choice(compared, self._choice)]
 
     def _content(self, min_count: int, in_full: bool = True) -> Content:
-        """Return what its file holds. Only `in_full` does that include the check and the profile intervals."""
         content = writing.fit_content(self._fitted, self._table, None if in_full else False)
         content["selection"] = writing.table_content(self._selection)
         verdict = self._fitted.verdict if in_full else None

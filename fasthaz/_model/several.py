@@ -12,7 +12,7 @@ from fasthaz._measures.fitted import Fitted
 from fasthaz._measures.pooling import on_scale
 from fasthaz._model.any_model import AnyModel
 from fasthaz._model.assessment import Assessment
-from fasthaz._model.combining import Rule
+from fasthaz._model.combining import Rule, Stacking
 from fasthaz._model.file_format import Content
 from fasthaz._progress import progress_bar
 from fasthaz._signatures import options_of
@@ -182,8 +182,11 @@ class SeveralFits(AnyModel):
     def _saved_fits(self) -> list[Fitted]:
         return [fitted for member in self._members() for fitted in member._saved_fits()]
 
-    def _content(self, min_count: int) -> Content:
-        members = self._ask(lambda member: member._content(min_count))
+    def _content(self, min_count: int, in_full: bool = True) -> Content:
+        # Where results are pooled, the first member's check stands for them all.
+        is_stacked = isinstance(self._rule(), Stacking)
+        options = {k: {"in_full": in_full and (is_stacked or k == 0)} for k in range(len(self._members()))}
+        members = self._ask(lambda member, **own: member._content(min_count, **own), options)
         return {"kind": self._kind, **self._own_content(), "members": list(members.values())}
 
 
