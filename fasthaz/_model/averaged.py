@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._measures.intervals import normal_quantile
 from fasthaz._measures.pooling import on_scale
 from fasthaz._model import heading
@@ -35,11 +36,11 @@ def _coefficients(estimate: Estimate, level: float) -> pd.DataFrame:
     errors = np.sqrt(covariance.diagonal())
     z = normal_quantile(level)
     excess = estimate.specified_hazard.excess
-    of_smooth_terms = {k for members in excess.groups.values() for k in members}
+    of_smooth_terms = {k for members in operations.groups(excess).values() for k in members}
     rows = [
         (part, parameter.term, values[k], errors[k], values[k] - z * errors[k], values[k] + z * errors[k])
         for k, parameter in enumerate(excess.parameters)
-        for part in excess.acts_in(parameter)
+        for part in operations.acts_in(excess, parameter)
         if part not in ("baseline", "random") and k not in of_smooth_terms
     ]
     table = pd.DataFrame(rows, columns=["part", "term", "estimate", "std_error", "lower", "upper"])

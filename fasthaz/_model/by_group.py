@@ -285,6 +285,7 @@ def _key_content(key: Any, by: Sequence[str]) -> list[object]:
 def loaded_key(content: list[Any], by: Sequence[str]) -> Any:
     """Reverse `_key_content`."""
     values = tuple(value for value, _ in zip(content, by, strict=True))
+    "".join(map(str, values)).encode()  # Text that is not Unicode could not go in a result.
     return values if len(by) > 1 else values[0]
 
 

@@ -17,6 +17,7 @@ from fasthaz._files.columns import code_key, label_of, name_key
 from fasthaz._fitting.model_frame import with_columns
 from fasthaz._fitting.sandwich import cluster_codes
 from fasthaz._formula.terms import parse, variables_of
+from fasthaz._hazards.likelihood import likelihood_of
 from fasthaz._measures.estimators.causes import CAUSE, read_causes
 from fasthaz._measures.fitted import Fitted
 from fasthaz._measures.subgroups import usable
@@ -79,7 +80,7 @@ def _influences(fitted: Fitted) -> pd.DataFrame:
     """Return each independent unit's influence on θ, with a row for each cluster, or for each patient."""
     estimate = fitted.estimate
     assert fitted.parts is not None and estimate.bread is not None
-    likelihood = estimate.hazard.likelihood(fitted.parts.derive(with_columns, estimate.design))
+    likelihood = likelihood_of(estimate.hazard, fitted.parts.derive(with_columns, estimate.design))
     patients, scores = likelihood.scores(estimate.hazard, estimate.theta).whole("fit_causes")
     if estimate.sampling.cluster is None:  # A row of frequency f is f patients, each with 1/f of its score.
         people = patients.heads[patients.is_first]

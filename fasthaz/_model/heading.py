@@ -2,6 +2,7 @@
 
 from fasthaz._cohort.resolution import describe_resolution
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._model.choice import Choice, information_criterion
 from fasthaz._model.parameters import share_of_frailty_above_one
 from fasthaz._notes import Count, Level, Listing, Note, Personal
@@ -87,9 +88,10 @@ def describe_standard_errors(estimate: Estimate) -> list[Note]:
 
 
 def _describe_knots(estimate: Estimate) -> list[Note]:
-    if estimate.excess.knots is None:
+    in_years = operations.knots(estimate.excess)
+    if in_years is None:
         return []
-    knots = [Personal(f"{knot:.4g}") for knot in estimate.excess.knots]  # They lie at times of death.
+    knots = [Personal(f"{knot:.4g}") for knot in in_years]  # They lie at times of death.
     return [Note("knots", "Knots, in years: {knots}", knots=Listing(knots, most=len(knots)))]
 
 

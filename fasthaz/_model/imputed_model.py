@@ -17,6 +17,7 @@ from fasthaz._errors import DataError, listing, true_or_false, warn
 from fasthaz._files.columns import name_key
 from fasthaz._fitting.maximum import maximise
 from fasthaz._fitting.model_frame import ModelFrame, with_columns
+from fasthaz._fitting.rounding import parts_with_resolution
 from fasthaz._fitting.shrinkage import refitted
 from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._measures.fitted import Fitted
@@ -61,9 +62,8 @@ def _fit_again(first: Fitted, cohort: Cohort) -> Fitted:
     """Fit a model to another imputation, with the first fit's knots, so that the coefficients mean the same."""
     estimate = first.estimate
     is_plain = estimate.clusters is None and estimate.hazard.correction is None and not estimate.sampling.needs_sandwich
-    chose_resolution = estimate.resolution is not None and records_of(cohort).options.resolution is None
     is_penalised = estimate.shrinkage is not None and estimate.converged
-    if is_plain and is_penalised and not chose_resolution and estimate.bread is not None:
+    if is_plain and is_penalised and estimate.bread is not None:
         # The penalised likelihood has one maximum, near the first's. The smoothing parameters are held, and so is
         # what their uncertainty adds to the covariance.
         needed = estimate.design.variables
@@ -72,12 +72,19 @@ def _fit_again(first: Fitted, cohort: Cohort) -> Fitted:
         covariance = again.covariance + estimate.covariance - estimate.bread
         again = replace(again, covariance=covariance, bread=again.covariance)
     else:
-        frame = ModelFrame(cohort, estimate.specification, estimate.sampling, first.rows_need, estimate.design)
+        specification = estimate.specification
+        frame = ModelFrame(
+            cohort, specification, estimate.sampling, first.rows_need, estimate.design, estimate.resolution
+        )
         again = maximise(frame)
         parts = frame.parts
-    fitted = Fitted(again, cohort, parts, rows_need=first.rows_need)
+    fitted = Fitted(again, cohort, parts_with_resolution(parts, again.resolution), rows_need=first.rows_need)
     fitted.excuse_misfit()  # The first fit's check stands for them all.
     return fitted
+
+
+def _own_choices(fitted: Fitted) -> tuple[bool, bool]:
+    return fitted.estimate.specification.intercept, fitted.estimate.resolution is not None
 
 
 def _fit_each(first: Fitted, cohorts: Sequence[Cohort], progress: bool) -> list[Fitted]:
@@ -87,10 +94,10 @@ def _fit_each(first: Fitted, cohorts: Sequence[Cohort], progress: bool) -> list[
         for cohort in cohorts[1:]:
             fits.append(_fit_again(first, cohort))
             advance(1)
-        # A fit with a random effect may add an intercept. All must then have one, or their parameters would differ.
-        widest = max(fits, key=lambda fitted: fitted.estimate.specification.intercept)
+        # A fit may add an intercept, or take the times as rounded. If one does, all must, to be the same model.
+        widest = max(fits, key=_own_choices)
         for k, fitted in enumerate(fits):
-            if fitted.estimate.specification.intercept != widest.estimate.specification.intercept:
+            if _own_choices(fitted) != _own_choices(widest):
                 fits[k] = _fit_again(widest, cohorts[k])
                 fits[k].warned_of.intersection_update(fitted.warned_of)
     return fits

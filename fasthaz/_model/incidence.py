@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._hazards.parameters import Logarithm
 from fasthaz._parts import Array
 
@@ -132,7 +133,9 @@ class CompetingHazards:
         """Integrate up to each of `times`, given each cause's θ."""
         causes = len(self.estimates)
         later = np.unique(times[times > 0])
-        jumps = np.array([jump for one in self.estimates for jump in _jumps_of(one)], float)
+        jumps = np.array(
+            [jump for one in self.estimates for jump in operations.jumps(one.specified_hazard.excess)], float
+        )
         panels = _panels(later if later.size else np.ones(1), jumps)
         with np.errstate(all="ignore"):
             by_panel = np.stack([self._over_panel(panel, thetas, with_gradient) for panel in panels], axis=-1)
@@ -142,8 +145,3 @@ class CompetingHazards:
         survival = by_panel[:, :, -1, places] * (times > 0)
         survival[0][:, times == 0] = self._total(np.ones((1, self.columns[0].shape[1])))
         return Risks(incidence, times * incidence - integrals[:, :, causes:], survival)
-
-
-def _jumps_of(estimate: Estimate) -> Sequence[float]:
-    """Return the times at which a hazard jumps, as a piecewise-constant one does."""
-    return getattr(estimate.specified_hazard.excess, "jumps", ())

@@ -16,7 +16,7 @@ from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.estimate import Estimate, Shrinkage
 from fasthaz._fitting.sandwich import Sampling
 from fasthaz._formula.design import MOST_COLUMNS, Design
-from fasthaz._hazards import registry
+from fasthaz._hazards import operations, registry
 from fasthaz._hazards.specification import Specification
 from fasthaz._measures.check.verdict import Verdict
 from fasthaz._measures.fitted import Fitted
@@ -170,8 +170,8 @@ def _single_model(content: Content, is_format_1: bool = False) -> Model:
 
 def _specification(recipe: Content) -> Specification:
     options = dict(recipe)
-    family = {family.name: family for family in registry.FAMILIES}[options.pop("family")]
-    specification = registry.specify(baseline=family.loaded(options.pop("baseline")), **options)
+    baseline = registry.loaded_baseline(options.pop("family"), options.pop("baseline"))
+    specification = registry.specify(baseline=baseline, **options)
     require_known_transforms(specification, "This file was not written by fasthaz: do not trust it.")
     return specification
 
@@ -226,7 +226,7 @@ def _require_consistent(estimate: Estimate) -> None:
         positives.append(estimate.resolution)
     if not all(isinstance(name, str | int) for name in names) or not all(0 < value < np.inf for value in positives):
         raise ValueError("it holds a value that no fit gives")
-    states_of_others = {family.state for family in registry.FAMILIES} - {estimate.specification.family.state}
+    states_of_others = registry.state_keys() - {estimate.specification.state_key}
     if not isinstance(estimate.design.states, dict) or states_of_others & estimate.design.states.keys():
         raise ValueError("its states are not a model's")
 
@@ -236,7 +236,7 @@ def _require_same_parameters(model: Model, rows: list[Content]) -> None:
     stored = [float(row["estimate"]) for row in rows]
     with collecting_warnings():
         estimates = model.summary()["estimate"]
-    has_blank_rows = bool(fitted_of(model).estimate.excess.groups)
+    has_blank_rows = bool(operations.groups(fitted_of(model).estimate.excess))
     if not np.allclose(estimates, stored, rtol=1e-6, atol=1e-12, equal_nan=has_blank_rows):
         raise ValueError("its parameters disagree with each other")
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError, collecting_warnings, true_or_false, warn
+from fasthaz._hazards import operations
 from fasthaz._measures.fitted import Fitted
 from fasthaz._model import heading, writing
 from fasthaz._model.any_model import AnyModel, require_model
@@ -88,7 +89,7 @@ class Model(Assessment, AnyModel):
     @property
     def knots(self) -> list[float] | None:
         """A spline baseline's knots in years, with the boundary knots."""
-        knots = self._estimate.excess.knots
+        knots = operations.knots(self._estimate.excess)
         return None if knots is None else list(knots)
 
     @property

@@ -13,6 +13,8 @@ from fasthaz._files.columns import as_list
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.model_frame import with_columns
 from fasthaz._fitting.profile import profile_limits
+from fasthaz._hazards import operations
+from fasthaz._hazards.clusters.likelihood import full_likelihood
 from fasthaz._measures.intervals import normal_quantile
 from fasthaz._notes import Note
 from fasthaz._parts import Array, Parts
@@ -97,7 +99,7 @@ class ParameterTable:
         unknown = [k for k in positions if (k, level) not in self.profiled]
         if unknown and self.parts is not None:
             hazard = self.estimate.hazard
-            likelihood = hazard.likelihood(self.parts.derive(with_columns, self.estimate.design))
+            likelihood = full_likelihood(hazard, self.parts.derive(with_columns, self.estimate.design))
             for k in unknown:
                 position = hazard.parameters.index(self.parameters[k])
                 self.profiled[k, level] = profile_limits(likelihood, self.estimate, position, normal_quantile(level))
@@ -129,7 +131,7 @@ class ParameterTable:
 
     def _with_one_row_for_each_smooth(self, table: pd.DataFrame) -> pd.DataFrame:
         """Replace each smooth term's coefficients by one row, which holds only its effective degrees of freedom."""
-        groups = self.estimate.specified_hazard.excess.groups
+        groups = operations.groups(self.estimate.specified_hazard.excess)
         if not groups:
             return table
         group_of = {k: name for name, members in groups.items() for k in members}

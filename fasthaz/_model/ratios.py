@@ -7,11 +7,12 @@ import pandas as pd
 
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._formula.terms import variables_of
+from fasthaz._hazards import operations
 
 _CORRECTION_PREFIX = "log_mean:"
 AS_ESTIMATED = "not exponentiated"
 PER_UNIT = "per unit"
-_UNDER_CURE = {None: "", "mixture": " among the uncured", "nonmixture": " of the latent distribution"}
+_UNDER_CURE = {"mixture": " among the uncured", "nonmixture": " of the latent distribution"}
 
 
 def _columns_on_time_scale(estimates: Sequence[Estimate]) -> set[str]:
@@ -39,8 +40,9 @@ def _basis_columns(estimates: Sequence[Estimate]) -> set[str]:
 def _meanings(keys: Sequence[tuple[str, str]], estimates: Sequence[Estimate]) -> list[str]:
     """Say what the exponential of each parameter is. Only under proportional hazards is it a hazard ratio."""
     hazard_ratio = "excess hazard ratio" if estimates[0].relative else "hazard ratio"
-    hazard_ratio += _UNDER_CURE[estimates[0].specification.cure]
-    is_smooth = bool(estimates[0].specified_hazard.excess.groups)
+    if estimates[0].specification.has_cure_wrapper:  # A spline that levels off keeps its hazards proportional.
+        hazard_ratio += _UNDER_CURE[str(estimates[0].specification.cure)]
+    is_smooth = bool(operations.groups(estimates[0].specified_hazard.excess))
     in_time_part = _columns_on_time_scale(estimates)
     basis_columns = _basis_columns(estimates)
 

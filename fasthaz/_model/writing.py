@@ -61,11 +61,11 @@ def fit_content(fitted: Fitted, table: ParameterTable, profile: Profile) -> Cont
         remedy = "A saved model lists its clusters: merge them, or keep its summary()."
         require_within_limit(sizes, remedy, _MAX_CLUSTER_VALUES)
 
-    family = specification.family
+    of_family = {"family": specification.family.name, "baseline": specification.saved_baseline()}
     summary = table.summary(0.95, profile)
     content = {
         "kind": "model",
-        "recipe": vars(specification) | {"family": family.name, "baseline": family.saved(specification.baseline)},
+        "recipe": vars(specification) | of_family,
         "parameters": summary.reset_index().to_dict("records"),
         "states": design.states,
         "atoms": [

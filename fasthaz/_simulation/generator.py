@@ -10,6 +10,7 @@ from fasthaz._cohort import join
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._errors import collecting_warnings, whole_number
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._hazards.clusters.labels import numbered
 from fasthaz._measures.prediction import rows_to_predict
 from fasthaz._parts import Array
@@ -81,7 +82,7 @@ class Generator:
             codes, labels = numbered(frame, column)
             latent["random_effect"] = random.normal(0.0, np.sqrt(self.truth.variance), len(labels))[codes]
             log_cumulative -= latent["random_effect"]
-        return self.truth.excess.time_at(self.truth.excess_theta, x, log_cumulative, self.max_time)
+        return operations.time_at(self.truth.excess, self.truth.excess_theta, x, log_cumulative, self.max_time)
 
     def _other_deaths(self, frame: pd.DataFrame, random: np.random.Generator, latent: dict[str, Array]) -> Array:
         """Draw each patient's time of death from other causes, along their path through the life table."""

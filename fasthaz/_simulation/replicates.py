@@ -9,6 +9,7 @@ import pandas as pd
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._errors import DataError, collecting_warnings
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._model.fit import fit
 from fasthaz._model.model import fitted_of
 from fasthaz._parts import Array
@@ -94,7 +95,7 @@ def _true_parameters(generator: Generator) -> dict[tuple[str, str], float]:
     values = {}
     for parameter, value in zip(hazard.parameters, generator.truth.natural()[0], strict=True):
         values[parameter[:2]] = np.exp(value) if parameter.logged else value
-        parts = hazard.excess.acts_in(parameter)
+        parts = operations.acts_in(hazard.excess, parameter)
         if len(parts) > 1:
             values |= {(part, parameter.term): value for part in (*parts, "tied")}
     if generator.mismatch is None:
@@ -112,11 +113,9 @@ def _true_values(generator: Generator, fitted: Estimate) -> list[float]:
     """Return what each fitted parameter estimates. That is NaN if the fitted hazard does not contain the true one."""
     excess = fitted.specified_hazard.excess
     true_excess = generator.truth.specified_hazard.excess
-    contains_truth = (
-        excess.nests(true_excess, lambda narrow, wide, _: narrow <= wide)
-        and excess.estimates(true_excess)
-        and fitted.design.learnt == generator.truth.design.learnt
-    )
+    nesting = operations.nesting(excess, true_excess, lambda narrow, wide, _: narrow <= wide)
+    has_same_columns = fitted.design.learnt == generator.truth.design.learnt
+    contains_truth = nesting is not None and nesting.same_meaning and has_same_columns
     values = _true_parameters(generator)
     true_values = []
     for parameter in fitted.specified_hazard.parameters:

@@ -133,10 +133,10 @@ def hazard_check(
         cohort = _checked_cohort(fits_of(member)[0], own_data, names)
         patients = records_of(cohort).patients
         estimates = _style.split_by(piecewise_hazard(cohort, breaks, by=names), names)
-        for (label, pieces), rows in zip(estimates.items(), groups.split(patients.frame, names).values(), strict=True):
+        for (key, pieces), rows in zip(estimates.items(), groups.split(patients.frame, names).values(), strict=True):
             subgroup = subset(cohort, patients.take(rows))
             shown = _merged_pieces(subgroup, pieces, min_count) if min_count > 1 else pieces
-            by_key[group, *label] = (member, subgroup, shown)
+            by_key[group, *key] = (member, subgroup, shown)
 
     curves = named_in_code_order(model, names, by_key)
     columns = [*grouping_columns(model), *names]
@@ -225,8 +225,8 @@ def survival_check(
     min_count = whole_number("min_count", min_count, 0)
     by_key = {}
     for group, (member, own_data) in members_with_data(model, data).items():
-        for label, pair in _survival_curves(member, own_data, names, min_count).items():
-            by_key[group, *label] = pair
+        for key, pair in _survival_curves(member, own_data, names, min_count).items():
+            by_key[group, *key] = pair
 
     curves = named_in_code_order(model, names, by_key)
     columns = [*grouping_columns(model), *names]

@@ -10,7 +10,6 @@ from scipy.linalg import block_diag
 from support import cohort_of, colon, gradient, plain_hazards
 
 import fasthaz as fh
-from fasthaz._model.fit_causes import fit_causes
 
 WEIBULL = {"structure": "PH", "baseline": "weibull"}
 SHAPES = {"cancer": (3.0, 0.6, 0.8), "heart": (9.0, 1.5, -0.3), "other": (6.0, 4.0, 0.0)}  # σ, κ, and z's effect.
@@ -33,7 +32,7 @@ def patients(size=1500):
 
 @functools.cache
 def fits():
-    return fit_causes(cohort_of(patients()), "z + x", cause="why", **WEIBULL)
+    return fh.fit_causes(cohort_of(patients()), "z + x", cause="why", **WEIBULL)
 
 
 def in_logs(params):
@@ -83,7 +82,7 @@ def test_incidence_and_years_lost_match_adaptive_integration():
 
 
 def test_contrasts_match_adaptive_integration():
-    scenarios = {"a": {"z": 0}, "b": fh_scenario(set={"z": 1}, where="x > 0")}
+    scenarios = {"a": {"z": 0}, "b": fh.Scenario(set={"z": 1}, where="x > 0")}
     table = fits().cumulative_incidence(2, scenarios=scenarios, contrasts={"ratio": "a / b"})
 
     def ratio(values):
@@ -91,12 +90,6 @@ def test_contrasts_match_adaptive_integration():
         return (first / plain_risks(fits(), values, patients().query("x > 0").assign(z=1), 2))[:3]
 
     assert_matches(table.query("scenario == 'ratio'"), ratio, fits())
-
-
-def fh_scenario(**options):
-    from fasthaz._measures.scenarios import Scenario
-
-    return Scenario(**options)
 
 
 @pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
@@ -111,7 +104,7 @@ def fh_scenario(**options):
     ],
 )
 def test_the_causes_and_survival_add_up_to_one(options):
-    models = fit_causes(cohort_of(patients()), "z + x", cause="why", **options)
+    models = fh.fit_causes(cohort_of(patients()), "z + x", cause="why", **options)
     times = [3, 0, 0.01, 6]
     incidence = models.cumulative_incidence(times, by="z")
     survival = models.all_cause_survival(times, by="z")
@@ -145,7 +138,7 @@ def test_simulated_intervals_agree_with_the_delta_method():
 
 def test_clusters_correlate_the_causes(tmp_path):
     frame = patients()
-    models = fit_causes(cohort_of(frame), "z + x", cause="why", cluster="ward", **WEIBULL)
+    models = fh.fit_causes(cohort_of(frame), "z + x", cause="why", cluster="ward", **WEIBULL)
 
     def by_ward(values):
         total = 0
@@ -170,10 +163,10 @@ def test_weights_and_split_rows_change_nothing():
     split = cohort_of(pd.concat([early, frame.assign(start=early["time"])]), entry="start", id="id")
     expected = fits().cumulative_incidence(3)
     pd.testing.assert_frame_equal(
-        fit_causes(split, "z + x", cause="why", **WEIBULL).cumulative_incidence(3), expected, rtol=1e-4
+        fh.fit_causes(split, "z + x", cause="why", **WEIBULL).cumulative_incidence(3), expected, rtol=1e-4
     )
     twice, weighted = (
-        fit_causes(cohort, "z + x", cause="why", robust=True, **WEIBULL).cumulative_incidence(3)
+        fh.fit_causes(cohort, "z + x", cause="why", robust=True, **WEIBULL).cumulative_incidence(3)
         for cohort in (cohort_of(pd.concat([frame, frame])), cohort_of(frame.assign(n=2), weights="n"))
     )
     pd.testing.assert_frame_equal(weighted, twice, rtol=1e-4)
@@ -184,7 +177,7 @@ def test_an_unknown_cause_is_a_cause_and_missing_values_leave_every_model():
     frame.loc[frame.index[frame["dead"] == 1][:3], "why"] = None
     frame.loc[frame.index[-20:], "x"] = np.nan
     with pytest.warns(fh.FitWarning) as raised:
-        models = fit_causes(cohort_of(frame), "z + x", cause="why", **WEIBULL)
+        models = fh.fit_causes(cohort_of(frame), "z + x", cause="why", **WEIBULL)
     text = " ".join(str(warning.message) for warning in raised)
     assert "blank for 3 deaths" in text and "20 rows" in text and "'unknown' has only 3 deaths" in text
     assert [str(warning.message) for warning in raised] == models.warnings
@@ -211,15 +204,15 @@ def test_each_cause_is_validated_on_its_own_deaths():
 )
 def test_bad_requests_are_refused(options, message):
     with pytest.raises(fh.DataError, match=message):
-        fit_causes(cohort_of(patients()), cause="why", **WEIBULL, **options)
+        fh.fit_causes(cohort_of(patients()), cause="why", **WEIBULL, **options)
 
 
 @pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
 def test_smooth_hazards_follow_the_aalen_johansen_estimate_on_the_colon_data():
-    from fasthaz._measures.estimators.incidence import cumulative_incidence
-
     cohort = colon()
-    modelled = fit_causes(cohort, "stage", cause="status", baseline="smooth").cumulative_incidence([1, 5], by="stage")
-    observed = cumulative_incidence(cohort, [1, 5], cause="status", by="stage")
+    modelled = fh.fit_causes(cohort, "stage", cause="status", baseline="smooth").cumulative_incidence(
+        [1, 5], by="stage"
+    )
+    observed = fh.cumulative_incidence(cohort, [1, 5], cause="status", by="stage")
     pd.testing.assert_frame_equal(modelled[["stage", "cause", "time"]], observed[["stage", "cause", "time"]])
     assert ((modelled["estimate"] - observed["estimate"]).abs() < 2.5 * observed["std_error"]).all()

@@ -52,6 +52,7 @@ def test_nothing_else_is_called_a_hazard_ratio():
         ("level", "w"): "excess hazard ratio among the uncured",
         ("cure", "sex"): "odds ratio of cure",
     }
+    assert meanings("w", cure="nonmixture", baseline=fh.Spline(3)) == {("level", "w"): "excess hazard ratio"}
     corrected = meanings("1", correction="constant", correction_formula="sex", **plain)
     assert list(corrected.values()) == ["ratio of other-cause hazards"]
 

@@ -231,6 +231,17 @@ def test_a_limit_that_the_baseline_lacks_is_refused(tmp_path):
         fh.load(tmp_path / "m.json")
 
 
+def test_rounded_times_are_saved_and_printed(tmp_path):
+    model = fh.fit(fh.simulate("PH", 1000, resolution="month", seed=1), "sex", structure="PH", baseline="weibull")
+    model.save(tmp_path / "m.json")
+    loaded = fh.load(tmp_path / "m.json")
+    assert loaded.resolution == model.resolution == 1 / 12
+    assert "taken as rounded, to units of up to a month" in repr(loaded) and "rounded" not in repr(fitted())
+    save_forged(model, {"resolution": -1}, tmp_path / "m.json")
+    with pytest.raises(fh.DataError, match="damaged"):
+        fh.load(tmp_path / "m.json")
+
+
 def test_warnings_are_saved_as_data(tmp_path):
     inner = Note("inner", "{who} at {time}", who=Level("site", "eye {0}"), time=Personal("2.5"))
     values = Listing([Count(3, "death"), Coefficient("site[T.eye]"), inner, np.float64(np.inf)], most=3)
