@@ -76,7 +76,6 @@ class JointFit:
 
         return averaged(self.lead(), Measure(compute, times, title=KINDS[kind].title), **options)
 
-    @each_warning_once
     def predict(self, kind: str, frame: pd.DataFrame, times: Array, **options: Any) -> pd.DataFrame:
         """Compute a measure for each row of a frame, with the options of `Model.predict` that apply."""
         lead = self.lead()
@@ -84,26 +83,27 @@ class JointFit:
         interval = choose("interval", options.get("interval", "delta"), ["delta", "simulation", "simulation-log"])
         uncertainty = Uncertainty.of(lead.estimate, interval, options.get("draws", 1000), 0, level)
         calculation = self._calculation(kind, times, options)(uncertainty.draws, uncertainty.has_gradient)
-        comparison = Comparison.of(lead, options.get("scenarios"), options.get("contrasts"))
-        warn_of_far_times(lead.estimate, times)
-        warn_of_unseen_start(lead.estimate)
-        if frame.empty:
-            raise DataError("new_data has no rows to predict for.")
-        sizes = {"rows": len(frame), "times": len(times), "causes": len(self.fits)}
-        sizes |= {"scenarios": len(comparison.scenarios), "parameters and draws": calculation.propagation.rows}
-        require_within_limit(sizes, "Predict in pieces.", MOST_VALUES // 4)
-        frame = complete_frame(frame, lead.needed_variables(frame, False, comparison.always_set(())))
-        results = {}
-        for name, scenario in comparison.scenarios.items():
-            with naming_scenario(name):
-                if scenario.where is not None or scenario.life_table is not None:
-                    raise DataError("A prediction from the recorded causes takes neither where= nor life_table=.")
-                covariates = with_setting(frame, comparison.settings[name])
-                results[name] = calculation.result(calculation.of_rows(covariates))
-        doubts = Doubts(partial(_name_rows, frame))
-        keys = [(row,) for row in range(len(frame))]
-        summary = summarise(lead.estimate, comparison, results, uncertainty, keys, doubts)
-        doubts.warn()
+        with each_warning_once():
+            comparison = Comparison.of(lead, options.get("scenarios"), options.get("contrasts"))
+            warn_of_far_times(lead.estimate, times)
+            warn_of_unseen_start(lead.estimate)
+            if frame.empty:
+                raise DataError("new_data has no rows to predict for.")
+            sizes = {"rows": len(frame), "times": len(times), "causes": len(self.fits)}
+            sizes |= {"scenarios": len(comparison.scenarios), "parameters and draws": calculation.propagation.rows}
+            require_within_limit(sizes, "Predict in pieces.", MOST_VALUES // 4)
+            frame = complete_frame(frame, lead.needed_variables(frame, False, comparison.always_set(())))
+            results = {}
+            for name, scenario in comparison.scenarios.items():
+                with naming_scenario(name):
+                    if scenario.where is not None or scenario.life_table is not None:
+                        raise DataError("A prediction from the recorded causes takes neither where= nor life_table=.")
+                    covariates = with_setting(frame, comparison.settings[name])
+                    results[name] = calculation.result(calculation.of_rows(covariates))
+            doubts = Doubts(partial(_name_rows, frame))
+            keys = [(row,) for row in range(len(frame))]
+            summary = summarise(lead.estimate, comparison, results, uncertainty, keys, doubts)
+            doubts.warn()
         rows = {"row": np.asarray(frame.index.to_flat_index())}
         return result_frame(KINDS[kind].title, comparison, summary, rows, level)
 
@@ -179,7 +179,7 @@ class _Calculation:
         if self.kind != "all_cause_survival":
             causes = pd.Series(self.labels).to_numpy()
             labels = {"cause": np.repeat(causes, len(self.times)), "time": np.tile(self.times, len(causes))}
-        return Result(quantity, KINDS[self.kind].scale, labels, self.propagation)
+        return Result(quantity, KINDS[self.kind].scale, labels, self.propagation, fits=self.estimates)
 
     def _quantities(self, columns: Sequence[Array], weights: Array | None) -> list[Array]:
         """Compute the measure for one batch of patients after another. Each has the shape (rows, groups, columns)."""

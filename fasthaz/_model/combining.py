@@ -10,7 +10,7 @@ from fasthaz._errors import DataError, collecting_warnings, warn
 from fasthaz._files.columns import label_of
 from fasthaz._measures.pooling import by_rubins_rules, by_weights
 from fasthaz._model.pooled_variation import PooledVariation, pool_explained
-from fasthaz._notes import Coefficient, Level, Listing, Note
+from fasthaz._notes import Coefficient, Level, Listing, Note, as_note
 
 Subject = TypeVar("Subject")
 Result = TypeVar("Result")
@@ -41,7 +41,7 @@ def of_each(analysis: Callable[[Subject], Result], subjects: Iterable[Subject]) 
     with collecting_warnings() as notes:
         results = [analysis(subject) for subject in subjects]
     for note in distinct_notes(notes):
-        warn(note)
+        warn(as_note(note))
     return results
 
 
@@ -140,7 +140,7 @@ class Stacking(Rule):
             except DataError as error:
                 raise DataError(self.about(self.keys[k], error.args[0])) from None
         for note in self.notes(notes):
-            warn(note)
+            warn(as_note(note))
         return results
 
     def notes(self, notes: Mapping[int, Sequence[str]]) -> list[str]:

@@ -30,7 +30,7 @@ from fasthaz._model.file_format import Content, note_content
 from fasthaz._model.model import Model, choice_of, fitted_of
 from fasthaz._model.ratios import as_ratios
 from fasthaz._model.several import Options, SeveralFits
-from fasthaz._notes import Note
+from fasthaz._notes import Note, as_note
 from fasthaz._progress import progress_bar
 
 
@@ -113,7 +113,7 @@ def fit_to_imputations(
     model = ImputedModel([first if one is fitted_of(first) else Model(one) for one in fits], record, imputed)
     already_raised = distinct_notes([*record.warnings, *first.warnings])
     for note in model.warnings[len(already_raised) :]:
-        warn(note)
+        warn(as_note(note))
     return model
 
 

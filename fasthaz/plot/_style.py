@@ -23,7 +23,6 @@ MOST_CURVES = len(COLOURS) * len(DASHES)
 YEARS = "Time since diagnosis (years)"
 GREY = "#555555"
 _MAX_PANELS = 24
-_UNCODED = ("missing", "none", "nan", "total")
 _LEGEND_WIDTH = 12.0  # Characters to an inch.
 
 # The order in which each grouping's levels were first drawn, by the names of its columns.
@@ -106,10 +105,7 @@ def code_order(keys: Sequence[Sequence[object]], ranks: Sequence[Mapping[str, in
     """
     places = []
     for k, own_ranks in enumerate(ranks):
-        levels = list(dict.fromkeys(label_of(key[k]) for key in keys))
-        # If some levels were renamed after the file was read, the codes of the others would put them out of order.
-        if all(fold(label) in own_ranks or fold(label) in _UNCODED for label in levels):
-            levels = sort_by_code(levels, own_ranks)
+        levels = sort_by_code(dict.fromkeys(label_of(key[k]) for key in keys), own_ranks)
         places.append({label: place for place, label in enumerate(levels)})
     return sorted(range(len(keys)), key=lambda row: [own[label_of(keys[row][k])] for k, own in enumerate(places)])
 
