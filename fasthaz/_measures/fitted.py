@@ -19,8 +19,9 @@ from fasthaz._files.files import Source, as_parts
 from fasthaz._fitting.estimate import Estimate, fingerprint
 from fasthaz._fitting.sandwich import cluster_codes, with_sampling_weights
 from fasthaz._formula.terms import variables_of
-from fasthaz._measures.check.result import Check, Verdict, verdict_of
+from fasthaz._measures.check.result import Check, verdict_of
 from fasthaz._measures.check.run import run_check
+from fasthaz._measures.check.verdict import Verdict
 from fasthaz._measures.clusters import is_cluster_column
 from fasthaz._measures.new_patients import Declaration
 from fasthaz._measures.subgroups import usable, warn_of_outside_columns, warn_of_unknown_levels, with_memberships
@@ -139,13 +140,12 @@ class Fitted:
         return run_check(estimate, parts, cluster, by, were_fitted, all_rows)
 
     def warn_of_misfit(self, title: str = "") -> None:
-        """Warn, the first time only, if the model fails its check. `title` goes before the warning."""
+        """Warn, the first time only, of what the model's check found. `title` goes before each warning."""
         if "misfit" in self.warned_of:
             return
         verdict = self.verdict
         self.excuse_misfit()
-        if verdict is not None and not verdict.passed:
-            warning = verdict.warning()
+        for warning in [] if verdict is None else verdict.warnings():
             warn(Note("misfit", "{title}{warning}", title=title, warning=warning) if title else warning)
 
     def excuse_misfit(self) -> None:

@@ -271,6 +271,7 @@ def predict_rows(
             patients = rows.take(paths.rows[paths.firsts])
             labels = {id_column: patients.frame[id_column].to_numpy()}
 
+        fitted.warn_of_misfit()
         everyone = Individuals(
             fitted=fitted,
             uncertainty=Uncertainty.of(estimate, interval, draws, seed, level),
