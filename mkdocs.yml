@@ -22,6 +22,7 @@ nav:
           - choosing.md
           - models.md
           - smooth.md
+          - piecewise.md
           - cure.md
           - clusters.md
           - causes.md
