@@ -17,6 +17,9 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _ARGUMENT = re.compile(
     r"""(?<![\w(-])(?<!--match )(?<!--unknown )(\w+)=(?!=)(\[[^]]*\]|\([^)]*\)|'[^']*'|"[^"]*"|[-\d.]*\d|True\b)?"""
 )
+# A model's check gives advice on fitting it again, whichever command is running.
+_FLAGS_OF_FIT = {"baseline", "structure", "intercept", "time_formula", "tied_formula", "cure", "cure_formula"}
+_FLAGS_OF_FIT |= {"correction", "correction_formula", "resolution", "cumhaz"}
 _flags_of_command: ContextVar[frozenset[str]] = ContextVar("fasthaz_flags", default=frozenset())
 
 
@@ -90,7 +93,7 @@ def _announcing_compilation() -> Iterator[None]:
 def reporting(flags: set[str]) -> Iterator[None]:
     """Run a command that has these flags, and report its warnings and any bad input plainly, with no traceback."""
     failure = None
-    token = _flags_of_command.set(frozenset(flags))
+    token = _flags_of_command.set(frozenset(flags) | _FLAGS_OF_FIT)
     try:
         with collecting_warnings() as warnings:
             try:

@@ -21,6 +21,7 @@ from fasthaz._report.section import Picture, Section
 from fasthaz._report.survival import SurvivalEstimates
 
 _CORRECTIONS = {"none (M1)": "none", "constant (M2)": "constant", "frailty (M3)": "frailty"}
+_MAX_RELATIVE_ERROR = 0.25  # Above it, the Wald limits of a correction would mislead.
 _CLEAR_GAIN = 2.0  # In AIC.
 
 
@@ -129,8 +130,9 @@ def _correction_in_words(analysis: Analysis, model: Model, with_profile: bool) -
     parameters = model.summary(profile=None if with_profile else False).reset_index()
     phrases = []
     for row in analysis.disclosure.parameters(parameters).query("part == 'correction'").to_dict("records"):
-        interval = "" if np.isnan(row["lower"]) else f" ({row['lower']:.2f} to {row['upper']:.2f})"
-        phrases.append(f"{row['term']} {row['estimate']:.2f}{interval}")
+        is_usable = with_profile or row["std_error"] < _MAX_RELATIVE_ERROR * row["estimate"]
+        interval = f"{row['lower']:.2f} to {row['upper']:.2f}" if is_usable else "poorly determined"
+        phrases.append(f"{row['term']} {row['estimate']:.2f} ({interval})")
     return "; ".join(phrases)
 
 
@@ -159,7 +161,7 @@ def mismatch_section(analysis: Analysis) -> Section:
     horizon = float(analysis.times.max())
     try:
         with collecting_warnings():  # Each model keeps its own, which are shown below.
-            by_kind, has_wald_limits = with_each_correction(used)
+            by_kind, is_quick = with_each_correction(used)
     except DataError as error:
         return replace(section, text=[f"Not checked: {disclosure.refusal(error)}"])
     models = {name: by_kind[kind] for name, kind in _CORRECTIONS.items()}
@@ -167,7 +169,7 @@ def mismatch_section(analysis: Analysis) -> Section:
     for name, model in models.items():
         with collecting_warnings() as notes:
             survival = model.net_survival([horizon])["estimate"].item()
-            estimates = _correction_in_words(analysis, model, with_profile=not has_wald_limits)
+            estimates = _correction_in_words(analysis, model, with_profile=not is_quick)
         if model is not used:  # Its warnings concern this check alone, so they stand beside it.
             messages = disclosure.messages(note for note in [*model.warnings, *notes] if note not in used.warnings)
             section.items += [f"Warning for the correction {name}: {message}" for message in messages]
@@ -179,8 +181,11 @@ def mismatch_section(analysis: Analysis) -> Section:
         "multiplier, with mean mu and scale b.",
         _mismatch_conclusion(models, used),
     ]
-    if has_wald_limits:
-        section.text.append("The corrections' limits are Wald limits, as the cohort is large.")
+    if is_quick:
+        section.text.append(
+            "As the cohort is large, each correction was fitted from one starting point and has Wald limits. For a "
+            "full search and profile-likelihood limits, fit the model with that correction."
+        )
     columns = ["correction", "aic", f"net survival at {horizon:g} years", "estimates (95% limits)"]
     title = f"Corrections of {analysis.name_of(analysis.model)}"
     section.tables.append(Table("mismatch", title, pd.DataFrame(rows, columns=columns)))

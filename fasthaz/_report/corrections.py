@@ -18,9 +18,9 @@ from fasthaz._model.fit import refit
 from fasthaz._model.model import Model, fitted_of
 from fasthaz._parts import Parts
 
-# With this many deaths one starting point is enough, and Wald intervals are close to the profile likelihood's.
+# With this many deaths a full search and profile-likelihood limits would take most of the report's time.
 MANY_DEATHS = 10_000
-_MAX_LOG_ERROR = 0.25  # Of the logarithm of a correction's mean, for its Wald interval to be used.
+_LEAST_FIRST_MEAN = 0.1
 _FIRST_SCALE = 0.1  # Of the frailty, as in Rubio and others (2021).
 
 
@@ -52,7 +52,7 @@ def _next_correction(before: Estimate, kind: str, mean: float, designed: Parts[D
 
 
 def _from_own_maximum(fitted: Fitted) -> dict[str, Model] | None:
-    """Fit each correction from the maximum before it. Return None if either leaves its mean poorly determined."""
+    """Fit each correction from the maximum before it. Return None if that fails."""
     assert fitted.parts is not None
     estimate = fitted.estimate
     designed = fitted.parts.derive(with_columns, estimate.design)
@@ -63,16 +63,14 @@ def _from_own_maximum(fitted: Fitted) -> dict[str, Model] | None:
         estimate = _next_correction(estimate, kind, mean, designed)
         if not estimate.converged:
             return None
-        logarithms, covariance = estimate.natural()
-        if not covariance[place, place] < _MAX_LOG_ERROR**2:
-            return None
-        mean = float(np.exp(logarithms[place]))
+        # A mean of 0 is on the boundary, from which a frailty could not be told from none.
+        mean = max(float(np.exp(estimate.natural()[0][place])), _LEAST_FIRST_MEAN)
         models[kind] = Model(Fitted(estimate, fitted.cohort, fitted.parts))
     return models
 
 
 def with_each_correction(model: Model) -> tuple[dict[str, Model], bool]:
-    """Return the model under each kind of correction, and whether Wald intervals will do for the corrections.
+    """Return the model under each kind of correction, and whether the quick route was taken.
 
     A large smooth model's corrections start from its own maximum, which saves most of the work of a full search.
     """

@@ -96,12 +96,14 @@ def comparison_section(analysis: Analysis) -> Section:
     table = results.comparison(analysis.given)
     section = Section("Model comparison", is_of_first_fit=True)
     section.tables.append(Table(table.name, table.title, analysis.disclosure.comparison(table.shown)))
+    if len(table.frame) == 1:
+        section.text.append("Only one model was given to the report, so there is no other to rank it against.")
     section.text.append(
         "The information criteria weigh fit against size, and lower is better. Any p-value tests a model against the "
         "simpler one named beside it."
     )
     if analysis.model is not analysis.given:
-        section.text.append("The best of these models was rejected, and the smooth model is not among them.")
+        section.text.append("The first model here was rejected. The smooth model that replaced it is not listed.")
         section.tone = "rejected"
     return section
 

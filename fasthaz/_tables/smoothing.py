@@ -27,7 +27,7 @@ from fasthaz._tables.plan import Plan
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 _DONORS = 20  # The patients who stand in for an age group that a cell lacks.
 _ROWS_TO_BUILD = 1 << 16  # Building the model's columns has a fixed cost, so it is done for many rows at once.
-_ROWS_TO_AVERAGE = 1 << 10  # The gradient of this many rows stays in the processor's cache.
+_ROWS_TO_AVERAGE = 1 << 12  # The gradient of this many rows is held at once.
 
 
 class _FittedGroup(NamedTuple):
