@@ -6,6 +6,7 @@ the patient's likelihood.
 """
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import pandas as pd
 from fasthaz._cohort.patients import Patients
 from fasthaz._files.changes import Changes
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards import operations
 from fasthaz._imputation.covariates import CovariateModel, Patterns, Predictor, draw_rows
 from fasthaz._imputation.hazard_model import HazardModel
 from fasthaz._imputation.incomplete import Incomplete
@@ -65,7 +67,9 @@ def extreme_start(data: Incomplete) -> Codes:
 class _Equation:
     """The step that draws one variable. Its rows and patients are numbered among those that lack any value."""
 
-    def __init__(self, data: Incomplete, variable: Variable, model: CovariateModel, incomplete: Patients) -> None:
+    def __init__(
+        self, data: Incomplete, variable: Variable, model: CovariateModel, incomplete: Patients, jumps: Sequence[float]
+    ) -> None:
         is_missing = variable.missing[data.is_incomplete]
         self.variable = variable
         self.model = model
@@ -73,7 +77,7 @@ class _Equation:
         self._first_rows = np.flatnonzero(is_missing & incomplete.is_first)
         self._patients = np.flatnonzero(is_missing[incomplete.is_first])
         self._patient_of_row = _patient_of_missing_row(data, variable)
-        self._outcomes = Outcomes(incomplete.take(self.rows))
+        self._outcomes = Outcomes(incomplete.take(self.rows), jumps)
         self._constraint = data.constraints[variable.name]
         self._derivations = [own for own in data.derivations if own.source == variable.name]
 
@@ -138,10 +142,11 @@ class Chain:
         predictors = {variable.name: Predictor.of(variable) for variable in variables}
         is_complete = ~is_incomplete & patients.is_first
         complete_codes = {variable.name: variable.codes[is_complete] for variable in variables}
+        jumps = operations.jumps(estimate.excess)
         self._equations = []
         for variable in data.drawn:
             model = CovariateModel(variable, predictors, complete_codes, patients.frequency[is_complete])
-            self._equations.append(_Equation(data, variable, model, self._patients))
+            self._equations.append(_Equation(data, variable, model, self._patients, jumps))
         self._fill(start)
 
     def _fill(self, cells: Codes) -> None:

@@ -10,7 +10,8 @@ from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.penalties import choose_penalties, maximum_given, penalised, positive
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Atom, variables_of
-from fasthaz._hazards.likelihood import Function
+from fasthaz._hazards import operations
+from fasthaz._hazards.likelihood import Function, likelihood_of
 from fasthaz._hazards.parameters import Point
 from fasthaz._imputation.variables import Codes, Variable
 from fasthaz._parts import Array, Parts, Positions, batches
@@ -80,7 +81,7 @@ class HazardModel:
 
     def _log_likelihood(self, patients: Patients, codes: Codes) -> Function:
         designed = Parts((patients, self._design.values(codes)))
-        return self._hazard.excess.likelihood(designed, self._hazard).function(self._hazard)
+        return likelihood_of(self._hazard, designed).function(self._hazard)
 
     def _complete_approximately(self, theta: Array) -> Point:
         """Evaluate the complete rows' log-likelihood. Near the last pass over them, its quadratic expansion will do."""
@@ -97,7 +98,7 @@ class HazardModel:
     def choose_smoothness(self, patients: Patients, codes: Codes) -> None:
         """Choose any penalties again. The first were chosen on random values, whose effects look too simple."""
         hazard = self._hazard
-        penalties = hazard.excess.penalties
+        penalties = operations.penalties(hazard.excess)
         if self._smoothing is None or penalties is None:
             return
         function = _sum_of(self._log_likelihood(patients, codes), self._complete)
@@ -135,7 +136,7 @@ class HazardModel:
         drawn = np.clip(self._mode + move, hazard.lower, hazard.upper)
         follow_up = (self._estimate.first_entry, self._estimate.last_time)
         with np.errstate(all="ignore"):
-            drawn = hazard.excess.drawn(self._mode, drawn[None], follow_up)[0]
+            drawn = operations.drawn(hazard.excess, self._mode, drawn[None], follow_up)[0]
         self._drawn = drawn if np.isfinite(drawn).all() else self._mode
 
     def patterns(self, codes: Codes) -> tuple[Positions, Array]:

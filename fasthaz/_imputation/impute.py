@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from fasthaz._cohort.cohort import Cohort, records_of
-from fasthaz._cohort.patients import Patients
 from fasthaz._errors import (
     DataError,
     collecting_warnings,
@@ -20,9 +18,9 @@ from fasthaz._errors import (
     whole_number,
 )
 from fasthaz._files.columns import as_list, code_key, find_column, name_key
-from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.maximum import maximise
 from fasthaz._fitting.model_frame import ModelFrame
+from fasthaz._fitting.rounding import with_resolution
 from fasthaz._formula.outcome import outcome_notes
 from fasthaz._formula.terms import Term, parse, variables_of, written
 from fasthaz._hazards.blas import one_blas_thread
@@ -175,13 +173,6 @@ def _without_redundant_terms(terms: tuple[Term, ...], data: Incomplete) -> tuple
     return tuple(term for term in terms if not is_redundant(term))
 
 
-def _as_fitted(patients: Patients, estimate: Estimate) -> Patients:
-    """Give the patients the resolution of times that the fit chose, if the cohort declared none."""
-    if patients.resolution is not None or estimate.resolution is None:
-        return patients
-    return replace(patients, resolution=np.full(len(patients), estimate.resolution))
-
-
 def _new_chain(data: Incomplete, specification: Specification, random: np.random.Generator) -> Chain:
     """Fill in the missing cells at random, fit the hazard to the result, and start a chain there."""
     start = random_start(data, random)
@@ -189,7 +180,7 @@ def _new_chain(data: Incomplete, specification: Specification, random: np.random
     if not estimate.converged:
         template = "The model that imputes has not converged, so its imputations cannot be trusted. Try a simpler one."
         warn(Note("imputation_model_not_converged", template))
-    return Chain(data, _as_fitted(data.patients.bare(), estimate), estimate, start)
+    return Chain(data, with_resolution(data.patients.bare(), estimate.resolution), estimate, start)
 
 
 def _by_column(option: str, given: object, example: str) -> Mapping[str, object]:

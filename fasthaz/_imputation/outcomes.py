@@ -1,5 +1,6 @@
 """Compute the likelihood of each incomplete row's outcome, at any values of its covariates."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from fasthaz._imputation.variables import Codes
 from fasthaz._parts import Array, Mask, Positions
 
 _NODES = 64  # Evenly spaced in time, and as many again evenly spaced in its logarithm.
+_JUST_AFTER = 1e-6  # Relative. A node this far past a jump keeps the interpolation from smoothing it.
 _IMPOSSIBLE = -1e6  # The log-likelihood of an outcome that the drawn hazard does not allow.
 
 
@@ -37,7 +39,9 @@ class Outcomes:
         log(1 − exp(−h_P·(b − a) − H_E(b) + H_E(a)))
     """
 
-    def __init__(self, patients: Patients) -> None:
+    def __init__(self, patients: Patients, jumps: Sequence[float]) -> None:
+        """`jumps` are the times just after which the hazard may be discontinuous."""
+        self._jumps = np.array(jumps, float)
         last_alive, dead_by = patients.death_interval()
         is_rounded = patients.is_rounded
         self._entries = _Points.where(patients.start > 0, patients.start, cumulative=True)
@@ -54,7 +58,8 @@ class Outcomes:
         """Return the nodes, and for each of the times the node before it and the fraction of the way to the next."""
         every_time = np.concatenate([points.times for points in self._points])
         ends = every_time.min(initial=1.0), every_time.max(initial=1.0) * 1.01
-        nodes = np.union1d(np.geomspace(*ends, _NODES), np.linspace(*ends, _NODES))
+        around_jumps = np.outer(self._jumps, [1, 1 + _JUST_AFTER]).ravel()
+        nodes = np.unique(np.concatenate([np.geomspace(*ends, _NODES), np.linspace(*ends, _NODES), around_jumps]))
         places = []
         for points in self._points:
             before = np.searchsorted(nodes, points.times, "right") - 1

@@ -139,7 +139,7 @@ def test_the_tables_of_what_was_done():
     assert fared["missing"] == pytest.approx(fh.pohar_perme(dated_cohort(frame[lacks]), [2])["estimate"].item())
 
 
-@pytest.mark.parametrize("baseline", [{}])
+@pytest.mark.parametrize("baseline", [PLAIN, {}])
 def test_rounded_times_are_taken_as_intervals(baseline):
     random, size = np.random.default_rng(0), 20_000
     hazards = np.array([0.1, 0.6, 4.0])

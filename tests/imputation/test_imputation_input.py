@@ -1,6 +1,7 @@
 """Refusals, warnings, the commands and the report."""
 
 import json
+import signal
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from holed import PLAIN, imputed, imputed_from, patients, values
 from support import DATED_FLAGS, command, dated_cohort
 
 import fasthaz as fh
+from fasthaz._imputation.chain import Chain
 from fasthaz._report import page
 
 IMPUTE = ["--impute", "--unknown", "stage=Unknown", "--draws", "2"]
@@ -126,3 +128,21 @@ def test_the_report_pools_and_withholds(tmp_path, monkeypatch):
     assert "site is missing for fewer than 5 patients</li>" in text
     assert "first imputation alone" in text
     assert "<b>" not in text
+
+
+def test_an_interrupt_stops_the_chain_at_once_and_leaves_no_trace(monkeypatch, capsys):
+    advance = Chain.advance
+    rounds = []
+
+    def interrupted(chain, random):
+        rounds.append(chain)
+        if len(rounds) == 3:
+            signal.raise_signal(signal.SIGINT)
+        advance(chain, random)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Chain, "advance", interrupted)
+        imputed_from(progress=True)
+    assert len(rounds) == 3
+    assert "Burning in" in capsys.readouterr().err
+    assert (values(imputed_from()) == values(imputed())).all()

@@ -11,7 +11,6 @@ from support import dated_cohort, registry
 
 import fasthaz as fh
 from fasthaz._imputation.rules import pooled_test
-from fasthaz._measures.estimators.actuarial import actuarial
 from fasthaz._measures.estimators.log_rank import LogRank
 
 SCALES = {
@@ -56,7 +55,7 @@ def test_estimators_by_the_imputed_variable(name, scale, options):
 
 
 def test_life_tables_and_cumulative_incidence_pool():
-    frames = [actuarial(cohort, [0, 1, 3], by="stage") for cohort in imputed().cohorts]
+    frames = [fh.actuarial(cohort, [0, 1, 3], by="stage") for cohort in imputed().cohorts]
     pooled = imputed().actuarial([0, 1, 3], by="stage")
     assert_rubin(pooled, frames, "log")
     assert list(pooled.columns) == [*frames[0].columns, "missing_information", "monte_carlo_error"]

@@ -12,7 +12,6 @@ from support import cohort_of, dated_cohort, plain_cumhaz, registry, shared, sim
 import fasthaz as fh
 from fasthaz._cohort.cohort import records_of, subset
 from fasthaz._errors import collecting_warnings
-from fasthaz._measures.estimators.actuarial import actuarial
 from fasthaz_kernels import threads
 
 BREAKS = [0, 0.25, 1, 2.5, 4]
@@ -62,8 +61,8 @@ def test_the_table_matches_a_plain_loop(late, approach, first):
     cohort = dated_cohort(frame, entry="entry", weights="n", **TIMED)
     breaks = BREAKS[first:]
     plain = plain_table(frame, breaks, by_hazard=late or approach)
-    ederer = actuarial(cohort, breaks, approach=approach)
-    net = actuarial(cohort, breaks, approach=approach, method="pohar_perme")
+    ederer = fh.actuarial(cohort, breaks, approach=approach)
+    net = fh.actuarial(cohort, breaks, approach=approach, method="pohar_perme")
     same = ["at_risk", "deaths", "withdrawn", "entered", "person_years", "observed", "expected"]
     for table, each, variance in (
         (ederer, plain["observed"] / plain["expected"], plain["variance"]),
@@ -82,7 +81,7 @@ def test_localised_melanoma_matches_strs(diagnosis):
     with collecting_warnings():
         table = fh.LifeTable.read(shared("data/life_tables/popmort.dta"))
         cohort = fh.Cohort(frame, diagnosis=diagnosis, life_table=table, **columns)
-    ours = actuarial(cohort, range(11))
+    ours = fh.actuarial(cohort, range(11))
     theirs = pd.DataFrame(reference["rows"])
     counts = ["start", "end", "at_risk", "deaths", "withdrawn"]
     np.testing.assert_array_equal(ours[counts], theirs[counts])
@@ -96,7 +95,7 @@ def test_short_intervals_give_the_continuous_estimators():
     cohort = dated_cohort(registry(3000, whole_days=False), **TIMED)
     for method in ("ederer2", "pohar_perme"):
         for options in ({"by": "sex"}, {"standard": BANDS}, {"standard": BANDS, "weighting": "brenner"}):
-            table = actuarial(cohort, np.arange(501) / 100, method=method, **options).query("end in (1, 5)")
+            table = fh.actuarial(cohort, np.arange(501) / 100, method=method, **options).query("end in (1, 5)")
             exact = getattr(fh, method)(cohort, [1, 5], **options)
             np.testing.assert_allclose(table["estimate"], exact["estimate"], atol=2e-4)
             np.testing.assert_allclose(table["std_error"], exact["std_error"], rtol=0.01)
@@ -104,7 +103,7 @@ def test_short_intervals_give_the_continuous_estimators():
 
 def test_without_rates_it_is_kaplan_meier_if_nobody_is_withdrawn():
     cohort = fh.Cohort(registry(), time="time", event="dead", max_time=2)
-    table = actuarial(cohort, [0, 1, 2])
+    table = fh.actuarial(cohort, [0, 1, 2])
     numbers = ["estimate", "std_error", "lower", "upper"]
     assert table["withdrawn"].tolist() == [0, 0]  # Those who reach max_time have lived through the last interval.
     np.testing.assert_allclose(table[numbers], fh.kaplan_meier(cohort, [1, 2])[numbers], rtol=1e-12)
@@ -112,8 +111,8 @@ def test_without_rates_it_is_kaplan_meier_if_nobody_is_withdrawn():
 
 def test_a_standardised_table_is_the_mean_of_its_age_groups():
     cohort = dated_cohort(registry(800).assign(old=lambda d: d["age"] >= 70))
-    table = actuarial(cohort, BREAKS, standard=BANDS)
-    young, old = (own.reset_index() for _, own in actuarial(cohort, BREAKS, by="old").groupby("old"))
+    table = fh.actuarial(cohort, BREAKS, standard=BANDS)
+    young, old = (own.reset_index() for _, own in fh.actuarial(cohort, BREAKS, by="old").groupby("old"))
     np.testing.assert_allclose(table["estimate"], 0.6 * young["estimate"] + 0.4 * old["estimate"])
     np.testing.assert_allclose(table["std_error"], np.hypot(0.6 * young["std_error"], 0.4 * old["std_error"]))
     np.testing.assert_allclose(table["relative"].cumprod(), table["estimate"])
@@ -128,7 +127,7 @@ def test_errors_under_sampling_weights_are_the_infinitesimal_jackknife(method, a
     w = frame["w"].to_numpy()
 
     def table(cohort, **options):
-        return actuarial(cohort, [0, 1, 4], method=method, approach=approach, **options)
+        return fh.actuarial(cohort, [0, 1, 4], method=method, approach=approach, **options)
 
     def estimate(weights):
         return table(subset(cohort, replace(records_of(cohort).patients, weights=weights)))["estimate"].to_numpy()
@@ -142,20 +141,20 @@ def test_errors_under_sampling_weights_are_the_infinitesimal_jackknife(method, a
 def test_times_within_round_off_of_a_break_are_on_it():
     frame = registry().assign(time=lambda d: np.ceil(d["time"] * 12) / 12)
     breaks = np.arange(37) / 12
-    exact = actuarial(dated_cohort(frame, **TIMED), breaks)
-    rounded = actuarial(dated_cohort(frame, **TIMED), breaks.astype(np.float32))
+    exact = fh.actuarial(dated_cohort(frame, **TIMED), breaks)
+    rounded = fh.actuarial(dated_cohort(frame, **TIMED), breaks.astype(np.float32))
     pd.testing.assert_frame_equal(rounded, exact, atol=1e-4)
     assert not exact["withdrawn"].any()
 
 
 def test_the_end_of_follow_up_is_said():
     with pytest.warns(fh.FitWarning, match="ends at 2.1 years, so later estimates are missing"):
-        table = actuarial(dated_cohort(registry(), max_time=2.1), [0, 2, 3, 4])
+        table = fh.actuarial(dated_cohort(registry(), max_time=2.1), [0, 2, 3, 4])
     assert table["estimate"].isna().tolist() == [False, True, True]
     with pytest.warns(fh.FitWarning, match="the estimate at 3 years assumes"):
-        assert actuarial(dated_cohort(registry(), max_time=2.8), [0, 2, 3])["estimate"].notna().all()
+        assert fh.actuarial(dated_cohort(registry(), max_time=2.8), [0, 2, 3])["estimate"].notna().all()
     everyone_dies = dated_cohort(registry().query("dead == 1 and time < 2"))
-    assert actuarial(everyone_dies, [0, 2, 3])[["estimate", "upper"]].to_numpy().tolist() == [[0, 0], [0, 0]]
+    assert fh.actuarial(everyone_dies, [0, 2, 3])[["estimate", "upper"]].to_numpy().tolist() == [[0, 0], [0, 0]]
 
 
 @pytest.mark.parametrize(
@@ -176,12 +175,12 @@ def test_refusals(breaks, options, message):
     with collecting_warnings():
         cohort = dated_cohort(registry(), period=(2000, 2004))
     with pytest.raises(fh.DataError, match=message):
-        actuarial(cohort, breaks, **options)
+        fh.actuarial(cohort, breaks, **options)
 
 
 def test_rates_at_exit_are_not_enough():
     with pytest.raises(fh.DataError, match="life_table="):
-        actuarial(cohort_of(simulated(300)), [0, 1])
+        fh.actuarial(cohort_of(simulated(300)), [0, 1])
 
 
 def test_partitions_and_threads_change_nothing(monkeypatch):
@@ -189,8 +188,10 @@ def test_partitions_and_threads_change_nothing(monkeypatch):
     frame = registry(9000).assign(w=lambda d: 1 + d.index % 3).sort_values("dx", ignore_index=True)
     whole, parted = (dated_cohort(one, period=(2001, 2004)) for one in (frame, dask_frames.from_pandas(frame, 3)))
     for options in ({"standard": BANDS, "weighting": "brenner"}, {"by": "sex", "sampling_weights": "w"}):
-        expected = actuarial(whole, BREAKS, method="pohar_perme", **options)
-        pd.testing.assert_frame_equal(actuarial(parted, BREAKS, method="pohar_perme", **options), expected, rtol=1e-10)
-    on_all_threads = actuarial(whole, np.arange(25) / 12)
+        expected = fh.actuarial(whole, BREAKS, method="pohar_perme", **options)
+        pd.testing.assert_frame_equal(
+            fh.actuarial(parted, BREAKS, method="pohar_perme", **options), expected, rtol=1e-10
+        )
+    on_all_threads = fh.actuarial(whole, np.arange(25) / 12)
     monkeypatch.setattr(threads, "thread_count", lambda: 1)
-    pd.testing.assert_frame_equal(actuarial(whole, np.arange(25) / 12), on_all_threads, check_exact=True)
+    pd.testing.assert_frame_equal(fh.actuarial(whole, np.arange(25) / 12), on_all_threads, check_exact=True)

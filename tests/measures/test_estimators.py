@@ -7,9 +7,7 @@ from scipy import optimize, stats
 from support import DATED_FLAGS, cohort_of, colon, command, dated_cohort, plain_cumhaz, registry, shared, simulated
 
 import fasthaz as fh
-from fasthaz._cohort.internal_standard import age_distribution
 from fasthaz._measures.estimators import batches
-from fasthaz._measures.estimators.incidence import cumulative_incidence
 from fasthaz_kernels import grids
 
 TIMES = [0, 0.5, 2, 6]
@@ -189,7 +187,7 @@ def test_the_internal_standard_is_the_whole_cohorts_age_distribution():
     cohort = dated_cohort(frame)
     shares = pd.cut(frame["age"], [0, 55, 65, 75, 200], right=False).value_counts(normalize=True, sort=False)
     own = dict(zip([0, 55, 65, 75], shares, strict=True))  # Nobody is under 45, so that group joins the next.
-    assert age_distribution(cohort) == pytest.approx(own)
+    assert fh.age_distribution(cohort) == pytest.approx(own)
     pd.testing.assert_frame_equal(
         fh.pohar_perme(cohort, [3], by="sex", standard="internal"), fh.pohar_perme(cohort, [3], by="sex", standard=own)
     )
@@ -197,9 +195,9 @@ def test_the_internal_standard_is_the_whole_cohorts_age_distribution():
     plain = fh.pohar_perme(cohort, [1.9])["estimate"].item()
     assert fh.pohar_perme(cohort, [1.9], standard="internal")["estimate"].item() == pytest.approx(plain, rel=1e-12)
     recent = frame[frame["dx"] >= "2002-01-01"]
-    assert age_distribution(dated_cohort(frame, period=(2002, 2004)), [0, 70])[70] == (recent["age"] >= 70).mean()
+    assert fh.age_distribution(dated_cohort(frame, period=(2002, 2004)), [0, 70])[70] == (recent["age"] >= 70).mean()
     with pytest.raises(fh.DataError, match="increasing ages"):
-        age_distribution(cohort, [70, 50])
+        fh.age_distribution(cohort, [70, 50])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -223,7 +221,7 @@ def test_batches_of_patients_change_nothing(sampled, monkeypatch):
     def results():
         estimators = (fh.pohar_perme, fh.ederer2, fh.kaplan_meier, fh.crude_probability, fh.piecewise_hazard)
         tables = [estimator(cohort, [1, 3], **options) for estimator in estimators]
-        tables += [cumulative_incidence(cohort, [3], cause="cause", **options), fh.smr(cohort, [0, 2], by="sex")]
+        tables += [fh.cumulative_incidence(cohort, [3], cause="cause", **options), fh.smr(cohort, [0, 2], by="sex")]
         return [*tables, fh.smr(cohort), pd.DataFrame([fh.log_rank(cohort, **options)])]
 
     whole = results()

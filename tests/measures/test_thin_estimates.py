@@ -10,8 +10,6 @@ from support import colon, dated_cohort, registry, shared
 
 import fasthaz as fh
 from fasthaz._errors import collecting_warnings
-from fasthaz._measures.estimators.actuarial import actuarial
-from fasthaz._measures.estimators.incidence import cumulative_incidence
 
 ESTIMATORS = [fh.pohar_perme, fh.ederer2, fh.kaplan_meier, fh.crude_probability]
 BANDS = {0: 0.42, 65: 0.29, 75: 0.29}
@@ -138,9 +136,9 @@ def every_curve(cohort, times, **options):
             yield lambda estimator=estimator, more=more: estimator(cohort, times, **more, **options)
     yield lambda: fh.kaplan_meier(cohort, times, **options)
     yield lambda: fh.crude_probability(cohort, times, **options)
-    yield lambda: cumulative_incidence(cohort, times, cause="dead", **options)
+    yield lambda: fh.cumulative_incidence(cohort, times, cause="dead", **options)
     for method in ("ederer2", "pohar_perme"):
-        yield lambda method=method: actuarial(cohort, [options.get("given", 0), *times], method=method)
+        yield lambda method=method: fh.actuarial(cohort, [options.get("given", 0), *times], method=method)
 
 
 def test_a_period_with_no_diagnoses_gives_no_survival_from_diagnosis():
@@ -175,5 +173,5 @@ def test_breast_in_a_period_after_the_last_diagnosis():
         table = fh.LifeTable.read(shared("data/life_tables/popmort_uk.dta"))
         cohort = fh.Cohort(frame, life_table=table, recode=regions, period=(1994, 1995), **columns)
         assert fh.pohar_perme(cohort, [1, 5])["estimate"].isna().all()
-    assert notes[-1].code == "nobody_at_risk"
-    assert fh.pohar_perme(cohort, [5], given=3.5)["estimate"].item() == pytest.approx(0.91, abs=0.02)
+    assert "Start at 3 or later with given=" in notes[-1]
+    assert fh.pohar_perme(cohort, [5], given=3)["estimate"].item() == pytest.approx(0.886, abs=5e-4)

@@ -108,12 +108,13 @@ def _estimable_intervals(breaks: Array, coverage: _Coverage, observed: Array, st
     if (is_estimable & ~is_followed).any():
         warn_of_end(stratum, last_exit)
     is_estimable &= is_followed
-    if last_exit < ends[is_estimable].max(initial=0) - LONGEST_GAP:
+    is_partial = is_estimable & (ends - last_exit > np.maximum(LONGEST_GAP, np.diff(breaks) / 10))
+    if is_partial.any():
         template = (
             "Follow-up{group} ends at {time} years, so the estimate at {end:g} years assumes that the rest of that "
             "interval is like its beginning."
         )
-        end = float(ends[is_estimable].max())
+        end = float(ends[is_partial][0])
         warn(Note("interval_partly_followed", template, group=stratum.phrase, time=own_time(last_exit), end=end))
     return is_estimable
 

@@ -13,7 +13,8 @@ from fasthaz._cohort.histories import warn_of_moves
 from fasthaz._cohort.internal_standard import standard_for
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose
-from fasthaz._files.columns import label_of
+from fasthaz._files.columns import find_column, label_of
+from fasthaz._files.value_labels import code_ranks
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.requests import ROUND_OFF
 from fasthaz._measures.estimators.risk_table import sampled_patients
@@ -24,6 +25,7 @@ from fasthaz_kernels import lexis
 
 Columns = dict[str, Array]
 Members = dict[Key, Patients]  # The patients of each stratum that one partition has.
+CodeOrder = dict[str, dict[str, int]]  # For some columns, the place of each label.
 LONGEST_GAP = 0.01  # Years. An estimate may pass over this much time in which nobody is at risk.
 # When age bands are combined, counts are added, and columns that label the rows are the same in every band.
 _COUNTS = ("at_risk", "deaths", "withdrawn", "entered", "person_years")
@@ -102,6 +104,7 @@ class Grouping:
     members: Parts[Members]
     standard: AgeStandard | None
     wants_brenner: bool
+    order: CodeOrder
 
     @classmethod
     def of(
@@ -118,16 +121,17 @@ class Grouping:
         names = groups.group_names(by)
         warn_of_moves(parts, names)
         parts = sampled_patients(parts, sampling_weights, names)
+        order = parts.gather(code_order, names)[0] if names else {}
         wants_brenner = is_brenner(weighting, standard is not None)
         if standard is None:
             if age is not None:
                 raise DataError("age= names the column for age standardisation, so it needs standard=.")
-            return cls(names, *_split(parts, names, keep), None, False)
+            return cls(names, *_split(parts, names, keep), None, False, order)
         bands = standard_for(standard, parts, age)
         strata, members = _split(bands.banded(parts, age), [*names, BAND], keep)
         # This refuses an empty age band before anything is computed.
         keys = list(bands.by_group(dict.fromkeys(strata)))
-        return cls(names, keys, members, bands, wants_brenner)
+        return cls(names, keys, members, bands, wants_brenner, order)
 
     @property
     def stratum_count(self) -> int:
@@ -183,7 +187,7 @@ class Grouping:
                 bands.append({key[:-1]: own.weighed(np.full(len(own), factor))})
             return joined_members(bands)
 
-        return Grouping(self.names, self.keys, self.members.derive(reweighted), None, False)
+        return replace(self, members=self.members.derive(reweighted), standard=None)
 
     def standardised(self, results: Mapping[Key, Columns]) -> dict[Key, Columns]:
         """Turn the results of the strata into those of the groups."""
@@ -194,12 +198,20 @@ class Grouping:
 
     def frame(self, results: Mapping[Key, Columns], title: str) -> pd.DataFrame:
         """Stack the groups' results in order, with the grouping columns first."""
-        return titled(long_frame(self.names, [(key, results[key]) for key in self.keys]), title)
+        return for_plotting(long_frame(self.names, [(key, results[key]) for key in self.keys]), title, self.order)
 
 
-def titled(frame: pd.DataFrame, title: str) -> pd.DataFrame:
-    """Record on a result what its estimates are, for the axis of a plot."""
+def code_order(patients: Patients, names: Sequence[str]) -> CodeOrder:
+    """Return the order of the labelled codes of each grouping column that has them."""
+    ranks = {name: code_ranks(patients.frame, find_column(patients.frame, name, "by=")) for name in names}
+    return {name: own for name, own in ranks.items() if own}
+
+
+def for_plotting(frame: pd.DataFrame, title: str, order: CodeOrder) -> pd.DataFrame:
+    """Record on a result what its estimates are, and the order in which a plot should show its groups."""
     frame.attrs["measure"] = title
+    if order:
+        frame.attrs["code_ranks"] = order
     return frame
 
 

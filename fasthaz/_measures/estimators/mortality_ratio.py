@@ -19,7 +19,7 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, warn
 from fasthaz._life_tables.table import LifeTable
 from fasthaz._measures.estimators.batches import as_in_the_data, in_batches
-from fasthaz._measures.estimators.grouping import Columns, titled
+from fasthaz._measures.estimators.grouping import Columns, code_order, for_plotting
 from fasthaz._measures.estimators.requests import checked_breaks, require_few_passes
 from fasthaz._measures.estimators.risk_table import life_table_of
 from fasthaz._measures.intervals import long_frame, normal_quantile
@@ -122,4 +122,4 @@ def smr(cohort: Cohort, breaks: ArrayLike | None = None, *, by: By = None, level
             )
         )
     results = [(key, intervals | _ratios(own, level)) for key, own in zip(rows_by_group, counts, strict=True)]
-    return titled(long_frame(names, results), "Standardised mortality ratio")
+    return for_plotting(long_frame(names, results), "Standardised mortality ratio", code_order(everyone, names))

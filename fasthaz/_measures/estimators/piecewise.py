@@ -16,7 +16,7 @@ from fasthaz._cohort.groups import By
 from fasthaz._cohort.histories import people_in, sum_of_squares
 from fasthaz._cohort.patients import Patients
 from fasthaz._measures.estimators.batches import as_in_the_data, in_batches
-from fasthaz._measures.estimators.grouping import Columns, titled
+from fasthaz._measures.estimators.grouping import Columns, code_order, for_plotting
 from fasthaz._measures.estimators.requests import checked_breaks, require_few_passes
 from fasthaz._measures.estimators.risk_table import RiskTable, sampled_patients
 from fasthaz._measures.intervals import long_frame, normal_quantile
@@ -172,4 +172,4 @@ def piecewise_hazard(
     cuts = as_in_the_data(breaks, everyone)
     results = [(key, _columns(bare.take(rows), breaks, cuts, z)) for key, rows in rows_by_group.items()]
     hazard = "Overall hazard" if everyone.rate is None else "Excess hazard"
-    return titled(long_frame(names, results), f"{hazard} (deaths per person-year)")
+    return for_plotting(long_frame(names, results), f"{hazard} (deaths per person-year)", code_order(everyone, names))

@@ -33,7 +33,7 @@ def warn_of_gap(stratum: Stratum, years: float, resumes: float, option: str) -> 
             "with a wider period= or with approach='hybrid', so that it includes newly diagnosed patients.",
             group=stratum.phrase,
             years=Personal(f"{years:.3g}"),
-            resumes=Personal(f"{math.ceil(100 * resumes - 1e-6) / 100:g}"),
+            resumes=Personal(f"{math.ceil(100 * (resumes - LONGEST_GAP / 2)) / 100:g}"),
             option=option,
         )
     )
