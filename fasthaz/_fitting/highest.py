@@ -28,6 +28,7 @@ _MOST_ROWS_TO_GATHER = 1_000_000  # From Dask's workers, for a search.
 _MOST_OPTIMA = 4  # To carry from a subsample to a larger one.
 _UNLIKE = 0.002  # For each death: the loss in one likelihood at the other's maximum.
 _HUGE_VARIANCE = 200.0**2
+_ROUGH = 1.0  # The log-likelihood that may be left to gain on a subsample.
 _NEGLIGIBLE = 0.005  # A difference in log-likelihood.
 
 
@@ -160,10 +161,12 @@ class Samples:
         optima = found.optima
         for smaller, larger in zip(self.all[level:], self.all[level + 1 :], strict=False):
             starts: list[Array | Point] = [optimum.theta for optimum in optima[:_MOST_OPTIMA]]
-            if found.is_clear and optima and larger is self.all_rows:
+            tolerance = None if larger is self.all_rows else _ROUGH
+            if found.is_clear and optima:
                 subsample, ratio = smaller.likelihood.function(hazard), larger.deaths / smaller.deaths
-                starts = [with_second_order_correction(larger.objective(hazard), subsample, ratio, optima[0].theta)]
-            optima = larger.optima(hazard, starts, 1e-2 if larger is self.all_rows else 0.5)
+                objective = larger.objective(hazard)
+                starts = [with_second_order_correction(objective, subsample, ratio, optima[0].theta, tolerance)]
+            optima = larger.optima(hazard, starts, tolerance or 1e-2)
             if not optima:  # A subsample's optimum may make a spline's total hazard negative for someone else.
                 optima = Search(larger, self.frame.crude_rate).own_optima(hazard)[0]
         return found._replace(optima=optima)

@@ -87,10 +87,10 @@ class ModelFrame:
             self.design, self.deathless = specification.learn(self.parts) if design is None else (design, [])
         present = self.parts.gather(lambda patients: list(patients.frame.columns))[0]
         self.notes += [*notes, *outcome_notes(specification.variables, self.records.options.columns, present)]
-        self.notes += wild_value_notes(self.design, self.parts)
         if specification.random is not None:
             self.notes += split_row_notes(self.records, specification.random)
         self.designed = self.parts.derive(with_columns, self.design)
+        self.notes += wild_value_notes(self.design, self.parts, self.designed)
         self._standardise()
 
         self.specified_hazard = specification.hazard(self.design, self.centre, self.scale)

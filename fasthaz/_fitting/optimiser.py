@@ -1,6 +1,6 @@
 """Maximise a log-likelihood within bounds, by SciPy's dogleg trust region on the analytic score and Hessian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -175,25 +175,27 @@ class _SciPyRun:
             raise StopIteration
 
 
-def with_second_order_correction(objective: Objective, subsample: Function, ratio: float, theta: Array) -> Point:
+def with_second_order_correction(
+    objective: Objective, subsample: Function, ratio: float, theta: Array, tolerance: float | None = None
+) -> Point:
     """Come near the maximum of a large cohort's likelihood in few passes, from a subsample's maximum `theta`.
 
     A pass over all rows gives the slope and the curvature. The subsample, scaled up by `ratio`, gives the higher
-    terms, which Newton's step alone would miss.
+    terms, which Newton's step alone would miss. By default it stops where one plain step would reach the last digits.
     """
     here = objective.at(theta)
     for _ in range(min(3, objective.max_iterations)):
-        left = objective.newton(here, ~objective.on_bound(here))[1]
-        if here.value == -np.inf or left < 1e-11 * objective.deaths:  # One plain step then reaches the last digits.
+        step, left = objective.newton(here, ~objective.on_bound(here))
+        if here.value == -np.inf or left < (tolerance or 1e-11 * objective.deaths):
             break
         anchor = subsample(here.theta)
         if anchor.value == -np.inf:
             break
-        surrogate = partial(_surrogate, subsample, ratio, here, anchor)
-        steps = min(objective.max_iterations, 8)
-        approximate = Objective(surrogate, objective.metric, objective.deaths, objective.lower, objective.upper, steps)
-        end = approximate.maximum(here, min(1e-6 * left, 1e-3))
-        there = here if end is here else objective.at(end.theta)
+        surrogate = replace(objective, function=partial(_surrogate, subsample, ratio, here, anchor), max_iterations=8)
+        end = surrogate.at(here.theta + step) if left < np.inf else here
+        end = surrogate.maximum(end if end.value >= here.value else here, min(0.1 * left, 5.0))
+        step, left = surrogate.newton(end, ~surrogate.on_bound(end))
+        there = objective.at(end.theta + step if left < np.inf else end.theta)
         if not there.value > here.value:
             break
         here = there

@@ -45,7 +45,7 @@ class Sample:
 
     @cached_property
     def most_enter_late(self) -> bool:
-        return bool(self.likelihood.designed.total(lambda piece: np.count_nonzero(piece[0].start)) > self.rows / 2)
+        return bool(self.likelihood.designed.total(_late_entries) > self.rows / 2)
 
     def like(self, designed: Parts[Designed], hazard: TotalHazard) -> "Sample":
         """Return a sample of other rows of the same cohort."""
@@ -75,9 +75,11 @@ class Sample:
         metric = settings.metric / self.deaths
         return Objective(own, metric, self.deaths, hazard.lower, hazard.upper, self.max_iterations)
 
-    def _is_compiled(self, starts: int) -> bool:
+    def _is_compiled(self, starts: Sequence[Array | Point]) -> bool:
+        if len(starts) == 1 and isinstance(starts[0], Point):  # SciPy can go on from it without another pass.
+            return False
         is_packed_here = isinstance(self.likelihood, PackedLikelihood) and self.likelihood.packed.local
-        return is_packed_here and (starts > 1 or self.rows < _ROWS_FOR_PARALLEL_PASSES)
+        return is_packed_here and (len(starts) > 1 or self.rows < _ROWS_FOR_PARALLEL_PASSES)
 
     def _ends(
         self,
@@ -90,7 +92,7 @@ class Sample:
     ) -> tuple[list[Point], list[Array]]:
         """Maximise from each start. Return the points reached, and where one more Newton step from each would land."""
         thetas = [start.theta if isinstance(start, Point) else start for start in starts]
-        if isinstance(self.likelihood, PackedLikelihood) and self._is_compiled(len(starts)):
+        if isinstance(self.likelihood, PackedLikelihood) and self._is_compiled(starts):
             settings = self._settings_of(hazard)._replace(tolerance=tolerance, max_iterations=steps, to_beat=to_beat)
             ends, landings = self.likelihood.search(hazard, thetas, settings, known)
             targets = list(landings)
@@ -144,6 +146,11 @@ class Sample:
             return False
         # In every direction there must be more information than the metric allows one death.
         return not lapack.dpotrf(-optima[0].hessian - metric)[1]
+
+
+def _late_entries(designed: Designed) -> int:
+    entry = designed[0].entry
+    return 0 if entry is None else int(np.count_nonzero(entry))
 
 
 def _target(objective: Objective, point: Point) -> Array:

@@ -4,7 +4,7 @@ This file is also the plainest statement of the likelihood, and the tests hold t
 """
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.parameters import Columns, Point
 from fasthaz._hazards.total import TotalHazard, excess_share
 from fasthaz._parts import Array, Parts, Positions, batches
+from fasthaz_kernels.threads import for_each
 
 Function = Callable[[Array], Point]
 LARGEST_SOUND = 1e100  # A log-likelihood or a derivative beyond this is taken to have overflowed.
@@ -25,9 +26,14 @@ _STEP = 1e-5
 def rows_at(designed: Designed, rows: Positions | slice) -> Designed:
     """Return some rows, with only what a likelihood reads of them. That is much quicker than taking a frame's rows."""
     patients, values = designed
-    arrays = {name: getattr(patients, name) for name in LIKELIHOOD_FIELDS}
-    kept = {name: array[rows] for name, array in arrays.items() if array is not None}
-    return Patients(NO_FRAME, **kept), [column[rows] for column in values]
+    names = [name for name in LIKELIHOOD_FIELDS if getattr(patients, name) is not None]
+    arrays: list[Any] = [*(getattr(patients, name) for name in names), *values]
+
+    def take(k: int) -> None:
+        arrays[k] = arrays[k][rows]
+
+    for_each(take, range(len(arrays)), parallel=not isinstance(rows, slice) and len(rows) > 20_000)
+    return Patients(NO_FRAME, **dict(zip(names, arrays, strict=False))), arrays[len(names) :]
 
 
 def interval_cumhaz(patients: Patients) -> tuple[Array, Array]:

@@ -124,15 +124,27 @@ def new_workspace(plan: Plan, data: Blocks) -> tuple[OutVector, OutVector]:
 
 
 @inline
-def add_block(
-    plan: Plan, baseline: int, data: Blocks, block: int, coefficients: Vector, scratch: OutVector, running: OutVector
+def add_blocks(
+    plan: Plan,
+    baseline: int,
+    data: Blocks,
+    span: tuple[int, int],
+    coefficients: Vector,
+    workspace: tuple[OutVector, OutVector],
+    scores: OutBlocks,
 ) -> None:
-    """Add one block's terms to the running sums."""
+    """Add the terms of a span of blocks to the running sums, and copy out each patient's scores if there is room."""
+    # These are taken out once: in the loop, threads would contend for the counts of references to the arrays.
+    formula, data_row, starts, columns, pairs, thirds, _, score_rows = plan
+    scratch, running = workspace
     rows = data.shape[1]
-    copy_rows(data, block * rows, scratch, plan.data_row, rows)
-    if plan.formula:
-        _call_formula(plan.formula, scratch, baseline, plan.starts, plan.columns, coefficients, rows)
-    add_products(plan.pairs, len(plan.pairs), plan.thirds, scratch, running, data, (block + 1) * rows, rows)
+    for block in range(span[0], span[1]):
+        copy_rows(data, block * rows, scratch, data_row, rows)
+        if formula:
+            _call_formula(formula, scratch, baseline, starts, columns, coefficients, rows)
+        add_products(pairs, len(pairs), thirds, scratch, running, data, (block + 1) * rows, rows)
+        for which in range(len(scores)):
+            copy_rows(scratch, score_rows[which], scores, which * len(data) + block, 1)
 
 
 @kernel
@@ -146,16 +158,14 @@ def _pass(
     sums: OutMatrix,
     scores: OutBlocks,
 ) -> None:
-    scratch, running = new_workspace(plan, data)
+    workspace = new_workspace(plan, data)
     while True:
         chunk = claim(counter)
         if chunk >= len(sums):
             return
-        for block in range(chunk * blocks_a_chunk, min((chunk + 1) * blocks_a_chunk, len(data))):
-            add_block(plan, baseline, data, block, coefficients, scratch, running)
-            for which in range(len(scores)):
-                copy_rows(scratch, plan.score_rows[which], scores, which * len(data) + block, 1)
-        flush(running, len(plan.thirds), sums, chunk)
+        span = chunk * blocks_a_chunk, min((chunk + 1) * blocks_a_chunk, len(data))
+        add_blocks(plan, baseline, data, span, coefficients, workspace, scores)
+        flush(workspace[1], len(plan.thirds), sums, chunk)
 
 
 def _totals(plan: Plan, baseline: int, data: Blocks, coefficients: Vector, scores: OutBlocks) -> OutVector:

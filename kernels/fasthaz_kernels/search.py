@@ -12,7 +12,7 @@ from numba import types
 
 from fasthaz_kernels.coordinates import CoefficientMap, MapArgument, chained, linearised
 from fasthaz_kernels.jit import OutBlocks, OutIndex, OutMatrix, OutVector, inline, kernel, subroutine
-from fasthaz_kernels.passes import Plan, PlanArgument, add_block, new_workspace
+from fasthaz_kernels.passes import Plan, PlanArgument, add_blocks, new_workspace
 from fasthaz_kernels.products import flush
 from fasthaz_kernels.threads import claim
 from fasthaz_kernels.trust_region import damped_step, newton_step, quadratic_form
@@ -71,11 +71,10 @@ def _add_pass(
     """Add the log-likelihood of some rows and its derivatives to `sums`, with a sign. Return that log-likelihood."""
     if not len(data):
         return 0.0
-    scratch, running = new_workspace(plan, data)
-    for block in range(len(data)):
-        add_block(plan, baseline, data, block, coefficients, scratch, running)
+    workspace = new_workspace(plan, data)
+    add_blocks(plan, baseline, data, (0, len(data)), coefficients, workspace, data[:0])
     totals = np.zeros(len(plan.thirds))
-    flush(running, len(totals), totals, 0)
+    flush(workspace[1], len(totals), totals, 0)
     for k in range(len(sums)):
         sums[k] += sign * totals[plan.slots[k]]
     return float(totals[plan.slots[0]])
