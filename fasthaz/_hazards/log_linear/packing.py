@@ -60,10 +60,13 @@ def _padded(order: Positions, groups: Positions, count: int) -> tuple[Positions,
 
     Return each group's first block, each item's place, and the item in each place. The padding repeats the item before.
     """
-    sizes = np.bincount(groups, minlength=count)
+    sizes = np.array([len(order)]) if count == 1 else np.bincount(groups, minlength=count)
     first_blocks = _starts(-(-sizes // BLOCK))
     padding = np.diff(first_blocks) * BLOCK - sizes
     places = np.empty(len(order), np.int64)
+    if count == 1 and len(order):  # This is the usual case, and it needs no shifting.
+        places[order] = np.arange(len(order))
+        return first_blocks, places, np.pad(order, (0, padding[0]), "edge")
     places[order] = np.arange(len(order)) + np.repeat(_starts(padding)[:-1], sizes)
     copies = np.ones(len(order), np.int64)
     copies[np.cumsum(sizes)[sizes > 0] - 1] += padding[sizes > 0]
@@ -80,8 +83,10 @@ def _blocks_of_margins(predictor: Predictor, strata: Strata, values: Values, sou
 
     def fill(first: int) -> None:
         x = predictor.columns.x(values, sources[first : first + ROWS_AT_ONCE])
-        margins = predictor.margins(x)[strata.is_kept].reshape(-1, x.shape[1] // BLOCK, BLOCK)
-        data[first // BLOCK : (first + ROWS_AT_ONCE) // BLOCK, FIRST_MARGIN:] = margins.transpose(1, 0, 2)
+        margins = predictor.margins(x)
+        blocks = data[first // BLOCK : (first + ROWS_AT_ONCE) // BLOCK]
+        for row, margin in enumerate(np.flatnonzero(strata.is_kept), start=FIRST_MARGIN):
+            blocks[:, row] = margins[margin].reshape(-1, BLOCK)
 
     for_each(fill, range(0, len(sources), ROWS_AT_ONCE))
     return data

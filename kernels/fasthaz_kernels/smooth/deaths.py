@@ -41,11 +41,13 @@ class RoundedDeaths(NamedTuple):
 
 @inline
 def add_exact_death(
-    scratch: OutVector, score_moments: int, lane: int, s: float, weight: float, rate: float
+    scratch: OutVector, score_moments: int, lane: int, s: float, weight: float, rate: float, is_constant: bool
 ) -> tuple[float, float]:
     """Add a death's w·s^r and −w(1 − w)·s^r to its row's moments. Return its log-likelihood and 1 − w."""
     at = CUBIC * BLOCK + lane
-    log_excess = ((scratch[at + 3 * BLOCK] * s + scratch[at + 2 * BLOCK]) * s + scratch[at + BLOCK]) * s + scratch[at]
+    log_excess = scratch[at]
+    if not is_constant:
+        log_excess += ((scratch[at + 3 * BLOCK] * s + scratch[at + 2 * BLOCK]) * s + scratch[at + BLOCK]) * s
     log_total = log_excess
     population_share = 0.0
     if rate > 0:
@@ -54,10 +56,10 @@ def add_exact_death(
         population_share = rate / total
     score = weight * (1 - population_share)
     curvature = score * population_share
-    for r in range(CUBIC_POWERS):
+    for r in range(1 if is_constant else CUBIC_POWERS):
         scratch[(score_moments + r) * BLOCK + lane] += score
         score *= s
-    for r in range(PRODUCT_POWERS):
+    for r in range(1 if is_constant else PRODUCT_POWERS):
         scratch[(MOMENT + r) * BLOCK + lane] -= curvature
         curvature *= s
     return weight * log_total, population_share

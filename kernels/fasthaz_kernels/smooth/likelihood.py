@@ -25,7 +25,17 @@ from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Memory, broadcast, get, 
 from fasthaz_kernels.products import add_products, copy_rows, flush
 from fasthaz_kernels.smooth import deaths, panels
 from fasthaz_kernels.smooth.deaths import ExactDeaths, RoundedDeaths
-from fasthaz_kernels.smooth.panels import CUBIC_POWERS, FIRST_MARGIN, LOADING, MASS, MOMENT, NODES, WEIGHT, Panels
+from fasthaz_kernels.smooth.panels import (
+    CUBIC_POWERS,
+    FIRST_MARGIN,
+    LOADING,
+    MASS,
+    MOMENT,
+    NODES,
+    PRODUCT_POWERS,
+    WEIGHT,
+    Panels,
+)
 from fasthaz_kernels.smooth.plan import Plan
 from fasthaz_kernels.threads import claim, in_parallel
 from fasthaz_kernels.tracing import traced
@@ -78,6 +88,7 @@ def _log_likelihood(
     tables: Blocks,
     rates: Vector,
     populations: Vector,
+    is_constant: bool,
     # Rows
     data: Blocks,
     masses: Blocks,
@@ -133,24 +144,37 @@ def _log_likelihood(
             # The time at risk, and the deaths at exact times.
             for panel in range(len(cubics)):
                 cell = block * len(cubics) + panel
-                if len(masses):
-                    panels.share_nodes(scratch, 0.0, edges[panel + 1] - edges[panel])
-                    copy_rows(masses, cell * NODES, scratch, MASS, NODES)
-                elif panels.reaches(data, row, edges[panel], edges[panel + 1]):
-                    panels.place_nodes(scratch, data, row, edges[panel], edges[panel + 1])
-                else:
+                first = edges[panel]
+                last = edges[panel + 1]
+                if not len(masses) and not panels.reaches(data, row, first, last):
                     continue
-                panels.expand(scratch, cubics, panel, functions)
-                panels.moments_for_hessian(scratch, log_jacobians, panel)
+                if is_constant and not len(masses):
+                    panels.constant_hazard(scratch, data, row, cubics, panel, functions, first, last)
+                else:
+                    if len(masses):
+                        panels.share_nodes(scratch, 0.0, last - first)
+                        copy_rows(masses, cell * NODES, scratch, MASS, NODES)
+                    else:
+                        panels.place_nodes(scratch, data, row, first, last)
+                    panels.expand(scratch, cubics, panel, functions)
+                    panels.moments_for_hessian(scratch, log_jacobians, panel)
                 value = -_start_score_moments(scratch, spare)
                 for d in range(exact_starts[cell], exact_starts[cell + 1]):
                     term, population_shares[d] = deaths.add_exact_death(
-                        scratch, spare, exact_lanes[d], exact_offsets[d], exact_weights[d], rates[d]
+                        scratch, spare, exact_lanes[d], exact_offsets[d], exact_weights[d], rates[d], is_constant
                     )
                     value += term
                 values[chunk] += value
-                panels.add_sums(scratch, spare, CUBIC_POWERS, cubics, panel, score, functions)
-                panels.add_product_integrals(scratch, function_products, product_places, panel, information, products)
+                if is_constant:
+                    panels.add_constant_sums(scratch, spare, cubics, panel, score, functions)
+                    panels.add_product_integrals(
+                        scratch, function_products, product_places, panel, information, products, 1
+                    )
+                else:
+                    panels.add_sums(scratch, spare, CUBIC_POWERS, cubics, panel, score, functions)
+                    panels.add_product_integrals(
+                        scratch, function_products, product_places, panel, information, products, PRODUCT_POWERS
+                    )
 
             # The deaths in intervals.
             for tile in range(tile_starts[block], tile_starts[block + 1]):
@@ -165,7 +189,7 @@ def _log_likelihood(
                     panels.moments_for_hessian(tile_scratch, log_jacobians, panel)
                     panels.add_sums(tile_scratch, MOMENT, CUBIC_POWERS, cubics, panel, score, functions)
                     panels.add_product_integrals(
-                        tile_scratch, function_products, product_places, panel, information, products
+                        tile_scratch, function_products, product_places, panel, information, products, PRODUCT_POWERS
                     )
                 for k in range(functions):
                     copy_rows(tile_scratch, score + k, interval_integrals, k * len(tiles) + tile, 1)
@@ -212,6 +236,7 @@ def log_likelihood(
     chunk_starts = np.union1d(regular_starts, rows.stratum_starts)
     chunk_strata = np.searchsorted(rows.stratum_starts, chunk_starts[:-1], "right") - 1
 
+    is_constant = not (shape.cubics[:, 1:].any() or shape.log_jacobians.any())  # As in a piecewise model.
     values = np.zeros(len(chunk_strata))
     sums = np.zeros((len(chunk_strata), len(planned.derivative_rows)))
     by_death = (np.empty(len(rates)), np.empty(len(populations)), np.empty((tables.shape[2], rounded.tiles.size // 3)))
@@ -219,7 +244,7 @@ def log_likelihood(
     in_parallel(
         _log_likelihood,
         min(useful_threads, len(sums)),
-        *(chunk_starts, chunk_strata, tables, rates, populations),
+        *(chunk_starts, chunk_strata, tables, rates, populations, is_constant),
         *(rows.data, rows.masses, rows.pairs),
         *shape,
         *exact,

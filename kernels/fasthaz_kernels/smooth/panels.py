@@ -83,12 +83,12 @@ def add_sums(scratch: Memory, source: int, count: int, matrices: Memory, which: 
 
 @traced
 def add_product_integrals(
-    scratch: Memory, products: Memory, places: Memory, panel: int, first: int, width: int
+    scratch: Memory, products: Memory, places: Memory, panel: int, first: int, width: int, powers: int
 ) -> None:
-    """Turn a panel's moments into ∫h·B_k·B_l, and add each to its row after `first`. See `Plan.function_products`."""
+    """Turn a panel's first `powers` moments into the `Plan`'s ∫h·B_k·B_l, and add each to its row after `first`."""
     for j in steps(0, width):
         column = panel * PRODUCT_POWERS * width + j
-        _add_column(scratch, MOMENT, PRODUCT_POWERS, products, column, width, first + places[panel * width + j])
+        _add_column(scratch, MOMENT, powers, products, column, width, first + places[panel * width + j])
 
 
 @traced
@@ -167,6 +167,27 @@ def moments_for_gradient(scratch: Memory, log_jacobians: Memory, panel: int) -> 
 def moments_for_hessian(scratch: Memory, log_jacobians: Memory, panel: int) -> None:
     """Compute the moments Σ mass·h·(dt/dv)·s^r, for r up to 6."""
     _integrate(scratch, log_jacobians, panel, PRODUCT_POWERS)
+
+
+@traced
+def constant_hazard(
+    scratch: Memory, data: Memory, row: int, cubics: Memory, panel: int, functions: int, first: float, last: float
+) -> None:
+    """Compute the log hazard and its moment ∫h where it is constant in a panel, which needs no quadrature."""
+    for i in steps(0, BLOCK, WIDTH):
+        start = at_most(at_least(get(data, row + ENTRY, i), first), last)
+        end = at_most(at_least(get(data, row + EXIT, i), first), last)
+        exposure = (end - start) * get(data, row + WEIGHT, i)
+        log_hazard = _dot(scratch, LOADING, functions, i, broadcast(0.0), cubics, CUBIC_POWERS * panel * functions, 1)
+        put(scratch, CUBIC, i, log_hazard)
+        put(scratch, MOMENT, i, where(exposure == 0.0, 0.0, exposure * exp(log_hazard)))
+
+
+@traced
+def add_constant_sums(scratch: Memory, source: int, cubics: Memory, panel: int, target: int, functions: int) -> None:
+    """Do as `add_sums` does with a panel's cubics, where they are constants."""
+    for k in steps(0, functions):
+        _add_column(scratch, source, 1, cubics, CUBIC_POWERS * panel * functions + k, functions, target + k)
 
 
 @traced
