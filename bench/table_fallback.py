@@ -37,6 +37,7 @@ if __name__ == "__main__":
         def make(fallback, cohort=cohort, options=options, tables=tables):
             tables.append(fh.survival_table(cohort, [1, 5], fallback=fallback, **options))
 
+        fh.survival_table(cohort, [1], by="sex", fallback="model", min_at_risk=50_000)  # This loads the kernels.
         without = timed(lambda: make(None), 2)
         with_model = timed(lambda: make("model"), 1)
         modelled = tables[-1]["note"].str.startswith("From a model").sum()
