@@ -8,6 +8,7 @@ from support import DATED_FLAGS, cohort_of, command, dated_cohort, registry, sim
 import fasthaz as fh
 from fasthaz._cohort.cohort import records_of
 from fasthaz._cohort.split_rows import split_row_notes
+from fasthaz._errors import collecting_warnings
 
 PATIENTS = registry(200).assign(grade=lambda frame: (frame.index % 3 + 1.0).where(frame.index % 10 > 0))
 PATIENTS["size"] = np.random.default_rng(1).gamma(4, 10, 200) * np.where(PATIENTS.index % 7, 1, np.nan)
@@ -129,3 +130,12 @@ def test_split_follow_up_is_told_from_late_entry(in_months, at_one_time):
     assert notes_of(split, id="patient") == []
     enters_late = frame["patient"] % 3 == 0
     assert notes_of(frame.assign(start=frame["start"] * enters_late)[reaches | ~enters_late]) == []
+
+
+def test_a_random_effect_on_split_rows_asks_for_id():
+    frame = simulated(600).assign(hospital=np.arange(600) % 20)
+    first = frame.assign(start=0.0, time=frame["time"].clip(upper=1), dead=frame["dead"] * (frame["time"] <= 1))
+    split = cohort_of(pd.concat([first, frame.query("time > 1").assign(start=1.0)]), entry="start")
+    with collecting_warnings() as warned:
+        fh.fit(split, "agec", structure="PH", baseline="weibull", random="hospital")
+    assert sum("with id= in the cohort" in note for note in warned) == 1

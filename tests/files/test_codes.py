@@ -11,6 +11,7 @@ from hypothesis import given, settings, strategies as st
 from support import DATED_FLAGS, command, dated_cohort, registry, shared
 
 import fasthaz as fh
+from fasthaz._errors import collecting_warnings
 from fasthaz._files import regular_text
 from fasthaz._files.output import write_tables
 from fasthaz._files.spelling import label_column
@@ -48,8 +49,13 @@ def test_groups_are_those_of_the_codes_as_they_were_written(codes, suffix, tmp_p
     np.testing.assert_array_equal(fh.read(path)["code"], frame["code"].astype(float))
 
 
-def test_codes_keep_their_spelling_in_conditions_identifiers_and_output(tmp_path):
+def test_codes_keep_their_spelling_in_clusters_factors_conditions_identifiers_and_output(tmp_path):
     path = save(with_codes(["01", "1", "02", "2", "03", "3"]), tmp_path / "a.csv")
+    with collecting_warnings():
+        model = fh.fit(dated_cohort(path), "sex", structure="PH", baseline="weibull", random="code")
+        by_code = fh.fit(dated_cohort(path), "C(code)", structure="PH", baseline="weibull")
+    assert sorted(model.random_effects()["code"]) == ["01", "02", "03", "1", "2", "3"]
+    assert list(by_code.params["level"].index) == [f"C(code)[T.{code}]" for code in ("1", "02", "2", "03", "3")]
     assert len(dated_cohort(path, subset="code == '01'")) == 20
     assert len(dated_cohort(path, subset="code == 1")) == 40
     assert dated_cohort(fh.read(path).iloc[:6], id="code").describe().loc[("Patients", ""), "All"] == "6"
