@@ -14,7 +14,7 @@ from fasthaz._notes import Count, Listing, Note, quoted
 
 MOST_VALUES = 200_000_000  # In one array: 1.6 GB.
 FILL_OR_DROP = "Fill it in, or leave those rows out with missing='drop'."
-_collected: ContextVar[list[str] | None] = ContextVar("fasthaz_warnings", default=None)
+_collected: ContextVar[list[Note] | None] = ContextVar("fasthaz_warnings", default=None)
 
 
 class DataError(ValueError):
@@ -52,7 +52,7 @@ class FitWarning(UserWarning):
     __module__ = "fasthaz"
 
 
-def warn(message: str) -> None:
+def warn(message: Note) -> None:
     """Raise a `FitWarning` at the user's own line, or add it to the list that `collecting_warnings` is filling."""
     collected = _collected.get()
     if collected is not None:
@@ -68,9 +68,9 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
+def collecting_warnings() -> Iterator[list[Note]]:
     """Gather this thread's warnings in a list. `warnings.catch_warnings` would take every thread's."""
-    messages: list[str] = []
+    messages: list[Note] = []
     token = _collected.set(messages)
     try:
         yield messages
@@ -78,7 +78,7 @@ def collecting_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-def warnings_so_far() -> list[str]:
+def warnings_so_far() -> list[Note]:
     """Return the warnings that `collecting_warnings` has gathered so far in this thread."""
     return list(_collected.get() or [])
 

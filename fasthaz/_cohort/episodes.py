@@ -12,7 +12,7 @@ import pandas as pd
 from fasthaz._cohort.exclusions import read_usable_rows
 from fasthaz._cohort.findings import Findings
 from fasthaz._cohort.follow_up import Reader, read_every_row
-from fasthaz._cohort.histories import comparable, patient_numbers as patient_numbers, with_patients
+from fasthaz._cohort.histories import comparable, patient_numbers, with_patients
 from fasthaz._cohort.impossible import ImpossibleRowsError
 from fasthaz._cohort.join import join
 from fasthaz._cohort.options import Options

@@ -10,7 +10,7 @@ from fasthaz._cohort import unknowns
 from fasthaz._cohort.ages import age_at, group_middles
 from fasthaz._cohort.coarse_dates import place_in_periods
 from fasthaz._cohort.cuts import cut_follow_up
-from fasthaz._cohort.dates import DAYS_A_YEAR, OLDEST as OLDEST, counts_days, read_dates
+from fasthaz._cohort.dates import DAYS_A_YEAR, OLDEST, counts_days, read_dates
 from fasthaz._cohort.exclusions import read_usable_rows
 from fasthaz._cohort.expected_rates import RateSums
 from fasthaz._cohort.findings import Findings

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError
-from fasthaz._files.changes import Changes as Changes
+from fasthaz._files.changes import Changes
 from fasthaz._files.columns import fold, label_of, refuse_rows, sort_labels, trim
 from fasthaz._notes import Level, Note, quoted_level
 from fasthaz._parts import Array, Integers, Mask
