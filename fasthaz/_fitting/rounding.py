@@ -42,7 +42,7 @@ def apparent_resolution(patients: Patients) -> float | None:
     if (ordered[1:] > ordered[:-1]).all():
         return None
     times, places, rows = np.unique(patients.time[died], return_inverse=True, return_counts=True)
-    counts = rows.astype(float) if patients.weights is None else np.bincount(places, patients.weights[died])
+    counts = np.bincount(places, patients.frequency[died]).astype(float)
     if len(times) < 2:
         return None
     # Deaths at time 0 are often moved to one small number, which is off the grid.

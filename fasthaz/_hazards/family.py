@@ -4,19 +4,18 @@ Everything else is optional, and is listed in `abilities.py`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import ClassVar, Self
 
 from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._hazards.arguments import AnyArguments, Arguments
-from fasthaz._hazards.outgoing import Outgoing
 from fasthaz._hazards.parameters import Columns, Coordinates, Logarithm, Parameter
 from fasthaz._parts import Array
 
 
-class Hazard(Coordinates, Outgoing, ABC):
+class Hazard(Coordinates, ABC):
     """An excess hazard as a function of θ, of standardised columns `x`, and of time.
 
     `x` is as `Columns.x` gives it, and `log_time` holds one time, or one for each row.
@@ -64,6 +63,3 @@ class Family(Hazard):
     @abstractmethod
     def of(cls, arguments: Arguments, design: Design, columns: Columns) -> Self:
         """Make the hazard, once the formula's columns are known."""
-
-
-Spans = Callable[[set[str], set[str], bool], bool]  # Outgoing.

@@ -5,7 +5,7 @@ from typing import Any
 
 from fasthaz._errors import DataError, choose
 from fasthaz._formula.terms import Term, variables_of, written
-from fasthaz._hazards.abilities import HasOptions
+from fasthaz._hazards.abilities import HasOptions, LearnsFromPatients
 from fasthaz._hazards.correction import CORRECTIONS
 from fasthaz._hazards.family import Family
 from fasthaz._hazards.general.hazard import GeneralHazard
@@ -18,14 +18,7 @@ from fasthaz._hazards.spline.hazard import SplineHazard
 from fasthaz._hazards.spline.knots import Spline
 
 Baseline = str | Spline | Smooth | Piecewise
-
-
-class _SavedCure(GeneralHazard):  # Outgoing.
-    name = "cure"
-    baselines = {}  # noqa: RUF012
-
-
-FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard, SmoothHazard, PiecewiseHazard, _SavedCure]
+FAMILIES: list[type[Family]] = [GeneralHazard, SplineHazard, SmoothHazard, PiecewiseHazard]
 
 
 def baseline_names() -> dict[str, type[Family]]:
@@ -56,7 +49,8 @@ def loaded_baseline(family_name: str, saved: Any) -> object:
 
 def state_keys() -> set[str]:
     """Return every key under which some family keeps what it learns from the patients."""
-    return {key for key in (getattr(family, "state", None) for family in FAMILIES) if key}
+    families: list[object] = [*FAMILIES]
+    return {family.state for family in families if isinstance(family, LearnsFromPatients)}
 
 
 def specify(

@@ -81,7 +81,7 @@ class Specification(Arguments):
         """Return the design, with what the family learns among its states; and the levels that have no deaths."""
         design, deathless = Design.learn(self.terms(), parts)
         family: object = self.family
-        if isinstance(family, LearnsFromPatients) and family.state:
+        if isinstance(family, LearnsFromPatients):
             design.states[family.state] = family.learn(self, design, parts)
         return design, deathless
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -46,11 +45,6 @@ class TotalHazard(Coordinates):
 
     def with_excess(self, excess: Hazard) -> "TotalHazard":
         return TotalHazard(excess, self.correction, self.random)
-
-    def likelihood(self, designed: Any) -> Any:  # Outgoing.
-        import importlib
-
-        return importlib.import_module("fasthaz._hazards.clusters.likelihood").full_likelihood(self, designed)
 
     def split(self, theta: Array) -> tuple[Array, Array]:
         """Return the excess hazard's part of θ, and the rest."""

@@ -1,5 +1,7 @@
 """`compare`: rank models by AIC, and test each against the largest model nested in it."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace

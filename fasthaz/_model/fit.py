@@ -1,5 +1,7 @@
 """`fit`: from a cohort and a formula to a `Model`."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TypedDict
 

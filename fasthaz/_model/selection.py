@@ -1,5 +1,7 @@
 """`select`: choose the variables and the hazard's structure together."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 

@@ -7,12 +7,22 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 from scipy.special import expit
-from support import DATED_FLAGS, cohort_of, colon, command, gradient, plain_hazards, registry
+from support import (
+    DATED_FLAGS,
+    cohort_of,
+    colon,
+    command,
+    gradient,
+    plain_hazards,
+    published_cohort,
+    registry,
+    simulated,
+)
 
 import fasthaz as fh
 from fasthaz._cohort.timeline import Timeline
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._hazards.family import Family
+from fasthaz._hazards import operations
 from fasthaz._hazards.likelihood import Likelihood
 from fasthaz._hazards.registry import specify
 from fasthaz._model.model import fitted_of
@@ -163,7 +173,7 @@ def test_ranks_when_only_the_cure_fraction_varies(kind):
     estimate = fitted_of(fh.fit(cohort_of(patients(kind)), cure=kind, cure_formula="w", baseline="weibull")).estimate
     timeline = Timeline(frame["time"].to_numpy(), frame["dead"].to_numpy(float), None, None, None, "none")
     about = estimate.theta, estimate.values(frame), timeline, lambda _: None
-    np.testing.assert_array_equal(estimate.excess.ranks(*about), Family.ranks(estimate.excess, *about))
+    np.testing.assert_array_equal(estimate.excess.ranks(*about), operations.plain_ranks(estimate.excess, *about))
 
 
 def test_short_follow_up_is_warned_of():
@@ -250,3 +260,31 @@ def test_on_the_colon_data_the_fraction_is_near_late_pohar_perme():
     model = fh.fit(cohort, "stage", structure="PH", baseline="weibull", cure="nonmixture", cure_formula="stage")
     gap = fh.pohar_perme(cohort, 8)["estimate"].item() - model.cure_fraction()["estimate"].item()
     assert abs(gap) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("spline", "loglik", "male", "survival"),
+    [  # From rstpm2 1.6.9: stpm2(Surv(time, dead) ~ agec + sex + stage, bhazard=rate, cure=TRUE), with df and tvc.
+        (fh.Spline(5), -18253.69569, (0.01074516, 0.0254709), [0.9007098, 0.7708988, 0.7498491]),
+        (
+            fh.Spline(4, time_varying={"agec": 2}),
+            -18121.29991,
+            (0.01546794, 0.0254942),
+            [0.903572, 0.7817705, 0.7677705],
+        ),
+    ],
+)
+def test_a_spline_that_levels_off_matches_rstpm2(spline, loglik, male, survival):
+    model = fh.fit(published_cohort("colon_with_rates.csv"), "agec + sex + stage", baseline=spline, cure="nonmixture")
+    assert model.loglik == pytest.approx(loglik, abs=1e-4)
+    np.testing.assert_allclose(model.summary().loc[("level", "sex[T.Male]")].iloc[:2].astype(float), male, atol=1e-6)
+    woman = pd.DataFrame({"agec": [0.0], "sex": "Female", "stage": "Localised"})
+    np.testing.assert_allclose(model.predict(woman, [1, 5, 10])["estimate"], survival, atol=1e-6)
+    assert model.cure_fraction(data=woman)["estimate"].item() == pytest.approx(survival[-1], abs=1e-6)
+
+
+def test_a_spline_that_levels_off_needs_the_population_to_explain_the_last_death():
+    with pytest.raises(fh.DataError, match="boundary_knots"):
+        fh.fit(cohort_of(simulated(300), rate=None), "sex", baseline=fh.Spline(2), cure="nonmixture")
+    with pytest.raises(fh.DataError, match="no cure_formula"):
+        fh.fit(cohort_of(simulated(300)), "sex", baseline="spline", cure="nonmixture", cure_formula="sex")

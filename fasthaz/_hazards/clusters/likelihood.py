@@ -9,7 +9,7 @@ import numpy as np
 
 from fasthaz._cohort.patients import Designed
 from fasthaz._errors import DataError
-from fasthaz._hazards.clusters.batches import Rows, exits_and_entries, in_batches, joint_entries as joint_entries
+from fasthaz._hazards.clusters.batches import Rows, exits_and_entries, in_batches
 from fasthaz._hazards.clusters.effect import RandomEffect, variance_at
 from fasthaz._hazards.clusters.labels import numbered
 from fasthaz._hazards.clusters.packed_rows import PackedClusterRows

@@ -1,5 +1,7 @@
 """`Spline`: the options of a Royston-Parmar model, and where they put its knots."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

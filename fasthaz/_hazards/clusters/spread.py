@@ -1,3 +1,0 @@
-"""Outgoing: import these from `effect`."""
-
-from fasthaz._hazards.clusters.effect import variance_at as variance_at
