@@ -12,17 +12,21 @@ from fasthaz._notes import Listing, Note
 
 _SMOOTH = "smooth"  # The name of the family, and of its automatic baseline.
 _SPLINE = "spline"
-_SHORTEST_UNIT = 1 / 13  # Years. Rounding that is finer than a month causes no misfit that matters.
+_UNDER_A_MONTH, _UNDER_A_QUARTER = 0.08, 0.24  # Years.
 
 
 def _joined(notes: Sequence[Note]) -> Note:
     return Note("check_advice", "{sentences}", sentences=Listing(notes, separator=" "))
 
 
-def _allow_for_rounding(sample: Patients) -> list[Note]:
-    """Advise a resolution, if the times of death look rounded to a month or more and were taken as exact."""
+def _allow_for_rounding(estimate: Estimate, sample: Patients) -> list[Note]:
+    """Advise a resolution, if the times of death look coarsely rounded and were taken as exact.
+
+    Whole months are seldom the cause of a misfit, so they are named only once the shape of the hazard is ruled out.
+    """
+    least_unit = _UNDER_A_MONTH if estimate.specification.family.name == _SMOOTH else _UNDER_A_QUARTER
     unit = None if sample.resolution is not None else apparent_resolution(sample)
-    if unit is None or unit < _SHORTEST_UNIT:
+    if unit is None or unit < least_unit:
         return []
     note = Note(
         "give_resolution",
@@ -107,7 +111,7 @@ def misfit_advice(estimate: Estimate, sample: Patients, variables: Sequence[str]
             "The model was fitted to other patients, and does not describe these. Fit it to this cohort, and check it "
             "again.",
         )
-    return _joined([*_allow_for_rounding(sample), *_more_flexible(estimate)])
+    return _joined([*_allow_for_rounding(estimate, sample), *_more_flexible(estimate)])
 
 
 def deficit_advice(estimate: Estimate, sample: Patients) -> Note:
