@@ -16,6 +16,7 @@ from fasthaz._imputation.variables import Codes, Variable
 from fasthaz._parts import Array, Integers
 
 _SMALLEST_GROUP = 20
+_CLEAR_GAP = 3.0  # Standard errors.
 _MIN_VARIANCE = 4.0  # Of a count. Coupled chains go on differing in a cell or two.
 
 
@@ -84,8 +85,12 @@ class Coupling:
         return greatest
 
     def autocorrelation(self) -> float:
-        """Estimate the share of a difference that lasts one round, from the second half of the rounds so far."""
-        half = (len(self.gaps) - 1) // 2
-        rounds = max(len(self.gaps) - 1 - half, 1)
-        remaining = max(self.gaps[-1].standard_errors, 1.0) / max(self.gaps[half].standard_errors, 1.0)
-        return float(min(remaining, 1.0) ** (1 / rounds))
+        """Estimate the share of a difference that lasts one round, from the second half of the rounds so far.
+
+        A small gap is mostly noise, so the estimate goes back at least to the last round with a clear one.
+        """
+        gaps = np.array([gap.standard_errors for gap in self.gaps])
+        last = len(gaps) - 1
+        first = min(last // 2, np.flatnonzero(gaps >= _CLEAR_GAP).max(initial=0))
+        remaining = max(gaps[last], 1.0) / max(gaps[first], _CLEAR_GAP)
+        return float(min(remaining, 1.0) ** (1 / max(last - first, 1)))

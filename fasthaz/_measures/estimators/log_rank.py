@@ -31,7 +31,18 @@ _TINY = 1e-300  # Stands for a divisor of 0, where the numerator is 0 too.
 
 
 class LogRank(NamedTuple):
-    """The result of `log_rank`: a chi-square `statistic`, its degrees of freedom `df`, and the `p_value`."""
+    """The result of `log_rank`: a chi-square `statistic`, its degrees of freedom `df`, and the `p_value`.
+
+    Examples
+    --------
+    >>> patients = pd.DataFrame({"time": np.arange(1, 41) / 10, "dead": 1, "age": 70, "dx": 2000})
+    >>> patients["sex"] = ["female", "male"] * 20
+    >>> table = fh.LifeTable.us()
+    >>> cohort = fh.Cohort(patients, time="time", event="dead", age="age", diagnosis="dx", life_table=table)
+    >>> statistic, df, p_value = fh.log_rank(cohort, "sex")
+    >>> df
+    1
+    """
 
     statistic: float
     df: int
