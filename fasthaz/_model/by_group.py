@@ -32,6 +32,7 @@ from fasthaz._signatures import options_of
 from fasthaz._workers import run_tasks
 
 _MAX_PRINTED_GROUPS = 12
+_OF_THE_MODEL = ("averaged", "best_model", "model", "formula", "reference_levels")  # Codes of lines in a heading.
 
 
 class GroupFits(SeveralFits, dict[Any, Any]):
@@ -242,10 +243,7 @@ class GroupFits(SeveralFits, dict[Any, Any]):
         estimates = [member._fits()[0].estimate for member in self._members()]
         if not estimates:
             return lines
-        of_each = [
-            [*heading.describe_specification(estimate), *heading.describe_reference_levels([estimate])]
-            for estimate in estimates
-        ]
+        of_each = [[line for line in member._heading() if line.code in _OF_THE_MODEL] for member in self._members()]
         lines += [line for line in of_each[0] if all(line in own for own in of_each)]
         for key, estimate, own in list(zip(self, estimates, of_each, strict=True))[:_MAX_PRINTED_GROUPS]:
             # A group may lack a factor's first level, or have chosen another correction.

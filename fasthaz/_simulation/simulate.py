@@ -88,6 +88,11 @@ def simulate(
         of its unit, follow-up ends only at the end of one, and the cohort has this `resolution`.
     seed : int or numpy.random.Generator, optional
         The same seed gives the same cohort.
+    **options
+        With given parameters, the arguments of `fit` that describe their model: `formula`, `structure`, `baseline`,
+        `time_formula`, `tied_formula`, `intercept`, `cure`, `cure_formula` and `random`. With a frame as `data`, the
+        arguments of `Cohort` that join it to the life table: `age`, `birth`, `diagnosis`, `date_format`, `age_is`,
+        `match` and `recode`.
 
     Returns
     -------

@@ -204,7 +204,7 @@ def simulation_study(
 
     Parameters
     ----------
-    source, size, **design
+    source, size
         These are as for `simulate`.
     replicates : int
         The number of cohorts.
@@ -221,6 +221,9 @@ def simulation_study(
         Any `concurrent.futures` executor, or a Dask client, to use in place of `workers`.
     progress : bool
         Whether to show a progress bar.
+    **design
+        The other options of `simulate`: `data`, `life_table`, `mismatch`, `max_time`, `dropout`, `resolution`, and
+        those that describe given parameters or join a frame to the life table.
 
     Returns
     -------
