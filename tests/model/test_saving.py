@@ -66,13 +66,21 @@ def test_a_new_process_predicts_identically(tmp_path):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", range(1, file_format.VERSION + 1))
 def test_files_of_every_format_version_still_open(version):
     expected = pd.read_csv(SAVED / f"version-{version}" / "predictions.csv")
     assert expected["file"].nunique() >= 5
     for name, table in expected.groupby("file"):
         ours = fh.load(SAVED / f"version-{version}" / name).predict(NEW, [1, 4])
-        np.testing.assert_allclose(ours, table.drop(columns="file"), rtol=1e-9)
+        numbers = table.drop(columns="file")
+        np.testing.assert_allclose(ours[numbers.columns], numbers, rtol=1e-9)
+
+
+def test_a_released_smooth_model_with_an_interaction_still_opens():
+    """The expected numbers are those that release 484dc64 gave for the model that it saved."""
+    predicted = fh.load(SAVED / "version-2-smooth" / "interaction.json").predict(simulated(1500).head(2), 2)
+    expected = [[0.803066824, 0.025324215], [0.607941863, 0.065551536]]
+    np.testing.assert_allclose(predicted[["estimate", "std_error"]], expected, atol=1e-9)
 
 
 MISREAD = SAVED / "version-1-misread"
