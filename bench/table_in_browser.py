@@ -34,6 +34,8 @@ with sync_playwright() as playwright:
         )
         slowest = max(menu.evaluate(CHOOSE) for menu in page.locator("select").all()[:-1])
         page.screenshot(path=path.with_name(f"{path.stem}-{name}-chosen.png"), full_page=True)
-        faults += ["The page scrolls sideways"] * (page.evaluate("document.documentElement.scrollWidth") > width)
-        faults += ["A label became markup"] * bool(page.locator("body img, body b, body i").count())
+        if page.evaluate("document.documentElement.scrollWidth") > width:
+            faults.append("The page scrolls sideways")
+        if page.locator("body img, body b, body i").count():
+            faults.append("A label became markup")
         print(f"{name}: rows {rows}; loaded in {loaded:.0f} ms; slowest choice {slowest:.0f} ms; faults: {faults}")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fasthaz._files.columns import fold, label_of, matching_columns
+from fasthaz._files.columns import matching_columns
 from fasthaz._files.value_labels import code_ranks, sort_by_code
 from fasthaz._parts import Positions
 from fasthaz._tables.layout import TOTAL
@@ -22,11 +22,11 @@ def rows_in_code_order(result: pd.DataFrame, patients: pd.DataFrame) -> Position
             break
         ranks = code_ranks(patients, columns[0])
         codes, levels = pd.factorize(result.iloc[:, place], use_na_sentinel=False)
-        if any(fold(label_of(level)) not in ranks for level in levels if pd.notna(level) and level != TOTAL):
-            ranks = {}  # The labels were changed after they were read, so their codes are out of date.
-        in_order = pd.Index(sort_by_code(levels, ranks), dtype=object)
-        keys.append(in_order.get_indexer(pd.Index(levels, dtype=object))[codes])
-        if ranks:
+        labels = [level for level in levels if pd.notna(level) and level != TOTAL]
+        in_order = sort_by_code(labels, ranks)
+        places = {label: rank for rank, label in enumerate(in_order)}
+        keys.append(np.array([places.get(level, len(places) + k) for k, level in enumerate(levels)])[codes])
+        if in_order != labels:
             last_labelled = place + 1
     if not last_labelled:
         return np.arange(len(result))
