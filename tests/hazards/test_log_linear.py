@@ -9,7 +9,7 @@ from support import FORMULA, cohort_of, shared, simulated
 
 import fasthaz as fh
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._hazards.log_linear import strata
+from fasthaz._hazards.log_linear import packing, strata
 from fasthaz._hazards.registry import specify
 from fasthaz._model.model import fitted_of
 from fasthaz_kernels.blocks import pack
@@ -118,6 +118,17 @@ def test_strata_change_nothing(decimals, monkeypatch):
     assert points[0].value == pytest.approx(points[1].value, rel=1e-13)
     assert points[0].score == pytest.approx(points[1].score, abs=1e-8)
     assert points[0].hessian == pytest.approx(points[1].hessian, abs=1e-8)
+
+
+def test_the_orderings_of_a_large_cohort(monkeypatch):
+    keys = np.random.default_rng(0).integers(100_000, size=300_000)
+    assert (packing._stable_order(keys, 100_000) == np.argsort(keys, kind="stable")).all()
+    cohort, points = cohort_of(simulated(9000)), []
+    for window in (1, 10**6):
+        monkeypatch.setattr(packing, "_SORTED_AT_ONCE", window)
+        model = ModelFrame(cohort, specify(FORMULA, baseline=SMOOTH))
+        points.append(model.likelihood.function(model.hazard)(np.full(model.hazard.size, 0.02)))
+    assert points[0].value == pytest.approx(points[1].value) and points[0].hessian == pytest.approx(points[1].hessian)
 
 
 def test_sums_over_patients_match_the_rows():

@@ -14,7 +14,7 @@ from fasthaz._hazards.log_linear.strata import Strata
 from fasthaz._parts import ROWS_AT_ONCE, Array, Piece, Positions, weighted_sum
 from fasthaz_kernels.blocks import new_blocks
 from fasthaz_kernels.lanes import BLOCK
-from fasthaz_kernels.ordering import sort_order
+from fasthaz_kernels.ordering import rough_order, sort_order
 from fasthaz_kernels.patterns import distinct_rows
 from fasthaz_kernels.smooth.deaths import ExactDeaths, RoundedDeaths
 from fasthaz_kernels.smooth.likelihood import Rows
@@ -25,6 +25,7 @@ from fasthaz_kernels.threads import for_each
 
 _FEWEST_ROWS_TO_POOL = 2000
 _MOST_PATTERNS = 100_000
+_SORTED_AT_ONCE = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,20 @@ class Packed(Piece):
 
 
 def _stable_order(keys: Positions, count: int) -> Positions:
-    """Sort keys that are below `count`. NumPy sorts short integers in linear time."""
-    return np.argsort(keys.astype(np.min_scalar_type(count)), kind="stable")
+    """Sort keys that are below `count`."""
+    if count <= 1 << 16:  # NumPy sorts short integers in linear time.
+        return np.argsort(keys.astype(np.uint16), kind="stable")
+    return rough_order(keys << len(keys).bit_length())
+
+
+def _order_of_exit(exits: Array, strata: int) -> Positions:
+    """Sort by exit, so that a block skips the panels that nobody in it reaches.
+
+    Each window of rows is sorted alone, which serves as well, and keeps the reordering within the processor's cache.
+    """
+    window = max(_SORTED_AT_ONCE, 32 * BLOCK * strata)
+    firsts = range(0, max(len(exits), 1), window)
+    return np.concatenate([first + sort_order(exits[first : first + window])[0] for first in firsts])
 
 
 def _starts(counts: Positions) -> Positions:
@@ -146,13 +159,12 @@ def _pack_rows(
     patterns = None
     if size >= _FEWEST_ROWS_TO_POOL:
         patterns = distinct_rows([values[j] for j in predictor.used], size, min(size // 4, _MOST_PATTERNS))
-    if patterns is None:
-        order = sort_order(exits)[0]  # In order of exit, a block skips the panels that nobody in it reaches.
-    else:
+    if patterns is not None:
+        size = len(patterns[1])
         values = [column[patterns[1]] for column in values]
-        order = np.arange(len(patterns[1]))
-    strata, codes = Strata.of(predictor, values, len(order))
+    strata, codes = Strata.of(predictor, values, size)
     count = len(strata.factors)
+    order = _order_of_exit(exits, count) if patterns is None else np.arange(size)
     if count > 1:
         order = order[_stable_order(codes[order], count)]
     stratum_starts, homes, sources = _padded(order, codes, count)
