@@ -1,5 +1,7 @@
 """`Cohort`: the one place where input is checked."""
 
+from __future__ import annotations
+
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """Read a table from any file that a registry may send, or take it from a frame."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Hashable, Sequence
 from operator import itemgetter
