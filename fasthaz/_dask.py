@@ -48,6 +48,6 @@ class DaskParts(Parts[T]):
     def whole(self, purpose: str) -> T:
         raise DataError(
             f"{purpose} needs every patient in one place, and this cohort is spread over Dask partitions. Fits, "
-            "net survival, restricted means, contrasts, pohar_perme and survival_table work there. For the rest, make "
-            "a Cohort of frame.compute()."
+            "net survival, restricted means, contrasts, pohar_perme, actuarial and survival_table work there. For "
+            "the rest, make a Cohort of frame.compute()."
         )
