@@ -1,9 +1,10 @@
-"""Every example in a docstring runs, and prints what it shows. Its namespace holds `fh`, `np` and `pd`."""
+"""Everything public is documented, and every example prints what it shows. Examples may use `fh`, `np` and `pd`."""
 
 import doctest
 import importlib
 import inspect
 import pkgutil
+import re
 import runpy
 
 import matplotlib.pyplot as plt
@@ -55,3 +56,39 @@ def test_example(docstring, name, tmp_path, monkeypatch):
     plt.close("all")
     assert results.attempted, "Every line of the example is skipped."
     assert not results.failed, "".join(report)
+
+
+def public_callables():
+    """Return the public functions, classes and methods by name, leaving out properties and exceptions."""
+    objects = public_objects()
+    callables = {}
+    for name, thing in objects.items():
+        owner, _, member = name.rpartition(".")
+        is_property = inspect.isclass(objects.get(owner)) and INTERFACE["is_property"](objects[owner], member)
+        is_exception = inspect.isclass(thing) and issubclass(thing, Exception)
+        if not is_property and not is_exception:
+            callables[name] = thing
+    return callables
+
+
+def described_parameters(docstring):
+    section = re.search(r"(?ms)^Parameters\n-+\n(.*?)(?=^\w[\w ]*\n---|\Z)", docstring)
+    if section is None:
+        return set()
+    entries = re.findall(r"(?m)^\w+(?:, \w+)*(?= :|$)", section[1])
+    return {name for entry in entries for name in entry.split(", ")}
+
+
+def test_everything_public_has_a_docstring_and_every_callable_an_example():
+    assert [name for name, thing in public_objects().items() if not thing.__doc__] == []
+    assert [name for name, thing in public_callables().items() if ">>>" not in thing.__doc__] == []
+
+
+def test_docstrings_describe_only_parameters_that_exist():
+    unknown = {}
+    for name, thing in public_callables().items():
+        extra = described_parameters(inspect.getdoc(thing)) - set(inspect.signature(thing).parameters)
+        if extra:
+            unknown[name] = extra
+    assert unknown == {}
+    assert described_parameters(inspect.getdoc(fh.ew.hazard)) == {"t", "sigma", "kappa", "alpha", "log"}
