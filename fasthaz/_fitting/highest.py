@@ -27,7 +27,8 @@ _MOST_DEATHS_TO_SEARCH = 100_000
 _MOST_ROWS_TO_GATHER = 1_000_000  # From Dask's workers, for a search.
 _MOST_OPTIMA = 4  # To carry from a subsample to a larger one.
 _UNLIKE = 0.002  # For each death: the loss in one likelihood at the other's maximum.
-_HUGE_VARIANCE = 200.0**2
+_HUGE_ERROR = 200.0  # The standard error of a coordinate that has run off to infinity.
+_RIDGE_ERROR = 25.0  # That of a coordinate along a flat ridge.
 _ROUGH = 1.0  # The log-likelihood that may be left to gain on a subsample.
 _NEGLIGIBLE = 0.005  # A difference in log-likelihood.
 
@@ -57,9 +58,9 @@ def _starts_in_limit(hazard: TotalHazard, point: Point) -> list[Array]:
     )
 
 
-def _undetermined(objective: Objective, point: Point) -> set[int]:
-    """Return the positions in θ whose standard errors are beyond all meaning."""
-    return set(np.flatnonzero(curvature_at(objective, point).covariance.diagonal() > _HUGE_VARIANCE).tolist())
+def _undetermined(objective: Objective, point: Point, error: float = _HUGE_ERROR) -> set[int]:
+    """Return the positions in θ whose standard errors exceed `error`."""
+    return set(np.flatnonzero(curvature_at(objective, point).covariance.diagonal() > error**2).tolist())
 
 
 def finish(sample: Sample, hazard: TotalHazard, found: Found, must_be_proper: bool = False) -> Maximum:
@@ -140,8 +141,7 @@ class Samples:
 
         # Under coarse rounding the two likelihoods are so unlike that the usual one may have maxima of its own.
         loss = found.optima[0].value - self.guide(level).objective(hazard).at(ends[0].theta).value
-        infinite_at_guide = _undetermined(objective, ends[0])
-        if loss > _UNLIKE * sample.deaths and infinite_at_guide:
+        if loss > _UNLIKE * sample.deaths and _undetermined(objective, ends[0], _RIDGE_ERROR):
             raise NoProperMaximum
         if loss > _UNLIKE * sample.deaths and sample.likelihood.designed.local:
             own = Search(sample, self.frame.crude_rate).run(hazard, [], with_nested=True)
@@ -149,6 +149,7 @@ class Samples:
             found = found._replace(is_clear=False, limit_optima=[*found.limit_optima, *own.limit_optima])
 
         # Another start may end higher, but not by running off to infinity where the guide's does not.
+        infinite_at_guide = _undetermined(objective, ends[0])
         proper: list[Point] = []
         for end in sorted(ends, key=lambda end: -end.value):
             is_new = len(distinct([*proper, end])) > len(proper)

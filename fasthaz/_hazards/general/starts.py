@@ -144,7 +144,10 @@ class GeneralStarts:
         hazard = self.hazard
         if hazard.intercept:
             time_effects = self.log_hazard_ratios / self.kappa
-            return [self.like_weibull(hazard, time_effects, intercept=value) for value in (-2.0, 3.0)]
+            starts = [self.like_weibull(hazard, time_effects, intercept=value) for value in (-2.0, 3.0)]
+            if hazard.time != hazard.tied:  # Where the hazard falls steeply, the other sign can do the same work.
+                starts.append(self.like_weibull(hazard, -time_effects, intercept=-4.0))
+            return starts
         # A far column's effect leaves the data in a tail where no shape shows, so the shape is found without it.
         near = hazard.without(self.far_columns)
         return [hazard.embed(near, optimum.theta) for optimum in self.pilot.optima(near)[:2]]
