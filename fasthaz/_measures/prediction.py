@@ -3,6 +3,9 @@
 This is the quick route of `predict`, and it stays exact at time 0 and far into the tail.
 """
 
+from contextlib import nullcontext
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -10,14 +13,18 @@ from fasthaz._cohort.patients import complete_rows
 from fasthaz._errors import MOST_VALUES, require_within_limit, warn
 from fasthaz._files.columns import refuse_rows
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._measures.extrapolation import warn_of_far_rows
 from fasthaz._measures.intervals import normal_quantile
 from fasthaz._measures.pooling import on_scale
 from fasthaz._notes import Count, Note
-from fasthaz._parts import ROWS_AT_ONCE, Array
+from fasthaz._parts import Array
 from fasthaz._progress import progress_bar
+from fasthaz_kernels.threads import for_each
 
 TITLES = {"survival": "Net survival", "hazard": "Excess hazard", "cumulative_hazard": "Cumulative excess hazard"}
+_PARAMETERS_AT_ONCE = 64
+_ROWS_AT_ONCE = 4096
 _NEAR_ZERO = -600.0  # A log time from which to read off the limit at 0.
 
 
@@ -49,15 +56,25 @@ def _at_diagnosis(estimate: Estimate, x: Array, kind: str) -> tuple[Array, ...]:
     return value, np.zeros_like(value), value, value
 
 
+def _variances(gradient: Array, covariance: Array) -> Array:
+    """Return g'Vg for each column g of a gradient in the first parameters. V is symmetric, so half of it is enough."""
+    size = len(gradient)
+    variances = np.zeros(gradient.shape[1])
+    for start in range(0, size, _PARAMETERS_AT_ONCE):
+        end = min(start + _PARAMETERS_AT_ONCE, size)
+        strip = covariance[start:end, start:size].copy()
+        strip[:, end - start :] *= 2
+        variances += np.einsum("pn,pn->n", gradient[start:end], strip @ gradient[start:])
+    return variances
+
+
 def _at_time(estimate: Estimate, x: Array, time: float, kind: str, z: float) -> tuple[Array, ...]:
     """Return the estimate, standard error, lower limit and upper limit of each row at one time."""
     if time == 0:
         return _at_diagnosis(estimate, x, kind)
     function = estimate.excess.hazard if kind == "hazard" else estimate.excess.cumulative
     logs = function(estimate.excess_theta, x, np.array([np.log(time)]))
-    gradient = logs.gradient()
-    covariance = estimate.covariance[: len(gradient), : len(gradient)]
-    log_error = np.sqrt(np.maximum(np.einsum("pn,pn->n", gradient, covariance @ gradient), 0.0))
+    log_error = np.sqrt(np.maximum(_variances(logs.gradient(), estimate.covariance), 0.0))
     value = np.exp(logs.value)
     lower = np.exp(logs.value - z * log_error)
     upper = np.exp(logs.value + z * log_error)
@@ -76,13 +93,19 @@ def predict(estimate: Estimate, frame: pd.DataFrame, times: Array, kind: str, le
     z = normal_quantile(level)
     warn_of_far_rows(estimate, frame, x)
     table = np.empty((4, len(frame), len(times)))
-    starts = range(0, len(frame), ROWS_AT_ONCE)
-    with np.errstate(all="ignore"), progress_bar("Predicting", len(starts) * len(times)) as advance:
-        for start in starts:
-            rows = slice(start, start + ROWS_AT_ONCE)
-            for k, time in enumerate(times):
-                table[:, rows, k] = _at_time(estimate, x[:, rows], time, kind, z)
-                advance(1)
+    tasks = list(product(range(0, len(frame), _ROWS_AT_ONCE), range(len(times))))
+    with progress_bar("Predicting", len(tasks)) as advance:
+
+        def fill(task: tuple[int, int]) -> None:
+            start, k = task
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            with np.errstate(all="ignore"):
+                table[:, rows, k] = _at_time(estimate, x[:, rows], times[k], kind, z)
+            advance(1)
+
+        is_large = len(frame) > _ROWS_AT_ONCE
+        with one_blas_thread() if is_large else nullcontext():
+            for_each(fill, tasks, parallel=is_large)
     if kind == "hazard" and (table[0] < 0).any():
         warn(
             Note(

@@ -11,7 +11,7 @@ from test_measures import assert_measures, real_world
 from test_scenarios import NUMBERS, by_sex
 
 import fasthaz as fh
-from fasthaz._measures import row_measures
+from fasthaz._measures import prediction, row_measures
 
 NEW = registry(4, seed=5)[["sex", "age", "stage", "dx"]].set_axis(list("wxyz"))
 ARGUMENTS = {
@@ -96,6 +96,13 @@ def test_batches_contrasts_and_draws(monkeypatch):
 def test_both_routes_give_the_same_curves(kind):
     table = by_sex().predict(NEW, [1, 5], kind=kind, scenarios={"now": {}}).drop(columns="scenario")
     pd.testing.assert_frame_equal(table, by_sex().predict(NEW, [1, 5], kind=kind))
+
+
+def test_many_rows_and_many_parameters_are_taken_in_pieces(monkeypatch):
+    whole = fitted().predict(PATH, [1, 5])
+    monkeypatch.setattr(prediction, "_PARAMETERS_AT_ONCE", 2)
+    monkeypatch.setattr(prediction, "_ROWS_AT_ONCE", 3)
+    pd.testing.assert_frame_equal(fitted().predict(PATH, [1, 5]), whole, rtol=1e-10)
 
 
 def test_a_plain_frame_is_read_as_the_cohort_was(tmp_path):
