@@ -92,3 +92,9 @@ def test_docstrings_describe_only_parameters_that_exist():
             unknown[name] = extra
     assert unknown == {}
     assert described_parameters(inspect.getdoc(fh.ew.hazard)) == {"t", "sigma", "kappa", "alpha", "log"}
+
+
+def test_help_shows_no_private_module_in_a_signature():
+    """`from __future__ import annotations` keeps aliases such as ArrayLike from being spelt out."""
+    signatures = {name: str(inspect.signature(thing)) for name, thing in public_callables().items()}
+    assert [name for name, text in signatures.items() if re.search(r"\b(numpy|fasthaz)\._", text)] == []

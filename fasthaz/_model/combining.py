@@ -1,5 +1,7 @@
 """The three rules by which several fits' results become one: weights, Rubin's rules, and stacking by group."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar

@@ -69,3 +69,10 @@ def test_a_random_effect_of_the_year_of_diagnosis_is_fitted():
     model = fh.fit(real_cohorts.cohort("melanoma"), "I(age - 70) + sex + stage", random="yydx")
     assert model.converged
     assert abs(model.random_effects()["estimate"].mean()) < model.params["random"]["sd"] / 4
+
+
+def test_a_time_effect_of_the_other_sign_is_found_from_any_origin():
+    cohort = real_cohorts.cohort("breast", None, "years")
+    for age in ("age", "I(age - 60)"):
+        model = fh.fit(cohort, f"{age} + dep", structure="HH", time_formula=age, intercept=True)
+        assert model.loglik == pytest.approx(-168898.48, abs=0.05)
