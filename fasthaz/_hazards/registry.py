@@ -43,6 +43,8 @@ def loaded_baseline(family_name: str, saved: Any) -> object:
     """Return the value of baseline= that a saved file holds."""
     # Format 2 names a general hazard model with a cure fraction as a family of its own.
     families = {"cure": GeneralHazard} | {family.name: family for family in FAMILIES}
+    if family_name not in families:
+        raise DataError(f"Its family, {family_name!r}, is unknown. Open it with the version of fasthaz that saved it.")
     ability = _options_of(families[family_name])
     return saved if ability is None else ability.loaded(saved)
 

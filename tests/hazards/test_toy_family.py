@@ -40,11 +40,14 @@ def test_fit_measures_and_explained_variation(tmp_path):
     assert model.explained_variation().estimate == pytest.approx(by_scores.estimate)
     model.save(tmp_path / "model.json")
     assert fh.load(tmp_path / "model.json").predict(new, 1).equals(model.predict(new, 1))
+    families.FAMILIES.remove(Gompertz)
+    with pytest.raises(fh.DataError, match="family, 'gompertz', is unknown"):
+        fh.load(tmp_path / "model.json")
 
 
 @pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
 def test_simulation_and_report(tmp_path):
-    truth = {"slope": -0.4, "level": -1.0, "sex": 0.5}
+    truth = {"slope": -0.4, "intercept": -1.0, "sex": 0.5}
     cohort = fh.simulate(truth, 3000, formula="sex", baseline="gompertz", seed=1)
     table = fh.fit(cohort, "sex", baseline="gompertz").summary()
     assert (np.abs(table["estimate"] - list(truth.values())) < 3 * table["std_error"]).all()
