@@ -1,6 +1,7 @@
-"""Time RE_w and the check of fit against release 484dc64: python bench/explained_speed.py RELEASE_FOLDER
+"""Time RE_w and the check of fit against release 484dc64: python bench/explained_speed.py RELEASE_FOLDER [word ...]
 
 The folder holds that release, as `git archive 484dc64` gives it. The two versions take turns, on two threads.
+Words choose the workloads whose names contain one.
 """
 
 import os
@@ -11,7 +12,7 @@ import warnings
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-ROUNDS = 5
+ROUNDS = 4
 
 
 def workloads():
@@ -66,13 +67,15 @@ def timed(worker, name):
     return tuple(map(float, worker.stdout.readline().split()))
 
 
-def main(release, rounds):
+def main(release, words):
     with start(ROOT) as ours, start(release) as theirs:
         names = ours.stdout.readline().strip().split("\t")
         theirs.stdout.readline()
         for name in names:
+            if words and not any(word in name for word in words):
+                continue
             workers = [ours] if "folds" in name else [ours, theirs]
-            turns = [[timed(worker, name) for worker in workers] for _ in range(rounds)]
+            turns = [[timed(worker, name) for worker in workers] for _ in range(ROUNDS)]
             best = [min(times) for times in zip(*turns, strict=True)]
             line = f"{name:32}{best[0][0]:7.3f} s  {best[0][1]:<14.10g}"
             if len(best) > 1:
@@ -84,4 +87,4 @@ if __name__ == "__main__":
     if sys.argv[1] == "--serve":
         serve()
     else:
-        main(Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else ROUNDS)
+        main(Path(sys.argv[1]), sys.argv[2:])

@@ -108,6 +108,8 @@ def test_a_group_with_fewer_deaths_than_the_life_table_expects_is_named(tmp_path
     message = f"fewer deaths than the life table.* {first['dead'].sum() / first['cumhaz'].sum():.2f} for stage = I"
     assert re.search(message, " ".join(repr(model).split()))
     with pytest.warns(fh.FitWarning, match=message):
+        model.net_survival([5], where="age < 56")
+    with pytest.warns(fh.FitWarning, match=message):
         note = verdict_of(fh.load(tmp_path / "m.json").check()).deficit_warning()
     assert re.search(message, note) and "stage" not in note.render(lambda value: "?" * isinstance(value, Level))
 

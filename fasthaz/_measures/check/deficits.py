@@ -12,6 +12,7 @@ from fasthaz._fitting.estimate import Estimate
 from fasthaz._measures.check.cells import Cells
 from fasthaz._measures.check.verdict import Deficit
 from fasthaz._parts import ROWS_AT_ONCE, Array, Parts
+from fasthaz_kernels.threads import for_each
 
 _SIGNIFICANT = 0.005  # For all the groups and times together.
 _NEGLIGIBLE_RATIO = 0.97  # A smaller deficit may come from the interpolation of rates, and moves survival little.
@@ -45,7 +46,8 @@ def _population_hazard_after(patients: Patients, starts: Array, growth: float) -
     length = patients.time - patients.start
     remaining = np.clip(patients.time - starts[:, None], 0.0, length)
     if patients.cumhaz is None:
-        return np.asarray(patients.rate * remaining * special.exprel(-growth * remaining))
+        growth = max(growth, 1e-9)
+        return np.asarray(np.expm1(-growth * remaining) * (patients.rate / -growth))
     # The mean rate over the last stretch runs, geometrically, from the rate at exit to the mean over the whole row.
     mean_rate = patients.cumhaz / length
     log_ratio = np.nan_to_num(np.log(patients.rate / mean_rate), posinf=0.0, neginf=0.0)
@@ -66,23 +68,28 @@ def _sums(patients: Patients, estimate: Estimate, cells: Cells, growth: float) -
     starts = np.append(0.0, cells.edges[1:-1])
     codes = cells.codes(patients)
     is_corrected = estimate.hazard.correction is not None
-    total = np.zeros((4, *cells.shape))
-    for first in range(0, len(patients), ROWS_AT_ONCE):
-        rows = slice(first, first + ROWS_AT_ONCE)
-        batch = (patients if is_corrected else patients.bare()).take(rows)
+    source = patients if is_corrected else patients.bare()
+    firsts = range(0, len(patients), ROWS_AT_ONCE)
+    sums = np.zeros((len(firsts), 4, *cells.shape))
+
+    def of_batch(number: int) -> None:
+        rows = slice(firsts[number], firsts[number] + ROWS_AT_ONCE)
+        batch = source.take(rows)
         with np.errstate(all="ignore"):
             expected = _population_hazard_after(batch, starts, growth)
             if is_corrected:
                 expected = _corrected(estimate, batch, expected)
         died = batch.event * (batch.time > starts[:, None])
         members = cells.membership(codes[:, rows], batch.frequency)
-        deaths, expected_deaths = members @ died.T, members @ expected.T
-        if batch.sampling is None:
-            total += [deaths, deaths, expected_deaths, expected_deaths]
-        else:
-            people, variance = members @ (died / batch.sampling).T, members @ (expected * batch.sampling).T
-            total += [people, deaths, expected_deaths, variance]
-    return total
+        people = deaths = members @ died.T
+        variance = expected_deaths = members @ expected.T
+        if batch.sampling is not None:
+            people = members @ (died / batch.sampling).T
+            variance = members @ (expected * batch.sampling).T
+        sums[number] = people, deaths, expected_deaths, variance
+
+    for_each(of_batch, range(len(firsts)))
+    return np.asarray(sums.sum(axis=0))
 
 
 def find_deficits(estimate: Estimate, cells: Cells, parts: Parts[Patients], sample: Patients) -> list[Deficit]:

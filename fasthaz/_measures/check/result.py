@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._errors import DataError
-from fasthaz._measures.check.verdict import Verdict as Verdict, as_html, as_paragraph
+from fasthaz._measures.check.verdict import Verdict, as_html, as_paragraph
 
 _FORMATS = {"statistic": "{:.1f}", "df": "{:.1f}", "p_value": "{:.4f}", "time": "{:g}", "survival_error": "{:+.3f}"}
 

@@ -170,9 +170,11 @@ class Residuals:
             sums[-1] = members @ expected.T
             if deaths is None:
                 return sums
-            people = self.cells.band_indicators(batch.patients.time[batch.died]) * batch.patients.heads[batch.died]
-            dying = members[:, batch.died]
-            sums[0] = (dying != 0) @ people.T
+            people = self.cells.band_indicators(batch.patients.time[batch.died])
+            if batch.patients.sampling is not None:
+                people /= batch.patients.sampling[batch.died]
+            dying = self.cells.membership(batch.codes[:, batch.died], batch.patients.frequency[batch.died])
+            sums[0] = np.round(dying @ people.T, 6)
             sums[1] = dying @ deaths.observed.T
             sums[2] = dying @ ((deaths.observed * deaths.precision) ** 2).T
             return sums

@@ -161,10 +161,6 @@ class Verdict:
         """Return all that a measure of this model must warn of."""
         return [note for note in (self.failure_warning(), self.deficit_warning()) if note is not None]
 
-    def warning(self) -> Note:
-        """Return the warning of a model that fails."""
-        return self.warnings()[0]
-
     def sentences(self) -> list[str]:
         """Return the headline; where a model that fails is off, and what to try; and any warning of too few deaths."""
         sentences: list[str] = [self.headline()]

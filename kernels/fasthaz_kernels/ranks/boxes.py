@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fasthaz_kernels.jit import Index, Matrix, OutMatrix, OutVector, Vector, kernel
-from fasthaz_kernels.lanes import NARROW, WIDTH, at_least, at_most, get_narrow, put
+from fasthaz_kernels.lanes import NARROW, WIDTH, at_least, at_most, get_narrow, prefetch, put
 from fasthaz_kernels.ordering import z_order
 from fasthaz_kernels.ranks.rows import ROW
 
@@ -78,3 +78,12 @@ def tighter_order(rows: Matrix) -> Index | None:
         if leaf_length * len(rows) / WIDTH < _MOST_CURVES * range_of_values:
             return None
     return z_order(rows[:, 0].copy(), 0.5 * rows[:, 1])
+
+
+@kernel
+def gather_rows(rows: Matrix, order: Index, out: OutMatrix) -> None:
+    """Copy the rows in another order. Fetching them early makes this several times faster than NumPy's `take`."""
+    for i in range(order.size):
+        prefetch(rows, 0, order[min(i + 2 * WIDTH, order.size - 1)] * ROW)
+        for k in range(0, ROW, NARROW):
+            put(out, 0, i * ROW + k, get_narrow(rows, 0, order[i] * ROW + k))

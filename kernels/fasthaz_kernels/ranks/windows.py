@@ -13,7 +13,7 @@ import numpy as np
 
 from fasthaz_kernels.blocks import aligned_empty
 from fasthaz_kernels.jit import Index, Matrix, OutIndex, OutMatrix, OutVector, Vector, kernel
-from fasthaz_kernels.ranks.boxes import tighter_order
+from fasthaz_kernels.ranks.boxes import gather_rows, tighter_order
 from fasthaz_kernels.ranks.rows import ROW, TERMS, write_rows
 from fasthaz_kernels.ranks.sweep import FEWEST_DEATHS_FOR_THREADS, Progress, Sweep
 from fasthaz_kernels.ranks.tree import Ranked, rank_window
@@ -94,6 +94,7 @@ class _Ranker:
         self.sweep = sweep
         self.scores = scores
         self.rows = aligned_empty(sweep.patterns, ROW)
+        self.reordered_rows = aligned_empty(sweep.patterns, ROW)
         self.at_risk = np.empty(sweep.patterns)
         self.places = np.zeros(sweep.patterns, np.int64)
         self.chosen = np.empty(sweep.patterns, np.int64)
@@ -167,7 +168,8 @@ class _Ranker:
         weights = self.weights[:count]
         rows = self._write_rows(expansion, chosen)
         if (order := tighter_order(rows)) is not None:
-            rows, chosen, weights = rows.take(order, axis=0), chosen[order], weights[order]
+            gather_rows(rows, order, self.reordered_rows)
+            rows, chosen, weights = self.reordered_rows[:count], chosen[order], weights[order]
             self.places[chosen] = np.arange(count)
         renumbered = Sweep(self.places[window.pattern], window.weight, self.places[window.dying], window.since, count)
         cost = count + _WINDOW_COST
