@@ -242,3 +242,14 @@ def test_the_life_expectancy_of_young_colon_patients():
     with pytest.warns(fh.FitWarning, match="stops at age 85"):
         table = model.life_expectancy(cured_after=10, life_table=whole.to_frame().query("age <= 85"))
     assert table["estimate"][0] == pytest.approx(26.83, abs=0.005)
+
+
+def test_a_hazard_that_jumps():
+    frame = registry(1500)
+    model = fh.fit(dated_cohort(frame), "stage", baseline=fh.Piecewise([0.5, 1, 2]))
+    one = frame[:1]
+    hazards = model.predict(one, [0.25, 0.75, 1.5, 3], kind="hazard")["estimate"].to_numpy()
+    survival = np.exp(-np.append(0, np.cumsum(hazards * [0.5, 0.5, 1, 2])))
+    assert model.marginal_hazard([1, 2], data=one)["estimate"].tolist() == pytest.approx(hazards[1:3], rel=1e-5)
+    assert model.restricted_mean(4, data=one)["estimate"].item() == pytest.approx((-np.diff(survival) / hazards).sum())
+    assert model.survival_quantile(1 - survival[2], data=one)["estimate"].item() == pytest.approx(1, rel=1e-5)
