@@ -157,7 +157,7 @@ class Stacking(Rule):
     def explained_frames(self, frames: Frames, level: float) -> pd.DataFrame:
         return self.frames(frames)
 
-    def explained(self, results: Mapping[int, Any], level: float) -> "GroupVariation":
+    def explained(self, results: Mapping[int, Any], level: float) -> GroupVariation:
         return GroupVariation(self, results)
 
 

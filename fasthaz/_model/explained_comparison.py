@@ -52,7 +52,7 @@ def _explained(named: dict[Any, Candidate], progress: bool, options: RankingOpti
         needed = [name for model in models for fit in fits_of(model) for name in fit.estimate.design.variables]
         options = {**options, "data": complete_for(data, list(dict.fromkeys(needed)))}
     results = {}
-    warned: dict[str, list[str]] = {}
+    warned: dict[Note, list[str]] = {}
     with progress_bar("Ranking deaths by each model", len(named), progress) as advance:
         for name, model in named.items():
             with collecting_warnings() as notes:
