@@ -3,10 +3,17 @@
 Python raises KeyboardInterrupt wherever the main thread happens to be. Inside the compiler that is often a destructor
 or a callback from LLVM, whose exceptions Python discards, and elsewhere it can leave Numba's tables half filled. So the
 signal is held while a kernel compiles, and is delivered before the compiler's next pass.
+
+The compiler also leaves garbage, whose destructors run at some later time. An interrupt that one of them discards is
+sent again.
 """
 
+import _thread
+import functools
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -78,9 +85,33 @@ def _holding_interrupts(handler: Callable[[int, FrameType | None], Any]) -> Iter
         deliver()
 
 
+def _interrupt_shortly() -> None:
+    time.sleep(0.01)  # The main thread must first leave the destructor.
+    if sys.platform == "win32":
+        _thread.interrupt_main()
+    else:  # Only a real signal wakes a thread that is waiting.
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+
+
+@functools.cache
+def _resend_discarded_interrupts() -> None:
+    """From now on, send an interrupt again if Python discards it. Other discarded exceptions are reported as before."""
+    previous_hook = sys.unraisablehook
+
+    def hook(discarded: Any) -> None:
+        if discarded.exc_type is KeyboardInterrupt and threading.main_thread().is_alive():
+            # `threading.Thread` takes locks, which the interrupted code may hold.
+            _thread.start_new_thread(_interrupt_shortly, ())
+        else:
+            previous_hook(discarded)
+
+    sys.unraisablehook = hook
+
+
 @contextmanager
 def interruptible_compilation() -> Iterator[None]:
     """Let Ctrl-C stop the compilations that this thread runs inside the block."""
+    _resend_discarded_interrupts()
     handler = signal.getsignal(signal.SIGINT)
     # The handler is not a function if the signal is ignored, or if a host program such as R handles it.
     if threading.current_thread() is threading.main_thread() and callable(handler):

@@ -4,14 +4,16 @@ import _thread
 import ctypes
 import runpy
 import signal
+import sys
 import threading
+import time
 
 import numba
 import numpy as np
 import pytest
 from numba.core import cgutils, codegen, config, cpu, event
 
-from fasthaz_kernels import jit, numba_internals, threads
+from fasthaz_kernels import interrupts, jit, numba_internals, threads
 from fasthaz_kernels.jit import OutIndex
 from fasthaz_kernels.lanes import new_scratch
 
@@ -97,6 +99,18 @@ def test_ctrl_c_is_not_lost_after_the_last_pass_or_while_the_cache_loads(monkeyp
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(cache, name, interrupting(getattr(cache, name)))
             result_of(new_kernel())
+
+
+def test_ctrl_c_is_not_lost_when_the_compilers_garbage_is_collected_later(monkeypatch):
+    reported = []
+    monkeypatch.setattr(sys, "unraisablehook", lambda discarded: reported.append(discarded.exc_type))
+    interrupts._resend_discarded_interrupts.cache_clear()  # As in a new process.
+    result_of(new_kernel())
+    with pytest.raises(KeyboardInterrupt):
+        interrupt_in_a_destructor()
+        time.sleep(5)
+    ctypes.CFUNCTYPE(None)(lambda: 1 / 0)()
+    assert reported == [ZeroDivisionError]
 
 
 def test_a_programs_own_handler_hears_the_signal_once():
