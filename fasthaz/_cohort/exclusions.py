@@ -116,7 +116,9 @@ def read_usable_rows(read: ReadFollowUp, frame: pd.DataFrame, options: Options) 
         except ImpossibleRowsError as error:
             if options.impossible != "drop":
                 advice = Note(
-                    error.message.code, "{refusal} impossible='drop' leaves such rows out.", refusal=error.message
+                    error.message.code,
+                    "{refusal} If they are few, impossible='drop' leaves such rows out.",
+                    refusal=error.message,
                 )
                 raise DataError(advice) from None
             is_dropped = _rows_at_fault(frame, error, id_column)

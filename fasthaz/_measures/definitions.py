@@ -175,7 +175,7 @@ def _paired(variable: Variables, values: object) -> dict[str, object]:
         raise DataError(f"variable={variable!r} is not valid. Name one variable, or list several, each once.")
     if len(_listed(values)) != len(names):
         which = f"each of {listing(names)}" if len(names) > 1 else listing(names)
-        raise DataError(f"Give one value for {which}, and not {values!r}.")
+        raise DataError(f"Give one value for {which}, and not {values!r}. For several values, call once for each.")
     return dict(zip(map(str, names), _listed(values), strict=True))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from fasthaz._cohort.status import codes_behind
 from fasthaz._errors import DataError, suggestion, warn
 from fasthaz._files.columns import code_key, fold, label_of, matching_columns, name_key
 from fasthaz._fitting.estimate import Estimate
@@ -56,7 +57,7 @@ def _refuse_level(asker: str, variable: str, value: object, levels: list[str]) -
 
 
 def _as_fitted(fitted: Fitted, variable: str, value: object, asker: str) -> object:
-    """Spell a label as the fitted patients do.
+    """Spell a label as the fitted patients do. The code behind a Stata or SPSS label also serves.
 
     A term such as I(stage == "IV") has no list of levels, and would take a misspelt one as "not IV".
     """
@@ -71,6 +72,10 @@ def _as_fitted(fitted: Fitted, variable: str, value: object, asker: str) -> obje
         for level in levels:
             if key(level) == key(value):
                 return level
+    behind = codes_behind(frame, columns[0])
+    for level in levels:
+        if behind.get(fold(level)) == label_of(value):
+            return level
     _refuse_level(asker, variable, value, levels)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from fasthaz._cohort.age_standard import BAND
 from fasthaz._cohort.conditions import Condition, compared_values, require_row_by_row, selection
 from fasthaz._cohort.patients import Patients, complete_cases
+from fasthaz._cohort.status import codes_behind
 from fasthaz._errors import DataError, suggestion, warn
 from fasthaz._files.cells import distinct, is_text
 from fasthaz._files.changes import change_sentences
@@ -65,6 +66,11 @@ def _text_levels(patients: Patients, name: str) -> list[object] | None:
     return distinct(column)[1] if is_text(column) else None
 
 
+def _codes_of_levels(patients: Patients, name: str) -> set[str]:
+    behind = codes_behind(patients.frame, name)
+    return {behind[fold(level)] for level in _text_levels(patients, name) or () if fold(level) in behind}
+
+
 def _warn_of_text_for_numbers(parts: Parts[Patients], name: str, values: list[object]) -> None:
     holds_dates = parts.gather(lambda patients: patients.frame[name].dtype.kind in "mM")[0]
     for value in values:
@@ -89,8 +95,10 @@ def warn_of_unknown_levels(parts: Parts[Patients], where: Condition | None) -> N
             _warn_of_text_for_numbers(parts, name, values)
             continue
         known = list(dict.fromkeys(level for piece in pieces for level in piece or ()))
+        codes = set().union(*parts.gather(_codes_of_levels, name))
         for value in values:
-            if value not in known and fold(label_of(value)) not in map(fold, known):
+            is_code = not isinstance(value, str) and label_of(value) in codes
+            if not is_code and value not in known and fold(label_of(value)) not in map(fold, known):
                 warn(
                     Note(
                         "unknown_level",
