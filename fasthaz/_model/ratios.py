@@ -61,6 +61,8 @@ def _meanings(keys: Sequence[tuple[str, str]], estimates: Sequence[Estimate]) ->
             return f"average {hazard_ratio}"
         if ("time_varying", f"{term}:s1") in keys:  # The coefficient is then only the constant of a spline in time.
             return AS_ESTIMATED
+        if any(other_part == "time_varying" and other.startswith(f"{term}:(") for other_part, other in keys):
+            return f"{hazard_ratio} in the first interval"
         return "hazard-level ratio" if term in in_time_part else hazard_ratio
 
     return [meaning(part, term) for part, term in keys]

@@ -61,3 +61,10 @@ def test_an_average_is_exponentiated_after_it_is_pooled():
     averaged = fh.fit(COHORT, "w", structure="PH", baseline="weibull", correction="auto").averaged()
     limits = ["estimate", "lower", "upper"]
     np.testing.assert_allclose(averaged.summary(exponentiate=True)[limits], np.exp(averaged.summary()[limits]))
+
+
+def test_a_piecewise_effect_that_changes_is_named_as_the_first_interval_s():
+    assert meanings("agec + sex", baseline=fh.Piecewise([1, 3], time_varying=["sex"])) == {
+        ("level", "agec"): "excess hazard ratio",
+        ("level", "sex"): "excess hazard ratio in the first interval",
+    }
