@@ -119,7 +119,7 @@ def test_the_report_pools_and_withholds(tmp_path, monkeypatch):
     result = imputed_from(frame, "age + stage + site", draws=2)
     model = result.fit(**PLAIN)
     fh.report(model, tmp_path / "r.html", times=[2], by="stage", workbook=tmp_path / "r.xlsx")
-    sheets, text = pd.read_excel(tmp_path / "r.xlsx", sheet_name=None), (tmp_path / "r.html").read_text("utf-8")
+    sheets, text = pd.read_excel(tmp_path / "r.xlsx", None, engine="openpyxl"), (tmp_path / "r.html").read_text("utf-8")
     by_group = sheets["survival_by_group"]
     np.testing.assert_allclose(by_group["model"], model.net_survival([2], by="stage")["estimate"])
     np.testing.assert_allclose(by_group["Pohar-Perme"], result.pohar_perme([2], by="stage")["estimate"])
