@@ -7,7 +7,7 @@ import pandas as pd
 from fasthaz._errors import DataError
 from fasthaz._files.changes import Changes
 from fasthaz._files.columns import describe_rows
-from fasthaz._notes import Count, Note
+from fasthaz._notes import Count, Note, Personal
 from fasthaz._parts import Array, Mask
 
 # One fault in more rows than both of these comes from how the cohort was declared, not from single records.
@@ -36,12 +36,26 @@ class ImpossibleRowsError(DataError):
 
 
 def refuse_impossible(
-    frame: pd.DataFrame, rows: Mask, problem: str, remedy: str, values: pd.Series | Array | None = None
+    frame: pd.DataFrame,
+    rows: Mask,
+    problem: str,
+    remedy: str,
+    values: pd.Series | Array | None = None,
+    detail: str = "",
 ) -> None:
-    """Refuse any rows under the mask, as `refuse_rows` does, in a way that `impossible="drop"` can overrule."""
+    """Refuse any rows under the mask, as `refuse_rows` does, in a way that `impossible="drop"` can overrule.
+
+    `detail` describes these rows, so it is no part of the reason under which they are counted.
+    """
     if rows.any():
-        named = describe_rows(frame, rows, values)
-        message = Note("refused_rows", "{problem} in {rows}. {remedy}", problem=problem, rows=named, remedy=remedy)
+        message = Note(
+            "refused_rows",
+            "{problem} in {rows}. {detail}{remedy}",
+            problem=problem,
+            rows=describe_rows(frame, rows, values),
+            detail=Personal(detail),
+            remedy=remedy,
+        )
         raise ImpossibleRowsError(message, frame, rows)
 
 

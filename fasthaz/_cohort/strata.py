@@ -109,7 +109,9 @@ def _levels_of_patients(
         if missing_rows(frame[column]).any():
             remedy += " missing='drop' leaves out those with none."
             fail_rows(frame, found < 0, f"{column!r} is missing, or not in the life table,", remedy, frame[column])
-        refuse_impossible(frame, found < 0, f"{column!r} is not in the life table,", remedy, frame[column])
+        unmatched = [label_of(values[code]) for code in occurring if lookup[code] < 0]
+        detail = f"The values with no match are {listing(unmatched, 20)}. "
+        refuse_impossible(frame, found < 0, f"{column!r} is not in the life table,", remedy, frame[column], detail)
     findings.matches |= {(stratum, str(column), label_of(values[code]), levels[lookup[code]]) for code in occurring}
     return found
 

@@ -65,7 +65,12 @@ def _meanings(keys: Sequence[tuple[str, str]], estimates: Sequence[Estimate]) ->
             return f"{hazard_ratio} in the first interval"
         return "hazard-level ratio" if term in in_time_part else hazard_ratio
 
-    return [meaning(part, term) for part, term in keys]
+    products = {name for one in estimates for name, column in one.design.columns().items() if len(column) > 1}
+    meanings = []
+    for part, term in keys:
+        own = meaning(part, term)
+        meanings.append(f"{own} (interaction)" if term in products and own != AS_ESTIMATED else own)
+    return meanings
 
 
 def _references(estimates: Sequence[Estimate]) -> dict[str, str]:

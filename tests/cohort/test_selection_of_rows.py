@@ -96,6 +96,13 @@ def test_impossible_rows_are_refused_or_counted_by_reason():
     assert_same_follow_up(cohort, dated_cohort(PATIENTS[start:]))
 
 
+def test_every_value_that_the_life_table_lacks_is_named():
+    frame = PATIENTS.replace("Female", "Kvinna")
+    frame.loc[frame.index[-1], "sex"] = "Other"
+    with pytest.raises(fh.DataError, match=r"with no match are 'Kvinna'.* 'Other'"):
+        dated_cohort(frame)
+
+
 def test_a_fault_of_the_declaration_is_not_dropped_as_impossible():
     with pytest.raises(fh.DataError, match=r"of 300, 'sex' is not in the life table. That is too many.*recode="):
         dated_cohort(PATIENTS.replace("Female", "Kvinna"), impossible="drop")

@@ -68,3 +68,9 @@ def test_a_piecewise_effect_that_changes_is_named_as_the_first_interval_s():
         ("level", "agec"): "excess hazard ratio",
         ("level", "sex"): "excess hazard ratio in the first interval",
     }
+
+
+def test_an_interaction_is_not_called_a_plain_ratio():
+    found = meanings("agec * sex", structure="PH", baseline="weibull")
+    assert found["level", "sex"] == "excess hazard ratio"
+    assert found["level", "agec:sex"] == "excess hazard ratio (interaction)"
