@@ -24,11 +24,6 @@ def group_names(by: By) -> list[str]:
     return [] if by is None else list(dict.fromkeys(as_list(by)))
 
 
-def group_label(key: Key) -> str:
-    """Name a group in words that can end a message, such as " in Male, II"."""
-    return f" in {', '.join(map(str, key))}" if key else ""
-
-
 def coded(frame: pd.DataFrame, name: str) -> tuple[Positions, list[object]]:
     """Return each row's place among a column's levels, and those levels in order. A missing value is the last, None."""
     column = label_column(frame, find_column(frame, name, "by="))

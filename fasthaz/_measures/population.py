@@ -23,7 +23,6 @@ from fasthaz._measures.doubts import Doubts, Wording
 from fasthaz._measures.fitted import Fitted
 from fasthaz._measures.other_causes import OtherCauses
 from fasthaz._measures.settings import Setting
-from fasthaz._measures.subgroups import usable as usable
 from fasthaz._measures.uncertainty import Propagation, Uncertainty
 from fasthaz._parts import Array, Mask
 

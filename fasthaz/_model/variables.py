@@ -17,7 +17,7 @@ from fasthaz._formula.terms import parse, variables_of
 from fasthaz._measures.explained.of_model import Request, explain
 from fasthaz._measures.explained.result import ExplainedVariation, paired_difference
 from fasthaz._measures.fitted import Fitted
-from fasthaz._measures.population import usable
+from fasthaz._measures.subgroups import usable
 from fasthaz._notes import Listing, Note
 from fasthaz._progress import progress_bar
 
