@@ -9,7 +9,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
+@pytest.fixture(autouse=True)
 def heeding_ctrl_c():
     """A background job starts with Ctrl-C ignored, and some tests send it."""
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

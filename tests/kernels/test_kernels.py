@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import platform
 import re
-import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -198,7 +197,6 @@ def test_kernels_take_the_32_bit_integers_of_numpy_1_on_windows(monkeypatch):
 
 def test_an_interrupt_ends_long_work_at_its_next_chunk():
     counters = []
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with it ignored.
 
     def endless(counter):
         counters.append(counter)
