@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import shutil
+import time
 
 import numpy as np
 import pandas as pd
@@ -79,6 +80,18 @@ def page(tab, folder):
         yield tab
 
 
+def settles(page, read, expected):
+    """A browser navigates and scrolls some time after the key or the call that asks it to."""
+    deadline = time.monotonic() + 20
+    while read(page) != expected and time.monotonic() < deadline:
+        page.wait_for_timeout(20)
+    assert read(page) == expected
+
+
+def address(page):
+    return page.url
+
+
 def menu(page, title):
     return page.get_by_role("combobox", name=title, exact=True)
 
@@ -134,24 +147,25 @@ def test_back_reload_and_a_shared_link_restore_the_whole_view(page, folder):
     menu(page, "Compare by").select_option(label="area")
     menu(page, "Charts' axis").select_option(label="Zoomed in")
     page.get_by_role("link", name="methods").click()
-    third, link = state(page), page.url
+    third, link = state(page), page.evaluate("location.href")
     assert first != second != third
 
     page.reload()
-    assert state(page) == third
+    settles(page, state, third)
     page.goto("about:blank")
     page.go_back()
-    assert state(page) == third
+    settles(page, state, third)
     page.go_back()
     page.go_back()
-    assert state(page) == second
+    settles(page, state, second)
     page.go_back()
-    assert state(page) == first
+    settles(page, state, first)
     page.goto("about:blank")
     page.goto(link)
-    assert state(page) == third
+    settles(page, state, third)
     page.goto(f"{(folder / 'table.html').as_uri()}#by.area=<b>Atlantis&page=99&rows=constructor")
-    assert "area: <b>Atlantis" in page.inner_text("#stale") and rows_shown(page)
+    settles(page, lambda page: "area: <b>Atlantis" in page.inner_text("#stale"), True)
+    assert rows_shown(page)
 
 
 def test_printing_has_every_chosen_row(page, published):
@@ -159,7 +173,7 @@ def test_printing_has_every_chosen_row(page, published):
     page.evaluate("addEventListener('beforeprint', () => window.printed = document.querySelector('tbody').rows.length)")
     page.pdf()
     assert page.evaluate("window.printed") == len(published)
-    assert len(rows_shown(page)) == 50
+    settles(page, lambda page: len(rows_shown(page)), 50)
 
 
 def test_copied_rows_keep_their_cells_apart(page):
@@ -193,7 +207,12 @@ def test_the_keyboard_alone_works_the_page(page):
     page.reload()
     tab_to(menu(page, "Spread"))
     page.keyboard.press("ArrowDown")
-    assert {row[0] for row in rows_shown(page)} == {"I"} and "Spread: I;" in page.inner_text("#sentence")
+    settles(page, lambda page: {row[0] for row in rows_shown(page)}, {"I"})
+    assert "Spread: I;" in page.inner_text("#sentence")
+
+
+def shows_net_survival(page):
+    return abs(page.get_by_role("heading", name="Net survival", exact=True).bounding_box()["y"]) < 60
 
 
 def test_the_report(tab, folder):
@@ -208,14 +227,16 @@ def test_the_report(tab, folder):
         page.reload()
         page.keyboard.press("Tab")
         page.keyboard.press("Enter")
-        link = page.url
+        top = (folder / "report.html").as_uri()
+        link = f"{top}#section-1"
+        settles(page, address, link)
         for step in (lambda: None, page.reload, lambda: (page.goto("about:blank"), page.goto(link))):
             step()
-            assert abs(page.get_by_role("heading", name="Net survival", exact=True).bounding_box()["y"]) < 60
+            settles(page, shows_net_survival, True)
         page.go_back()
         page.go_back()
         page.go_back()
-        assert page.url == (folder / "report.html").as_uri()
+        settles(page, address, top)
 
         page.emulate_media(media="print")
         is_cut = page.locator(".scroll").evaluate_all("all => all.map(box => getComputedStyle(box).overflowX)")
