@@ -96,6 +96,7 @@ def life_years_lost():
     return lambda: model.life_years_lost([5])["estimate"].item()
 
 
+KNOTS = [0, 0.5, 1.2, 2.5, 5]
 VARYING = fh.Spline(df=4, time_varying={"agec": 2, "w": 2})
 WORKLOADS = {
     "pass": one_pass,
@@ -106,6 +107,9 @@ WORKLOADS = {
     "ten AH fits": partial(small_fits, 5000, structure="AH"),
     **{f"rounded fit {size}": partial(in_months, size) for size in (10**4, 10**5, 10**6)},
     "smooth fit": partial(fit, 10**4, baseline="smooth"),
+    "log-hazard spline": partial(fit, 10**5, baseline=fh.Smooth(knots=KNOTS, time_scale="linear", penalised=False)),
+    "penalised spline": partial(fit, 10**5, baseline=fh.Smooth(knots=KNOTS, time_scale="linear")),
+    "piecewise fit": lambda: fit(10**5, baseline=fh.Piecewise([0.5, 1, 2, 3, 4])),
     "cure fit": partial(fit, 10**5, structure="PH", baseline="weibull", cure="nonmixture"),
     "corrected fit": partial(corrected_fit, 10**5),
     "random effect": partial(with_hospitals, 10**5),

@@ -171,6 +171,12 @@ def _count_special_codes(column: pd.Series, labels: dict[str, str], changes: Cha
         changes[what] += int((column == float(code)).sum())
 
 
+def _has_missing_values(column: pd.Series) -> bool:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":  # These are told without making a mask.
+        return column.dtype.kind == "f" and bool(np.isnan(np.asarray(column).min(initial=0.0)))
+    return bool(pd.isna(column.array).any())
+
+
 def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.DataFrame, Mask | None, Changes]:
     """Find the rows that have a value of every variable.
 
@@ -188,8 +194,8 @@ def complete_rows(frame: pd.DataFrame, variables: Sequence[str]) -> tuple[pd.Dat
             column = as_labels(column, changes) if is_text(column) else column
             frame[name] = column
         _count_special_codes(column, frame.attrs.get("special_codes", {}).get(name, {}), changes)
-        is_present = ~pd.isna(column.array)
-        if not is_present.all():
+        if _has_missing_values(column):
+            is_present = ~pd.isna(column.array)
             is_complete = is_present if is_complete is None else is_complete & is_present
             incomplete_names.append(str(name))
     if is_complete is not None:

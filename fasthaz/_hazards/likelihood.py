@@ -9,7 +9,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from fasthaz._cohort.patients import Designed, Patients
+from fasthaz._cohort.patients import Designed, Patients, Values
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.family import Hazard
 from fasthaz._hazards.parameters import Columns, Point
 from fasthaz._hazards.total import TotalHazard, excess_share
@@ -21,6 +22,7 @@ LARGEST_SOUND = 1e100  # A log-likelihood or a derivative beyond this is taken t
 LIKELIHOOD_FIELDS = ("time", "event", "entry", "weights", "rate", "cumhaz", "cumhaz_before", "resolution")
 NO_FRAME = pd.DataFrame()
 _STEP = 1e-5
+_ROWS_IN_CACHE = 8192
 
 
 def rows_at(designed: Designed, rows: Positions | slice) -> Designed:
@@ -118,14 +120,24 @@ def _weighted_rows(designed: Designed, hazard: TotalHazard, theta: Array) -> Arr
         return np.asarray(np.hstack(pieces) * patients.frequency)
 
 
-def _cross_products(designed: Designed, columns: Columns) -> Array:
-    patients, values = designed
-    frequency = patients.frequency
-    total = np.zeros((1 + len(values), 1 + len(values)))
-    for rows in batches(np.arange(len(patients))):
-        x = columns.x(values, rows)
-        total += (x * frequency[rows]) @ x.T
+@one_blas_thread()
+def cross_products(columns: Values, origins: Array, weights: Array | None, size: int) -> Array:
+    """Sum the weighted products of the constant and the columns, each measured from its origin."""
+    total = np.zeros((1 + len(columns), 1 + len(columns)))
+    buffer = np.ones((1 + len(columns), min(size, _ROWS_IN_CACHE)))
+    for first in range(0, size, _ROWS_IN_CACHE):
+        rows = slice(first, first + _ROWS_IN_CACHE)
+        x = buffer[:, : size - first]
+        for row, column, origin in zip(x[1:], columns, origins, strict=True):
+            np.subtract(column[rows], origin, out=row)
+        total += (x if weights is None else x * weights[rows]) @ x.T
     return total
+
+
+def _standardised_products(designed: Designed, columns: Columns) -> Array:
+    patients, values = designed
+    scale = np.append(1.0, columns.scale)
+    return np.asarray(cross_products(values, columns.centre, patients.weights, len(patients)) / np.outer(scale, scale))
 
 
 class Likelihood:
@@ -143,7 +155,7 @@ class Likelihood:
     def column_products(self, chosen: list[int]) -> Array:
         """Return the mean cross-products of the constant and these standardised columns."""
         at = [0, *(j + 1 for j in chosen)]
-        products = self.designed.total(_cross_products, self.columns)
+        products = self.designed.total(_standardised_products, self.columns)
         return np.asarray(products[at][:, at] / products[0, 0])
 
     def metric(self, hazard: TotalHazard) -> Array:

@@ -9,13 +9,12 @@ import numpy as np
 from fasthaz._cohort.patients import Designed, Patients, Values
 from fasthaz._hazards.likelihood import interval_cumhaz, rows_at
 from fasthaz._hazards.parameters import Columns
-from fasthaz._parts import Array, Piece
-from fasthaz_kernels.blocks import new_blocks, pack
+from fasthaz._parts import Array, Piece, weighted_sum
+from fasthaz_kernels.blocks import Row, new_blocks, pack
 from fasthaz_kernels.lanes import BLOCK
 from fasthaz_kernels.threads import for_each
 
 Key = tuple[int, int]  # A design column and a function of time, as a `Slot` numbers them.
-_Row = tuple[np.ndarray | float, float, float]  # Values, with the centre and the scale that standardise them.
 _STRETCH = 1 << 15  # Rows packed at once, so that what is computed for them stays in the cache.
 _NO_BLOCKS = np.empty((0, 0, BLOCK))
 
@@ -41,9 +40,9 @@ class Packed(Piece):
     constant: float  # What the kernels leave out: −Σ log t over exact deaths, and −Σ log(b − a) over rounded ones.
 
 
-def _key_rows(keys: Sequence[Key], columns: Columns, values: Values, functions: Sequence[Array | None]) -> list[_Row]:
+def _key_rows(keys: Sequence[Key], columns: Columns, values: Values, functions: Sequence[Array | None]) -> list[Row]:
     """Return each key's column times its function of time. None stands for the constant function."""
-    rows: list[_Row] = []
+    rows: list[Row] = []
     for column, basis in keys:
         function = functions[basis]
         if column == 0:
@@ -54,11 +53,11 @@ def _key_rows(keys: Sequence[Key], columns: Columns, values: Values, functions: 
     return rows
 
 
-def _as_rows(*arrays: Array | float) -> list[_Row]:
+def _as_rows(*arrays: Array | float) -> list[Row]:
     return [(array, 0.0, 1.0) for array in arrays]
 
 
-def _in_blocks(size: int, count: int, rows_of: Callable[[slice], tuple[list[_Row], float]]) -> tuple[Array, float]:
+def _in_blocks(size: int, count: int, rows_of: Callable[[slice], tuple[list[Row], float]]) -> tuple[Array, float]:
     """Pack `count` rows for `size` patients, a stretch at a time, and add up the stretches' constants."""
     blocks = new_blocks(size, count)
     constants = np.zeros(-(-size // _STRETCH))
@@ -73,17 +72,17 @@ def _in_blocks(size: int, count: int, rows_of: Callable[[slice], tuple[list[_Row
 
 
 def _exact_blocks(patients: Patients, values: Values, cumhaz: Array | None, layout: Layout) -> tuple[Array, float]:
-    def rows_of(some: slice) -> tuple[list[_Row], float]:
+    def rows_of(some: slice) -> tuple[list[Row], float]:
         time = patients.time[some]
         log_time = np.log(time)
         weights = 1.0 if patients.weights is None else patients.weights[some]
-        deaths = patients.event[some] * weights
+        deaths = patients.event[some] if patients.weights is None else patients.event[some] * weights
         rows = _as_rows(weights, deaths, 0.0 if patients.rate is None else patients.rate[some] * time)
         own_values: Values = [column[some] for column in values]
         rows += _key_rows(layout.keys, layout.columns, own_values, [None, *layout.basis(log_time)])
         if layout.is_corrected:
             rows += _as_rows(0.0 if cumhaz is None else cumhaz[some])
-        return rows, -float(np.sum(log_time * deaths))
+        return rows, -weighted_sum(log_time, deaths)
 
     return _in_blocks(len(patients), 3 + len(layout.keys) + layout.is_corrected, rows_of)
 
@@ -91,7 +90,7 @@ def _exact_blocks(patients: Patients, values: Values, cumhaz: Array | None, layo
 def _rounded_blocks(deaths: Patients, values: Values, layout: Layout) -> tuple[Array, float]:
     """Lay the rows out as `rounded.py` in the kernels describes."""
 
-    def rows_of(some: slice) -> tuple[list[_Row], float]:
+    def rows_of(some: slice) -> tuple[list[Row], float]:
         own, own_values = rows_at((deaths, values), some)
         earliest, latest = own.death_interval()
         weights = 1.0 if own.weights is None else own.weights

@@ -94,9 +94,11 @@ class Columns:
 
     def x(self, values: Values, rows: np.ndarray) -> Array:
         """Return the standardised columns of the rows at these positions, below a row of ones."""
-        matrix = np.ones((1 + len(values), len(rows)))
+        matrix = np.empty((1 + len(values), len(rows)))
+        matrix[0] = 1.0
         for j, column in enumerate(values):
-            matrix[j + 1] = (column[rows] - self.centre[j]) / self.scale[j]
+            np.subtract(column[rows], self.centre[j], out=matrix[j + 1])
+            matrix[j + 1] /= self.scale[j]
         return matrix
 
 

@@ -7,43 +7,71 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from llvmlite import ir
 
-from fasthaz_kernels.jit import OutBlocks, OutIndex, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK, CACHE_LINE_BYTES, DOUBLE_BYTES, Memory
+from fasthaz_kernels.jit import IndexMatrix, Matrix, OutBlocks, OutIndex, Vector, kernel
+from fasthaz_kernels.lanes import BLOCK, CACHE_LINE_BYTES, DOUBLE_BYTES, Memory, pointer_to
 from fasthaz_kernels.threads import claim, in_parallel
-from fasthaz_kernels.tracing import steps, traced
+from fasthaz_kernels.tracing import DOUBLE, emit, steps, traced
 
-_PACKING_CHUNK = 256  # The blocks that a thread packs at a time.
+Row = tuple[np.ndarray | float, float, float]  # Values, with the centre and the scale that standardise them.
+_PACKING_CHUNK = 64  # The blocks that a thread packs at a time.
 _MIN_CHUNK_BLOCKS = 16
 _MAX_CHUNKS = 128
 
 
 @traced
-def _standardise_block(
-    values: Memory, start: int, count: int, centre: float, inverse_scale: float, out: Memory, row: int
-) -> None:
-    """Standardise `count` values into one row of `out`, and pad the rest of the row."""
+def _standardise(address: int, start: int, count: int, centre: float, factor: float, out: Memory, at: int) -> None:
+    """Write `count` of the doubles at an address to `out`, each as (value − centre)·factor."""
+    values = emit("inttoptr", address, DOUBLE.as_pointer())
     for i in steps(0, count):
-        out[row * BLOCK + i] = (values[start + i] - centre) * inverse_scale
-    padding = out[row * BLOCK]  # It repeats a real patient, so it is finite wherever the data are.
-    for i in steps(count, BLOCK):
-        out[row * BLOCK + i] = padding
+        out[at + i] = (values[start + i] - centre) * factor
+
+
+@traced
+def _standardise_mask(address: int, start: int, count: int, centre: float, factor: float, out: Memory, at: int) -> None:
+    """Do the same for booleans."""
+    values = emit("inttoptr", address, ir.IntType(8).as_pointer())
+    for i in steps(0, count):
+        out[at + i] = (emit("uitofp", values[start + i], DOUBLE) - centre) * factor
 
 
 @kernel
-def _fill_row(counter: OutIndex, values: Vector, centre: float, scale: float, row: int, out: OutBlocks) -> None:
-    """Write (values − centre)/scale into the same row of every block."""
-    inverse_scale = 1.0 / scale
-    block_count = out.shape[0]
-    rows_per_block = out.shape[1]
+def _fill(counter: OutIndex, sources: IndexMatrix, standards: Matrix, first_row: int, out: OutBlocks) -> None:
+    """Fill rows of every block. Each source is an array's address, its size and whether it holds booleans.
+
+    Numba cannot take a list of arrays without compiling again for each length, which is why they come by address.
+    """
+    numbers = pointer_to(out)
     while True:
         first_block = claim(counter) * _PACKING_CHUNK
-        if first_block >= block_count:
+        if first_block >= len(out):
             return
-        for block in range(first_block, min(first_block + _PACKING_CHUNK, block_count)):
-            start = block * BLOCK if values.size > 1 else 0  # A single value fills the row, as padding.
-            count = min(BLOCK, values.size - start)
-            _standardise_block(values, start, count, centre, inverse_scale, out, block * rows_per_block + row)
+        for block in range(first_block, min(first_block + _PACKING_CHUNK, len(out))):
+            for k in range(len(sources)):
+                address, size = sources[k, 0], sources[k, 1]
+                start = block * BLOCK if size > 1 else 0  # A single value fills the row, as padding.
+                count = min(BLOCK, size - start)
+                at = (block * out.shape[1] + first_row + k) * BLOCK
+                if sources[k, 2]:
+                    _standardise_mask(address, start, count, standards[k, 0], standards[k, 1], numbers, at)
+                else:
+                    _standardise(address, start, count, standards[k, 0], standards[k, 1], numbers, at)
+                padding = numbers[at]  # It repeats a real patient, so it is finite wherever the data are.
+                for i in range(count, BLOCK):
+                    numbers[at + i] = padding
+
+
+def _fill_rows(rows: Sequence[Row], size: int, first_row: int, out: OutBlocks) -> None:
+    arrays = []
+    for values, _, _ in rows:
+        array = np.ascontiguousarray(values, bool if getattr(values, "dtype", None) == np.bool_ else float)
+        if array.size not in (1, size):
+            raise ValueError(f"A row of {array.size} values cannot be packed for {size} patients")
+        arrays.append(array)
+    sources = np.array([(array.ctypes.data, array.size, array.dtype == bool) for array in arrays], np.int64)
+    standards = np.array([(centre, 1 / scale) for _, centre, scale in rows], float)
+    in_parallel(_fill, len(out) * len(rows) // 1000, sources, standards, first_row, out)
 
 
 def aligned_empty(*shape: int) -> OutBlocks:
@@ -60,21 +88,14 @@ def new_blocks(size: int, rows: int) -> OutBlocks:
     return aligned_empty(math.ceil(size / BLOCK), rows, BLOCK)
 
 
-def pack(
-    rows: Sequence[tuple[np.ndarray | float, float, float]],
-    size: int,
-    weight_rows: int = 1,
-    out: OutBlocks | None = None,
-) -> OutBlocks:
+def pack(rows: Sequence[Row], size: int, weight_rows: int = 1, out: OutBlocks | None = None) -> OutBlocks:
     """Pack `size` patients into blocks, with a row of (values − centre)/scale for each such triple in `rows`.
 
     The first `weight_rows` rows are weights, and are zero in the padding.
     """
     if out is None:
         out = new_blocks(size, len(rows))
-    for row, (values, centre, scale) in enumerate(rows):
-        contiguous = np.ascontiguousarray(values, float)
-        in_parallel(_fill_row, len(out) // _PACKING_CHUNK, contiguous, centre, scale, row, out)
+    _fill_rows(rows, size, 0, out)
     if size % BLOCK:
         out[-1, :weight_rows, size % BLOCK :] = 0.0
     return out
@@ -82,7 +103,7 @@ def pack(
 
 def fill_row(blocks: OutBlocks, row: int, weights: Vector) -> None:
     """Replace one row of every block by weights, which are zero in the padding."""
-    in_parallel(_fill_row, len(blocks) // _PACKING_CHUNK, weights, 0.0, 1.0, row, blocks)
+    _fill_rows([(weights, 0.0, 1.0)], weights.size, row, blocks)
     patients_in_last_block = (weights.size - 1) % BLOCK + 1
     blocks[-1, row, patients_in_last_block:] = 0.0
 

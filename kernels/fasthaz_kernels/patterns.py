@@ -1,5 +1,6 @@
 """Number the distinct rows of a table. Registry covariates repeat, so most work can be done once for each pattern."""
 
+import functools
 import math
 from collections.abc import Sequence
 from itertools import compress
@@ -52,8 +53,27 @@ def _bits(column: Any) -> Index:
     return np.ascontiguousarray(column, float).view(np.int64)
 
 
+@functools.lru_cache(maxsize=16)
+def _random_rows(size: int, count: int) -> Index:
+    return np.sort(np.random.default_rng(0).choice(size, count, replace=False))
+
+
+def _has_too_many_values(column: Any, size: int, most: int) -> bool:
+    """Tell from a few rows that a column has more than `most` values. False means that they do not show it.
+
+    With fewer values, over 30 pairs of these rows are expected to tie, so the chance of no tie is about 1e-15.
+    """
+    count = 12 * math.isqrt(most + 1)
+    if column.dtype == bool or size < max(2 * most, 16 * count):
+        return False
+    ordered = np.sort(column[_random_rows(size, count)])
+    return bool((ordered[1:] > ordered[:-1]).all())
+
+
 def distinct_rows(columns: Sequence[Any], size: int, most: int) -> tuple[OutIndex, OutIndex] | None:
     """Return each row's pattern and each pattern's first row, or None if there are more than `most` patterns."""
+    if most > _FEW_PATTERNS and any(_has_too_many_values(column, size, most) for column in columns):
+        return None
     keys: list[Any] = [_bits(column) for column in columns if column.dtype != bool]
     indicators = [column for column in columns if column.dtype == bool]
     for start in range(0, len(indicators), 8):  # Eight indicators make one byte, and so take one pass.

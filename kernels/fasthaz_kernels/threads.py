@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -21,6 +21,7 @@ from fasthaz_kernels.interrupts import cancellable_by
 from fasthaz_kernels.jit import OutIndex, intrinsic
 from fasthaz_kernels.numba_internals import config
 
+T = TypeVar("T")
 _LONG_WORK = 2000  # Work is long if it could keep more threads than this busy, each for some 100 µs.
 _PAST_ALL_CHUNKS = 2**40  # A counter with this value stops every thread at its next claim.
 _thread_state = threading.local()
@@ -119,6 +120,13 @@ def for_each(function: Callable[[Any], None], items: Sequence[Any], parallel: bo
     # The main thread can act on Ctrl-C between items, so it always shares the work.
     most_threads = min(len(items), _LONG_WORK) if parallel else 1
     in_parallel(work, most_threads)
+
+
+def beside(task: Callable[[], T], jobs: Sequence[Callable[[], None]]) -> T:
+    """Return the result of `task`, while other threads do the `jobs`. It is all done here if there is only one job."""
+    results: list[T] = []
+    for_each(lambda job: job(), [lambda: results.append(task()), *jobs], parallel=len(jobs) > 1)
+    return results[0]
 
 
 @intrinsic

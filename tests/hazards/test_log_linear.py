@@ -13,6 +13,7 @@ from fasthaz._hazards.log_linear import packing, strata
 from fasthaz._hazards.registry import specify
 from fasthaz._model.model import fitted_of
 from fasthaz_kernels.blocks import pack
+from fasthaz_kernels.smooth import arranging
 
 SMOOTH = fh.Smooth(4, nonlinear={"agec": 2}, time_varying={"agec": 2, "w": None}, interactions="agec:sex")
 POINTS, MASSES = np.polynomial.legendre.leggauss(12)
@@ -125,7 +126,7 @@ def test_the_orderings_of_a_large_cohort(monkeypatch):
     assert (packing._stable_order(keys, 100_000) == np.argsort(keys, kind="stable")).all()
     cohort, points = cohort_of(simulated(9000)), []
     for window in (1, 10**6):
-        monkeypatch.setattr(packing, "_SORTED_AT_ONCE", window)
+        monkeypatch.setattr(arranging, "_SMALLEST_WINDOW", window)
         model = ModelFrame(cohort, specify(FORMULA, baseline=SMOOTH))
         points.append(model.likelihood.function(model.hazard)(np.full(model.hazard.size, 0.02)))
     assert points[0].value == pytest.approx(points[1].value) and points[0].hessian == pytest.approx(points[1].hessian)

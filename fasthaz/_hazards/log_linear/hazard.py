@@ -8,7 +8,7 @@ from fasthaz._hazards.family import Family
 from fasthaz._hazards.likelihood import Likelihood
 from fasthaz._hazards.log_linear.inverse import times_at
 from fasthaz._hazards.log_linear.likelihood import LogLinearLikelihood
-from fasthaz._hazards.log_linear.predictor import Predictor, as_blocks
+from fasthaz._hazards.log_linear.predictor import Predictor
 from fasthaz._hazards.parameters import Logarithm, Parameter
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._parts import Array, Parts, batches
@@ -39,22 +39,21 @@ class LogLinearHazard(Family):
         predictor = self.predictor
         functions = predictor.functions(np.exp(log_time))
         value = (predictor.loadings(theta, x) * functions).sum(axis=0)
-        return Logarithm(value, lambda: predictor.by_parameter(predictor.features(predictor.margins(x)), functions))
+        return Logarithm(value, lambda: predictor.by_parameter(predictor.features(x), functions))
 
     def cumulative(self, theta: Array, x: Array, log_time: Array) -> Logarithm:
         predictor = self.predictor
-        margins = predictor.margins(x)
-        integrals = predictor.integrals(theta, margins, 0.0, np.exp(log_time))
+        integrals = predictor.integrals(theta, x, 0.0, np.exp(log_time))
 
         def gradient() -> Array:
-            return predictor.by_parameter(predictor.features(margins), integrals / integrals[0])
+            return predictor.by_parameter(predictor.features(x), integrals / integrals[0])
 
         return Logarithm(np.log(integrals[0]), gradient)
 
     def mean_log_hazard(self, theta: Array, x: Array, weights: Array, log_times: Array) -> Array:
         """Compute Σ weight·log h at each time, with its gradient below it. The rows are summed once for all times."""
         predictor = self.predictor
-        features = predictor.features(predictor.margins(x)) @ weights
+        features = predictor.features(x) @ weights
         functions = predictor.functions(np.exp(log_times))
         gradient = features[predictor.cells[:, 0], None] * functions[predictor.cells[:, 1]]
         return np.vstack([theta @ gradient, gradient])
@@ -86,7 +85,7 @@ class LogLinearHazard(Family):
             else:
                 weights = weights_by_time[:, first * BLOCK : (first + _BLOCKS_AT_ONCE) * BLOCK]
             x[0] = 1.0
-            data = as_blocks(predictor.margins(x), 1.0, 0.0, 0.0)
+            data = predictor.blocks(x)
             sums += curves.survival_sums(
                 data, weights, predictor.pairs, tables, predictor.axis.panels, positions, cells
             )

@@ -98,7 +98,7 @@ def _corrected_pass(packed: Packed, predictor: Predictor, correction: Correction
     hessian += correction.summed_hessian(own_theta, exact_x, rates, weighted) - (gradient * weighted * u) @ gradient.T
     functions = predictor.functions(designed[0].time[exact])
     mixed_factors = -gradient * (weighted * (1 - sums.population_shares))
-    cross = likelihood.cross_products(packed.rows, packed.homes[exact], functions, mixed_factors)
+    cross = likelihood.cross_products(packed.rows, packed.exact.rows, functions, mixed_factors)
 
     # A rounded death's term has the derivatives q and −q(1 + q) by either cumulative hazard over its interval.
     weighted = packed.rounded.weights * sums.odds_of_surviving
@@ -108,7 +108,7 @@ def _corrected_pass(packed: Packed, predictor: Predictor, correction: Correction
     hessian += correction.summed_hessian(own_theta, rounded_x, in_interval, weighted) + mixed_factors @ gradient.T
     tiles = np.repeat(np.arange(len(packed.rounded.tiles)), np.diff(packed.rounded.starts))
     integrals = sums.interval_integrals[:, tiles * BLOCK + packed.rounded.slots]
-    cross += likelihood.cross_products(packed.rows, packed.homes[rounded], integrals, mixed_factors)
+    cross += likelihood.cross_products(packed.rows, packed.rounded_rows, integrals, mixed_factors)
 
     mixed = packed.strata.by_parameter(cross)
     whole_hessian = np.block([[excess.hessian, mixed.T], [mixed, hessian]])
@@ -128,20 +128,19 @@ def _pass(packed: Packed, predictor: Predictor, correction: Correction | None, t
 def _uncorrected_scores(designed: Designed, predictor: Predictor, theta: Array) -> Array:
     """Compute each row's score times its weight. The formulas are those of the kernels' `deaths`."""
     patients, values = designed
-    margins = predictor.margins(predictor.columns.x(values, np.arange(len(patients))))
-    features = predictor.features(margins)
+    x = predictor.columns.x(values, np.arange(len(patients)))
     functions = predictor.functions(patients.time)
     rates = np.zeros(len(patients)) if patients.rate is None else patients.rate
-    excess = np.exp(((predictor.tables(theta).T @ features) * functions).sum(axis=0))
+    excess = np.exp((predictor.loadings(theta, x) * functions).sum(axis=0))
     by_function = patients.event * np.where(rates > 0, 1 / (1 + rates / excess), 1.0) * functions
     last_alive, latest_death = patients.death_interval()
     rounded = np.flatnonzero(patients.is_rounded)
     if rounded.size:
-        integrals = predictor.integrals(theta, margins[:, rounded], last_alive[rounded], latest_death[rounded])
+        integrals = predictor.integrals(theta, x[:, rounded], last_alive[rounded], latest_death[rounded])
         populations = (rates * (latest_death - last_alive))[rounded]
         by_function[:, rounded] = integrals / np.expm1(populations + integrals[0])
-    by_function -= predictor.integrals(theta, margins, patients.start, last_alive)
-    return predictor.by_parameter(features, by_function * patients.frequency)
+    by_function -= predictor.integrals(theta, x, patients.start, last_alive)
+    return predictor.by_parameter(predictor.features(x), by_function * patients.frequency)
 
 
 def _row_scores(designed: Designed, predictor: Predictor, hazard: TotalHazard, theta: Array) -> Array:

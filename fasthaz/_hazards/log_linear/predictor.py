@@ -4,18 +4,17 @@ A *margin* is a transform of the patient's covariates, such as a column or one o
 the product of two margins. Margin 0, feature 0 and function 0 are each the constant 1.
 """
 
-from abc import ABC, abstractmethod
 from typing import Protocol
 
 import numpy as np
 
-from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.parameters import Columns
-from fasthaz._parts import ROWS_AT_ONCE, Array, Mask, Positions
-from fasthaz_kernels.blocks import new_blocks
+from fasthaz._parts import Array, Mask, Positions
+from fasthaz_kernels.blocks import new_blocks, pack
 from fasthaz_kernels.lanes import BLOCK
 from fasthaz_kernels.smooth import curves
-from fasthaz_kernels.smooth.panels import Panels, evaluate
+from fasthaz_kernels.smooth.margins import Margins, fill_margins, loadings
+from fasthaz_kernels.smooth.panels import FIRST_MARGIN, Panels, evaluate
 
 
 class Axis(Protocol):
@@ -29,42 +28,44 @@ class Axis(Protocol):
     def time(self, positions: Array) -> Array: ...
 
 
-def as_blocks(margins: Array, weights: Array | float, entries: Array | float, exits: Array | float) -> Array:
-    """Lay rows out for the kernels. The padding has no weight, and repeats a real row so that it stays finite."""
-    size = margins.shape[1]
-    full_blocks, remainder = divmod(size, BLOCK)
-    result = new_blocks(size, 3 + len(margins))
-    for k, row in enumerate([weights, entries, exits, *margins]):
-        values = np.broadcast_to(row, size)
-        result[:full_blocks, k] = values[: size - remainder].reshape(full_blocks, BLOCK)
-        if remainder:
-            result[full_blocks, k, :remainder] = values[size - remainder :]
-            result[full_blocks, k, remainder:] = 0.0 if k == 0 else values[-1]
-    return result
-
-
-class Predictor(ABC):
+class Predictor:
     """The log excess hazard Σ_p θ_p·feature_m(x)·B_k(t), where (m, k) is the cell of parameter p."""
 
     axis: Axis
     columns: Columns
     used: list[int]  # The columns of the design that it depends on.
+    margins: Margins
     pairs: Positions  # The two margins of each feature.
     cells: Positions  # The feature and the function of time of each parameter.
     depends_on: Mask  # Whether each margin changes with each of the `used` columns.
 
-    @abstractmethod
-    def margins(self, x: Array) -> Array:
+    def blocks(self, x: Array, entries: Array | float = 0.0, exits: Array | float = 0.0) -> Array:
+        """Lay out the margins of rows for the kernels, with a weight of 1 and these positions of entry and exit."""
+        size = x.shape[1]
+        data = new_blocks(size, FIRST_MARGIN + self.margins.size)
+        pack([(1.0, 0.0, 1.0), (entries, 0.0, 1.0), (exits, 0.0, 1.0)], size, 1, data)
+        fill_margins(x, self.margins, np.arange(self.margins.size), data)
+        return data
+
+    def margin_values(self, x: Array) -> Array:
         """Compute the margins from the columns as a hazard takes them. The shape is (margins, rows)."""
+        data = new_blocks(x.shape[1], FIRST_MARGIN + self.margins.size)
+        fill_margins(x, self.margins, np.arange(self.margins.size), data)
+        by_margin = data[:, FIRST_MARGIN:].transpose(1, 0, 2)
+        return by_margin.reshape(self.margins.size, len(data) * BLOCK)[:, : x.shape[1]]
 
     @property
     def is_time_varying(self) -> Mask:
         """Whether each parameter makes a covariate's effect change with time."""
         return np.asarray(self.cells.all(axis=1))
 
-    def features(self, margins: Array) -> Array:
+    def features(self, x: Array) -> Array:
         """Multiply the margins in pairs. The shape is (features, rows)."""
-        return np.asarray(margins[self.pairs[:, 0]] * margins[self.pairs[:, 1]])
+        margins = self.margin_values(x)
+        result = np.empty((len(self.pairs), x.shape[1]))
+        for row, (left, right) in zip(result, self.pairs, strict=True):
+            np.multiply(margins[left], margins[right], out=row)
+        return result
 
     def functions(self, times: Array) -> Array:
         """Evaluate the functions of time. The shape is (functions, times)."""
@@ -77,21 +78,18 @@ class Predictor(ABC):
         tables[..., self.cells[:, 0], self.cells[:, 1]] = thetas
         return tables
 
-    @one_blas_thread()
     def loadings(self, theta: Array, x: Array) -> Array:
         """Compute each row's coefficients of the functions of time. The shape is (functions, rows)."""
-        table = self.tables(theta).T
-        pieces = (x[:, first : first + ROWS_AT_ONCE] for first in range(0, max(x.shape[1], 1), ROWS_AT_ONCE))
-        return np.hstack([table @ self.features(self.margins(piece)) for piece in pieces])
+        return loadings(x, self.margins, self.pairs, self.tables(theta))
 
-    def integrals(self, theta: Array, margins: Array, entry: Array | float, exit: Array) -> Array:
+    def integrals(self, theta: Array, x: Array, entry: Array | float, exit: Array) -> Array:
         """Compute ∫h·B_k between two times, for each function and each row. The first is the cumulative hazard."""
-        data = as_blocks(margins, 1.0, self.axis.position(np.asarray(entry)), self.axis.position(exit))
-        return curves.integrals(data, self.pairs, self.tables(theta), self.axis.panels)[:, : margins.shape[1]]
+        data = self.blocks(x, self.axis.position(np.asarray(entry)), self.axis.position(exit))
+        return curves.integrals(data, self.pairs, self.tables(theta), self.axis.panels)[:, : x.shape[1]]
 
     def by_parameter(self, features: Array, by_function: Array) -> Array:
         """Multiply each parameter's feature by the row of its function of time. The shape is (parameters, rows)."""
-        result = features[self.cells[:, 0]]
-        for row, function in zip(result, self.cells[:, 1], strict=True):
-            row *= by_function[function]
-        return np.asarray(result)
+        result = np.empty((len(self.cells), features.shape[1]))
+        for row, (feature, function) in zip(result, self.cells, strict=True):
+            np.multiply(features[feature], by_function[function], out=row)
+        return result

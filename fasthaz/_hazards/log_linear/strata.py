@@ -21,9 +21,12 @@ _MOST_STRATA = 256
 
 
 def _choose_factors(predictor: Predictor, values: Values, size: int) -> tuple[list[int], Positions, Positions]:
-    """Choose the columns that define the strata. Return them, each row's stratum, and each stratum's first row."""
+    """Choose the columns that define the strata. Return them, each row's stratum, and each stratum's first row.
+
+    With no such columns, the rows' strata are left empty.
+    """
     chosen: list[int] = []
-    codes = np.zeros(size, np.int64)
+    codes = np.empty(0, np.int64)
     first_rows = np.zeros(min(size, 1), np.int64)
     most = min(size // _LEAST_MEAN_SIZE, _MOST_STRATA)
     if len(predictor.cells) < _FEWEST_PARAMETERS or most < 2:
@@ -35,7 +38,7 @@ def _choose_factors(predictor: Predictor, values: Values, size: int) -> tuple[li
             candidates.append((len(levels[1]) / len(term), term, levels[0]))
     # A term with few levels for its columns removes the most features for the strata that it adds.
     for _, term, level_codes in sorted(candidates, key=lambda candidate: candidate[0]):
-        crossed = distinct_rows([codes * most + level_codes], size, most)
+        crossed = distinct_rows([codes * most + level_codes if chosen else level_codes], size, most)
         if crossed is not None:
             chosen += term
             codes, first_rows = crossed
@@ -53,7 +56,7 @@ class Strata:
 
     @classmethod
     def of(cls, predictor: Predictor, values: Values, size: int) -> tuple[Self, Positions]:
-        """Find the strata of `size` rows with these columns. Return them, and each row's stratum."""
+        """Find the strata of `size` rows with these columns. Return them, and each row's stratum if they differ."""
         chosen, codes, first_rows = _choose_factors(predictor, values, size)
         is_kept: Mask = np.asarray(predictor.depends_on[:, ~np.isin(predictor.used, chosen)].any(axis=1))
         is_kept &= np.isin(np.arange(len(is_kept)), predictor.pairs)
@@ -62,8 +65,9 @@ class Strata:
         pairs, reduced_features = np.unique(np.sort(reduced_margins[predictor.pairs]), axis=0, return_inverse=True)
         features, functions = predictor.cells.T
         cells = np.column_stack([reduced_features.ravel()[features], functions])
-        constants = np.where(is_kept[:, None], 1.0, predictor.margins(predictor.columns.x(values, first_rows)))
-        factors = np.ascontiguousarray(predictor.features(constants)[features].T)
+        constants = np.where(is_kept[:, None], 1.0, predictor.margin_values(predictor.columns.x(values, first_rows)))
+        left, right = predictor.pairs[features].T
+        factors = np.ascontiguousarray((constants[left] * constants[right]).T)
         return cls(is_kept, pairs, cells, factors), codes
 
     def tables(self, theta: Array, functions: int) -> Array:

@@ -10,6 +10,7 @@ from fasthaz._hazards.log_linear.predictor import Predictor
 from fasthaz._hazards.parameters import Columns, Parameter
 from fasthaz._hazards.piecewise.options import Breaks
 from fasthaz._parts import Array
+from fasthaz_kernels.smooth.margins import columns_as_margins
 from fasthaz_kernels.smooth.panels import CUBIC_POWERS, Panels
 
 MOST_PARAMETERS = 1000
@@ -89,9 +90,7 @@ class PiecewiseTerms(Predictor):
         self.cells = np.array([(margins.index(j), spans.index(span)) for j, span in self.coefficients])
         self.pairs = np.array([(0, m) for m in range(len(margins))])
         self.depends_on = np.eye(len(margins), dtype=bool)[:, 1:]
-
-    def margins(self, x: Array) -> Array:
-        return x[[0, *(j + 1 for j in self.used)]]
+        self.margins = columns_as_margins(np.array([0, *(j + 1 for j in self.used)], np.int64))
 
     def to_natural(self) -> Array:
         """Map θ to each interval's log hazard where every column is 0, and to coefficients in the columns' units."""

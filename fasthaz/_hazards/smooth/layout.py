@@ -10,12 +10,13 @@ from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import Term, variables_of, written
 from fasthaz._hazards.blas import one_blas_thread
+from fasthaz._hazards.likelihood import cross_products
 from fasthaz._hazards.smooth.coding import averaging_matrix, mixing_matrix
 from fasthaz._hazards.smooth.knots import covariate_knots, time_axis
 from fasthaz._hazards.smooth.options import MOST_DF, Flexibility, Smooth, named_terms
 from fasthaz._hazards.smooth.shapes import Candidate, Shape, automatic_shapes
 from fasthaz._hazards.smooth.time_axis import TimeAxis
-from fasthaz._parts import ROWS_AT_ONCE, Array, Parts, Sample
+from fasthaz._parts import Array, Parts, Sample
 
 MOST_PARAMETERS = 1000
 _MOST_KNOTS = 100
@@ -89,15 +90,9 @@ def _extremes(designed: Designed) -> Array:
 def _cross_products(designed: Designed, origin: Array, crude_rate: float) -> Array:
     """Sum the products of the constant, the columns, and the deaths less those that a constant hazard would give."""
     patients, values = designed
-    residuals = patients.event - crude_rate * (patients.time - patients.start)
-    result = np.zeros((len(origin) + 2, len(origin) + 2))
-    for first in range(0, len(patients), ROWS_AT_ONCE):
-        rows = slice(first, first + ROWS_AT_ONCE)
-        columns = (column[rows] - zero for column, zero in zip(values, origin, strict=True))
-        x = np.array([np.ones_like(residuals[rows]), *columns, residuals[rows]])
-        weighted = x if patients.weights is None else x * patients.weights[rows]
-        result += weighted @ x.T
-    return result
+    residuals = (patients.time if patients.entry is None else patients.time - patients.entry) * -crude_rate
+    residuals += patients.event
+    return cross_products([*values, residuals], np.append(origin, 0.0), patients.weights, len(patients))
 
 
 def _summarise(design: Design, parts: Parts[Patients]) -> _Summary:

@@ -9,13 +9,13 @@ import numpy as np
 from fasthaz._errors import DataError
 from fasthaz._formula.design import Design
 from fasthaz._formula.terms import written
-from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._hazards.log_linear.predictor import Predictor
 from fasthaz._hazards.parameters import Columns, Parameter, Penalties
 from fasthaz._hazards.smooth.layout import MOST_PARAMETERS, Layout
 from fasthaz._hazards.smooth.shapes import Shape
-from fasthaz._parts import Array
 from fasthaz_kernels.smooth.basis import Basis
+from fasthaz_kernels.smooth.margins import Margins
+from fasthaz_kernels.smooth.panels import CUBIC_POWERS
 
 _VAGUE_PRECISION = 1 / 5**2  # It keeps a level with no excess deaths from running to −∞.
 _LINE_ROUGHNESS = 0.2  # What a straight departure is charged, where the smoothest curve has 1.
@@ -52,6 +52,7 @@ class SmoothTerms(Predictor):
         self._terms = list(design.columns_of("level"))
         self.names = [written((term,)) for term in self._terms]
         self._list_margins([len(named) for named in design.columns_of("level").values()])
+        self.margins = self._margins_of_x()
 
         self.parameters: list[Parameter] = []
         self.groups: dict[tuple[str, str], list[int]] = {}  # The parameters of each row of the summary.
@@ -73,7 +74,7 @@ class SmoothTerms(Predictor):
         mixes = self.layout.mixing.T != 0
         dependences = [np.zeros((1, count), bool), mixes, mixes]
         self._bases: list[tuple[int, Basis]] = []
-        self._margins: list[list[_Margin]] = []
+        self._margins_by_term: list[list[_Margin]] = []
         self._places: list[range] = []  # Of each term, among the formula's columns.
         first = 0
         next_row = 1 + 2 * count
@@ -87,7 +88,7 @@ class SmoothTerms(Predictor):
                     margins.append(_Margin(next_row, f"s{k}({name})", roughness))
                     dependences.append(np.arange(count)[None] == first)
                     next_row += 1
-            self._margins.append(margins)
+            self._margins_by_term.append(margins)
             self._places.append(range(first, first + width))
             first += width
         self.depends_on = np.vstack(dependences)
@@ -112,7 +113,7 @@ class SmoothTerms(Predictor):
         self._penalise(_Penalty(baseline, list(roughness)))
         for place, j in enumerate(self.used):
             self._add(Parameter("level", self.columns.names[j]), (0, 1 + place), 0)
-        for name, margins in zip(self.names, self._margins, strict=True):
+        for name, margins in zip(self.names, self._margins_by_term, strict=True):
             curves = [margin for margin in margins if margin.roughness]
             if curves:
                 added = [self._add(Parameter("nonlinear", curve.label), (0, curve.row), 0) for curve in curves]
@@ -126,7 +127,7 @@ class SmoothTerms(Predictor):
         time_roughness = self.layout.axis.basis.roughness
         atoms = {atom for k in shape.terms for atom in self._terms[k]}
         is_in_formula = len(shape.terms) > 1 and any(set(term) == atoms for term in self._terms)
-        choices = [self._margins[k][: len(self._places[k]) + shape.curves] for k in shape.terms]
+        choices = [self._margins_by_term[k][: len(self._places[k]) + shape.curves] for k in shape.terms]
 
         straight: list[int] = []
         others: dict[int, float] = {}
@@ -170,12 +171,25 @@ class SmoothTerms(Predictor):
         fixed[0] /= 4  # The intercept is further from 0 than an effect is.
         return Penalties(chosen, fixed, np.array([penalty.largest_weight for penalty in self._penalties]))
 
-    @one_blas_thread()
-    def margins(self, x: Array) -> Array:
+    def _margins_of_x(self) -> Margins:
+        """Write the margins, which the layout defines in the columns' own units, in terms of standardised columns."""
         layout = self.layout
-        values = x[[j + 1 for j in self.used]]
-        values *= self.columns.scale[self.used, None]
-        values += self.columns.centre[self.used, None]
-        held = np.clip(values, layout.bounds[0, :, None], layout.bounds[1, :, None])
-        mixed = [layout.mixing.T @ (columns - layout.means[:, None]) for columns in (values, held)]
-        return np.vstack([x[:1], *mixed, *(basis.curves(held[j]) for j, basis in self._bases)])
+        centre = self.columns.centre[self.used]
+        scale = self.columns.scale[self.used]
+        count = len(self.used)
+        weights = np.zeros((1 + 2 * count, 2 + 2 * count))
+        weights[:, 0] = [1.0, *np.tile((centre - layout.means) @ layout.mixing, 2)]
+        weights[1 : 1 + count, 1 : 1 + count] = weights[1 + count :, 2 + count :] = layout.mixing.T * scale
+        bounds = np.column_stack([[1.0, 1.0], (layout.bounds - centre) / scale])
+
+        curve_rows = [1 + j for j, basis in self._bases for _ in basis.knots[2:]]
+        most_panels = 1 + max((len(basis.knots) for _, basis in self._bases), default=0)
+        edges = np.full((len(curve_rows), most_panels), np.inf)
+        cubics = np.zeros((*edges.shape, CUBIC_POWERS))
+        for j, basis in self._bases:
+            own = np.equal(curve_rows, 1 + j)
+            own_edges, own_cubics = basis.curves_in_panels()
+            edges[own, : len(own_edges)] = (own_edges - centre[j]) / scale[j]
+            cubics[own, : len(own_edges)] = own_cubics.transpose(2, 0, 1) * scale[j] ** np.arange(CUBIC_POWERS)
+        rows = np.array([0, *(j + 1 for j in self.used)], np.int64)
+        return Margins(rows, np.ascontiguousarray(bounds), weights, np.array(curve_rows, np.int64), edges, cubics)

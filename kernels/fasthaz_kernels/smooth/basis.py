@@ -1,7 +1,5 @@
 """Natural cubic splines in the coordinates where their roughness is a sum of squares."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -77,11 +75,11 @@ class Basis:
             result.append(cubic)
         return np.array(result)
 
-    @cached_property
-    def _curves_in_panels(self) -> tuple[Array, Array]:
+    def curves_in_panels(self) -> tuple[Array, Array]:
+        """Give all but the constant and the line: each panel's first edge, and cubics of shape (panels, 4, curves)."""
         edges = np.append(2 * self.knots[0] - self.knots[-1], self.knots)
         return edges, np.ascontiguousarray(self.in_panels(edges)[:, :, 2:])
 
     def curves(self, values: Array) -> Array:
         """Evaluate all but the constant and the line. The shape is (curves, values)."""
-        return evaluate(*self._curves_in_panels, values)
+        return evaluate(*self.curves_in_panels(), values)

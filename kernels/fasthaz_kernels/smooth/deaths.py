@@ -10,17 +10,23 @@ With q = 1/(exp(P + D) − 1), its score is q·∫h·B_k and its information is 
 import math
 from typing import NamedTuple
 
+from numpy import uint64
+
+from fasthaz_kernels.elementary import exp, log
 from fasthaz_kernels.jit import Blocks, Index, OutVector, Vector, inline
-from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, get, put
-from fasthaz_kernels.smooth.panels import CUBIC, CUBIC_POWERS, MOMENT, PRODUCT_POWERS
+from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, copy_numbers, get, put, total, where
+from fasthaz_kernels.smooth.panels import CUBIC, CUBIC_POWERS, MOMENT, PRODUCT_POWERS, clear
 from fasthaz_kernels.tracing import steps, traced
+
+# The rows in which a batch of exact deaths is staged. The population's share then replaces its rate.
+_LOG_EXCESS, _POPULATION, _WEIGHT, STAGE_ROWS = range(4)
 
 
 class ExactDeaths(NamedTuple):
     """The deaths at exact times, in order of block of data and then of panel."""
 
     starts: Index  # The first death of each block in each panel.
-    lanes: Index  # The place of each death's row in its block.
+    rows: Index  # The place of each death's row among all the blocks.
     offsets: Vector  # s, from the first edge of the panel.
     weights: Vector
 
@@ -39,30 +45,71 @@ class RoundedDeaths(NamedTuple):
     weights: Vector
 
 
+@traced
+def _share_out(stage: Memory, i: int) -> float:
+    """Turn some staged deaths' h_P into 1 − w. Return their log-likelihood."""
+    log_excess = get(stage, _LOG_EXCESS, i)
+    rate = get(stage, _POPULATION, i)
+    all_causes = exp(log_excess) + rate
+    put(stage, _POPULATION, i, where(rate > 0.0, rate / all_causes, 0.0))
+    # With no population hazard the term stays in logarithms, where it cannot underflow.
+    return total(get(stage, _WEIGHT, i) * where(rate > 0.0, log(all_causes), log_excess))  # type: ignore[no-any-return]
+
+
 @inline
-def add_exact_death(
-    scratch: OutVector, score_moments: int, lane: int, s: float, weight: float, rate: float, is_constant: bool
-) -> tuple[float, float]:
-    """Add a death's w·s^r and −w(1 − w)·s^r to its row's moments. Return its log-likelihood and 1 − w."""
-    at = CUBIC * BLOCK + lane
-    log_excess = scratch[at]
-    if not is_constant:
-        log_excess += ((scratch[at + 3 * BLOCK] * s + scratch[at + 2 * BLOCK]) * s + scratch[at + BLOCK]) * s
-    log_total = log_excess
-    population_share = 0.0
-    if rate > 0:
-        total = math.exp(log_excess) + rate
-        log_total = math.log(total)
-        population_share = rate / total
-    score = weight * (1 - population_share)
-    curvature = score * population_share
-    for r in range(1 if is_constant else CUBIC_POWERS):
-        scratch[(score_moments + r) * BLOCK + lane] += score
-        score *= s
-    for r in range(1 if is_constant else PRODUCT_POWERS):
-        scratch[(MOMENT + r) * BLOCK + lane] -= curvature
-        curvature *= s
-    return weight * log_total, population_share
+def add_exact_deaths(
+    scratch: OutVector,
+    score_moments: int,
+    stage: OutVector,
+    span: tuple[int, int],
+    rows: Index,
+    offsets: Vector,
+    weights: Vector,
+    rates: Vector,
+    population_shares: OutVector,
+    is_constant: bool,
+) -> float:
+    """Add w·s^r and −w(1 − w)·s^r to their rows' moments, for a span of at most `BLOCK` deaths in one panel.
+
+    Write each death's 1 − w to `population_shares`, and return their log-likelihood.
+    """
+    # Unsigned positions spare Numba its test for an index that counts from the end.
+    first = uint64(span[0])
+    count = uint64(span[1] - span[0])
+    block = uint64(BLOCK)
+    clear(stage, 0, STAGE_ROWS)
+    for k in range(count):
+        at = uint64(CUBIC) * block + uint64(rows[first + k]) % block
+        log_excess = scratch[at]
+        if not is_constant:
+            s = offsets[first + k]
+            high = scratch[at + uint64(3) * block] * s + scratch[at + uint64(2) * block]
+            log_excess += (high * s + scratch[at + block]) * s
+        stage[uint64(_LOG_EXCESS) * block + k] = log_excess
+    copy_numbers(rates, span[0], stage, _POPULATION * BLOCK, span[1] - span[0])
+    copy_numbers(weights, span[0], stage, _WEIGHT * BLOCK, span[1] - span[0])
+
+    value = 0.0
+    for i in range(0, span[1] - span[0], WIDTH):
+        value += _share_out(stage, i)
+    copy_numbers(stage, _POPULATION * BLOCK, population_shares, span[0], span[1] - span[0])
+
+    for k in range(count):
+        lane = uint64(rows[first + k]) % block
+        population_share = population_shares[first + k]
+        score = weights[first + k] * (1 - population_share)
+        curvature = score * population_share
+        scratch[uint64(score_moments) * block + lane] += score
+        scratch[uint64(MOMENT) * block + lane] -= curvature
+        if not is_constant:
+            s = offsets[first + k]
+            for r in range(1, CUBIC_POWERS):
+                score *= s
+                scratch[uint64(score_moments + r) * block + lane] += score
+            for r in range(1, PRODUCT_POWERS):
+                curvature *= s
+                scratch[uint64(MOMENT + r) * block + lane] -= curvature
+    return value
 
 
 @inline

@@ -89,6 +89,7 @@ def _log_likelihood(
     rates: Vector,
     populations: Vector,
     is_constant: bool,
+    whole_panels: Blocks,
     # Rows
     data: Blocks,
     masses: Blocks,
@@ -99,7 +100,7 @@ def _log_likelihood(
     log_jacobians: Matrix,
     # ExactDeaths
     exact_starts: Index,
-    exact_lanes: Index,
+    exact_rows: Index,
     exact_offsets: Vector,
     exact_weights: Vector,
     # RoundedDeaths
@@ -131,6 +132,8 @@ def _log_likelihood(
     spare = score + derivatives
     scratch = new_scratch((spare + CUBIC_POWERS) * BLOCK)
     tile_scratch = new_scratch((spare + 2) * BLOCK if len(tiles) else 0)
+    stage = new_scratch(deaths.STAGE_ROWS * BLOCK)
+    passed = new_scratch(derivatives)  # The sum of the whole panels that a block passes through.
     running = new_scratch(len(derivative_rows) * NARROW)
     while True:
         chunk = claim(counter)
@@ -142,11 +145,17 @@ def _log_likelihood(
             panels.clear(scratch, score, derivatives)
 
             # The time at risk, and the deaths at exact times.
+            has_passed = False
             for panel in range(len(cubics)):
                 cell = block * len(cubics) + panel
                 first = edges[panel]
                 last = edges[panel + 1]
                 if not len(masses) and not panels.reaches(data, row, first, last):
+                    continue
+                if len(whole_panels) and panels.passes_through(data, row, first, last):
+                    has_passed = True
+                    for k in range(derivatives):
+                        passed[k] += whole_panels[chunk_strata[chunk], panel, k]
                     continue
                 if is_constant and not len(masses):
                     panels.constant_hazard(scratch, data, row, cubics, panel, functions, first, last)
@@ -159,11 +168,20 @@ def _log_likelihood(
                     panels.expand(scratch, cubics, panel, functions)
                     panels.moments_for_hessian(scratch, log_jacobians, panel)
                 value = -_start_score_moments(scratch, spare)
-                for d in range(exact_starts[cell], exact_starts[cell + 1]):
-                    term, population_shares[d] = deaths.add_exact_death(
-                        scratch, spare, exact_lanes[d], exact_offsets[d], exact_weights[d], rates[d], is_constant
+                for d in range(exact_starts[cell], exact_starts[cell + 1], BLOCK):
+                    span = d, min(d + BLOCK, exact_starts[cell + 1])
+                    value += deaths.add_exact_deaths(
+                        scratch,
+                        spare,
+                        stage,
+                        span,
+                        exact_rows,
+                        exact_offsets,
+                        exact_weights,
+                        rates,
+                        population_shares,
+                        is_constant,
                     )
-                    value += term
                 values[chunk] += value
                 if is_constant:
                     panels.add_constant_sums(scratch, spare, cubics, panel, score, functions)
@@ -175,6 +193,10 @@ def _log_likelihood(
                     panels.add_product_integrals(
                         scratch, function_products, product_places, panel, information, products, PRODUCT_POWERS
                     )
+            if has_passed:
+                values[chunk] += panels.add_proportional(scratch, data, row, passed, score, derivatives)
+                for k in range(derivatives):
+                    passed[k] = 0.0
 
             # The deaths in intervals.
             for tile in range(tile_starts[block], tile_starts[block + 1]):
@@ -213,6 +235,18 @@ def _log_likelihood(
         flush(running, len(derivative_rows), sums, chunk)
 
 
+def _whole_panels(tables: Blocks, rows: Rows, planned: Plan) -> OutBlocks:
+    """Integrate the baseline over each whole panel, if hazards are proportional within each stratum.
+
+    A row that passes through a panel then needs no quadrature: its derivatives there are these times weight·exp(L_0).
+    The shape is (strata, panels, derivatives), and the result is empty if it cannot be used.
+    """
+    if len(rows.masses) or not planned.is_proportional:
+        return np.empty((0, 0, 0))
+    log_baselines = np.einsum("gk,pqk->gpq", tables[:, 0, 1:], planned.functions_at_nodes[:, :, 1:])
+    return np.ascontiguousarray(np.einsum("gpq,pqd->gpd", np.exp(log_baselines), planned.integrands))
+
+
 def log_likelihood(
     tables: Blocks,
     rows: Rows,
@@ -244,7 +278,7 @@ def log_likelihood(
     in_parallel(
         _log_likelihood,
         min(useful_threads, len(sums)),
-        *(chunk_starts, chunk_strata, tables, rates, populations, is_constant),
+        *(chunk_starts, chunk_strata, tables, rates, populations, is_constant, _whole_panels(tables, rows, planned)),
         *(rows.data, rows.masses, rows.pairs),
         *shape,
         *exact,

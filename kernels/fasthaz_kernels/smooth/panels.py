@@ -195,3 +195,21 @@ def reaches(data: Memory, row: int, first: float, last: float) -> bool:
     """Tell whether any row of a block is at risk in the panel from `first` to `last`."""
     at_risk = [(get(data, row + EXIT, i) > first) & (get(data, row + ENTRY, i) <= last) for i in range(0, BLOCK, WIDTH)]
     return total(where(functools.reduce(operator.or_, at_risk), 1.0, 0.0)) > 0.0  # type: ignore[no-any-return]
+
+
+@traced
+def passes_through(data: Memory, row: int, first: float, last: float) -> bool:
+    """Tell whether every row of a block is at risk throughout the panel from `first` to `last`, and beyond it."""
+    passing = [(get(data, row + EXIT, i) > last) & (get(data, row + ENTRY, i) <= first) for i in range(0, BLOCK, WIDTH)]
+    return total(where(functools.reduce(operator.and_, passing), 0.0, 1.0)) == 0.0  # type: ignore[no-any-return]
+
+
+@traced
+def add_proportional(scratch: Memory, data: Memory, row: int, baseline: Memory, target: int, count: int) -> float:
+    """Add weight·exp(L_0) times each of `count` numbers to the rows from `target` on. Return what the first gains."""
+    for i in steps(0, BLOCK, WIDTH):
+        weight = get(data, row + WEIGHT, i)
+        put(scratch, MOMENT, i, where(weight == 0.0, 0.0, weight * exp(get(scratch, LOADING, i))))
+    add_sums(scratch, MOMENT, 1, baseline, 0, target, count)
+    factors = sum((get(scratch, MOMENT, i) for i in range(0, BLOCK, WIDTH)), broadcast(0.0))
+    return total(factors) * baseline[0]  # type: ignore[no-any-return]

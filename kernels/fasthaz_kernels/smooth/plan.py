@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fasthaz_kernels.jit import Blocks, Index, IndexMatrix, Matrix, OutMatrix, OutVector, kernel
-from fasthaz_kernels.smooth.panels import CUBIC_POWERS, LOADING, PRODUCT_POWERS
+from fasthaz_kernels.smooth.panels import CUBIC_POWERS, LOADING, MASSES, POINTS, PRODUCT_POWERS, Panels
 
 
 class Plan(NamedTuple):
@@ -23,6 +23,9 @@ class Plan(NamedTuple):
     derivative_rows: Index
     score_sums: Index  # The sum that is each parameter's score.
     information_sums: IndexMatrix  # The sum that is each entry of the information.
+    is_proportional: bool  # Whether only the constant feature multiplies functions that change with time.
+    functions_at_nodes: Blocks  # Of shape (panels, quadrature nodes, functions).
+    integrands: Blocks  # At each of those nodes, its mass times each −B_k and then times each B_k·B_l.
 
 
 def _function_products(cubics: Blocks, first: Index, second: Index) -> tuple[Blocks, IndexMatrix]:
@@ -36,9 +39,19 @@ def _function_products(cubics: Blocks, first: Index, second: Index) -> tuple[Blo
     return np.ascontiguousarray(np.take_along_axis(products, places[:, None], axis=2)), places
 
 
-def plan(cells: IndexMatrix, features: int, cubics: Blocks) -> Plan:
+def _at_nodes(shape: Panels, first: Index, second: Index) -> tuple[Blocks, Blocks]:
+    """Evaluate the functions of time and the integrands at the quadrature nodes of each whole panel."""
+    lengths = np.diff(shape.edges)[:, None]
+    offsets = lengths * POINTS
+    functions = offsets[:, :, None] ** np.arange(CUBIC_POWERS) @ shape.cubics
+    masses = lengths * MASSES * np.exp(shape.log_jacobians[:, :1] + shape.log_jacobians[:, 1:] * offsets)
+    integrands = np.concatenate([-functions, functions[:, :, first] * functions[:, :, second]], axis=2)
+    return functions, integrands * masses[:, :, None]
+
+
+def plan(cells: IndexMatrix, features: int, shape: Panels) -> Plan:
     """Plan a pass for parameters that each multiply a (feature, function of time). Feature 0 must be the constant 1."""
-    functions = cubics.shape[2]
+    functions = shape.cubics.shape[2]
     feature, function = cells.T
     first, second = np.triu_indices(functions)
     information_row = np.zeros((functions, functions), np.int64)
@@ -58,7 +71,8 @@ def plan(cells: IndexMatrix, features: int, cubics: Blocks) -> Plan:
     starts = np.append(0, ends[:-1])
     left, right = np.divmod(pair[starts], features)
     first_feature = LOADING + functions
-    function_products, product_places = _function_products(cubics, first, second)
+    function_products, product_places = _function_products(shape.cubics, first, second)
+    functions_at_nodes, integrands = _at_nodes(shape, first, second)
     return Plan(
         function_pairs=np.column_stack([first, second]),
         function_products=function_products,
@@ -67,6 +81,9 @@ def plan(cells: IndexMatrix, features: int, cubics: Blocks) -> Plan:
         derivative_rows=first_feature + features + derivative,
         score_sums=places[: len(cells)],
         information_sums=places[len(cells) :].reshape(len(cells), len(cells)),
+        is_proportional=not cells.all(axis=1).any(),
+        functions_at_nodes=functions_at_nodes,
+        integrands=integrands,
     )
 
 
