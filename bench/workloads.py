@@ -1,14 +1,18 @@
 """Work that any release can do: `python workloads.py NAME` prints the least seconds that it took, and its answer."""
 
 import sys
+import tempfile
 import time
 import warnings
 from functools import partial
 
 import numpy as np
-from cohorts import FORMULA, cohort, joined, patients, registry, text
+import pandas as pd
+import whole_analysis
+from cohorts import FORMULA, cohort, joined, patients, registry, shared, text
 
 import fasthaz as fh
+from fasthaz._model.model import fitted_of
 
 TRUTH = np.array([[*np.log([1.75, 0.6, 2.5]), 0.1, 0.1, 0.1, 0.05, 0.2, 0.25]])
 
@@ -66,7 +70,6 @@ def selection():
 def check(whole_ages=False, **options):
     frame = patients(10**6)
     model = fh.fit(cohort(frame.assign(agec=frame["agec"].round()) if whole_ages else frame), FORMULA, **options)
-    from fasthaz._model.model import fitted_of
 
     def work():
         vars(fitted_of(model)).pop("own_check", None)  # A model remembers its check.
@@ -96,6 +99,33 @@ def life_years_lost():
     return lambda: model.life_years_lost([5])["estimate"].item()
 
 
+def colon(**options):
+    data = cohort(pd.read_csv(shared("patients/colon_with_rates.csv")))
+    return lambda: fh.fit(data, "age + sex + stage", **options).loglik
+
+
+def breast(step):
+    """A step of the whole analysis, after the fit that it needs."""
+    data = whole_analysis.join(whole_analysis.read())
+
+    def fitted():
+        return fh.fit(data, whole_analysis.FORMULA, baseline="smooth")
+
+    if step == "fit":
+        return lambda: fitted().loglik
+    model = fitted()
+    if step == "hazard_ratio":
+        return lambda: model.hazard_ratio(whole_analysis.TIMES, "dep", "5", "1")["estimate"].mean()
+
+    def report():
+        vars(fitted_of(model)).pop("own_check", None)
+        with tempfile.TemporaryDirectory() as folder:
+            fh.report(model, f"{folder}/report.html")
+        return model.loglik
+
+    return report
+
+
 KNOTS = [0, 0.5, 1.2, 2.5, 5]
 VARYING = fh.Spline(df=4, time_varying={"agec": 2, "w": 2})
 WORKLOADS = {
@@ -110,6 +140,8 @@ WORKLOADS = {
     "log-hazard spline": partial(fit, 10**5, baseline=fh.Smooth(knots=KNOTS, time_scale="linear", penalised=False)),
     "penalised spline": partial(fit, 10**5, baseline=fh.Smooth(knots=KNOTS, time_scale="linear")),
     "piecewise fit": lambda: fit(10**5, baseline=fh.Piecewise([0.5, 1, 2, 3, 4])),
+    "smooth fit of colon": partial(colon, baseline="smooth"),
+    **{f"breast {step}": partial(breast, step) for step in ("fit", "hazard_ratio", "report")},
     "cure fit": partial(fit, 10**5, structure="PH", baseline="weibull", cure="nonmixture"),
     "corrected fit": partial(corrected_fit, 10**5),
     "random effect": partial(with_hospitals, 10**5),

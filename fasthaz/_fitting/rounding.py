@@ -13,7 +13,6 @@ from fasthaz._cohort.patients import Designed, Patients
 from fasthaz._cohort.resolution import YEARS_IN_UNIT, describe_resolution
 from fasthaz._fitting.optimiser import positive_definite
 from fasthaz._fitting.samples import Sample
-from fasthaz._hazards.likelihood import cumulative_with_gradient
 from fasthaz._hazards.parameters import Point
 from fasthaz._hazards.total import TotalHazard
 from fasthaz._notes import Note
@@ -25,6 +24,7 @@ _FEWEST_TIED = 3
 _ON_A_GRID = 0.75  # The mean resultant length of the times' phases. It is 1 on a grid, and near 0 off one.
 _MATERIAL = 0.01  # A change in survival.
 _ROWS_ENOUGH = 500
+_SHARE = 1e-6  # Of a step, over which survival is taken to change linearly.
 
 
 def _lie_on_grid(times: Array, counts: Array, unit: float) -> bool:
@@ -121,11 +121,13 @@ def rounding_notes(
 
     rows = np.arange(0, len(patients), 1 + 2 * (len(patients) // (2 * _ROWS_ENOUGH)))
     x = np.tile(hazard.columns.x(values, rows), len(times))
+    log_times = np.log(np.repeat(times, len(rows)))
+    own, own_step = hazard.split(optimum.theta)[0], hazard.split(step)[0]
     with np.errstate(all="ignore"):
-        cumulative = cumulative_with_gradient(
-            hazard.excess, hazard.split(optimum.theta)[0], x, np.repeat(times, len(rows))
+        before, after = (
+            np.exp(-hazard.excess.cumulative(theta, x, log_times).unlogged) for theta in (own, own + _SHARE * own_step)
         )
-        by_row = np.nan_to_num(np.exp(-cumulative[0]) * (hazard.split(step)[0] @ cumulative[1:]))
+        by_row = np.nan_to_num((after - before) / _SHARE)
     change = np.abs(np.average(by_row.reshape(len(times), -1), axis=1, weights=patients.frequency[rows])).max()
     if change < _MATERIAL:
         return []

@@ -69,10 +69,11 @@ def penalised_maximum(frame: ModelFrame, penalties: Penalties, start: Array | No
 def without_penalty(estimate: Estimate, shrinkage: Shrinkage, posterior: Array, added: Array) -> Estimate:
     """Take the penalty out of the log-likelihood, and add to the covariance what the penalties bring."""
     estimate = replace(estimate, shrinkage=shrinkage)
+    precision = estimate.precision
     covariance = estimate.covariance + added
     if estimate.sampling.needs_sandwich:  # The scores know nothing of the bias that a penalty causes.
-        covariance += posterior * estimate.precision @ posterior
-    loglik = estimate.loglik + float(estimate.precision @ estimate.theta**2) / 2
+        covariance += posterior * precision @ posterior
+    loglik = estimate.loglik + float(precision @ estimate.theta**2) / 2
     return replace(estimate, covariance=covariance, loglik=loglik)
 
 

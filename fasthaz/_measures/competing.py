@@ -24,7 +24,7 @@ from fasthaz._progress import progress_bar
 from fasthaz_kernels import expected
 from fasthaz_kernels.blocks import fill_row, pack
 from fasthaz_kernels.lanes import BLOCK
-from fasthaz_kernels.patterns import distinct_rows
+from fasthaz_kernels.patterns import add_by_pattern, distinct_rows
 
 _NODES_AT_ONCE = 128
 _ROWS_AT_ONCE = 256 * BLOCK
@@ -178,7 +178,7 @@ class GroupRisks(Competing):
 
     def _weighted_blocks(self, theta: Array, rule: Rule, terms: slice) -> Iterator[tuple[Array, Array]]:
         """Yield some blocks of covariates at a time, with the weight of each of these terms on each of their rows."""
-        by_pattern = np.zeros(())
+        by_pattern = np.zeros((len(rule.nodes[terms]), 0 if self._pattern_of is None else self._pattern_count))
         for start in range(0, len(self.patients), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             weights = self._weights(theta, rule, terms, rows)
@@ -187,9 +187,7 @@ class GroupRisks(Competing):
             if self._pattern_of is None:
                 yield self._blocks[start // BLOCK : rows.stop // BLOCK], weights
             else:
-                by_pattern = by_pattern + [
-                    np.bincount(self._pattern_of[rows], own, self._pattern_count) for own in weights
-                ]
+                add_by_pattern(self._pattern_of[rows], weights, by_pattern)
         if self._pattern_of is not None:
             yield self._blocks, by_pattern
 

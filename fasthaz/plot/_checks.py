@@ -21,12 +21,13 @@ from fasthaz._measures.pooling import by_rubins_rules, on_scale
 from fasthaz._model.any_model import AnyModel, fits_of
 from fasthaz._model.averaged import Averaged
 from fasthaz._model.imputed_model import ImputedModel
-from fasthaz._parts import Array
+from fasthaz._parts import Array, weighted_sum
 from fasthaz.plot import _style
 from fasthaz.plot._coarse import at_risk_until, round_times, safe_times
 from fasthaz.plot._groups import grouping_columns, members_with_data, named_in_code_order
 from fasthaz.plot._model import hazard_label, survival_label
 from fasthaz_kernels import lexis
+from fasthaz_kernels.threads import for_each
 
 _ROWS_FOR_A_LINE = 20_000
 
@@ -55,8 +56,10 @@ def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -
     values = estimate.values(patients.frame)
     follow_up = patients.bare()
     entry = patients.start
-    means = []
-    for time in times:
+    means = np.empty(len(times))
+
+    def fill(k: int) -> None:
+        time = times[k]
         rows = np.flatnonzero((entry < time) & (patients.time >= time))
         rows = rows[:: 1 + 2 * (len(rows) // _ROWS_FOR_A_LINE)]
         at_risk = follow_up.take(rows)
@@ -65,11 +68,15 @@ def _hazard_of_those_at_risk(estimate: Estimate, cohort: Cohort, times: Array) -
         rates = at_risk.rate if table is None else lexis.integrate(*join.paths(table, at_risk), time)[lexis.RATE]
         mean = np.average(hazards, weights=at_risk.weights) if rows.size else np.nan
         if rates is not None and at_risk.unrated is None:  # Without everyone's rate, the plain mean must serve.
+            frequency = at_risk.frequency
             for _ in range(10):
                 if mean > 0:
-                    mean = np.average(hazards, weights=at_risk.frequency / (rates + mean))
-        means.append(mean)
-    return np.array(means)
+                    weights = frequency / (rates + mean)
+                    mean = weighted_sum(hazards, weights) / weights.sum()
+        means[k] = mean
+
+    for_each(fill, range(len(times)))
+    return means
 
 
 def _fitted_hazard(model: AnyModel, cohort: Cohort, times: Array) -> Array:

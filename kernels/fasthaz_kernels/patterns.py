@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fasthaz_kernels.jit import Index, OutIndex, kernel
+from fasthaz_kernels.jit import Index, Matrix, OutIndex, OutMatrix, kernel
 from fasthaz_kernels.ordering import rough_order, sort_order
+from fasthaz_kernels.threads import claim, in_parallel
 
 # Odd multipliers that scatter the bits of a hash.
 _CODE_MULTIPLIER = 0x2545F4914F6CDD1D
@@ -88,6 +89,21 @@ def distinct_rows(columns: Sequence[Any], size: int, most: int) -> tuple[OutInde
         if count < 0:
             return None
     return codes, firsts[:count]
+
+
+@kernel
+def _add_by_pattern(counter: OutIndex, codes: Index, values: Matrix, sums: OutMatrix) -> None:
+    while True:
+        k = claim(counter)
+        if k >= len(values):
+            return
+        for i in range(len(codes)):
+            sums[k, np.uint64(codes[i])] += values[k, i]
+
+
+def add_by_pattern(codes: Index, values: Matrix, sums: OutMatrix) -> None:
+    """Add each column of `values` to the column of `sums` that its code names."""
+    in_parallel(_add_by_pattern, values.size // 100_000, codes, values, sums)
 
 
 def _equal_to_next(columns: Sequence[Any], order: Index, sort_key: Any) -> OutIndex:

@@ -38,7 +38,7 @@ class LogLinearHazard(Family):
     def hazard(self, theta: Array, x: Array, log_time: Array) -> Logarithm:
         predictor = self.predictor
         functions = predictor.functions(np.exp(log_time))
-        value = (predictor.loadings(theta, x) * functions).sum(axis=0)
+        value = predictor.log_hazard(theta, x, functions)
         return Logarithm(value, lambda: predictor.by_parameter(predictor.features(x), functions))
 
     def cumulative(self, theta: Array, x: Array, log_time: Array) -> Logarithm:

@@ -131,7 +131,7 @@ def _uncorrected_scores(designed: Designed, predictor: Predictor, theta: Array) 
     x = predictor.columns.x(values, np.arange(len(patients)))
     functions = predictor.functions(patients.time)
     rates = np.zeros(len(patients)) if patients.rate is None else patients.rate
-    excess = np.exp((predictor.loadings(theta, x) * functions).sum(axis=0))
+    excess = np.exp(predictor.log_hazard(theta, x, functions))
     by_function = patients.event * np.where(rates > 0, 1 / (1 + rates / excess), 1.0) * functions
     last_alive, latest_death = patients.death_interval()
     rounded = np.flatnonzero(patients.is_rounded)

@@ -82,6 +82,12 @@ class Predictor:
         """Compute each row's coefficients of the functions of time. The shape is (functions, rows)."""
         return loadings(x, self.margins, self.pairs, self.tables(theta))
 
+    def log_hazard(self, theta: Array, x: Array, functions: Array) -> Array:
+        """Compute log h from the functions of time, which have one column for all rows, or one for each."""
+        if functions.shape[1] == 1:
+            return np.asarray(loadings(x, self.margins, self.pairs, self.tables(theta) @ functions)[0])
+        return np.asarray((self.loadings(theta, x) * functions).sum(axis=0))
+
     def integrals(self, theta: Array, x: Array, entry: Array | float, exit: Array) -> Array:
         """Compute ∫h·B_k between two times, for each function and each row. The first is the cumulative hazard."""
         data = self.blocks(x, self.axis.position(np.asarray(entry)), self.axis.position(exit))

@@ -11,6 +11,7 @@ from fasthaz._files.columns import name_key
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.rounding import parts_with_resolution, with_resolution
 from fasthaz._formula.terms import variables_of
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._measures.cause_shares import missing_resolution
 from fasthaz._measures.check.advice import deficit_advice, misfit_advice
 from fasthaz._measures.check.cells import Cells
@@ -98,6 +99,7 @@ def _misfits(largest: list[LargestError], tests: list[ChiSquared]) -> tuple[list
     return list(dict.fromkeys([*everyone[:1], *blamed])), [misfit.variable for misfit in blamed]
 
 
+@one_blas_thread()
 def run_check(
     estimate: Estimate,
     parts: Parts[Patients],

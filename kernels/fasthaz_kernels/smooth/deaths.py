@@ -20,6 +20,8 @@ from fasthaz_kernels.tracing import steps, traced
 
 # The rows in which a batch of exact deaths is staged. The population's share then replaces its rate.
 _LOG_EXCESS, _POPULATION, _WEIGHT, STAGE_ROWS = range(4)
+# Pointers to the exact deaths' rows, offsets, weights, rates h_P, and the population's shares that are to be found.
+DeathArrays = tuple[Memory, Memory, Memory, Memory, Memory]
 
 
 class ExactDeaths(NamedTuple):
@@ -58,21 +60,13 @@ def _share_out(stage: Memory, i: int) -> float:
 
 @inline
 def add_exact_deaths(
-    scratch: OutVector,
-    score_moments: int,
-    stage: OutVector,
-    span: tuple[int, int],
-    rows: Index,
-    offsets: Vector,
-    weights: Vector,
-    rates: Vector,
-    population_shares: OutVector,
-    is_constant: bool,
+    scratch: Memory, score_moments: int, stage: Memory, span: tuple[int, int], arrays: DeathArrays, is_constant: bool
 ) -> float:
     """Add w·s^r and −w(1 − w)·s^r to their rows' moments, for a span of at most `BLOCK` deaths in one panel.
 
-    Write each death's 1 − w to `population_shares`, and return their log-likelihood.
+    Write down each death's 1 − w, and return their log-likelihood.
     """
+    rows, offsets, weights, rates, population_shares = arrays
     # Unsigned positions spare Numba its test for an index that counts from the end.
     first = uint64(span[0])
     count = uint64(span[1] - span[0])

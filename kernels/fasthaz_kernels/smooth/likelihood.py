@@ -21,7 +21,19 @@ from fasthaz_kernels.jit import (
     Vector,
     kernel,
 )
-from fasthaz_kernels.lanes import BLOCK, NARROW, WIDTH, Memory, broadcast, get, new_scratch, put, total, where
+from fasthaz_kernels.lanes import (
+    BLOCK,
+    NARROW,
+    WIDTH,
+    Memory,
+    broadcast,
+    get,
+    new_scratch,
+    pointer_to,
+    put,
+    total,
+    where,
+)
 from fasthaz_kernels.products import add_products, copy_rows, flush
 from fasthaz_kernels.smooth import deaths, panels
 from fasthaz_kernels.smooth.deaths import ExactDeaths, RoundedDeaths
@@ -135,6 +147,13 @@ def _log_likelihood(
     stage = new_scratch(deaths.STAGE_ROWS * BLOCK)
     passed = new_scratch(derivatives)  # The sum of the whole panels that a block passes through.
     running = new_scratch(len(derivative_rows) * NARROW)
+    exact = (
+        pointer_to(exact_rows),
+        pointer_to(exact_offsets),
+        pointer_to(exact_weights),
+        pointer_to(rates),
+        pointer_to(population_shares),
+    )
     while True:
         chunk = claim(counter)
         if chunk >= len(sums):
@@ -171,16 +190,7 @@ def _log_likelihood(
                 for d in range(exact_starts[cell], exact_starts[cell + 1], BLOCK):
                     span = d, min(d + BLOCK, exact_starts[cell + 1])
                     value += deaths.add_exact_deaths(
-                        scratch,
-                        spare,
-                        stage,
-                        span,
-                        exact_rows,
-                        exact_offsets,
-                        exact_weights,
-                        rates,
-                        population_shares,
-                        is_constant,
+                        pointer_to(scratch), spare, pointer_to(stage), span, exact, is_constant
                     )
                 values[chunk] += value
                 if is_constant:
