@@ -7,7 +7,7 @@ from multiprocessing import get_context
 
 import pandas as pd
 import pytest
-from cohorts import FORMULA, cohort, patients
+from cohorts import FORMULA, claim_memory, cohort, patients
 
 import fasthaz as fh
 
@@ -24,6 +24,7 @@ def warm_up():
 
 def in_memory(folder):
     warm_up()
+    claim_memory(10)
     start = time.perf_counter()
     loglik = fh.fit(cohort(pd.read_parquet(folder)), FORMULA).loglik
     return time.perf_counter() - start, loglik, peak_megabytes()
@@ -37,6 +38,7 @@ def on_dask(folder):
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
         warm_up()
         client.run(warm_up)
+        claim_memory(10)
         start = time.perf_counter()
         loglik = fh.fit(cohort(dd.read_parquet(folder)), FORMULA).loglik
         return time.perf_counter() - start, loglik, peak_megabytes() + sum(client.run(peak_megabytes).values())
@@ -56,7 +58,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize(("name", "run"), [("fasthaz", in_memory), ("fasthaz on 2 Dask workers", on_dask)])
 def bench_fifty_million(record, folder, name, run):
     rounds = []
-    for _ in range(3):  # A virtual machine is slow to hand out memory that it has not used before.
+    for _ in range(3):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # A new process, whose peak memory is its own.
             rounds.append(pool.submit(run, folder).result())
     record(WORK, name, SIZE, *min(rounds))

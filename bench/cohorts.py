@@ -1,6 +1,8 @@
 """The patients on which everything is timed."""
 
 import functools
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,14 @@ def shared(relative):
     if not path.exists():
         pytest.skip(f"../shared/data/{relative} is absent")
     return path
+
+
+def claim_memory(gigabytes):
+    """Have another process use and free some memory, just before large work is timed.
+
+    A virtual machine gives idle memory back to its host, and then takes seconds to get each gigabyte again.
+    """
+    subprocess.run([sys.executable, "-c", f"import numpy; numpy.ones({gigabytes} * 2**27)"], check=True)
 
 
 @functools.lru_cache(maxsize=2)

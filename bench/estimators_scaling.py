@@ -6,7 +6,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-from cohorts import joined, registry
+from cohorts import claim_memory, joined, registry
 
 import fasthaz as fh
 
@@ -29,13 +29,14 @@ def measure(estimator, cohort, repeats):
     estimator(cohort)
     megabytes = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
+    claim_memory(1 + int(megabytes) // 500)
     return np.median(timeit.repeat(lambda: estimator(cohort), number=1, repeat=repeats)), megabytes
 
 
 if __name__ == "__main__":
     whole_days = sys.argv[1:2] != ["untied"]
     results = {}
-    for size, repeats in ((20_000, 1), (10**6, 3), (10**7, 1)):  # The first loads the kernels.
+    for size, repeats in ((20_000, 1), (10**6, 3), (10**7, 3)):  # The first loads the kernels.
         frame = registry(size, whole_days)
         cohort = joined(frame.assign(cause=frame["dead"] * (1 + np.arange(size) % 2)))
         rows = {name: measure(ESTIMATORS[name], cohort, repeats) for name in sys.argv[2:] or ESTIMATORS}
