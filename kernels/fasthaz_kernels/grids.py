@@ -8,8 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fasthaz_kernels.jit import OutIndex, OutVector, Vector, inline, kernel, subroutine
+from fasthaz_kernels.lanes import prefetch
+from fasthaz_kernels.threads import claim, in_parallel
 
 _BATCH = 1 << 16
+_AHEAD = 16  # Searches.
 
 
 @inline
@@ -41,17 +44,30 @@ def count_up_to(grid: Vector, guide: OutIndex, start: float, scale: float, time:
 
 
 @kernel
-def _places(grid: Vector, times: Vector, out: OutIndex) -> None:
-    scale = grid.size / max(grid[-1] - grid[0], 1e-300)
-    guide = guide_table(grid, grid[0], scale)
-    for i in range(times.size):
-        out[i] = count_up_to(grid, guide, grid[0], scale, times[i]) - 1
+def _guide(grid: Vector, scale: float) -> OutIndex:
+    return guide_table(grid, grid[0], scale)
+
+
+@kernel
+def _places(counter: OutIndex, grid: Vector, guide: OutIndex, scale: float, times: Vector, out: OutIndex) -> None:
+    """A long grid is not in the cache, so what a later search will read is fetched ahead, in two stages."""
+    start = grid[0]
+    while True:
+        first = claim(counter) * _BATCH
+        if first >= times.size:
+            return
+        for i in range(first, min(first + _BATCH, times.size)):
+            if grid.size > _BATCH and i + 2 * _AHEAD < times.size:
+                prefetch(guide, 0, _bucket(times[i + 2 * _AHEAD], start, scale, grid.size))
+                prefetch(grid, 0, guide[_bucket(times[i + _AHEAD], start, scale, grid.size)])
+            out[i] = count_up_to(grid, guide, start, scale, times[i]) - 1
 
 
 def places_in(grid: Vector, times: Vector) -> OutIndex:
     """Return for each time the last place in the increasing `grid` that is not after it, or −1 if there is none."""
     out = np.empty(times.size, np.int64)
-    _places(grid, np.ascontiguousarray(times), out)
+    scale = grid.size / max(grid[-1] - grid[0], 1e-300)
+    in_parallel(_places, times.size // _BATCH, grid, _guide(grid, scale), scale, np.ascontiguousarray(times), out)
     return out
 
 
