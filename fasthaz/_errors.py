@@ -15,6 +15,7 @@ from fasthaz._notes import Count, Listing, Note, quoted
 MOST_VALUES = 200_000_000  # In one array: 1.6 GB.
 FILL_OR_DROP = "Fill it in, or leave those rows out with missing='drop'."
 _collected: ContextVar[list[Note] | None] = ContextVar("fasthaz_warnings", default=None)
+_file_being_read: ContextVar[str | None] = ContextVar("fasthaz_file", default=None)
 
 
 class DataError(ValueError):
@@ -50,6 +51,21 @@ class FitWarning(UserWarning):
     """
 
     __module__ = "fasthaz"
+
+
+@contextmanager
+def naming_file(name: str) -> Iterator[None]:
+    """Put a file's name before any error in reading it. Where readers call each other, it is named only once."""
+    if _file_being_read.get() == name:
+        yield
+        return
+    token = _file_being_read.set(name)
+    try:
+        yield
+    except (DataError, OSError) as error:
+        raise DataError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
+    finally:
+        _file_being_read.reset(token)
 
 
 def warn(message: Note) -> None:

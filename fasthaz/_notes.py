@@ -105,14 +105,16 @@ def _sensitive_values(value: Value) -> Iterator[Sensitive]:
         yield value
 
 
-def _rendered(value: Value, mask: Mask) -> str | float:
+def _rendered(value: Value, mask: Mask, mask_text: Callable[[str], str] | None = None) -> str | float:
     if isinstance(value, Note):
-        return value.render(mask)
+        return value.render(mask, mask_text)
     if isinstance(value, Listing):
-        shown = value.separator.join(str(_rendered(item, mask)) for item in value.items[: value.most])
+        shown = value.separator.join(str(_rendered(item, mask, mask_text)) for item in value.items[: value.most])
         hidden = len(value.items) - value.most
         return f"{shown} and {hidden:,} more" if hidden > 0 else shown
-    return mask(value) if isinstance(value, Sensitive) else value
+    if isinstance(value, Sensitive):
+        return mask(value)
+    return mask_text(value) if mask_text and isinstance(value, str) else value
 
 
 class Note(str):
@@ -144,9 +146,12 @@ class Note(str):
         for value in self.values.values():
             yield from _sensitive_values(value)
 
-    def render(self, mask: Mask) -> str:
-        """Write the sentence, with each value that could reveal a patient as `mask` gives it."""
-        return self.template.format(**{name: _rendered(value, mask) for name, value in self.values.items()})
+    def render(self, mask: Mask, mask_text: Callable[[str], str] | None = None) -> str:
+        """Write the sentence, with each value that could reveal a patient as `mask` gives it.
+
+        Values of plain text, such as a formula, go through `mask_text` if there is one.
+        """
+        return self.template.format(**{name: _rendered(value, mask, mask_text) for name, value in self.values.items()})
 
 
 def as_note(message: str) -> Note:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from fasthaz._cli.console import in_flags, say
+from fasthaz._cli.console import say
 from fasthaz._cli.options import CohortFlags, items, numbers, pairs
+from fasthaz._cli.respelling import in_flags
 from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
 from fasthaz._errors import DataError

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import pandas as pd
 import pyarrow
 
-from fasthaz._errors import DataError, choose, closest, warn
+from fasthaz._errors import DataError, choose, closest, naming_file, warn
 from fasthaz._files.arrow import ArrowFrame, as_pandas
 from fasthaz._files.cells import ALL_MISSING, interpret, is_text
 from fasthaz._files.changes import Changes, describe_changes
@@ -117,7 +117,7 @@ def read_file(
     path = checked_path(path)
     decimal = None if decimal is None else choose("decimal", decimal, [".", ","])
     separator = _checked_separator(separator)
-    try:
+    with naming_file(path.name):
         kind = formats.kind_of(path)
         if kind == "XML":
             return naaccr.read_naaccr(path, encoding, verbatim, changes)
@@ -137,8 +137,6 @@ def read_file(
         else:
             frame = formats.read_binary(path, kind, wanted, sheet, names, encoding, changes)
         return _tidy(frame, decimal, verbatim, False, changes)
-    except (DataError, OSError) as error:
-        raise DataError(f"{path.name}: {getattr(error, 'strerror', None) or error}") from None
 
 
 def read(

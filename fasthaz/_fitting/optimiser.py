@@ -25,7 +25,7 @@ def positive_definite(information: Array) -> Array:
     if not lapack.dpotrf(information)[1]:
         return information
     if len(information) > _MOST_FOR_ALL_DIRECTIONS and np.isfinite(information).all():
-        least = 1e-12 * max(np.linalg.norm(information, np.inf), 1.0)
+        least = 1e-12 * max(float(np.linalg.norm(information, np.inf)), 1.0)
         eigenvalues, directions = eigh(information, subset_by_value=(-np.inf, least), check_finite=False)
         rises = np.maximum(np.abs(eigenvalues), least) - eigenvalues
         return np.asarray(information + (directions * rises) @ directions.T)

@@ -214,6 +214,14 @@ class HasTiedCoefficients(Protocol):
         """Return the parts of the model in which a parameter is a coefficient."""
 
 
+@runtime_checkable
+class HasChangingEffects(Protocol):
+    """Some columns' effects change with time, so their coefficients in the level part do not hold throughout."""
+
+    # By the name of each such column, when that coefficient is its log hazard ratio. None means that it never is.
+    level_holds: Mapping[str, str | None]
+
+
 # Measures.
 
 

@@ -68,6 +68,11 @@ def acts_in(hazard: Hazard, parameter: Parameter) -> tuple[str, ...]:
     return hazard.acts_in(parameter) if has(hazard, abilities.HasTiedCoefficients) else (parameter.part,)
 
 
+def level_holds(hazard: Hazard) -> Mapping[str, str | None]:
+    """Say, for each column whose effect changes with time, when its level coefficient is the log hazard ratio."""
+    return hazard.level_holds if has(hazard, abilities.HasChangingEffects) else {}
+
+
 def knots(hazard: Hazard) -> list[float] | None:
     """Return the knots of the baseline, in years."""
     return hazard.knots if has(hazard, abilities.HasKnots) else None

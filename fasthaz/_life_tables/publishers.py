@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from fasthaz._errors import DataError
+from fasthaz._errors import DataError, naming_file
 from fasthaz._files import delimited, formats
 from fasthaz._files.cells import interpret, is_text
 from fasthaz._files.changes import Changes, describe_changes
@@ -128,12 +128,9 @@ def read_cells(source: str | os.PathLike[str], understand: Callable[[pd.DataFram
     """Read one file, and let `understand` make cells of its table and its title."""
     path = checked_path(source)
     changes = Changes()
-    try:
+    with naming_file(path.name):
         frame, title = _frame_and_title(path, changes)
         cells = understand(frame, title)
-    except DataError as error:
-        # The readers of files name the file themselves, and no error should name it twice.
-        raise DataError(f"{path.name}: {str(error).removeprefix(path.name + ': ')}") from None
 
     understood, *other_notes = cells.notes
     sex = None if "sex" in cells.strata else _sex_named_in(title)

@@ -45,6 +45,9 @@ def _meanings(keys: Sequence[tuple[str, str]], estimates: Sequence[Estimate]) ->
     is_smooth = bool(operations.groups(estimates[0].specified_hazard.excess))
     in_time_part = _columns_on_time_scale(estimates)
     basis_columns = _basis_columns(estimates)
+    level_holds: dict[str, str | None] = {}
+    for estimate in estimates:
+        level_holds |= operations.level_holds(estimate.specified_hazard.excess)
 
     def meaning(part: str, term: str) -> str:
         if term == "Intercept" or term.removeprefix(_CORRECTION_PREFIX) in basis_columns:
@@ -59,10 +62,8 @@ def _meanings(keys: Sequence[tuple[str, str]], estimates: Sequence[Estimate]) ->
             return AS_ESTIMATED
         if is_smooth:
             return f"average {hazard_ratio}"
-        if ("time_varying", f"{term}:s1") in keys:  # The coefficient is then only the constant of a spline in time.
-            return AS_ESTIMATED
-        if any(other_part == "time_varying" and other.startswith(f"{term}:(") for other_part, other in keys):
-            return f"{hazard_ratio} in the first interval"
+        if term in level_holds:
+            return f"{hazard_ratio} {level_holds[term]}" if level_holds[term] else AS_ESTIMATED
         return "hazard-level ratio" if term in in_time_part else hazard_ratio
 
     products = {name for one in estimates for name, column in one.design.columns().items() if len(column) > 1}

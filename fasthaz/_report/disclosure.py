@@ -134,6 +134,10 @@ class Disclosure:
             return self.without_rare_labels(value.name)
         return WITHHELD
 
+    def _masked_text(self, text: str) -> str:
+        """A value of plain text may be the user's own, as a formula is, and so may name a level."""
+        return WITHHELD if any(text == label for _, label in self._rare_levels) else self.without_rare_labels(text)
+
     def _hides_tallies(self, notes: Iterable[Note]) -> bool:
         """Tallies add up to the totals, so all of their counts go if one must."""
         # The deaths that were read but not counted are the tallies' difference from the cohort's deaths.
@@ -152,11 +156,9 @@ class Disclosure:
         if not isinstance(note, Note):
             return UNCHECKED_MESSAGE
         hides_tallies = self._hides_tallies([note, *self._records.statuses])
-        text = note.render(lambda value: self._masked(value, hides_tallies))
-        if note[:1].isdigit():  # A count that began the sentence may have become a word.
-            text = text[0].upper() + text[1:]
-        # A formula within a message is the user's own text, and may name a level.
-        return self.without_rare_labels(text)
+        text = note.render(lambda value: self._masked(value, hides_tallies), self._masked_text)
+        # A count that began the sentence may have become a word.
+        return text if text[:1] == note[:1] else text[:1].upper() + text[1:]
 
     def messages(self, notes: Iterable[str]) -> list[str]:
         """Mask several messages, and drop the repeats."""

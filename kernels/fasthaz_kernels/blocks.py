@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 
 from fasthaz_kernels.jit import IndexMatrix, Matrix, OutBlocks, OutIndex, Vector, kernel
-from fasthaz_kernels.lanes import BLOCK, CACHE_LINE_BYTES, DOUBLE_BYTES, Memory, pointer_to
+from fasthaz_kernels.lanes import BLOCK, CACHE_LINE_BYTES, DOUBLE_BYTES, Lanes, Memory, pointer_to
 from fasthaz_kernels.threads import claim, in_parallel
 from fasthaz_kernels.tracing import DOUBLE, emit, steps, traced
 
@@ -23,7 +23,7 @@ _MAX_CHUNKS = 128
 @traced
 def _standardise(address: int, start: int, count: int, centre: float, factor: float, out: Memory, at: int) -> None:
     """Write `count` of the doubles at an address to `out`, each as (value − centre)·factor."""
-    values = emit("inttoptr", address, DOUBLE.as_pointer())
+    values: Memory = emit("inttoptr", address, DOUBLE.as_pointer())
     for i in steps(0, count):
         out[at + i] = (values[start + i] - centre) * factor
 
@@ -31,9 +31,10 @@ def _standardise(address: int, start: int, count: int, centre: float, factor: fl
 @traced
 def _standardise_mask(address: int, start: int, count: int, centre: float, factor: float, out: Memory, at: int) -> None:
     """Do the same for booleans."""
-    values = emit("inttoptr", address, ir.IntType(8).as_pointer())
+    values: Memory = emit("inttoptr", address, ir.IntType(8).as_pointer())
     for i in steps(0, count):
-        out[at + i] = (emit("uitofp", values[start + i], DOUBLE) - centre) * factor
+        number: Lanes = emit("uitofp", values[start + i], DOUBLE)
+        out[at + i] = (number - centre) * factor
 
 
 @kernel

@@ -42,6 +42,7 @@ class Cure(Hazard):
         self.is_analytic = uncured.is_analytic
         self.knots = operations.knots(uncured)
         self.jumps = operations.jumps(uncured)
+        self.level_holds = operations.level_holds(uncured)
         self.key = (uncured.key, kind, *own)
         self.first = first = uncured.size  # The position of η's intercept in θ.
         self.rows_of_x = [0, *(j + 1 for j in chosen)]

@@ -100,6 +100,7 @@ class PiecewiseHazard(LogLinearHazard):
         super().__init__(title, terms, terms.parameters)
         self.steps = terms
         self.jumps = terms.breaks
+        self.level_holds = {terms.columns.names[j]: "in the first interval" for j in terms.varying}
         self.to_natural = terms.to_natural()
 
     def _errors_by_interval(self, covariance: Array) -> Array:

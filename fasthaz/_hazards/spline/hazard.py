@@ -120,6 +120,8 @@ class SplineHazard(PredictorFamily):
         self.log_knots = knots
         self.knots: list[float] | None = np.exp(knots).tolist()
         self.varying = varying
+        # Such a column's level coefficient is only the constant of its spline in time.
+        self.level_holds = dict.fromkeys(columns.names[j] for j, _ in varying)
         self.has_plateau = has_plateau
         self._knot_sets = list(dict.fromkeys([knots, *(own for _, own in varying)]))
 
