@@ -1,6 +1,7 @@
 """Dask cohorts, and fits for each group on any executor."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import dask.dataframe as dd
 import numpy as np
@@ -10,6 +11,7 @@ from distributed import Client, LocalCluster
 from support import FORMULA, cohort_of, dated_cohort, registry, simulated
 
 import fasthaz as fh
+from fasthaz._cohort.cohort import records_of
 from fasthaz._fitting.optimiser import Objective
 from fasthaz._model.model import fitted_of
 
@@ -111,3 +113,18 @@ def test_a_condition_that_would_differ_by_partition_is_refused():
     model = fh.fit(cohort_of(dd.from_pandas(simulated(), npartitions=3)), FORMULA)
     with pytest.raises(fh.DataError, match="cannot call median"):
         model.net_survival([1], where="agec > agec.median()")
+
+
+def test_workers_count_the_arrays_that_pieces_share_only_once(client):
+    """Counted at every step, they would make the workers spill to disk long before their memory is full."""
+    frame = simulated(40_000)[["time", "dead", "rate", "agec", "sex", "w"]]
+
+    def managed_bytes():
+        return sum(client.nbytes(summary=False).values())
+
+    parts = records_of(cohort_of(dd.from_pandas(frame, 2))).parts
+    parts.gather(len)
+    before = managed_bytes()
+    steps = [parts.derive(lambda patients: replace(patients)) for _ in range(5)]
+    assert all(step.gather(len) == [20_000, 20_000] for step in steps)
+    assert 0 < managed_bytes() - before < 2 * frame.memory_usage().sum()

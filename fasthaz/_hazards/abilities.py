@@ -1,6 +1,6 @@
 """What a family may do beyond the core in `family.py`. It has an ability if it has that protocol's members.
 
-Callers never test for one: the functions in `operations.py` use it where it exists, and a plain default elsewhere.
+Callers rarely test for one: the functions in `operations.py` use it where it exists, and a plain default elsewhere.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -253,6 +253,16 @@ class SumsSurvival(Protocol):
     """A kernel averages survival over patients."""
 
     def survival_sums(self, thetas: Array, blocks: Array, log_times: Array, gradient: bool) -> Array: ...
+
+
+@runtime_checkable
+class SumsSurvivalByTime(Protocol):
+    """A kernel sums survival at many times in one pass, although each time has its own weights."""
+
+    def survival_sums_by_time(
+        self, thetas: Array, blocks: Array, log_times: Array, gradient: bool, weights: Array
+    ) -> Array:
+        """Return Σ weight·S as a quantity. `weights` has a row for each of the times, which never fall."""
 
 
 @runtime_checkable

@@ -7,13 +7,13 @@ the terms of a `Rule`, each of which is S_E at one node times a weight that come
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from fasthaz._cohort import join
 from fasthaz._cohort.patients import Patients
 from fasthaz._hazards import operations
+from fasthaz._hazards.abilities import SumsSurvivalByTime, has
 from fasthaz._measures.extrapolation import warn_beyond_data
 from fasthaz._measures.other_causes import OtherCauses
 from fasthaz._measures.product_rule import Panel, Rule, integral, panels
@@ -32,16 +32,6 @@ _BLOCKS_TO_PROBE = 4
 _DIFFERENCE_STEP = 1e-6  # In a correction's parameters.
 # From a rule to two quantities with a column for each of its terms: the term, and the term were there no disease.
 Terms = Callable[[Rule], tuple[Array, Array]]
-
-
-@runtime_checkable
-class HasSurvivalSumsByTime(Protocol):
-    """A family that can sum survival at many times in one pass, although each time has its own weights."""
-
-    def survival_sums_by_time(
-        self, thetas: Array, blocks: Array, log_times: Array, gradient: bool, weights: Array
-    ) -> Array:
-        """Return Σ weight·S as a quantity. `weights` has a row for each of the times, which never fall."""
 
 
 class Competing(ABC):
@@ -208,7 +198,7 @@ def _survival_sums_by_time(uncertainty: Uncertainty, blocks: Array, times: Array
     """Return Σ weight·S at each time as a quantity, where `weights` has a row for each time."""
     excess = uncertainty.estimate.excess
     sums = uncertainty.constant(np.zeros(len(times)))
-    if isinstance(excess, HasSurvivalSumsByTime):
+    if has(excess, SumsSurvivalByTime):
         order = np.argsort(times, kind="stable")
         padded = np.zeros((len(times), len(blocks) * BLOCK))
         for place, k in enumerate(order):

@@ -13,6 +13,7 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._errors import MOST_VALUES, DataError, choose, require_within_limit
 from fasthaz._files.columns import describe_rows
 from fasthaz._fitting.estimate import Estimate
+from fasthaz._hazards.blas import one_blas_thread
 from fasthaz._measures.averaging import averaged
 from fasthaz._measures.clusters import Cluster, seen_from
 from fasthaz._measures.doubts import Doubts
@@ -25,15 +26,16 @@ from fasthaz._measures.results import each_warning_once, naming_scenario, result
 from fasthaz._measures.scenarios import Comparison
 from fasthaz._measures.settings import with_setting
 from fasthaz._measures.uncertainty import Propagation, Uncertainty, simulated_thetas
-from fasthaz._model.incidence import CompetingHazards
+from fasthaz._model import incidence
 from fasthaz._notes import Note
 from fasthaz._parts import Array
 from fasthaz._progress import progress_bar
 from fasthaz_kernels.patterns import shared_rows
+from fasthaz_kernels.threads import for_each
 
 
 class _Kind(NamedTuple):
-    field: str  # Of `Risks`.
+    measure: incidence.Measure
     scale: str  # On which its intervals are formed.
     title: str
 
@@ -44,6 +46,7 @@ KINDS = {
     "all_cause_survival": _Kind("survival", "survival", "All-cause survival"),
 }
 _VALUES_AT_ONCE = 1 << 18  # Patients × parameters, for each of a panel's nodes.
+_FEWEST_ROWS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -184,20 +187,24 @@ class _Calculation:
     def _quantities(self, columns: Sequence[Array], weights: Array | None) -> list[Array]:
         """Compute the measure for one batch of patients after another. Each has the shape (rows, groups, columns)."""
         count = columns[0].shape[1]
-        size = max(_VALUES_AT_ONCE // (len(self.propagation.covariance) + 2 * len(columns) ** 2), 16)
+        size = max(_VALUES_AT_ONCE // (len(self.propagation.covariance) + 2 * len(columns) ** 2), _FEWEST_ROWS_AT_ONCE)
         batches = [slice(start, start + size) for start in range(0, count, size)]
-        quantities = []
-        with progress_bar("Integrating the causes", len(batches) * len(self.thetas[0])) as advance:
-            for batch in batches:
-                own_weights = None if weights is None else weights[batch]
-                hazards = CompetingHazards(self.estimates, [x[:, batch] for x in columns], own_weights)
+        quantities = [np.empty(0)] * len(batches)
+        with progress_bar("Integrating the causes", len(batches) * len(self.thetas[0])) as advance, one_blas_thread():
+
+            def integrate(k: int) -> None:
+                own_weights = None if weights is None else weights[batches[k]]
+                own_columns = [x[:, batches[k]] for x in columns]
+                hazards = incidence.CompetingHazards(self.estimates, own_columns, own_weights, KINDS[self.kind].measure)
                 rows = []
                 for thetas in zip(*self.thetas, strict=True):
                     own = [theta[: one.excess.size] for theta, one in zip(thetas, self.estimates, strict=True)]
-                    rows.append(getattr(hazards.risks(self.times, own, self.with_gradient), KINDS[self.kind].field))
+                    rows.append(hazards.at(self.times, own, self.with_gradient))
                     advance(1)
                 quantity = np.concatenate(rows)
-                quantities.append(quantity.reshape(*quantity.shape[:2], -1))
+                quantities[k] = quantity.reshape(*quantity.shape[:2], -1)
+
+            for_each(integrate, range(len(batches)))
         return quantities
 
     def mean(self, patients: Patients, covariates: pd.DataFrame) -> Array:

@@ -5,21 +5,27 @@ it are ∫ F_k du = t·F_k(t) − ∫ u dF_k. On each panel of log time the S_j 
 nodes. That needs only the cumulative hazards, so it serves every family.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from fasthaz._fitting.estimate import Estimate
 from fasthaz._hazards import operations
+from fasthaz._hazards.abilities import SumsSurvivalByTime, has
 from fasthaz._hazards.parameters import Logarithm
 from fasthaz._parts import Array
+from fasthaz_kernels.blocks import pack
+from fasthaz_kernels.lanes import BLOCK
+
+Measure = Literal["incidence", "years_lost", "survival"]
 
 _EARLY_EDGES = np.array([-21.0, -14.0, -9.0, -6.0, -4.0, -2.5, -1.2])  # In log time from the first time.
+_LARGEST_EXPONENT = 700.0  # Past this H, survival and its gradient are both 0.
 _WIDEST_PANEL = 0.6  # In log time.
 _WIDTHS_BY_NODES = (0.0, 0.0, 0.0, 0.03, 0.15, 0.35)  # A panel gets one node for each of these that it is wider than.
 
@@ -55,12 +61,45 @@ def _panels(times: Array, jumps: Array) -> list[_Panel]:
     return panels
 
 
-class Risks(NamedTuple):
-    """These are quantities whose first axis holds the estimate and any gradient, and whose second holds the groups."""
+# Results by patient, and a function for their derivatives in H, of shape (causes, results, nodes, patients).
+_Results = tuple[Array, Callable[[], Array]]
 
-    incidence: Array  # Then by cause and time.
-    years_lost: Array  # Then by cause and time.
-    survival: Array  # Then by time.
+
+def _all_cause_survival(cumulative: Array) -> _Results:
+    """Compute survival at a panel's end from H, which has the shape (causes, nodes, patients)."""
+    survival = np.exp(-cumulative[:, -1].sum(axis=0))
+
+    def derivatives() -> Array:
+        result = np.zeros((len(cumulative), 1, *cumulative.shape[1:]))
+        result[:, 0, -1] = -survival
+        return result
+
+    return survival[None], derivatives
+
+
+def _deaths_by_cause(cumulative: Array, matrix: Array, factors: Array) -> _Results:
+    """Compute ∫ factor·dF_k over a panel, for each row of `factors` and then each cause. The first factor is 1."""
+    causes = len(cumulative)
+    total = cumulative.sum(axis=0)
+    free_of_others = np.exp(cumulative - total)
+    # Each node's part of the integral, by cause. 1 − S_k keeps its digits at early times, where S_k would not.
+    shares = free_of_others * (matrix @ -np.expm1(-cumulative))
+    integrals = np.array([factor @ shares for factor in factors])
+    # With three or more causes the rule leaves a tiny gap to 1 − S, which is shared out among them.
+    deaths = integrals[0]
+    gap = -np.exp(-total[0]) * np.expm1(total[0] - total[-1]) - deaths.sum(axis=0)
+    deaths += np.nan_to_num(gap * np.abs(deaths) / np.abs(deaths).sum(axis=0))
+
+    def derivatives() -> Array:
+        result = np.empty((causes, len(factors) * causes, *cumulative.shape[1:]))
+        for k, factor in enumerate(factors):
+            # Another cause's hazard acts through Π S_j, and a cause's own through dS_k.
+            result[:, k * causes : (k + 1) * causes] = -factor[:, None] * shares
+            through_own = np.exp(-cumulative) * ((matrix.T * factor) @ free_of_others)
+            result[np.arange(causes), k * causes + np.arange(causes)] = through_own
+        return result
+
+    return integrals.reshape(-1, cumulative.shape[2]), derivatives
 
 
 @dataclass(frozen=True)
@@ -70,6 +109,7 @@ class CompetingHazards:
     estimates: Sequence[Estimate]
     columns: Sequence[Array]  # The patients' x, for each cause.
     weights: Array | None  # The results are sums with these weights. With None, each patient is a group.
+    measure: Measure
 
     def _log_cumulative(self, cause: int, theta: Array, times: Array) -> Logarithm:
         """Evaluate a cause's cumulative hazard for every patient, at each of `times` in turn."""
@@ -81,56 +121,74 @@ class CompetingHazards:
         """Turn values by patient, in the last axis, into values by group, in the first."""
         return np.moveaxis(values, -1, 0) if self.weights is None else (values @ self.weights)[None]
 
-    def _gradient(self, logs: Sequence[Logarithm], sensitivities: Array) -> Array:
-        """Apply the chain rule to derivatives in log H, which have the shape (causes, results, nodes, patients)."""
-        blocks = []
-        for estimate, own, sensitivity in zip(self.estimates, logs, sensitivities, strict=True):
-            gradient = own.gradient().reshape(-1, *sensitivity.shape[1:])
-            if not np.isfinite(gradient).all():  # It does not matter where nobody, or everybody, has died.
-                gradient = np.where(sensitivity.any(axis=0), gradient, 0.0)
-            if self.weights is None:
-                block = np.einsum("pan,ran->pnr", gradient, sensitivity)
-            else:
-                block = np.tensordot(gradient, sensitivity * self.weights, ((1, 2), (1, 2)))[:, None]
-            blocks.append(estimate.padded(block))
-        return np.concatenate(blocks)
+    def _contracted(self, gradient: Array, sensitivity: Array) -> Array:
+        """Sum the products of the two over the nodes, and by group. The shape is (parameters, groups, results)."""
+        if self.weights is None:
+            return np.asarray(np.einsum("pan,ran->pnr", gradient, sensitivity))
+        weighted = (sensitivity * self.weights).reshape(len(sensitivity), -1)
+        return np.asarray(weighted @ gradient.reshape(len(gradient), -1).T).T[:, None]
+
+    def _from_rows(self, logs: Logarithm, sensitivity: Array) -> Array:
+        """Apply the chain rule through each patient's gradient of log H."""
+        gradient = logs.gradient().reshape(-1, *sensitivity.shape[1:])
+        block = self._contracted(gradient, sensitivity)
+        if np.isfinite(block).all():
+            return block
+        # The gradient does not matter where nobody, or everybody, has died.
+        return self._contracted(np.where(sensitivity.any(axis=0), gradient, 0.0), sensitivity)
+
+    def _from_kernel(self, cause: int, theta: Array, times: Array, by_survival: Array) -> Array:
+        """Apply the chain rule through the gradient of Σ weight·S, where the weights are the derivatives in S."""
+        assert self.weights is not None
+        family = cast(SumsSurvivalByTime, self.estimates[cause].excess)
+        blocks = self._blocks[cause]
+        weights = np.zeros((len(times), len(blocks) * BLOCK))
+        results = []
+        for own in by_survival:
+            np.multiply(own, self.weights, out=weights[:, : own.shape[1]])
+            results.append(family.survival_sums_by_time(theta[None], blocks, np.log(times), True, weights)[1:])
+        return np.asarray(np.sum(results, axis=2).T[:, None])
+
+    @cached_property
+    def _blocks(self) -> list[Array]:
+        return [pack([(row, 0.0, 1.0) for row in x], x.shape[1]) for x in self.columns]
 
     def _over_panel(self, panel: _Panel, thetas: Sequence[Array], with_gradient: bool) -> Array:
         """Return a quantity of shape (rows, groups, results).
 
-        The results are each cause's ∫ dF_k over the panel, each cause's ∫ u dF_k, and survival at the panel's end.
+        The result is survival at the panel's end, if that is the measure. Otherwise the results are each cause's ∫ dF_k
+        over the panel, and then for years lost each cause's ∫ u dF_k.
         """
         causes = len(self.estimates)
         later = panel.times > 0
         logs = [self._log_cumulative(k, theta, panel.times[later]) for k, theta in enumerate(thetas)]
         cumulative = np.zeros((causes, len(panel.times), self.columns[0].shape[1]))
         cumulative[:, later] = np.minimum([own.unlogged.reshape(later.sum(), -1) for own in logs], 1e4)
-        total = cumulative.sum(axis=0)
-        survival = np.exp(-total)
-        free_of_others = np.exp(cumulative - total)
-
-        # Each node's part of the integral, by cause. 1 − S_k keeps its digits at early times, where S_k would not.
-        shares = free_of_others * (panel.matrix @ -np.expm1(-cumulative))
-        deaths = shares.sum(axis=1)
-        # With three or more causes the rule leaves a tiny gap to 1 − S, which is shared out among them.
-        gap = -survival[0] * np.expm1(total[0] - total[-1]) - deaths.sum(axis=0)
-        deaths += np.nan_to_num(gap * np.abs(deaths) / np.abs(deaths).sum(axis=0))
-        values = self._total(np.vstack([deaths, panel.times @ shares, survival[-1:]]))[None]
+        if self.measure == "survival":
+            values, by_cumulative = _all_cause_survival(cumulative)
+        else:
+            factors = np.vander(panel.times, 2 if self.measure == "years_lost" else 1, increasing=True).T
+            values, by_cumulative = _deaths_by_cause(cumulative, panel.matrix, factors)
+        rows = [self._total(values)[None]]
         if not with_gradient:
-            return values
+            return rows[0]
 
-        sensitivities = np.zeros((causes, 2 * causes + 1, *cumulative.shape[1:]))
-        for first, factor in ((0, np.ones(len(panel.times))), (causes, panel.times)):
-            # Another cause's hazard acts through Π S_j, and a cause's own through dS_k.
-            sensitivities[:, first : first + causes] = -factor[:, None] * shares
-            through_own = np.exp(-cumulative) * ((panel.matrix.T * factor) @ free_of_others)
-            sensitivities[np.arange(causes), first + np.arange(causes)] = through_own
-        sensitivities[:, -1, -1] = -survival[-1]
-        sensitivities *= cumulative[:, None]
-        return np.concatenate([values, self._gradient(logs, sensitivities[:, :, later])])
+        for cause, (estimate, own) in enumerate(zip(self.estimates, by_cumulative()[:, :, later], strict=True)):
+            own_cumulative = cumulative[cause, later]
+            if self.weights is not None and has(estimate.excess, SumsSurvivalByTime):
+                by_survival = -own * np.exp(np.minimum(own_cumulative, _LARGEST_EXPONENT))
+                block = self._from_kernel(cause, thetas[cause], panel.times[later], by_survival)
+            else:
+                block = self._from_rows(logs[cause], own * own_cumulative)
+            rows.append(estimate.padded(block))
+        return np.concatenate(rows)
 
-    def risks(self, times: Array, thetas: Sequence[Array], with_gradient: bool) -> Risks:
-        """Integrate up to each of `times`, given each cause's θ."""
+    def at(self, times: Array, thetas: Sequence[Array], with_gradient: bool) -> Array:
+        """Compute the measure at each of `times`, given each cause's θ.
+
+        The first axis holds the estimate and any gradient, the second the groups, the last the times, and any other the
+        causes.
+        """
         causes = len(self.estimates)
         later = np.unique(times[times > 0])
         jumps = np.array(
@@ -140,8 +198,11 @@ class CompetingHazards:
         with np.errstate(all="ignore"):
             by_panel = np.stack([self._over_panel(panel, thetas, with_gradient) for panel in panels], axis=-1)
         places = np.searchsorted([panel.times[-1] for panel in panels], times)
-        integrals = np.cumsum(by_panel[:, :, :-1], axis=-1)[..., places] * (times > 0)
-        incidence = integrals[:, :, :causes]
-        survival = by_panel[:, :, -1, places] * (times > 0)
-        survival[0][:, times == 0] = self._total(np.ones((1, self.columns[0].shape[1])))
-        return Risks(incidence, times * incidence - integrals[:, :, causes:], survival)
+        if self.measure == "survival":
+            survival = by_panel[:, :, 0, places] * (times > 0)
+            survival[0][:, times == 0] = self._total(np.ones((1, self.columns[0].shape[1])))
+            return np.asarray(survival)
+        integrals = np.cumsum(by_panel, axis=-1)[..., places] * (times > 0)
+        if self.measure == "incidence":
+            return np.asarray(integrals)
+        return np.asarray(times * integrals[:, :, :causes] - integrals[:, :, causes:])

@@ -9,11 +9,13 @@ from support import FORMULA, cohort_of, shared, simulated
 
 import fasthaz as fh
 from fasthaz._fitting.model_frame import ModelFrame
+from fasthaz._hazards.likelihood import Likelihood
 from fasthaz._hazards.log_linear import packing, strata
 from fasthaz._hazards.registry import specify
 from fasthaz._model.model import fitted_of
 from fasthaz_kernels.blocks import pack
 from fasthaz_kernels.smooth import arranging
+from fasthaz_kernels.smooth.basis import Basis
 
 SMOOTH = fh.Smooth(4, nonlinear={"agec": 2}, time_varying={"agec": 2, "w": None}, interactions="agec:sex")
 POINTS, MASSES = np.polynomial.legendre.leggauss(12)
@@ -157,3 +159,42 @@ def test_deaths_in_whole_years_give_the_survival_of_the_exact_dates():
         for cohort in (cohort_of(frame), cohort_of(in_years, resolution="year"))
     )
     assert list(rounded) == pytest.approx(list(exact), abs=0.012)
+
+
+@pytest.mark.parametrize("baseline", [fh.Smooth(4, nonlinear={"agec": 3}), fh.Piecewise([0.5, 1, 3])])
+@pytest.mark.parametrize("last_entry", [0.0, 0.4])
+def test_whole_panels_under_proportional_hazards_are_the_plain_likelihood(baseline, last_entry):
+    """Ages are distinct, so rows are not pooled, and most blocks pass through the early panels together."""
+    frame, random = simulated(3000), np.random.default_rng(2)
+    frame["start"] = np.minimum(frame["time"], last_entry) * random.random(len(frame))
+    frame["n"] = random.integers(1, 4, len(frame))
+    model = ModelFrame(cohort_of(frame, entry="start", weights="n"), specify(FORMULA, baseline=baseline))
+    assert model.likelihood._packed.whole("").plan.is_proportional
+    theta = random.normal(0, 0.2, model.hazard.size)
+    ours = model.likelihood.function(model.hazard)(theta)
+    plain = Likelihood(model.designed, model.hazard).function(model.hazard)(theta)
+    assert ours.value == pytest.approx(plain.value, rel=1e-10)
+    assert ours.score == pytest.approx(plain.score, rel=1e-8, abs=1e-6)
+    assert ours.hessian == pytest.approx(plain.hessian, rel=1e-6, abs=1e-4)
+
+
+@pytest.mark.parametrize("size", [0, 1, 129, 5000])
+def test_margins_are_those_that_the_layout_defines_even_beyond_the_data(size):
+    estimate = fitted_of(fh.fit(cohort_of(simulated(1500)), "agec + sex + stage", baseline="smooth")).estimate
+    predictor, theta = estimate.excess.predictor, estimate.theta
+    layout = predictor.layout
+    x = np.vstack([np.ones(size), np.random.default_rng(size).normal(0, 1, (len(estimate.centre), size))])
+    values = x[1:] * estimate.scale[:, None] + estimate.centre[:, None]
+    held = np.clip(values, *layout.bounds[:, :, None])
+    mixed = [layout.mixing.T @ (columns - layout.means[:, None]) for columns in (values, held)]
+    margins = np.vstack([x[:1], *mixed, Basis(np.array(layout.knots[0])).curves(held[0])])
+    assert predictor.margin_values(x) == pytest.approx(margins, abs=1e-11)
+    features = margins[predictor.pairs[:, 0]] * margins[predictor.pairs[:, 1]]
+    assert predictor.loadings(theta, x) == pytest.approx(predictor.tables(theta).T @ features, abs=1e-11)
+
+
+@pytest.mark.parametrize("size", [1, 31, 32, 1000])
+def test_a_position_on_an_edge_lies_in_the_panel_before_it(size):
+    edges = np.array([0.0, 0.5, 1.0, 3.0, 6.0])
+    positions = np.random.default_rng(size).integers(0, 12, size) / 2
+    assert (arranging.panels_of(positions, edges) == np.maximum(np.searchsorted(edges, positions) - 1, 0)).all()

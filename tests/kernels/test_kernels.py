@@ -20,6 +20,8 @@ from fasthaz._hazards.general.baselines import BASELINES
 from fasthaz._hazards.likelihood import Likelihood
 from fasthaz._hazards.registry import specify
 from fasthaz_kernels import elementary, lanes, threads
+from fasthaz_kernels.blocks import pack
+from fasthaz_kernels.grids import places_in
 from fasthaz_kernels.ordering import distinct_values
 from fasthaz_kernels.patterns import distinct_rows, shared_rows
 from fasthaz_kernels.ranks.sweep import Sweep
@@ -225,3 +227,28 @@ def test_the_kernel_agrees_with_the_plain_likelihood_of_any_family(correction):
     np.testing.assert_allclose(fast.hessian, slow.hessian, rtol=1e-5, atol=1e-5)
     scores = [one.scores(hazard, theta).whole("")[1] for one in (frame.likelihood, plain)]
     np.testing.assert_allclose(*scores, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_glance_at_a_few_rows_never_overlooks_patterns_that_just_fit(is_sorted):
+    values = np.arange(100_000) // 4 * 0.1
+    column = values if is_sorted else np.random.default_rng(0).permutation(values)
+    assert len(distinct_rows([column], 100_000, 25_000)[1]) == 25_000
+    assert distinct_rows([np.arange(100_000.0)], 100_000, 25_000) is None
+
+
+@pytest.mark.parametrize("size", [1, 127, 128, 20_001])
+def test_packing_takes_constants_masks_integers_and_strided_columns(size):
+    random = np.random.default_rng(size)
+    columns = [2.0, random.random(size) < 0.5, random.integers(9, size=size), random.normal(size=(size, 2))[:, 1]]
+    rows = np.hstack(list(pack([(column, 0.5, 4.0) for column in columns], size)))
+    assert (rows[:, :size] == [np.broadcast_to((column - 0.5) / 4, size) for column in columns]).all()
+    assert not rows[0, size:].any() and np.isfinite(rows).all()
+    with pytest.raises(ValueError, match="cannot be packed"):
+        pack([(np.ones(size + 2), 0.0, 1.0)], size)
+
+
+def test_places_in_a_long_grid_match_numpy():
+    times = np.random.default_rng(0).exponential(size=200_000)
+    grid = np.unique(times[::2])
+    assert (places_in(grid, times) == np.searchsorted(grid, times, "right") - 1).all()
