@@ -6,8 +6,10 @@ import time
 import warnings
 from functools import partial
 
+import imputation_colon
 import numpy as np
 import pandas as pd
+import table_scale
 import whole_analysis
 from cohorts import FORMULA, cohort, joined, patients, registry, shared, text
 
@@ -126,6 +128,32 @@ def breast(step):
     return report
 
 
+def imputation():
+    data = imputation_colon.colon()
+
+    def work():
+        imputed = fh.impute(data, "age + sex + stage", missing={"stage": "Unknown"}, seed=1)
+        return imputed.fit(baseline="smooth").net_survival([5])["estimate"].item()
+
+    return work
+
+
+def table(size, by, **options):
+    data = joined(table_scale.patients(size))
+    return lambda: fh.survival_table(data, [1, 5], by=by, **options)["estimate"].mean()
+
+
+def pohar_perme(**options):
+    frame = registry(10**6, **options)
+    return lambda: fh.pohar_perme(joined(frame), [5])["estimate"].item()
+
+
+def net_survival(size, times):
+    model = fh.fit(cohort(patients(size)), FORMULA)
+    model.check()  # The first measure would make it.
+    return lambda: model.net_survival(np.linspace(5, 0, times, endpoint=False))["estimate"].max()
+
+
 KNOTS = [0, 0.5, 1.2, 2.5, 5]
 VARYING = fh.Spline(df=4, time_varying={"agec": 2, "w": 2})
 WORKLOADS = {
@@ -156,6 +184,13 @@ WORKLOADS = {
     **{f"RE_w, spline {size}": partial(explained, size, baseline=VARYING) for size in (10**5, 10**6)},
     **{f"RE_w, smooth {size}": partial(explained, size, baseline="smooth") for size in (10**5, 10**6)},
     "life_years_lost": life_years_lost,
+    "net survival, 100 times": partial(net_survival, 10**6, 100),
+    "net survival, small": partial(net_survival, 5000, 2),
+    "imputation": imputation,
+    "table": partial(table, 10**6, table_scale.BY, standard="ICSS1"),
+    "table with totals": partial(table, 20_000, table_scale.BY, standard="ICSS1", totals=True),
+    "Pohar-Perme": pohar_perme,
+    "Pohar-Perme, untied": partial(pohar_perme, whole_days=False),
 }
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from fasthaz._cohort.patients import Patients
 from fasthaz._measures.estimators.requests import ROUND_OFF
 from fasthaz._parts import Array, Parts, Positions
 from fasthaz._tables.layout import Block, atoms_of
+from fasthaz_kernels.grids import places_in
 
 
 def years_begun(times: Array, start: float) -> Positions:
@@ -26,17 +27,18 @@ def _count(patients: Patients, atoms: int, times: Array, start: float) -> Array:
     first_bin = atoms_of(patients) * bins
     people = None if patients.weights is None else patients.heads
 
+    def bins_of(own_times: Array) -> Positions:
+        """Count the edges before each time. A time that is on an edge is not yet past it."""
+        return np.asarray(first_bin + 1 + places_in(np.nextafter(edges, np.inf), own_times))
+
     def cumulative(places: Positions, weights: Array | None) -> Array:
         """Sum the weights in each atom up to each edge. The last column is the sum of all."""
         return np.bincount(places, weights, atoms * bins).reshape(atoms, -1).cumsum(axis=1, dtype=float)
 
-    exit_bins = first_bin + np.searchsorted(edges, patients.time)
+    exit_bins = bins_of(patients.time)
     exited = cumulative(exit_bins, people)
     died = cumulative(exit_bins, patients.event if people is None else patients.event * people)
-    if patients.entry is None:
-        entered = exited[:, -1:]
-    else:
-        entered = cumulative(first_bin + np.searchsorted(edges, patients.entry), people)
+    entered = exited[:, -1:] if patients.entry is None else cumulative(bins_of(patients.entry), people)
     at_risk = (entered - exited)[:, np.searchsorted(edges, np.append(just_before, year_starts))]
     deaths = died[:, np.searchsorted(edges, just_after)] - died[:, :1]
     if patients.later is not None:  # A patient with several rows is counted at the last of them.
@@ -74,7 +76,7 @@ class Counts:
     def of_ages(self, first: int = 0, end: int | None = None) -> "Counts":
         """Add up each cell's age groups from `first` to before `end`."""
         # Rounding clears the round-off that fractional weights leave.
-        return replace(self, values=self.values[:, first:end].sum(axis=1).round(6))
+        return replace(self, values=np.einsum("cav->cv", self.values[:, first:end]).round(6))
 
     @property
     def patients(self) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +13,7 @@ from fasthaz._tables.curves import Curves
 from fasthaz._tables.layout import Block
 from fasthaz._tables.rules import Merging, Rules
 from fasthaz_kernels.net_curves import ERROR, ESTIMATE
+from fasthaz_kernels.patterns import shared_rows
 
 Texts = NDArray[np.object_]
 
@@ -35,7 +35,6 @@ def _cell_remarks(faults: Positions, rules: Rules) -> Texts:
 def _age_remarks(standard: AgeStandard, merging: Merging, faults: Positions, rules: Rules) -> Texts:
     """Describe each estimate's youngest failing age group, or else the groups that were merged."""
 
-    @cache  # Few estimates differ in these.
     def remark(fault: int, band: int, *last_bands: int) -> str:
         def ages(last: int) -> str:
             return standard.label(last_bands.index(last), last)
@@ -47,7 +46,8 @@ def _age_remarks(standard: AgeStandard, merging: Merging, faults: Positions, rul
 
     youngest = (faults > 0).argmax(axis=1)
     keys = np.column_stack([faults[np.arange(len(youngest)), youngest], youngest, merging.last])
-    return np.array([remark(*key) for key in keys.tolist()], object)
+    patterns, examples = shared_rows(list(keys.T), len(keys))  # Few estimates differ in these.
+    return np.asarray(np.array([remark(*key) for key in keys[examples].tolist()], object)[patterns])
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from fasthaz_kernels.jit import (
     OutIndexMatrix,
     OutVector,
     Vector,
+    inline,
     kernel,
     subroutine,
 )
@@ -34,13 +35,13 @@ _COST_OF_VAGUE_NOTE = 1e9  # More than that of any counts, so it is the last res
 _NEARBY_TIMES = 2
 
 
-@subroutine
+@inline
 def note_bit(change_in_deaths: int, change_in_patients: int) -> int:
     """Return the bit of `note_changes` that stands for these changes, each of which is −1, 0 or 1."""
     return 1 << (3 * change_in_deaths + change_in_patients + 4)
 
 
-@subroutine
+@inline
 def _cost_of_move(
     counts: Matrix, note_changes: IndexMatrix, state: OutIndexMatrix, cell: int, first: int, end: int, sign: int
 ) -> float:
@@ -108,6 +109,7 @@ def _find_hypercube(
     value: Vector,
     lengths: Index,
     strides: Index,
+    own_levels: OutIndex,
     first: int,
     end: int,
     budget: float,
@@ -129,7 +131,7 @@ def _find_hypercube(
     while axis >= 0:
         partners[axis] += 1
         total = lengths[axis] - 1
-        own_level = corners[0] // strides[axis] % lengths[axis]
+        own_level = own_levels[axis]
         if partners[axis] > total:
             axis -= 1
             continue
@@ -179,7 +181,10 @@ def protect(
     partners = np.empty(lengths.size + 1, np.int64)
     ends = np.empty(patients + 1, np.int64)
     costs = np.empty(lengths.size + 1)
+    own_levels = np.empty(lengths.size, np.int64)
     for cell in cells:
+        for axis in range(lengths.size):
+            own_levels[axis] = cell // strides[axis] % lengths[axis]
         for column in range(patients, 0, -1):
             budget = 0.0
             while state[cell, column] & (WITHHELD | PROTECTED) == WITHHELD or state[cell, column] & FEW_SURVIVORS:
@@ -197,7 +202,7 @@ def protect(
                     corners[0] = cell
                     signs[0] = 1 if move % 2 == 0 else -1
                     cost = _find_hypercube(
-                        counts, note_changes, state, value, lengths, strides, first, end, budget,
+                        counts, note_changes, state, value, lengths, strides, own_levels, first, end, budget,
                         corners, signs, partners, costs,
                     )  # fmt: skip
                     least_cost = min(least_cost, cost)

@@ -13,7 +13,7 @@ from fasthaz._hazards.log_linear.predictor import Predictor
 from fasthaz._hazards.parameters import Columns, Parameter, Penalties
 from fasthaz._hazards.smooth.layout import MOST_PARAMETERS, Layout
 from fasthaz._hazards.smooth.shapes import Shape
-from fasthaz_kernels.smooth.basis import Basis
+from fasthaz_kernels.smooth.basis import Basis, basis_with
 from fasthaz_kernels.smooth.margins import Margins
 from fasthaz_kernels.smooth.panels import CUBIC_POWERS
 
@@ -82,9 +82,9 @@ class SmoothTerms(Predictor):
             labels = [name] if width == 1 else [f"{name}[{k + 1}]" for k in range(width)]
             margins = [_Margin(1 + count + first + k, label, 0.0) for k, label in enumerate(labels)]
             if knots:
-                basis = Basis(np.array(knots, float))
+                basis = basis_with(tuple(knots))
                 self._bases.append((first, basis))
-                for k, roughness in enumerate(basis.roughness[2:], start=2):
+                for k, roughness in enumerate(basis.roughness[2:].tolist(), start=2):
                     margins.append(_Margin(next_row, f"s{k}({name})", roughness))
                     dependences.append(np.arange(count)[None] == first)
                     next_row += 1
@@ -124,7 +124,7 @@ class SmoothTerms(Predictor):
         """Add a tensor product, whose penalty is the product of its margins' roughnesses."""
         part = "time_varying" if shape.times else "interaction"
         functions = range(1, shape.times + 1) if shape.times else range(1)
-        time_roughness = self.layout.axis.basis.roughness
+        time_roughness = self.layout.axis.basis.roughness.tolist()
         atoms = {atom for k in shape.terms for atom in self._terms[k]}
         is_in_formula = len(shape.terms) > 1 and any(set(term) == atoms for term in self._terms)
         choices = [self._margins_by_term[k][: len(self._places[k]) + shape.curves] for k in shape.terms]
@@ -188,7 +188,7 @@ class SmoothTerms(Predictor):
         cubics = np.zeros((*edges.shape, CUBIC_POWERS))
         for j, basis in self._bases:
             own = np.equal(curve_rows, 1 + j)
-            own_edges, own_cubics = basis.curves_in_panels()
+            own_edges, own_cubics = basis.curves_in_panels
             edges[own, : len(own_edges)] = (own_edges - centre[j]) / scale[j]
             cubics[own, : len(own_edges)] = own_cubics.transpose(2, 0, 1) * scale[j] ** np.arange(CUBIC_POWERS)
         rows = np.array([0, *(j + 1 for j in self.used)], np.int64)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fasthaz._parts import Array
-from fasthaz_kernels.smooth.basis import Basis
+from fasthaz_kernels.smooth.basis import Basis, basis_with
 from fasthaz_kernels.smooth.panels import Panels
 
 _LEAST_PANELS = 6
@@ -43,7 +43,7 @@ class TimeAxis:
     @cached_property
     def basis(self) -> Basis:
         """The functions of time, as splines of the position."""
-        return Basis(self.position(np.array(self.knots)))
+        return basis_with(tuple(self.position(np.array(self.knots))))
 
     @cached_property
     def panels(self) -> Panels:

@@ -1,5 +1,7 @@
 """Natural cubic splines in the coordinates where their roughness is a sum of squares."""
 
+import functools
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -75,11 +77,18 @@ class Basis:
             result.append(cubic)
         return np.array(result)
 
+    @functools.cached_property
     def curves_in_panels(self) -> tuple[Array, Array]:
-        """Give all but the constant and the line: each panel's first edge, and cubics of shape (panels, 4, curves)."""
+        """All but the constant and the line: each panel's first edge, and cubics of shape (panels, 4, curves)."""
         edges = np.append(2 * self.knots[0] - self.knots[-1], self.knots)
         return edges, np.ascontiguousarray(self.in_panels(edges)[:, :, 2:])
 
     def curves(self, values: Array) -> Array:
         """Evaluate all but the constant and the line. The shape is (curves, values)."""
-        return evaluate(*self.curves_in_panels(), values)
+        return evaluate(*self.curves_in_panels, values)
+
+
+@functools.lru_cache(maxsize=64)  # A model's hazard is rebuilt for each imputation, and for each copy of its estimate.
+def basis_with(knots: tuple[float, ...]) -> Basis:
+    """Return the basis with these knots. It is shared, so it must not be changed."""
+    return Basis(np.array(knots, float))

@@ -5,6 +5,7 @@ information for each pair k ≤ l. A parameter's score is the sum over rows of i
 the information is the sum of two features times the second. Many entries share a sum, which is then formed once.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -49,10 +50,16 @@ def _at_nodes(shape: Panels, first: Index, second: Index) -> tuple[Blocks, Block
     return functions, integrands * masses[:, :, None]
 
 
-def plan(cells: IndexMatrix, features: int, shape: Panels) -> Plan:
-    """Plan a pass for parameters that each multiply a (feature, function of time). Feature 0 must be the constant 1."""
-    functions = shape.cubics.shape[2]
-    feature, function = cells.T
+class _Sums(NamedTuple):
+    feature_pairs: IndexMatrix
+    derivative_rows: Index
+    score_sums: Index
+    information_sums: IndexMatrix
+
+
+@functools.lru_cache(maxsize=4)  # Imputation lays out the same model many times.
+def _plan_sums(cells: tuple[tuple[int, int], ...], features: int, functions: int) -> _Sums:
+    feature, function = np.array(cells, np.int64).T
     first, second = np.triu_indices(functions)
     information_row = np.zeros((functions, functions), np.int64)
     information_row[first, second] = functions + np.arange(len(first))
@@ -71,19 +78,24 @@ def plan(cells: IndexMatrix, features: int, shape: Panels) -> Plan:
     starts = np.append(0, ends[:-1])
     left, right = np.divmod(pair[starts], features)
     first_feature = LOADING + functions
-    function_products, product_places = _function_products(shape.cubics, first, second)
-    functions_at_nodes, integrands = _at_nodes(shape, first, second)
-    return Plan(
-        function_pairs=np.column_stack([first, second]),
-        function_products=function_products,
-        product_places=product_places,
+    return _Sums(
         feature_pairs=np.column_stack([first_feature + left, first_feature + right, starts, ends]),
         derivative_rows=first_feature + features + derivative,
         score_sums=places[: len(cells)],
         information_sums=places[len(cells) :].reshape(len(cells), len(cells)),
-        is_proportional=not cells.all(axis=1).any(),
-        functions_at_nodes=functions_at_nodes,
-        integrands=integrands,
+    )
+
+
+def plan(cells: IndexMatrix, features: int, shape: Panels) -> Plan:
+    """Plan a pass for parameters that each multiply a (feature, function of time). Feature 0 must be the constant 1."""
+    functions = shape.cubics.shape[2]
+    first, second = np.triu_indices(functions)
+    return Plan(
+        np.column_stack([first, second]),
+        *_function_products(shape.cubics, first, second),
+        *_plan_sums(tuple(map(tuple, cells.tolist())), features, functions),
+        not cells.all(axis=1).any(),
+        *_at_nodes(shape, first, second),
     )
 
 
