@@ -40,10 +40,12 @@ def _count_outside(patients: Patients, axis: str, first: Array, last: Array, fin
     # Running a little past a table is routine. Running far past it, or starting before it, may be a mistake.
     is_far = years_past_table.max(initial=0) > 5 if axis == "year" else np.min(last, initial=np.inf) < 85
     counts = findings.surprises if is_far else findings.changes
-    what = Note("past_life_table", "followed past the life table's last {axis}, which was used instead", axis=axis)
+    what = Note(
+        "past_life_table", "followed past the life table's last {axis}, whose rates were used for them", axis=axis
+    )
     counts[what] += int(np.count_nonzero(years_past_table > 0))
     what = Note(
-        "before_life_table", "diagnosed before the life table's first {axis}, which was used instead", axis=axis
+        "before_life_table", "diagnosed before the life table's first {axis}, whose rates were used for them", axis=axis
     )
     findings.surprises[what] += int(np.count_nonzero(at_diagnosis < of_each_patient(first)))
 

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from fasthaz._measures.competing import Competing, Terms
+from fasthaz._measures.doubts import Wording
 from fasthaz._measures.population import Population, Result
 from fasthaz._measures.product_rule import Rule, integral
 from fasthaz._notes import Note
-from fasthaz._parts import Array
+from fasthaz._parts import Array, Mask
 
 HORIZON = 120.0  # Years from diagnosis.
 _QUANTITIES = np.array(["population", "patients", "lost", "patients_extrapolated", "lost_extrapolated"])
@@ -66,6 +67,23 @@ def _rests_on_extrapolation(where: str) -> Note:
     )
 
 
+def _difference_rests_on_extrapolation(where: str) -> Note:
+    return Note(
+        "difference_extrapolated",
+        "Over {share:.0%} of the difference in years lost{where} comes from excess deaths after the longest follow-up, "
+        "and its limits take the model on trust there. Compare another model, or cured_after=.",
+        share=_MOST_EXTRAPOLATED,
+        where=where,
+    )
+
+
+def _judge_difference(estimates: Array, errors: Array) -> tuple[Mask, Wording]:
+    """A difference near 0 is a large share of nothing, so the extrapolated part must also pass its standard error."""
+    extrapolated = np.abs(estimates[:, _LOST_EXTRAPOLATED])
+    is_doubtful = extrapolated > np.fmax(_MOST_EXTRAPOLATED * np.abs(estimates[:, _LOST]), errors[:, _LOST])
+    return is_doubtful, _difference_rests_on_extrapolation
+
+
 def life_expectancy(cured_after: float | None, population: Population) -> Result:
     """Compute life expectancy with and without the disease, and warn where it rests on assumptions."""
     followed = min(population.estimate.last_time, HORIZON)
@@ -77,4 +95,4 @@ def life_expectancy(cured_after: float | None, population: Population) -> Result
     population.warn_where(is_doubtful, _rests_on_extrapolation)
     assumption = f"model after {followed:.3g} years" if cured_after is None else f"cured after {cured:.3g} years"
     labels = {"quantity": _QUANTITIES, "extrapolation": np.full(len(_QUANTITIES), assumption)}
-    return Result(years[..., :-1], "log", labels)
+    return Result(years[..., :-1], "log", labels, judge_difference=_judge_difference)

@@ -216,4 +216,11 @@ def _warn_of_diagnoses_outside(table: LifeTable, patients: Patients, changes_wit
     for when, is_outside in outside.items():
         if is_outside.any():
             rows = Count(int(np.count_nonzero(is_outside)), "row")
-            warn(Note("outside_life_table", "{rows} diagnosed {when}, which was used instead.", rows=rows, when=when))
+            warn(
+                Note(
+                    "outside_life_table",
+                    "{rows} diagnosed {when}, whose rates were used for them.",
+                    rows=rows,
+                    when=when,
+                )
+            )

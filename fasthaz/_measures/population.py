@@ -111,6 +111,8 @@ class Result(NamedTuple):
     propagation: Propagation | None = None  # Only for a quantity of several models, whose θ is not the population's.
     is_contrast: bool = False
     fits: Sequence[Estimate] = ()  # Those models, whose θs in turn make up that of `propagation`.
+    # From a difference's estimates and standard errors, the groups in which it is doubtful, and the warning for them.
+    judge_difference: Callable[[Array, Array], tuple[Mask, Wording]] | None = None
 
 
 class Measure(NamedTuple):

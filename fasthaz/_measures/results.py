@@ -161,6 +161,9 @@ def summarise(
         size = np.max([np.abs(quantities[name][0]) for name in [contrast.name, *contrast.uses]], axis=0)
         columns["p_value"] = _p_values(contrast, quantity, columns["std_error"], size, propagation)
         _record_doubts(contrast, quantities, propagation, keys, doubts)
+        if first.judge_difference is not None and contrast.scale == "linear":
+            is_doubtful, wording = first.judge_difference(quantity[0], columns["std_error"])
+            doubts.add(list(compress(keys, is_doubtful)), contrast.name, wording)
         tables.append(columns)
     numbers = {column: np.stack([table[column] for table in tables], axis=1) for column in tables[0]}
     return Summary(numbers, first.scale, first.labels)

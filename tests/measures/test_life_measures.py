@@ -11,6 +11,7 @@ from support import cohort_of, colon, dated_cohort, plain_cumhaz, plain_hazards,
 from test_measures import ROWS, assert_measures, fitted, net, real_world
 
 import fasthaz as fh
+from fasthaz._errors import collecting_warnings
 from fasthaz._measures import competing
 from fasthaz._model.model import fitted_of
 
@@ -193,6 +194,17 @@ def test_doubts_about_a_lifetime_are_raised():
     with pytest.warns(fh.FitWarning, match="stops at age|over 120 more years") as caught:
         model.life_expectancy(data=young, cured_after=5)
     assert len(caught) == 2
+
+
+@pytest.mark.parametrize(("age", "cured_after", "is_doubtful"), [(30, None, True), (30, 3, False), (100, None, False)])
+def test_a_difference_that_rests_on_extrapolation_is_doubted(age, cured_after, is_doubtful):
+    model, frame = real_world(None)
+    options = {"scenarios": {"old": {"agec": -50.0}, "young": {"agec": -70.0}}, "contrasts": {"gap": "old - young"}}
+    with collecting_warnings() as notes:
+        table = model.life_expectancy(data=dated_cohort(frame.assign(age=age)), cured_after=cured_after, **options)
+    gap = table.query("scenario == 'gap'").set_index("quantity")["estimate"]
+    assert (abs(gap["lost_extrapolated"]) > abs(gap["lost"]) / 4) == is_doubtful
+    assert ("difference_extrapolated" in [note.code for note in notes]) == is_doubtful
 
 
 def test_the_mortality_ratio():

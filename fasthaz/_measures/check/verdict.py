@@ -164,6 +164,9 @@ class Verdict:
     def sentences(self) -> list[str]:
         """Return the headline; where a model that fails is off, and what to try; and any warning of too few deaths."""
         sentences: list[str] = [self.headline()]
+        if self.grade == FITS and self.p_value < 0.05:
+            template = "Only a p-value under {significant} is taken as a sign of misfit."
+            sentences.append(Note("check_threshold", template, significant=SIGNIFICANT))
         if self.grade == SMALL_MISFIT:
             note = Note(
                 "check_misfit_is_small",
