@@ -28,7 +28,21 @@ WORKLOADS = [
     ("RE_w", "RE_w, GH, age and two factors", 10**6),
     ("RE_w, two continuous", "RE_w, GH, two continuous", 10**6),
     ("life_years_lost", "life_years_lost", 10**6),
+    ("log-hazard spline", "log-hazard spline fit", 10**5),
+    ("penalised spline", "penalised spline fit", 10**5),
+    ("smooth fit of colon", "smooth fit of colon", 15_564),
+    *((f"breast {step}", f"smooth model of breast: {step}", 115_331) for step in ("fit", "hazard_ratio", "report")),
+    ("check, GH", "check of a GH model", 10**6),
+    ("check, smooth", "check of a smooth model", 10**6),
+    ("net survival, 100 times", "net survival at 100 times", 10**6),
+    ("net survival, small", "net survival at 2 times", 5000),
+    ("imputation", "20 imputations and a pooled smooth model", 15_564),
+    ("table", "table of 20,000 cells", 10**6),
+    ("table with totals", "the same with every total", 20_000),
+    ("Pohar-Perme", "join and Pohar-Perme", 10**6),
+    ("Pohar-Perme, untied", "join and Pohar-Perme, untied", 10**6),
 ]
+SLOW = ("study", "breast hazard_ratio", "breast report")
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +73,7 @@ def bench_against_the_release(record, versions, workload, title, rows):
     if workload == "fit 1000000":
         contenders["fasthaz, 1 thread"] = ROOT, workload, 1
     # They take turns, as the machine's speed drifts from one second to the next.
-    turns = [[timed(*one) for one in contenders.values()] for _ in range(1 if workload == "study" else 3)]
+    turns = [[timed(*one) for one in contenders.values()] for _ in range(1 if workload in SLOW else 3)]
     for name, runs in zip(contenders, zip(*turns, strict=True), strict=True):
         record(title, name, rows, *min(runs))
 

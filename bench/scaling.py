@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from cohorts import joined, registry
+from cohorts import claim_memory, joined, registry
 
 import fasthaz as fh
 
@@ -75,6 +75,8 @@ def bench_scaling(tmp_path):
     rows = []
     for size in (20_000, 10**5, 10**6, 10**7):  # The first compiles.
         for name, operation in operations(size, tmp_path):
+            if size >= 10**6:
+                claim_memory(1 + 3 * size // 10**7)
             tracemalloc.start()
             start = time.perf_counter()
             operation()

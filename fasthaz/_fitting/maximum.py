@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fasthaz._cohort.patients import Patients
 from fasthaz._fitting.cluster_effects import ClusterEffects
 from fasthaz._fitting.diagnosis import advice, convergence_note, curvature_at, undetermined
-from fasthaz._fitting.estimate import Estimate, Shrinkage
+from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.given_values import GivenValues, parameter_values, working_point
 from fasthaz._fitting.highest import Maximum, NoProperMaximum, Samples
 from fasthaz._fitting.model_frame import ModelFrame
@@ -182,9 +182,9 @@ def _judged(frame: ModelFrame, maximum: Maximum, clusters: ClusterEffects | None
         bread=bread,
         clusters=clusters,
     )
-    if uncertainty is None or maximum.smoothing is None:
+    if uncertainty is None or penalties is None or maximum.smoothing is None:
         return estimate
-    return without_penalty(estimate, Shrinkage(maximum.smoothing, uncertainty.edfs), bread, uncertainty.added)
+    return without_penalty(estimate, penalties, maximum.smoothing, uncertainty)
 
 
 def _limit_cautions(frame: ModelFrame, maximum: Maximum) -> list[Caution]:

@@ -8,7 +8,7 @@ from fasthaz._cohort.patients import Designed
 from fasthaz._fitting.estimate import Estimate, Shrinkage
 from fasthaz._fitting.highest import Maximum, finish
 from fasthaz._fitting.model_frame import ModelFrame
-from fasthaz._fitting.penalties import Smoothed, choose_penalties, maximum_given, penalised, uncertainty_at
+from fasthaz._fitting.penalties import Smoothed, Uncertainty, choose_penalties, maximum_given, penalised, uncertainty_at
 from fasthaz._fitting.rounding import with_resolution
 from fasthaz._fitting.samples import Sample
 from fasthaz._fitting.search import Found, corrected_optima
@@ -66,15 +66,15 @@ def penalised_maximum(frame: ModelFrame, penalties: Penalties, start: Array | No
     return replace(finish(sample_at(best.smoothing), hazard, found), smoothing=best.smoothing)
 
 
-def without_penalty(estimate: Estimate, shrinkage: Shrinkage, posterior: Array, added: Array) -> Estimate:
+def without_penalty(estimate: Estimate, penalties: Penalties, smoothing: Array, uncertainty: Uncertainty) -> Estimate:
     """Take the penalty out of the log-likelihood, and add to the covariance what the penalties bring."""
-    estimate = replace(estimate, shrinkage=shrinkage)
-    precision = estimate.precision
+    posterior, added, edfs = uncertainty
+    precision = penalties.widened(len(estimate.theta)).precision(smoothing)
     covariance = estimate.covariance + added
     if estimate.sampling.needs_sandwich:  # The scores know nothing of the bias that a penalty causes.
         covariance += posterior * precision @ posterior
     loglik = estimate.loglik + float(precision @ estimate.theta**2) / 2
-    return replace(estimate, covariance=covariance, loglik=loglik)
+    return replace(estimate, covariance=covariance, loglik=loglik, shrinkage=Shrinkage(smoothing, edfs))
 
 
 @one_blas_thread()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fasthaz._cohort.patients import Designed
-from fasthaz._fitting.estimate import Estimate, Shrinkage
+from fasthaz._fitting.estimate import Estimate
 from fasthaz._fitting.model_frame import with_columns
 from fasthaz._fitting.penalties import choose_penalties, uncertainty_at
 from fasthaz._fitting.shrinkage import without_penalty
@@ -46,9 +46,10 @@ def _next_correction(before: Estimate, kind: str, mean: float, designed: Parts[D
     theta = best.point.theta
     if not np.isfinite(best.point.value):
         return replace(guess, converged=False)
-    posterior, added, edfs = uncertainty_at(best, penalties, (theta > hazard.lower) & (theta < hazard.upper))
+    uncertainty = uncertainty_at(best, penalties, (theta > hazard.lower) & (theta < hazard.upper))
+    posterior = uncertainty.covariance
     penalised = replace(guess, theta=theta, covariance=posterior, bread=posterior, loglik=best.point.value)
-    return without_penalty(penalised, Shrinkage(best.smoothing, edfs), posterior, added)
+    return without_penalty(penalised, penalties, best.smoothing, uncertainty)
 
 
 def _from_own_maximum(fitted: Fitted) -> dict[str, Model] | None:
