@@ -69,7 +69,7 @@ def survival_quantile(probabilities: Times, until: float | None = None) -> Measu
 
     def compute(population: Population) -> Result:
         times = quantiles(population, population.survival, shares, until, "net survival")
-        return Result(times, "log", {"probability": shares})
+        return Result(times, "log", {"probability": shares}, has_corners=bool(population.breaks.size))
 
     return Measure(compute, title="Quantile of net survival (years)")
 

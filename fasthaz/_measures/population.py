@@ -111,6 +111,7 @@ class Result(NamedTuple):
     propagation: Propagation | None = None  # Only for a quantity of several models, whose θ is not the population's.
     is_contrast: bool = False
     fits: Sequence[Estimate] = ()  # Those models, whose θs in turn make up that of `propagation`.
+    has_corners: bool = False  # Its gradient in θ can jump, so the delta method is no yardstick for the draws.
 
 
 class Measure(NamedTuple):

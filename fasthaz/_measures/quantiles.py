@@ -1,11 +1,13 @@
 """The time at which a survival curve falls to a given height.
 
 The curve is computed on a coarse grid in log time, and then twice on a finer one around each crossing. A cubic through
-the four nearest points gives the crossing, and its slope gives the gradient.
+the four nearest points gives the crossing, and its slope gives the gradient. Where the hazard jumps the curve has a
+corner, which no cubic can follow, so the four points always lie on one side of it.
 """
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
@@ -18,8 +20,9 @@ from fasthaz._parts import Array
 
 # In log time from the horizon. The points past it serve the draws, and the interpolation.
 _COARSE_GRID = np.array([-32, -22, -14, -10, -8, *np.arange(-7, 1.1, 0.5), 2, 4, 8])
-_FINER_STEPS = (1 / 16, 1 / 256, 1 / 16384)
+_FINER_STEPS = (1 / 16, 1 / 256)
 _STENCIL = np.arange(-2, 3) + 0.5  # In steps. Being half a step off, no point repeats one of a coarser grid.
+_LEAST_SPACING = 1e-7  # In log time. A cubic through points that are any closer would magnify rounding errors.
 _BISECTIONS = 40
 _MOST_PROBABILITIES = 1000
 
@@ -36,10 +39,27 @@ def checked_probabilities(given: Times) -> Array:
     return values
 
 
-def _first_crossing(grid: Array, curves: Array, height: float, has_gradient: bool) -> Array:
+def _coarse_grid(corners: Array) -> tuple[Array, Array]:
+    """Return the coarse grid, and the edges of the pieces into which the curve's corners divide it.
+
+    The edges are points of the grid, and every piece has at least the four points that a cubic needs.
+    """
+    first, last = _COARSE_GRID[[0, -1]]
+    corners = corners[(corners > first) & (corners < last - _LEAST_SPACING)]
+    corners = corners[np.diff(corners, prepend=first) > _LEAST_SPACING]  # 0.3 and 0.1 * 3 are one corner.
+    edges = np.array([first, *corners, last])
+    points = [edges]
+    for start, end in pairwise(edges):
+        inside = _COARSE_GRID[(start + _LEAST_SPACING < _COARSE_GRID) & (end - _LEAST_SPACING > _COARSE_GRID)]
+        points.append(inside if len(inside) >= 2 else np.linspace(start, end, 4)[1:-1])
+    return np.sort(np.concatenate(points)), edges
+
+
+def _first_crossing(grid: Array, edges: Array, curves: Array, height: float, has_gradient: bool) -> Array:
     """Find when each group's curve first falls to `height`, as a quantity of shape (rows, groups).
 
-    `grid` holds each group's log times, in any order. A curve that never falls so far gives infinity.
+    `grid` holds each group's log times, in any order. The curves are smooth between `edges`. A curve that never falls
+    so far gives infinity.
     """
     order = np.argsort(grid, axis=-1)[None]
     grid = np.take_along_axis(grid[None], order, axis=-1)
@@ -49,8 +69,12 @@ def _first_crossing(grid: Array, curves: Array, height: float, has_gradient: boo
     start = np.take_along_axis(grid, after - 1, axis=-1)
     width = np.take_along_axis(grid, after, axis=-1) - start
 
+    piece = np.clip(np.searchsorted(edges, start, side="right") - 1, 0, len(edges) - 2)
+    first_of_piece = (grid < edges[piece]).sum(axis=-1, keepdims=True)
+    end_of_piece = (grid <= edges[piece + 1]).sum(axis=-1, keepdims=True)
+    nearest = np.clip(after - 2, first_of_piece, end_of_piece - 4) + np.arange(4)
+
     # The cubics are in the share of the way from the point before the crossing to the point after it.
-    nearest = np.clip(after - 2, 0, grid.shape[-1] - 4) + np.arange(4)
     places = (np.take_along_axis(grid, nearest, axis=-1) - start) / width
     to_coefficients = np.linalg.inv(places[..., None] ** np.arange(4))
     cubics = np.moveaxis((to_coefficients @ np.take_along_axis(curves, nearest, axis=-1)[..., None])[..., 0], -1, 0)
@@ -90,8 +114,9 @@ def quantiles(
     """
     horizon = population.estimate.last_time if until is None else min(positive_number("until", until), 1e6)
     has_gradient = population.uncertainty.has_gradient
-    coarse = survival(horizon * np.exp(_COARSE_GRID))
-    coarse_grid = np.broadcast_to(_COARSE_GRID, coarse.shape[1:])
+    log_times, edges = _coarse_grid(np.log(population.breaks / horizon))
+    coarse = survival(horizon * np.exp(log_times))
+    coarse_grid = np.broadcast_to(log_times, coarse.shape[1:])
     # For each probability, the finer points so far and the curves at them.
     grids = [coarse_grid[:, :0] for _ in probabilities]
     curves = [coarse[..., :0] for _ in probabilities]
@@ -101,10 +126,9 @@ def quantiles(
         grid = np.hstack([coarse_grid, grids[k]])
         curve = np.concatenate([coarse[rows], curves[k][rows]], axis=-1)
         with np.errstate(all="ignore"):
-            return _first_crossing(grid, curve, 1 - probabilities[k], has_gradient)
+            return _first_crossing(grid, edges, curve, 1 - probabilities[k], has_gradient)
 
-    # A cubic cannot follow a corner, so a curve that has some gets a finer grid still.
-    for step in _FINER_STEPS if population.breaks.size else _FINER_STEPS[:-1]:
+    for step in _FINER_STEPS:
         so_far = np.array([crossing(k, slice(1))[0] for k in range(len(probabilities))])
         is_near = so_far < np.exp(0.5)
         if not is_near.any():

@@ -151,7 +151,8 @@ def summarise(
     tables = []
     for name in results:
         columns = propagation.columns(quantities[name], first.scale, added.get(name, 0.0))
-        propagation.warn_of_stray_draws(quantities[name], columns)
+        if not results[name].has_corners:
+            propagation.warn_of_stray_draws(quantities[name], columns)
         if comparison.contrasts:
             columns["p_value"] = np.full(columns["estimate"].shape, np.nan)
         tables.append(columns)
