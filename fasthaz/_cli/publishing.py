@@ -102,12 +102,13 @@ def _columns(flags: TableFlags) -> tuple[list[str], PageLayout]:
     return by, PageLayout(totals, trend, area, _titles(flags.column_title, titled))
 
 
-def _table_options(flags: TableFlags, by: list[str], layout: PageLayout) -> TableOptions:
+def _table_options(flags: TableFlags, by: list[str], layout: PageLayout, registered_to: int | None) -> TableOptions:
     return TableOptions(
         by=by,
         totals=layout.totals,
         periods=_periods(flags.periods),
         approach=flags.approach,
+        registered_to=registered_to,
         standard=read_standard(flags.standard),
         standard_for=_standards(flags.standard_for),
         age=None,
@@ -144,8 +145,15 @@ def table(file: Path, cohort_flags: CohortFlags, flags: TableFlags) -> None:
     inputs = [*inputs_of(file, cohort_flags), *filter(None, [flags.run])]
     page, workbook = _destinations(flags, inputs)
     by, layout = _columns(flags)
-    options = _table_options(flags, by, layout)
-    cohort = open_cohort(file, cohort_flags)
+    # With --periods, the windows are the table's and not the cohort's, and so is the end of registration.
+    if flags.periods and cohort_flags.period is None:
+        if cohort_flags.period_approach is not None:
+            raise DataError("With --periods, choose a period or hybrid analysis by --approach, not --period-approach.")
+        options = _table_options(flags, by, layout, cohort_flags.registered_to)
+        cohort = open_cohort(file, replace(cohort_flags, registered_to=None))
+    else:
+        options = _table_options(flags, by, layout, None)
+        cohort = open_cohort(file, cohort_flags)
     times = sorted(set(times_for(cohort, flags.times, flags.given)))
     result = build_table(cohort, times, options)
     _print_table(result)

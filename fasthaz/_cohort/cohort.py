@@ -18,10 +18,11 @@ from fasthaz._cohort.exclusions import select_rows
 from fasthaz._cohort.findings import Findings
 from fasthaz._cohort.follow_up import UNITS_A_YEAR, follow_up
 from fasthaz._cohort.groups import By, group_names
+from fasthaz._cohort.hybrid import Registration
 from fasthaz._cohort.impossible import require_few_impossible
 from fasthaz._cohort.options import Options, Recoding
 from fasthaz._cohort.patients import Patients
-from fasthaz._cohort.records import Records, last_year_of_diagnosis
+from fasthaz._cohort.records import Records
 from fasthaz._cohort.registry_files import with_registry_units
 from fasthaz._cohort.resolution import checked_resolution
 from fasthaz._cohort.status import Codes
@@ -65,9 +66,12 @@ def _require_coherent(given: set[str], time_is: str | None, approach: str | None
 def _read_records(frames: Parts[pd.DataFrame], options: Options, is_hybrid: bool, earlier: Findings) -> Records:
     """Read the follow-up in every partition. `earlier` is what was found in the file and by `subset=`."""
     read = follow_up_in_rows if "id" in options.columns else follow_up
-    if is_hybrid and options.registered_to is None:
+    if is_hybrid:
         everyone = frames.derive(read, replace(options, period=None)).derive(itemgetter(0))
-        options = replace(options, registered_to=last_year_of_diagnosis(everyone))
+        registration = Registration.of(everyone)
+        is_year_given = options.registered_to is not None
+        options = replace(options, registered_to=options.registered_to or registration.last_year)
+        earlier = earlier + Findings(doubts=registration.doubts(options, is_year_given))
     results = frames.derive(read, options)
     findings = results.total(itemgetter(1))
     require_few_impossible(findings.impossible, findings.rows_read)

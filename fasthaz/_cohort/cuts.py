@@ -78,6 +78,12 @@ def _settle_zero_times(patients: Patients, options: Options, findings: Findings,
     return patients
 
 
+def window_in_years(options: Options) -> tuple[float, float]:
+    """Return the decimal years at which the calendar window opens and closes."""
+    start, end = (float(Moments(day.values + 1, True).years()[0]) for day in period_bounds(options.period))
+    return start, end
+
+
 def first_year_followed_whole(options: Options) -> float:
     """Return the decimal year from which a hybrid analysis follows patients from their diagnosis.
 
@@ -85,7 +91,7 @@ def first_year_followed_whole(options: Options) -> float:
     patients span as many years of diagnosis as the window has years of follow-up (Brenner and Rachet, 2004).
     """
     assert options.registered_to is not None
-    start, end = (float(Moments(day.values + 1, True).years()[0]) for day in period_bounds(options.period))
+    start, end = window_in_years(options)
     return start - max(end - (options.registered_to + 1), 0)
 
 

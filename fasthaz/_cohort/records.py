@@ -18,12 +18,6 @@ from fasthaz._notes import Count, Listing, Note
 from fasthaz._parts import Parts
 
 
-def last_year_of_diagnosis(parts: Parts[Patients]) -> int:
-    """Return the calendar year of the latest diagnosis."""
-    latest = parts.gather(lambda patients: 0 if patients.year is None else patients.year.max(initial=0))
-    return int(max(latest))
-
-
 class Records:
     """This holds a cohort's patients and totals, after the checks that concern the cohort as a whole."""
 
@@ -89,10 +83,6 @@ class Records:
         first, last = self.patients.span()
         usual = [time for time in (1.0, 2.0, 3.0, 5.0, 10.0) if first < time <= last <= OLDEST]
         return usual or [float(f"{first + share * (last - first):.2g}") for share in (0.2, 0.5, 0.9)]
-
-    def last_year_of_diagnosis(self) -> int:
-        """Return the calendar year of the latest diagnosis, at which a hybrid analysis takes registration to end."""
-        return last_year_of_diagnosis(self.parts)
 
     @property
     def patients(self) -> Patients:

@@ -37,6 +37,7 @@ class Plan:
     brenner: bool
     periods: list[Period]
     approach: str
+    registered_to: int | None  # For a hybrid analysis, if the user gave it.
     sampling_weights: str | None
     rules: Rules
     source_of_rules: str | None
@@ -60,6 +61,8 @@ class Plan:
             )
         elif self.periods:
             sentences.append(APPROACHES[self.approach])
+            if self.registered_to is not None:
+                sentences.append(f"The last year of diagnosis is taken to be {self.registered_to}.")
         if self.sampling_weights is not None:
             sentences.append(
                 f"Patients have the sampling weights in {self.sampling_weights!r}, which the errors allow for."

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from fasthaz._cohort.age_standard import Standard
 from fasthaz._cohort.cohort import Cohort, records_of
-from fasthaz._cohort.dates import OLDEST
+from fasthaz._cohort.dates import FIRST_YEAR, LAST_YEAR, OLDEST
 from fasthaz._cohort.groups import By, group_names
 from fasthaz._cohort.histories import joined, require_constant
+from fasthaz._cohort.hybrid import Registration
 from fasthaz._cohort.internal_standard import standard_for
 from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, choose, listing, require_within_limit, warn, whole_number
@@ -48,6 +49,7 @@ class TableOptions:
     totals: bool | By
     periods: Periods
     approach: str
+    registered_to: int | None
     standard: Standard
     standard_for: StandardsByLevel
     age: str | None
@@ -82,6 +84,11 @@ def _plan(cohort: Cohort, times: Array, options: TableOptions) -> Plan:
     standards = Standards.of(standard, options.standard_for, by, lambda given: standard_for(given, parts, options.age))
     brenner = is_brenner(options.weighting, bool(standards.in_use))
     approach = choose("approach", options.approach, list(APPROACHES))
+    registered_to = options.registered_to
+    if registered_to is not None:
+        if approach != "hybrid":
+            raise DataError("registered_to= is only for a hybrid analysis. Give approach='hybrid'.")
+        registered_to = whole_number("registered_to", registered_to, FIRST_YEAR, LAST_YEAR)
     plan = Plan(
         times=np.unique(times),
         start=0.0 if options.given is None else float(with_condition(times, options.given)[0]),
@@ -90,6 +97,7 @@ def _plan(cohort: Cohort, times: Array, options: TableOptions) -> Plan:
         brenner=publisher.weighting == "brenner" if publisher else brenner,
         periods=[] if options.periods is None else periods_of(options.periods, records_of(cohort), approach),
         approach=approach,
+        registered_to=registered_to,
         sampling_weights=options.sampling_weights,
         rules=publisher.rules if publisher else options.thresholds,
         source_of_rules=publisher.source if publisher else None,
@@ -175,7 +183,12 @@ def _each_period(cohort: Cohort, parts: Parts[Patients], plan: Plan) -> Iterator
     records = records_of(cohort)
     options = records.options
     if plan.approach == "hybrid":
-        options = replace(options, registered_to=records.last_year_of_diagnosis())
+        registration = Registration.of(records.parts)
+        options = replace(options, registered_to=plan.registered_to or registration.last_year)
+        latest = max(plan.periods, key=lambda period: period.last)
+        window = replace(options, period=(latest.first, latest.last))
+        for note in registration.doubts(window, is_year_given=plan.registered_to is not None):
+            warn(note)
     for period in plan.periods:
         if plan.approach == "cohort":
             yield str(period), parts.derive(period.diagnosed)
@@ -244,6 +257,7 @@ def survival_table(
     totals: bool | By = False,
     periods: Periods = None,
     approach: str = "cohort",
+    registered_to: int | None = None,
     standard: Standard = None,
     standard_for: StandardsByLevel = None,
     age: str | None = None,
@@ -282,6 +296,8 @@ def survival_table(
     approach : {"cohort", "period", "hybrid"}
         Whether a period holds the patients diagnosed in it, or the follow-up that falls in it. A hybrid analysis is a
         period analysis for follow-up that runs later than registration.
+    registered_to : int, optional
+        The last year of registration, for a hybrid analysis. The default is the year of the latest diagnosis.
     standard, age, weighting, given, sampling_weights
         As in `pohar_perme`.
     standard_for : dict, optional
@@ -331,6 +347,7 @@ def survival_table(
         totals=totals,
         periods=periods,
         approach=approach,
+        registered_to=registered_to,
         standard=standard,
         standard_for=standard_for,
         age=age,
