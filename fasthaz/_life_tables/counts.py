@@ -16,7 +16,27 @@ from fasthaz._parts import Array
 
 _OLDEST_AGE = 110  # An open last group is spread up to here.
 _OLDEST_NEEDED = 95  # From this age, a raw table's empty cell takes the rate of the age before.
+_ENOUGH_DEATHS = 20  # With this many, an impossible rate cannot be put down to chance.
+_HIGHEST_RATE = 2.0  # Deaths per person-year at any age. The oldest people have about 1.
+_HIGHEST_RATE_OF_THE_YOUNG = 0.1  # At ages 5 to 49 together. It leaves room for famines, and for the year 1918.
 _OPEN_IF_LARGER_BY = 1.5  # A last single age with this many times the people of the one before stands for all older.
+
+
+def _refuse_impossible_rates(keys: Keys, deaths: Array, population: Array) -> None:
+    """Refuse rates that no population has.
+
+    If 98.862 people and 1.198 deaths are read as decimals, their rate is right. Only the cells with under 1,000 deaths
+    are then wrong, so the rates of the elderly do not show the fault.
+    """
+    is_impossible = (deaths >= _ENOUGH_DEATHS) & (deaths > _HIGHEST_RATE * population)
+    young = keys.table["age"].between(5, 49).to_numpy()
+    if deaths[young].sum() >= max(_ENOUGH_DEATHS, _HIGHEST_RATE_OF_THE_YOUNG * population[young].sum()):
+        is_impossible |= young & (deaths >= _HIGHEST_RATE_OF_THE_YOUNG * population) & (deaths > 0)
+    remedy = (
+        "The population must be in people or person-years, not in thousands. If points group the thousands, as in "
+        '98.862, read the file with decimal=",".'
+    )
+    refuse_rows(keys.frame, is_impossible, "The death rate is higher than any population's", remedy)
 
 
 def _checked_counts(keys: Keys, deaths_column: Hashable, population_column: Hashable) -> tuple[Array, Array]:
@@ -40,6 +60,7 @@ def _checked_counts(keys: Keys, deaths_column: Hashable, population_column: Hash
             "The population must be in people or person-years, not in thousands. Check that the two are not swapped."
         )
         refuse_rows(frame, checked & (deaths > population), problem, remedy)
+    _refuse_impossible_rates(keys, deaths, population)
     if deaths[elderly].sum() < 0.0008 * population[elderly].sum():
         raise DataError(
             "These counts give under 8 deaths in 10,000 person-years at ages 65 to 84, which is too few for any "
@@ -96,6 +117,22 @@ def _last_ages(table: pd.DataFrame, is_open: bool) -> Array:
     return np.where(table["last_age"] > table["age"], table["last_age"], up_to_next)
 
 
+def _warn_of_strata_with_few_ages(table: pd.DataFrame, strata: list[str]) -> None:
+    """Name a stratum whose rates would be mostly borrowed from the others. A misspelt label makes one."""
+    if not strata:
+        return
+    ages = table[table["population"] > 0].groupby(strata, sort=False)["age"]
+    spans = (ages.max() - ages.min()).rename(None)
+    narrow = spans[spans < spans.max() / 2].index.to_frame()
+    if len(narrow):
+        template = (
+            "The counts cover under half of the ages in {strata}, the first {first}, so most of the rates there rest "
+            "on the other strata. Check the spelling of the labels, and that no rows are missing."
+        )
+        count = "1 stratum" if len(narrow) == 1 else f"{len(narrow):,} strata"
+        warn(Note("life_table_few_ages", template, strata=count, first=str(narrow.to_dict("records")[0])))
+
+
 def _smoothed_rates(table: pd.DataFrame, keys: Keys, is_open: bool) -> pd.DataFrame:
     from fasthaz._life_tables.smoothing import Counts, smoothed_rates  # It imports SciPy and the kernels.
 
@@ -105,6 +142,7 @@ def _smoothed_rates(table: pd.DataFrame, keys: Keys, is_open: bool) -> pd.DataFr
     unpeopled = np.setdiff1d(stratum, stratum[is_peopled])
     if unpeopled.size:
         raise DataError(f"The stratum {combinations.iloc[unpeopled[0]].to_dict()} has no population. Leave it out.")
+    _warn_of_strata_with_few_ages(table, keys.strata)
 
     last_ages = _last_ages(table, is_open)
     ages = np.arange(table["age"].min(), last_ages.max() + 1)

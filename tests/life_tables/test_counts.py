@@ -90,3 +90,27 @@ def test_strata_keep_their_own_levels_and_rows_add_up():
 def test_bad_counts_are_refused(change, options, message):
     with pytest.raises(fh.DataError, match=message):
         fh.LifeTable.from_counts(change(drawn(us(2014), 10**6).drop(columns="rate")), **options)
+
+
+def grouped_counts(first_age=0):
+    frame = pd.DataFrame([(sex, age) for sex in ("male", "female") for age in range(first_age, 90, 5)])
+    frame = frame.set_axis(["sex", "age"], axis=1).assign(population=98_862)
+    return frame.assign(deaths=(98_862 * (3e-4 + 4e-5 * np.exp(0.095 * frame["age"]))).astype(int))
+
+
+@pytest.mark.parametrize("first_age", [0, 50])
+def test_points_that_group_thousands_are_not_taken_for_decimals(first_age, tmp_path):
+    frame = grouped_counts(first_age)
+    written = {name: frame[name].map("{:,}".format).str.replace(",", ".") for name in ("deaths", "population")}
+    frame.assign(**written).to_csv(tmp_path / "counts.csv", sep=";", index=False)
+    with pytest.raises(fh.DataError, match=r'higher than any population\'s in \d+ rows.*decimal=","'):
+        fh.LifeTable.from_counts(fh.read(tmp_path / "counts.csv"))
+    table = fh.LifeTable.from_counts(fh.read(tmp_path / "counts.csv", decimal=","), smooth=False).to_frame()
+    assert table.query("age == 50")["rate"].tolist() == pytest.approx([486 / 98_862] * 2)
+
+
+def test_a_stratum_made_by_a_misspelt_label_is_named():
+    frame = grouped_counts()
+    frame.loc[12, "sex"] = "mael"
+    with pytest.warns(fh.FitWarning, match="under half of the ages in 1 stratum, the first {'sex': 'mael'}"):
+        fh.LifeTable.from_counts(frame)
