@@ -102,5 +102,7 @@ def life_table_by_interval(file: Path, cohort_flags: CohortFlags, flags: Actuari
     breaks = breaks or list(range(max(int(cohort.time.max()), 1) + 1))
     patients = patients_for(cohort, imputing, by, [flags.sampling_weights])
     frame = estimate(actuarial, patients, breaks, by=by, **options)
-    table = show_table(Table("actuarial", qualified_title("Actuarial life table", options), frame))
+    # The two methods' tables have the same columns, so only the title can tell them apart.
+    title = f"Actuarial life table of {frame.attrs['measure'].lower()}"
+    table = show_table(Table("actuarial", qualified_title(title, options), frame))
     save(flags.output, [table, *imputed_shares(patients)], inputs_of(file, cohort_flags), cohort.data)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from support import cohort_of, dated_cohort, plain_cumhaz, registry, shared, simulated
+from support import DATED_FLAGS, cohort_of, command, dated_cohort, plain_cumhaz, registry, shared, simulated
 
 import fasthaz as fh
 from fasthaz._cohort.cohort import records_of, subset
@@ -52,6 +52,7 @@ def plain_table(frame, breaks, by_hazard):
 
 
 @pytest.mark.parametrize(("late", "approach", "first"), [(0, None, 0), (0, "hazard", 1), (1, None, 0), (1, None, 1)])
+@pytest.mark.filterwarnings("ignore:Net survival by Pohar-Perme is biased when the intervals are long")
 def test_the_table_matches_a_plain_loop(late, approach, first):
     random = np.random.default_rng(late)
     frame = registry(150, seed=first).assign(n=random.integers(1, 4, 150))
@@ -121,6 +122,7 @@ def test_a_standardised_table_is_the_mean_of_its_age_groups():
 
 @pytest.mark.parametrize("method", ["ederer2", "pohar_perme"])
 @pytest.mark.parametrize("approach", ["actuarial", "hazard"])
+@pytest.mark.filterwarnings("ignore:Net survival by Pohar-Perme is biased when the intervals are long")
 def test_errors_under_sampling_weights_are_the_infinitesimal_jackknife(method, approach):
     frame = registry(40).assign(w=lambda d: np.where(d["dead"], 1.0, 4.0) + d.index % 2)
     cohort = dated_cohort(frame)
@@ -183,6 +185,7 @@ def test_rates_at_exit_are_not_enough():
         fh.actuarial(cohort_of(simulated(300)), [0, 1])
 
 
+@pytest.mark.filterwarnings("ignore:Net survival by Pohar-Perme is biased when the intervals are long")
 def test_partitions_and_threads_change_nothing(monkeypatch):
     dask_frames = pytest.importorskip("dask.dataframe")
     frame = registry(9000).assign(w=lambda d: 1 + d.index % 3).sort_values("dx", ignore_index=True)
@@ -195,3 +198,17 @@ def test_partitions_and_threads_change_nothing(monkeypatch):
     on_all_threads = fh.actuarial(whole, np.arange(25) / 12)
     monkeypatch.setattr(threads, "thread_count", lambda: 1)
     pd.testing.assert_frame_equal(fh.actuarial(whole, np.arange(25) / 12), on_all_threads, check_exact=True)
+
+
+def test_long_intervals_raise_a_warning_for_net_survival_only():
+    cohort = dated_cohort(registry())
+    fh.actuarial(cohort, [0, 1, 5])
+    with pytest.warns(fh.FitWarning, match="biased when the intervals are long, and one here is 4 years"):
+        fh.actuarial(cohort, [0, 1, 5], method="pohar_perme")
+
+
+@pytest.mark.parametrize(("method", "title"), [("ederer2", "relative survival"), ("pohar-perme", "net survival")])
+def test_the_command_says_which_survival_it_shows(method, title, tmp_path):
+    registry().to_csv(tmp_path / "patients.csv", index=False)
+    done = command("actuarial", tmp_path / "patients.csv", *DATED_FLAGS, "--breaks=0,1,2", f"--method={method}")
+    assert f"Actuarial life table of {title}," in done.stdout

@@ -141,6 +141,7 @@ def every_curve(cohort, times, **options):
         yield lambda method=method: fh.actuarial(cohort, [options.get("given", 0), *times], method=method)
 
 
+@pytest.mark.filterwarnings("ignore:Net survival by Pohar-Perme is biased when the intervals are long")
 def test_a_period_with_no_diagnoses_gives_no_survival_from_diagnosis():
     with collecting_warnings():
         cohort = dated_cohort(registry(6000), period=(2007, 2009))

@@ -34,6 +34,7 @@ from fasthaz._parts import Array, Mask
 from fasthaz_kernels import actuarial as terms
 
 _MAX_BREAKS = 5000
+_WIDEST_FOR_NET = 1.01  # Years. On the colon data, net survival is 0.03 too high with intervals of five years.
 _START_LATER = "breaks="
 _COUNTS = {"at_risk": terms.AT_RISK, "deaths": terms.DEATHS, "withdrawn": terms.WITHDRAWN, "entered": terms.ENTERED}
 # Each column of single intervals, with the column of its running product.
@@ -199,6 +200,17 @@ def _tables(grouping: Grouping, method: Method, is_sampled: bool) -> dict[Key, C
     return {key: _stratum_columns(method, own, variances[key], grouping.stratum(key)) for key, own in summaries.items()}
 
 
+def _warn_of_wide_intervals(breaks: Array) -> None:
+    """Warn if Pohar-Perme's weights, which are held fixed in each interval, would change too much within one."""
+    widest = float(np.diff(breaks).max())
+    if widest > _WIDEST_FOR_NET:
+        template = (
+            "Net survival by Pohar-Perme is biased when the intervals are long, and one here is {widest:g} years. Give "
+            "breaks= that are at most a year apart, and preferably a month."
+        )
+        warn(Note("wide_intervals", template, widest=widest))
+
+
 def _has_several_rows(piece: Members) -> bool:
     return any(patients.later is not None and patients.later.any() for patients in piece.values())
 
@@ -267,6 +279,8 @@ def actuarial(
     require_few_rows(len(breaks), grouping.stratum_count)
     if sampling_weights is not None and any(grouping.members.gather(_has_several_rows)):
         raise DataError("With sampling_weights=, the life table takes no gaps, and no group or weight that changes.")
+    if is_net:
+        _warn_of_wide_intervals(breaks)
     grouping = grouping.with_brenner_weights(table if is_net else None, float(breaks[0]))
     calculation = Method(breaks, table, is_net, _uses_person_time(approach, grouping, breaks[0]))
 
