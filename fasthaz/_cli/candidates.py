@@ -1,6 +1,7 @@
 """List the models that the flags call for, fit them, and choose the best."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,6 +38,12 @@ def _splines(flags: ModelFlags) -> list[Spline]:
 def _piecewise(flags: ModelFlags) -> Piecewise:
     if flags.df or flags.knots or [name.casefold() for name in items(flags.baseline)] not in ([], ["piecewise"]):
         raise DataError("--breaks describes a piecewise baseline. Leave out --df, --knots and any other --baseline.")
+    for term in flags.time_varying or []:
+        if found := re.fullmatch(r"(.+?)\s*=\s*\d+\s*", term):
+            raise DataError(
+                "With --breaks, a time-varying term has an effect in each interval, and no degrees of freedom. Give "
+                f"it alone, as in --time-varying {found[1]}."
+            )
     return Piecewise(numbers(flags.breaks, "--breaks"), time_varying=flags.time_varying or None)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
-from support import FORMULA, cohort_of, published_cohort, shared, simulated
+from support import FORMULA, cohort_of, command, published_cohort, shared, simulated
 
 import fasthaz as fh
 
@@ -130,3 +130,9 @@ def test_bad_options_are_refused(breaks, options, message):
 def test_options_of_other_families_are_refused(options):
     with pytest.raises(fh.DataError, match="piecewise"):
         fh.fit(cohort_of(simulated(200)), FORMULA, baseline=VARYING, **options)
+
+
+def test_the_command_refuses_degrees_of_freedom_for_a_term(tmp_path):
+    simulated(200).to_csv(tmp_path / "patients.csv", index=False)
+    flags = ["--time=time", "--event=dead", "--formula=agec", "--breaks=1,2", "--time-varying=agec=2"]
+    assert "Give it alone, as in --time-varying agec." in command("fit", tmp_path / "patients.csv", *flags).output
