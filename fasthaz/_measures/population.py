@@ -113,6 +113,7 @@ class Result(NamedTuple):
     fits: Sequence[Estimate] = ()  # Those models, whose θs in turn make up that of `propagation`.
     # From a difference's estimates and standard errors, the groups in which it is doubtful, and the warning for them.
     judge_difference: Callable[[Array, Array], tuple[Mask, Wording]] | None = None
+    has_corners: bool = False  # Its gradient in θ can jump, so the delta method is no yardstick for the draws.
 
 
 class Measure(NamedTuple):
