@@ -125,3 +125,4 @@ class Measure(NamedTuple):
     from_diagnosis: bool = True  # It describes patients from time 0, for which late entrants cannot stand.
     sets: tuple[str, ...] = ()  # The variables that it sets itself, so that new patients need not have them.
     title: str = ""  # For the axis of a plot.
+    is_pointwise: bool = False  # It needs the curves only at `times`, so their corners do not matter.

@@ -93,6 +93,8 @@ KINDS: dict[str, Callable[..., Measure]] = {
     "cumulative_hazard": _cumulative_hazard,
     **definitions.MEASURES,
 }
+_POINTWISE_KINDS = {"survival", "net_survival", "all_cause_survival", "contrast", "avoidable_deaths"}
+_POINTWISE_KINDS |= {"hazard", "marginal_hazard", "hazard_ratio", "cumulative_hazard"}
 
 
 def _measure_of(kind: str, times: Times | None, arguments: Mapping[str, object]) -> Measure:
@@ -108,7 +110,7 @@ def _measure_of(kind: str, times: Times | None, arguments: Mapping[str, object])
         if parameter.default is parameter.empty and name not in given:
             needed = "the probabilities, in place of the times" if name == "probabilities" else f"{name}="
             raise DataError(f"kind={kind!r} needs {needed}.")
-    return KINDS[kind](**given)
+    return KINDS[kind](**given)._replace(is_pointwise=kind in _POINTWISE_KINDS)
 
 
 def _rows_of(fitted: Fitted, new_data: Source | Cohort) -> Patients:
@@ -133,17 +135,16 @@ def _name_rows(frame: pd.DataFrame, keys: Sequence[Key]) -> str:
     return Note("in_rows", " (in {rows})", rows=describe_rows(frame, is_named))
 
 
-def _batches(everyone: Individuals, values_each: int, is_incomplete: bool) -> list[Positions]:
+def _batches(everyone: Individuals, values_each: int, measure: Measure) -> list[Positions]:
     """Cut the patients into batches that fit in memory.
 
-    Those with the same covariates go together, as their net survival is computed once. Those whose covariates change
-    are batched only with others whose covariates change at the same times. `is_incomplete` says that some
-    covariates have yet to be set.
+    Those with the same covariates go together, as their net survival is computed once. An integral or a quantile
+    must allow for each change of covariates, so its batches hold only patients who change at the same times.
     """
     size = max(_VALUES_AT_ONCE // values_each, 1)
     if everyone.paths is not None:
-        alike = everyone.paths.sharing_changes()
-    elif len(everyone.numbers) > size and not is_incomplete:
+        alike = [everyone.numbers] if measure.is_pointwise else everyone.paths.sharing_changes()
+    elif len(everyone.numbers) > size and not measure.sets:
         alike = [np.argsort(everyone.patterns[0], kind="stable")]
     else:
         alike = [everyone.numbers]
@@ -175,7 +176,7 @@ def _summary_of(everyone: Individuals, comparison: Comparison, measure: Measure)
             populations[name] = _under_scenario(everyone, comparison, name, measure)
     count = len(everyone.numbers)
     columns_each = _NODES_OF_AN_INTEGRAL + len(measure.times) * (8 + len(populations))
-    batches = _batches(next(iter(populations.values())), everyone.uncertainty.rows * columns_each, bool(measure.sets))
+    batches = _batches(next(iter(populations.values())), everyone.uncertainty.rows * columns_each, measure)
     summaries = []
     with progress_bar("Predicting", count) as advance:
         for batch in batches:

@@ -12,6 +12,7 @@ from test_scenarios import NUMBERS, by_sex
 
 import fasthaz as fh
 from fasthaz._measures import prediction, row_measures
+from fasthaz._measures.covariate_paths import Paths
 
 NEW = registry(4, seed=5)[["sex", "age", "stage", "dx"]].set_axis(list("wxyz"))
 ARGUMENTS = {
@@ -160,6 +161,15 @@ def test_changing_covariates_are_followed():
     assert_measures(predict(4, "restricted_mean"), area, rtol=1e-5)
     quantile = optimize.brentq(lambda t: plain_path(fitted().params, t) + np.log(0.7), 0.01, 5)
     assert predict(0.3, "survival_quantile")["estimate"].item() == pytest.approx(quantile)
+
+
+@pytest.mark.parametrize("kind", ["survival", "hazard", "cumulative_hazard"])
+def test_patients_who_change_at_different_times_are_predicted_together(kind, monkeypatch):
+    histories = pd.concat([PATH.assign(who=PATH["who"] + 10 * k, start=PATH["start"] * (1 + k / 7)) for k in range(5)])
+    options = {"kind": kind, "id": "who", "entry": "start"}
+    apart = pd.concat([fitted().predict(own, [1, 3], **options) for _, own in histories.groupby("who", sort=False)])
+    monkeypatch.delattr(Paths, "sharing_changes")
+    np.testing.assert_allclose(fitted().predict(histories, [1, 3], **options)[NUMBERS], apart[NUMBERS], rtol=1e-12)
 
 
 def test_years_lost_along_a_path():
