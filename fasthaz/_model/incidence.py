@@ -2,7 +2,8 @@
 
 With S_k = exp(−H_k), a patient's cumulative incidence of cause k is F_k(t) = −∫ Π_{j≠k} S_j dS_k, and the years lost to
 it are ∫ F_k du = t·F_k(t) − ∫ u dF_k. On each panel of log time the S_j are taken as polynomials through Gauss-Lobatto
-nodes. That needs only the cumulative hazards, so it serves every family.
+nodes. That needs only the cumulative hazards, so it serves every family. A panel is halved where survival falls too
+abruptly for a polynomial to follow.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,6 +29,8 @@ _EARLY_EDGES = np.array([-21.0, -14.0, -9.0, -6.0, -4.0, -2.5, -1.2])  # In log 
 _LARGEST_EXPONENT = 700.0  # Past this H, survival and its gradient are both 0.
 _WIDEST_PANEL = 0.6  # In log time.
 _WIDTHS_BY_NODES = (0.0, 0.0, 0.0, 0.03, 0.15, 0.35)  # A panel gets one node for each of these that it is wider than.
+_LARGEST_LAST_COEFFICIENT = 3e-4  # Of survival's Legendre series on a panel. The rule's error is about its square.
+_MOST_HALVINGS = 20
 
 
 @cache
@@ -41,9 +44,41 @@ def _lobatto(count: int) -> tuple[Array, Array]:
     return (1 + nodes) / 2, weights[:, None] * differentiation
 
 
+@cache
+def _last_coefficients(count: int) -> Array:
+    """Return the matrix that turns values at the nodes into their last Legendre coefficients, in units of tolerance.
+
+    It takes two where it can, since either may be 0 by symmetry. Their tolerances fall geometrically with the degree.
+    """
+    degrees = np.arange(max(count - 2, 1), count)
+    coefficients = np.linalg.inv(legendre.legvander(2 * _lobatto(count)[0] - 1, count - 1))
+    return np.asarray(coefficients[degrees] / _LARGEST_LAST_COEFFICIENT ** (degrees[:, None] / (count - 1)))
+
+
 class _Panel(NamedTuple):
     times: Array  # Its nodes, from its start to its end.
     matrix: Array
+
+
+def _panel(start: float, end: float, count: int = len(_WIDTHS_BY_NODES)) -> _Panel:
+    """Place `count` nodes in log time. A panel that starts at 0 has only its two ends."""
+    if start == 0:
+        return _Panel(np.array([0.0, end]), _lobatto(2)[1])
+    nodes, matrix = _lobatto(count)
+    return _Panel(np.array([start, *start * (end / start) ** nodes[1:-1], end]), matrix)
+
+
+def _halves(panel: _Panel) -> list[_Panel]:
+    """Cut a panel at its middle in log time. One that starts at 0 has no middle, and gives up its last 7 units."""
+    start, end = panel.times[[0, -1]]
+    middle = start * np.sqrt(end / start) if start > 0 else end * np.exp(-7.0)
+    return [_panel(start, middle), _panel(middle, end)]
+
+
+def _is_too_abrupt(cumulative: Array) -> bool:
+    """Tell whether a polynomial fails to follow any patient's survival. H has the shape (causes, nodes, patients)."""
+    survival = np.exp(-cumulative.sum(axis=0))
+    return bool((np.abs(_last_coefficients(len(survival)) @ survival) > 1).any())
 
 
 def _panels(times: Array, jumps: Array) -> list[_Panel]:
@@ -53,11 +88,10 @@ def _panels(times: Array, jumps: Array) -> list[_Panel]:
     for start, end in pairwise(ends):
         count = int(np.ceil(np.log(end / start) / _WIDEST_PANEL))
         edges += [*np.geomspace(start, end, count + 1)[1:-1], end]
-    panels = [_Panel(np.array([0.0, edges[0]]), _lobatto(2)[1])]
+    panels = [_panel(0.0, edges[0])]
     for start, end in pairwise(edges):
-        nodes, matrix = _lobatto(int(np.searchsorted(_WIDTHS_BY_NODES, max(np.log(end / start), 1e-300))))
-        inner = start * (end / start) ** nodes[1:-1]
-        panels.append(_Panel(np.array([start, *inner, end]), matrix))
+        nodes = int(np.searchsorted(_WIDTHS_BY_NODES, max(np.log(end / start), 1e-300)))
+        panels.append(_panel(start, end, nodes))
     return panels
 
 
@@ -153,7 +187,7 @@ class CompetingHazards:
     def _blocks(self) -> list[Array]:
         return [pack([(row, 0.0, 1.0) for row in x], x.shape[1]) for x in self.columns]
 
-    def _over_panel(self, panel: _Panel, thetas: Sequence[Array], with_gradient: bool) -> Array:
+    def _over_panel(self, panel: _Panel, thetas: Sequence[Array], with_gradient: bool, halvings: int = 0) -> Array:
         """Return a quantity of shape (rows, groups, results).
 
         The result is survival at the panel's end, if that is the measure. Otherwise the results are each cause's ∫ dF_k
@@ -166,6 +200,9 @@ class CompetingHazards:
         cumulative[:, later] = np.minimum([own.unlogged.reshape(later.sum(), -1) for own in logs], 1e4)
         if self.measure == "survival":
             values, by_cumulative = _all_cause_survival(cumulative)
+        elif halvings < _MOST_HALVINGS and _is_too_abrupt(cumulative):
+            first, second = (self._over_panel(half, thetas, with_gradient, halvings + 1) for half in _halves(panel))
+            return np.asarray(first + second)
         else:
             factors = np.vander(panel.times, 2 if self.measure == "years_lost" else 1, increasing=True).T
             values, by_cumulative = _deaths_by_cause(cumulative, panel.matrix, factors)

@@ -81,6 +81,30 @@ def test_incidence_and_years_lost_match_adaptive_integration():
     assert_matches(table, lambda values: plain_risks(fits(), values, patients(), 7), fits())
 
 
+@pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
+@pytest.mark.parametrize(("x", "horizon"), [(0.0, 60), (-12.0, 60), (25.0, 10), (50.0, 10)])
+def test_steep_and_very_high_hazards_are_integrated_as_well(x, horizon):
+    rows = pd.DataFrame({"z": [1], "x": x})
+    table = pd.concat([fits().cumulative_incidence(horizon, data=rows), fits().life_years_lost(horizon, data=rows)])
+    values = np.concatenate([in_logs(model.params) for model in fits().values()])
+    scale = np.repeat([1, horizon], len(SHAPES))
+    np.testing.assert_allclose(table["estimate"] / scale, plain_risks(fits(), values, rows, horizon) / scale, atol=1e-6)
+
+
+def test_a_hazard_that_leaps_at_a_break_gives_the_closed_form():
+    random = np.random.default_rng(0)
+    late = np.where(random.random(600) < 0.1, random.uniform(0, 5, 600), 5 + random.exponential(0.02, 600))
+    times = np.array([late, random.exponential(1.0, 600) * np.where(random.random(600) < 0.5, 1, 30)])
+    frame = pd.DataFrame({"time": times.min(axis=0), "why": times.argmin(axis=0), "dead": 1, "rate": 0.0})
+    by_cause = {1: {"baseline": fh.Piecewise([1])}}
+    models = fh.fit_causes(cohort_of(frame), cause="why", baseline=fh.Piecewise([5]), by_cause=by_cause)
+    first, second = (np.exp(model.params.to_numpy()) for model in models.values())
+    rates = np.array([first[[0, 0, 1]], second[[0, 1, 1]]])  # In (0,1], (1,5] and (5,10].
+    survival = np.exp(-np.cumsum([0, *rates.sum(axis=0) * [1, 4, 5]]))
+    expected = rates / rates.sum(axis=0) @ -np.diff(survival)
+    np.testing.assert_allclose(models.cumulative_incidence(10)["estimate"], expected, rtol=1e-7)
+
+
 def test_contrasts_match_adaptive_integration():
     scenarios = {"a": {"z": 0}, "b": fh.Scenario(set={"z": 1}, where="x > 0")}
     table = fits().cumulative_incidence(2, scenarios=scenarios, contrasts={"ratio": "a / b"})
