@@ -31,12 +31,16 @@ def _patients_by_band(patients: Patients, bands: int) -> Array:
 
 
 def internal_standard(
-    parts: Parts[Patients], age: str | None, usual: str | None = None, starts: Sequence[float] = _USUAL_STARTS
+    pooled: Sequence[Parts[Patients]],
+    age: str | None,
+    usual: str | None = None,
+    starts: Sequence[float] = _USUAL_STARTS,
 ) -> AgeStandard:
-    """Weight each age group by its share of the patients. `age` and `usual` are as in `AgeStandard.banded`."""
+    """Weight each age group by its share of all the patients. `age` and `usual` are as in `AgeStandard.banded`."""
     equal = AgeStandard(tuple(starts), (1 / len(starts),) * len(starts))
     with collecting_warnings():  # The analysis that uses the standard warns of patients who are too young for it.
-        everyone, from_diagnosis = equal.banded(parts, age, usual).total(_patients_by_band, len(starts))
+        counts = [equal.banded(parts, age, usual).total(_patients_by_band, len(starts)) for parts in pooled]
+    everyone, from_diagnosis = np.sum(counts, axis=0)
     # Late entrants are survivors, and so younger than the newly diagnosed.
     sizes = from_diagnosis if from_diagnosis.any() else everyone
     kept = np.flatnonzero(sizes)
@@ -52,7 +56,7 @@ def standard_for(
     usual: str | None = None,
 ) -> AgeStandard:
     """Read the argument `standard=` of an analysis of these patients."""
-    return internal_standard(parts, age, usual) if is_internal(given) else AgeStandard.of(given)
+    return internal_standard([parts], age, usual) if is_internal(given) else AgeStandard.of(given)
 
 
 def age_distribution(
@@ -91,5 +95,5 @@ def age_distribution(
         ages = np.empty(0)
     if ages.ndim != 1 or not ages.size or not np.isfinite(ages).all() or (np.diff(ages) <= 0).any():
         raise DataError(f"starts={starts!r} is not valid. Give increasing ages, such as [0, 60, 75].")
-    standard = internal_standard(records_of(cohort).parts, age, starts=ages.tolist())
+    standard = internal_standard([records_of(cohort).parts], age, starts=ages.tolist())
     return dict(zip(standard.starts, standard.weights, strict=True))

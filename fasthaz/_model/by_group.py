@@ -11,12 +11,17 @@ import numpy as np
 import pandas as pd
 
 from fasthaz._cohort import groups
+from fasthaz._cohort.age_standard import AgeStandard
 from fasthaz._cohort.cohort import Cohort, records_of, subset
+from fasthaz._cohort.conditions import Condition
 from fasthaz._cohort.groups import By
+from fasthaz._cohort.internal_standard import internal_standard, is_internal
+from fasthaz._cohort.patients import Patients
 from fasthaz._errors import DataError, collecting_warnings, warn
 from fasthaz._files.columns import code_key, find_column, matching_columns, name_key, refuse_rows
 from fasthaz._files.files import as_frame
 from fasthaz._files.value_labels import code_ranks
+from fasthaz._measures.fitted import Data
 from fasthaz._model import heading, printing
 from fasthaz._model.any_model import AnyModel
 from fasthaz._model.assessment import Assessment
@@ -27,6 +32,7 @@ from fasthaz._model.model import Model
 from fasthaz._model.parameters import Profile
 from fasthaz._model.several import Options, SeveralFits
 from fasthaz._notes import Count, Listing, Note
+from fasthaz._parts import Parts
 from fasthaz._progress import progress_bar
 from fasthaz._signatures import options_of
 from fasthaz._workers import run_tasks
@@ -127,6 +133,22 @@ class GroupFits(SeveralFits, dict[Any, Any]):
             return super()._options_by_member(options)
         return {k: {**options, "data": rows} for k, rows in own_rows.items()}
 
+    def _common_standard(self, options: Mapping[int, Options]) -> AgeStandard:
+        """Return the age distribution of every group's patients together. Each group's own would change nothing."""
+
+        def patients_of(
+            member: AnyModel, data: Data = None, where: Condition | None = None, **_: Any
+        ) -> Parts[Patients]:
+            fitted = member._fits()[0]
+            # The measure itself refuses data that lack a variable which it does not set, and raises any warnings.
+            optional = [name_key(name) for name in fitted.estimate.hazard_variables]
+            with collecting_warnings():
+                return fitted.members(data, where, first_only=True, optional=optional)
+
+        pooled = list(self._ask(patients_of, options).values())
+        age = next(iter(options.values())).get("age")
+        return internal_standard(pooled, age, self._fits()[0].estimate.age_column)
+
     def _measured(self, measure: Callable[..., pd.DataFrame], options: Options | None = None) -> pd.DataFrame:
         options = options or {}
         changes: dict[int, Options] = {k: {} for k in range(len(self))}
@@ -139,6 +161,9 @@ class GroupFits(SeveralFits, dict[Any, Any]):
                 changes = {k: {source: rows} for k, rows in own_rows.items()}
         if other_columns != by:
             changes = {k: {**own, "by": other_columns} for k, own in changes.items()}
+        if source == "data" and is_internal(options.get("standard")):
+            standard = self._common_standard({k: {**options, **own} for k, own in changes.items()})
+            changes = {k: {**own, "standard": standard} for k, own in changes.items()}
 
         def of_member(member: AnyModel, **changed: Any) -> pd.DataFrame:
             return member._measured(lambda one: measure(one, **changed), {**options, **changed})

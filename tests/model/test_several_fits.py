@@ -200,3 +200,26 @@ def test_notes_that_differ_only_in_their_figures_are_raised_once():
 
     notes = [note("1.5", 3), note("1.5", 4), note("2.5", 3), "plain 1", "plain 2"]
     assert distinct_notes(notes) == [notes[0], *notes[2:]]
+
+
+@pytest.mark.filterwarnings("ignore::fasthaz.FitWarning")
+def test_an_internal_standard_is_common_to_the_fits_by_group():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"site": np.repeat(["a", "b"], 400), "dead": 1, "sex": random.integers(2, size=800)})
+    frame["age"] = 35 + 55 * random.beta(np.where(frame["site"] == "a", 1, 3), 1.5)
+    frame["time"] = random.exponential(5 * np.exp((60 - frame["age"]) / 20))
+
+    def cohort_of_rows(rows):
+        return fh.Cohort(rows, time="time", event="dead", age="age")
+
+    fits = fh.fit_by_group(cohort_of_rows(frame), "age + sex", by="site", structure="PH", baseline="weibull")
+    men = frame.query("sex == 1")
+    for options, averaged in [({}, frame), ({"where": "sex == 1"}, men), ({"data": men, "by": "site"}, men)]:
+        standard = fh.age_distribution(cohort_of_rows(averaged))
+        internal = fits.net_survival([5], standard="internal", **options)
+        pd.testing.assert_frame_equal(internal, fits.net_survival([5], standard=standard, **options))
+    # The data need not have the variable that a contrast sets.
+    unsexed = {"data": frame.drop(columns="sex"), "by": "site"}
+    internal = fits.contrast([5], "sex", 1, 0, standard="internal", **unsexed)
+    standard = fh.age_distribution(cohort_of_rows(frame))
+    pd.testing.assert_frame_equal(internal, fits.contrast([5], "sex", 1, 0, standard=standard, **unsexed))
