@@ -4,7 +4,6 @@ Where patterns of covariates repeat, a row of the kernel's data is a pattern. A 
 the deaths.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -21,10 +20,10 @@ from fasthaz_kernels.ordering import rough_order
 from fasthaz_kernels.patterns import distinct_rows
 from fasthaz_kernels.smooth.arranging import (
     NO_NUMBERS,
-    OutPanels,
     arrange_deaths,
     arrange_rows,
     fill_follow_up,
+    new_storage,
     panels_of,
 )
 from fasthaz_kernels.smooth.deaths import ExactDeaths, RoundedDeaths
@@ -128,13 +127,19 @@ class _FollowUp(NamedTuple):
     exits: Array
 
 
-def _pack_rows(
-    designed: Designed, predictor: Predictor, follow_up: _FollowUp, last_panels: OutPanels, edges: Array
-) -> tuple[Strata, Rows, Positions, list[Callable[[], None]]]:
-    """Lay out everyone's time at risk.
+class _Laid(NamedTuple):
+    """The rows and the exact deaths, as in `Packed`."""
 
-    Return the strata, the rows, the place of each patient's row, and the jobs that are left to fill the rows' data.
-    """
+    strata: Strata
+    rows: Rows
+    homes: Positions  # The place of each patient's row among all the blocks of data.
+    exact: ExactDeaths
+    exact_patients: Positions
+    rates: Array
+
+
+def _lay_out(designed: Designed, predictor: Predictor, follow_up: _FollowUp, exact: Positions, edges: Array) -> _Laid:
+    """Lay out everyone's time at risk, and the deaths of the patients `exact`."""
     patients, values = designed
     size = len(patients)
     patterns = None
@@ -143,10 +148,16 @@ def _pack_rows(
     if patterns is not None:
         size = len(patterns[1])
         values = [column[patterns[1]] for column in values]
-        last_panels = np.zeros(size, np.int16)
     strata, codes = Strata.of(predictor, values, size)
-    stratum_starts, homes, sources = arrange_rows(codes, len(strata.factors), last_panels, len(edges) - 1)
-    data = new_blocks(len(sources), FIRST_MARGIN + int(strata.is_kept.sum()))
+    last_panels = panels_of(follow_up.exits, edges)
+    panels_of_rows = last_panels if patterns is None else np.zeros(size, np.int16)
+    stratum_starts, homes, sources = arrange_rows(codes, len(strata.factors), panels_of_rows, len(edges) - 1)
+    data, room = new_storage(len(sources), FIRST_MARGIN + int(strata.is_kept.sum()), len(exact))
+
+    masses = np.empty((0, 0, BLOCK))
+    if patterns is not None:
+        homes = homes[patterns[0]]
+        masses = _masses(homes, len(data), patients.frequency, follow_up.entries, follow_up.exits, edges)
 
     def fill(first: int) -> None:
         blocks = data[first // BLOCK : (first + ROWS_AT_ONCE) // BLOCK]
@@ -157,12 +168,12 @@ def _pack_rows(
         else:
             blocks[:, :FIRST_MARGIN] = 0.0
 
-    masses = np.empty((0, 0, BLOCK))
-    if patterns is not None:
-        homes = homes[patterns[0]]
-        masses = _masses(homes, len(data), patients.frequency, follow_up.entries, follow_up.exits, edges)
-    jobs: list[Callable[[], None]] = [partial(fill, first) for first in range(0, len(sources), ROWS_AT_ONCE)]
-    return strata, Rows(data, masses, strata.pairs, stratum_starts), homes, jobs
+    def deaths() -> tuple[ExactDeaths, Positions, Array]:
+        weights, rates = follow_up.weights, _or_none(patients.rate)
+        return arrange_deaths(exact, homes, len(data), last_panels, follow_up.exits, edges, weights, rates, room)
+
+    arranged = beside(deaths, [partial(fill, first) for first in range(0, len(sources), ROWS_AT_ONCE)])
+    return _Laid(strata, Rows(data, masses, strata.pairs, stratum_starts), homes, *arranged)
 
 
 def _or_none(values: Array | None) -> Array:
@@ -187,21 +198,15 @@ def pack(designed: Designed, predictor: Predictor) -> Packed:
     # The last panel has no end, but pooling needs one.
     furthest = max(follow_up.exits.max(initial=0.0), interval_ends.max(initial=0.0), axis.panels.edges[-2])
     edges = np.append(axis.panels.edges[:-1], furthest + 1.0)
-    last_panels = panels_of(follow_up.exits, edges)
-    strata, rows, homes, jobs = _pack_rows(designed, predictor, follow_up, last_panels, edges)
-    blocks = len(rows.data)
+    strata, rows, homes, exact, exact_patients, rates = _lay_out(
+        designed, predictor, follow_up, np.flatnonzero(died & ~is_rounded), edges
+    )
 
-    def exact_deaths() -> tuple[ExactDeaths, Positions, Array]:
-        exact = np.flatnonzero(died & ~is_rounded)
-        rates = _or_none(patients.rate)
-        return arrange_deaths(exact, homes, blocks, last_panels, follow_up.exits, edges, follow_up.weights, rates)
-
-    exact, exact_patients, rates = beside(exact_deaths, jobs)
     weights = np.ones(len(rounded)) if patients.weights is None else patients.weights[rounded]
     widths = latest_death[rounded] - last_alive[rounded]
     populations = np.zeros(len(rounded)) if patients.rate is None else patients.rate[rounded] * widths
     rounded_deaths, order = _rounded_deaths(
-        homes[rounded], blocks, follow_up.exits[rounded], interval_ends, weights, edges
+        homes[rounded], len(rows.data), follow_up.exits[rounded], interval_ends, weights, edges
     )
     panels = axis.panels._replace(edges=edges)
     return Packed(

@@ -11,7 +11,8 @@ from numba import types
 from numpy import uint64
 from numpy.typing import NDArray
 
-from fasthaz_kernels.jit import Index, OutBlocks, OutIndex, OutVector, Vector, kernel
+from fasthaz_kernels.blocks import aligned_empty
+from fasthaz_kernels.jit import Index, OutBlocks, OutIndex, OutMatrix, OutVector, Vector, kernel
 from fasthaz_kernels.lanes import BLOCK, WIDTH, Memory, broadcast, get, new_scratch, pointer_to, put, where
 from fasthaz_kernels.smooth.deaths import ExactDeaths
 from fasthaz_kernels.smooth.panels import ENTRY, EXIT, WEIGHT
@@ -21,6 +22,7 @@ OutPanels = Annotated[NDArray[np.int16], types.int16[::1]]
 
 # Rows are sorted within windows of at least this many, which keeps the reordering in the processor's cache.
 _SMALLEST_WINDOW = 1 << 15
+_NUMBERS_A_DEATH = 5
 NO_NUMBERS = np.empty(0)  # It stands for weights that are all 1, or for entries or rates that are all 0.
 
 
@@ -149,6 +151,16 @@ def _place_deaths(
         ordered_rates[place] = rates[i] if len(rates) else 0.0
 
 
+def new_storage(places: int, rows: int, deaths: int) -> tuple[OutBlocks, OutMatrix]:
+    """Return empty blocks of data, and the room that `arrange_deaths` needs.
+
+    They share one allocation, since the system hands out a large one in huge pages, which is many times quicker.
+    """
+    storage = aligned_empty(places * rows + _NUMBERS_A_DEATH * deaths)
+    data, room = np.split(storage, [places * rows])
+    return data.reshape(places // BLOCK, rows, BLOCK), room.reshape(_NUMBERS_A_DEATH, deaths)
+
+
 def arrange_deaths(
     patients: Index,
     homes: Index,
@@ -158,14 +170,15 @@ def arrange_deaths(
     edges: Vector,
     weights: Vector,
     rates: Vector,
+    room: OutMatrix,
 ) -> tuple[ExactDeaths, OutIndex, OutVector]:
     """Lay out the deaths of these `patients`. Return them, the patient of each, and the population rate at each."""
     starts = np.zeros(blocks * (len(edges) - 1) + 1, np.int64)
     _count_deaths(patients, homes, panels, len(edges) - 1, starts)
     np.cumsum(starts, out=starts)
 
-    ordered_patients, rows = np.empty((2, len(patients)), np.int64)
-    offsets, ordered_weights, ordered_rates = np.empty((3, len(patients)))
+    ordered_patients, rows = room[:2].view(np.int64)
+    offsets, ordered_weights, ordered_rates = room[2:]
     ordered = (ordered_patients, rows, offsets, ordered_weights, ordered_rates)
     _place_deaths(patients, starts.copy(), homes, panels, exits, edges, weights, rates, *ordered)
     return ExactDeaths(starts, rows, offsets, ordered_weights), ordered_patients, ordered_rates
