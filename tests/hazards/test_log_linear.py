@@ -198,3 +198,15 @@ def test_a_position_on_an_edge_lies_in_the_panel_before_it(size):
     edges = np.array([0.0, 0.5, 1.0, 3.0, 6.0])
     positions = np.random.default_rng(size).integers(0, 12, size) / 2
     assert (arranging.panels_of(positions, edges) == np.maximum(np.searchsorted(edges, positions) - 1, 0)).all()
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_the_margins_of_a_wide_factor_are_its_mixed_indicators(is_sorted):
+    """In random order a block has few rows of each level, and in sorted order it has many of a few."""
+    frame = simulated(3000).assign(area=[f"a{k % 40}" for k in range(3000)])
+    frame = frame.sort_values("area") if is_sorted else frame
+    model = ModelFrame(cohort_of(frame), specify("area + agec", baseline=fh.Smooth(3)))
+    predictor, values = model.hazard.excess.predictor, model.designed.whole("")[1]
+    mixed = predictor.layout.mixing.T @ (np.array(values, float) - predictor.layout.means[:, None])
+    margins = predictor.margin_values(predictor.columns.x(values, np.arange(3000)))
+    np.testing.assert_allclose(margins[1:], np.vstack([mixed, mixed]), atol=1e-12)

@@ -178,9 +178,9 @@ class SmoothTerms(Predictor):
         scale = self.columns.scale[self.used]
         count = len(self.used)
         weights = np.zeros((1 + 2 * count, 2 + 2 * count))
-        weights[:, 0] = [1.0, *np.tile((centre - layout.means) @ layout.mixing, 2)]
+        weights[:, 0] = [1.0, *np.tile((layout.bounds[0] - layout.means) @ layout.mixing, 2)]
         weights[1 : 1 + count, 1 : 1 + count] = weights[1 + count :, 2 + count :] = layout.mixing.T * scale
-        bounds = np.column_stack([[1.0, 1.0], (layout.bounds - centre) / scale])
+        bounds = np.column_stack([[0.0, 0.0], (layout.bounds - centre) / scale])
 
         curve_rows = [1 + j for j, basis in self._bases for _ in basis.knots[2:]]
         most_panels = 1 + max((len(basis.knots) for _, basis in self._bases), default=0)
@@ -189,7 +189,7 @@ class SmoothTerms(Predictor):
         for j, basis in self._bases:
             own = np.equal(curve_rows, 1 + j)
             own_edges, own_cubics = basis.curves_in_panels
-            edges[own, : len(own_edges)] = (own_edges - centre[j]) / scale[j]
+            edges[own, : len(own_edges)] = (own_edges - layout.bounds[0, j]) / scale[j]
             cubics[own, : len(own_edges)] = own_cubics.transpose(2, 0, 1) * scale[j] ** np.arange(CUBIC_POWERS)
         rows = np.array([0, *(j + 1 for j in self.used)], np.int64)
         return Margins(rows, np.ascontiguousarray(bounds), weights, np.array(curve_rows, np.int64), edges, cubics)
