@@ -169,6 +169,14 @@ def inline(function: F) -> F:
     return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def pasted(function: F) -> F:
+    """Paste `function` into its caller before either is compiled.
+
+    LLVM optimises a function together with all that it calls, at every level of calls. This saves one such level.
+    """
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def subroutine(function: F) -> F:
     """Make `function` callable from kernels as a real call, which suits a large body that several places use."""
     return cast(F, register_jitable(**_OPTIONS)(function))

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 
 from fasthaz_kernels.coordinates import CoefficientMap, MapArgument, chained, linearised
-from fasthaz_kernels.jit import OutBlocks, OutIndex, OutMatrix, OutVector, inline, kernel, subroutine
+from fasthaz_kernels.jit import OutBlocks, OutIndex, OutMatrix, OutVector, inline, kernel, pasted, subroutine
 from fasthaz_kernels.passes import Plan, PlanArgument, add_blocks, new_workspace
 from fasthaz_kernels.products import flush
 from fasthaz_kernels.threads import claim
@@ -157,7 +157,7 @@ def _move(point: OutMatrix, step: OutVector, settings: Settings, trial: OutMatri
     return linear_gain + 0.5 * quadratic_form(point[HESSIAN:], step)
 
 
-@inline
+@pasted
 def _maximise(problem: _Problem, known: OutBlocks, point: OutMatrix) -> None:
     """Move `point` from its start to the nearest maximum."""
     settings, size = problem.settings, point.shape[1]

@@ -153,9 +153,9 @@ def _fill_block(
                 if weights[margin, dense[k]] != 0.0:
                     _add_multiple(columns, dense[k], weights[margin, dense[k]], out, target)
             for k in range(sparse_count):
-                j, lane = divmod(np.uint64(sparse[k]), np.uint64(BLOCK))
-                if weights[margin, j] != 0.0:
-                    out[np.uint64(target * BLOCK) + lane] += weights[margin, j] * columns[np.uint64(sparse[k])]
+                column, lane = divmod(np.uint64(sparse[k]), np.uint64(BLOCK))
+                if weights[margin, column] != 0.0:
+                    out[np.uint64(target * BLOCK) + lane] += weights[margin, column] * columns[np.uint64(sparse[k])]
             continue
         for panel in range(curve_edges.shape[1]):
             edge = curve_edges[curve, panel]
