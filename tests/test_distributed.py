@@ -118,13 +118,8 @@ def test_a_condition_that_would_differ_by_partition_is_refused():
 def test_workers_count_the_arrays_that_pieces_share_only_once(client):
     """Counted at every step, they would make the workers spill to disk long before their memory is full."""
     frame = simulated(40_000)[["time", "dead", "rate", "agec", "sex", "w"]]
-
-    def managed_bytes():
-        return sum(client.nbytes(summary=False).values())
-
     parts = records_of(cohort_of(dd.from_pandas(frame, 2))).parts
-    parts.gather(len)
-    before = managed_bytes()
     steps = [parts.derive(lambda patients: replace(patients)) for _ in range(5)]
     assert all(step.gather(len) == [20_000, 20_000] for step in steps)
-    assert 0 < managed_bytes() - before < 2 * frame.memory_usage().sum()
+    sizes = client.nbytes([piece.key for step in steps for piece in step._pieces], summary=False)
+    assert len(sizes) == 10 and sum(sizes.values()) < 2 * frame.memory_usage().sum()
