@@ -17,14 +17,14 @@ MAX_ITERATIONS = 300
 _LAST_DIGITS = 1e-18
 _ROUNDING_NOISE = 1e-12  # Of a log-likelihood, relative to its size.
 _MOST_CHANGES_OF_BOUNDS = 8
-_MOST_FOR_ALL_DIRECTIONS = 50  # With more parameters, it is quicker to find only the eigenvalues that must change.
+_LARGEST_FULL_EIGEN = 50  # For a larger matrix, it is quicker to find only the eigenvalues that must change.
 
 
 def positive_definite(information: Array) -> Array:
     """Return the matrix with any negative eigenvalues mirrored. That keeps a step's scale, and leads off a saddle."""
     if not lapack.dpotrf(information)[1]:
         return information
-    if len(information) > _MOST_FOR_ALL_DIRECTIONS and np.isfinite(information).all():
+    if len(information) > _LARGEST_FULL_EIGEN and np.isfinite(information).all():
         least = 1e-12 * max(float(np.linalg.norm(information, np.inf)), 1.0)
         eigenvalues, directions = eigh(information, subset_by_value=(-np.inf, least), check_finite=False)
         rises = np.maximum(np.abs(eigenvalues), least) - eigenvalues

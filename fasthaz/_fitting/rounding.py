@@ -24,7 +24,7 @@ _FEWEST_TIED = 3
 _ON_A_GRID = 0.75  # The mean resultant length of the times' phases. It is 1 on a grid, and near 0 off one.
 _MATERIAL = 0.01  # A change in survival.
 _ROWS_ENOUGH = 500
-_SHARE = 1e-6  # Of a step, over which survival is taken to change linearly.
+_DIFFERENCE_STEP = 1e-6  # As a share of Newton's step, for the derivative of survival along it.
 
 
 def _lie_on_grid(times: Array, counts: Array, unit: float) -> bool:
@@ -125,9 +125,10 @@ def rounding_notes(
     own, own_step = hazard.split(optimum.theta)[0], hazard.split(step)[0]
     with np.errstate(all="ignore"):
         before, after = (
-            np.exp(-hazard.excess.cumulative(theta, x, log_times).unlogged) for theta in (own, own + _SHARE * own_step)
+            np.exp(-hazard.excess.cumulative(theta, x, log_times).unlogged)
+            for theta in (own, own + _DIFFERENCE_STEP * own_step)
         )
-        by_row = np.nan_to_num((after - before) / _SHARE)
+        by_row = np.nan_to_num((after - before) / _DIFFERENCE_STEP)
     change = np.abs(np.average(by_row.reshape(len(times), -1), axis=1, weights=patients.frequency[rows])).max()
     if change < _MATERIAL:
         return []

@@ -127,7 +127,7 @@ class _FollowUp(NamedTuple):
     exits: Array
 
 
-class _Laid(NamedTuple):
+class _RowsAndDeaths(NamedTuple):
     """The rows and the exact deaths, as in `Packed`."""
 
     strata: Strata
@@ -138,7 +138,9 @@ class _Laid(NamedTuple):
     rates: Array
 
 
-def _lay_out(designed: Designed, predictor: Predictor, follow_up: _FollowUp, exact: Positions, edges: Array) -> _Laid:
+def _lay_out(
+    designed: Designed, predictor: Predictor, follow_up: _FollowUp, exact: Positions, edges: Array
+) -> _RowsAndDeaths:
     """Lay out everyone's time at risk, and the deaths of the patients `exact`."""
     patients, values = designed
     size = len(patients)
@@ -169,14 +171,14 @@ def _lay_out(designed: Designed, predictor: Predictor, follow_up: _FollowUp, exa
             blocks[:, :FIRST_MARGIN] = 0.0
 
     def deaths() -> tuple[ExactDeaths, Positions, Array]:
-        weights, rates = follow_up.weights, _or_none(patients.rate)
+        weights, rates = follow_up.weights, _numbers_or_empty(patients.rate)
         return arrange_deaths(exact, homes, len(data), last_panels, follow_up.exits, edges, weights, rates, room)
 
     arranged = beside(deaths, [partial(fill, first) for first in range(0, len(sources), ROWS_AT_ONCE)])
-    return _Laid(strata, Rows(data, masses, strata.pairs, stratum_starts), homes, *arranged)
+    return _RowsAndDeaths(strata, Rows(data, masses, strata.pairs, stratum_starts), homes, *arranged)
 
 
-def _or_none(values: Array | None) -> Array:
+def _numbers_or_empty(values: Array | None) -> Array:
     return NO_NUMBERS if values is None else np.ascontiguousarray(values, float)
 
 
@@ -193,7 +195,7 @@ def pack(designed: Designed, predictor: Predictor) -> Packed:
     # A patient whose death was rounded is known to be alive only until the interval starts.
     last_alive, latest_death = patients.death_interval()
     entries = NO_NUMBERS if patients.entry is None else axis.position(patients.entry)
-    follow_up = _FollowUp(_or_none(patients.weights), entries, axis.position(last_alive))
+    follow_up = _FollowUp(_numbers_or_empty(patients.weights), entries, axis.position(last_alive))
     interval_ends = axis.position(latest_death[rounded])
     # The last panel has no end, but pooling needs one.
     furthest = max(follow_up.exits.max(initial=0.0), interval_ends.max(initial=0.0), axis.panels.edges[-2])

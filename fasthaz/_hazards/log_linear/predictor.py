@@ -49,8 +49,7 @@ class Predictor:
 
     def margin_values(self, x: Array) -> Array:
         """Compute the margins from the columns as a hazard takes them. The shape is (margins, rows)."""
-        data = new_blocks(x.shape[1], FIRST_MARGIN + self.margins.size)
-        fill_margins(x, self.margins, np.arange(self.margins.size), data)
+        data = self.blocks(x)
         by_margin = data[:, FIRST_MARGIN:].transpose(1, 0, 2)
         return by_margin.reshape(self.margins.size, len(data) * BLOCK)[:, : x.shape[1]]
 
